@@ -1,0 +1,56 @@
+"""What the solver may ask of the data."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import tensorly as tl
+
+from .._backend import Tensor, column_dot, static
+from .._layout import Layout, Stack
+from .._linalg import gram
+
+
+class Product(NamedTuple):
+    """A model of the slices, ``X_i ≈ scores_i @ loadings.T``, with both held as columns."""
+
+    scores: Stack
+    loadings: Tensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Slices:
+    """The data, in the buckets of `layout`. Norms count observed entries only."""
+
+    layout: Layout
+    squared_norm: Tensor
+    n_columns: int = static()
+
+    has_residuals: ClassVar[bool] = True
+    """Whether `squared_errors` forms the residual, and so is accurate near an exact fit."""
+
+    has_gaps: ClassVar[bool] = False
+    """Whether entries are missing."""
+
+    def times(self, loadings: Tensor) -> Stack:
+        """``X_i C`` for every slice."""
+        raise NotImplementedError
+
+    def transposed_times(self, scores: Stack) -> Tensor:
+        """``Σ_i X_iᵀ scores_i``."""
+        raise NotImplementedError
+
+    def squared_norms(self) -> Tensor:
+        """The squared norm of each slice, in bucket order."""
+        raise NotImplementedError
+
+    def completed(self, model: Product) -> Slices:
+        """The data with the model's values in place of the missing ones."""
+        return self
+
+    def squared_errors(self, model: Product) -> Tensor:
+        """The squared error of each slice, in bucket order."""
+        inner = model.scores.per_matrix(column_dot, self.times(model.loadings))
+        squares = column_dot(model.scores.per_matrix(gram), gram(model.loadings))
+        return tl.abs(self.squared_norms() + tl.sum(squares - 2 * inner, axis=(1, 2)))
