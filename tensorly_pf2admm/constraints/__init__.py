@@ -1,0 +1,36 @@
+"""Constraints and penalties, each known by its proximal operator."""
+
+from ._base import Constraint
+from ._bounds import Box, NonNegative, Support
+from ._custom import Proximal
+from ._norms import L1Ball, L2Ball, Orthonormal, Ridge, Simplex, UnitNorm
+from ._shape import Monotone, TotalVariation, Unimodal
+from ._smoothness import GraphLaplacian, Smooth, TemporalSmoothness
+from ._sparsity import L0, L1, GroupLasso, MaxNonzeros
+from ._subspace import Spline, Subspace
+
+__all__ = [
+    "L0",
+    "L1",
+    "Box",
+    "Constraint",
+    "GraphLaplacian",
+    "GroupLasso",
+    "L1Ball",
+    "L2Ball",
+    "MaxNonzeros",
+    "Monotone",
+    "NonNegative",
+    "Orthonormal",
+    "Proximal",
+    "Ridge",
+    "Simplex",
+    "Smooth",
+    "Spline",
+    "Subspace",
+    "Support",
+    "TemporalSmoothness",
+    "TotalVariation",
+    "Unimodal",
+    "UnitNorm",
+]

@@ -1,0 +1,252 @@
+"""The base class, and what a constraint tells the solver about itself."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Tensor, as_working_tensor, compiled, host_dtype, place, static, to_host, tree
+from .._checks import check_non_negative, check_positive
+from .._layout import Rows
+from .._linalg import positive_part, transposed
+from ._value import Value
+
+Operator = Callable[[Tensor, Any], tuple[Tensor, Any]]
+"""A prox with its step set: ``(columns, hint) -> (result, hint)``.
+
+The hint is an earlier result, from which an iterative operator starts.
+"""
+
+
+class Traits(NamedTuple):
+    """The facts about a constraint that decide how the solver may treat it."""
+
+    hard: bool = True
+    convex: bool = True
+    columnwise: bool = True
+    """Columns are independent, so each may have a step of its own."""
+    couples_slices: bool = False
+    degree: float | None = 0
+    """Scaling a column by s scales its penalty by s**degree. None: it may not be scaled."""
+    limits_scale: bool = False
+    """Columns cannot grow for free: the set is bounded, or the penalty grows with them."""
+    has_gauge: bool = False
+    """Columns may be scaled freely while `Constraint._gauge` stays at most 1."""
+    clips: Literal["before", "after"] | None = None
+    """When to clip at zero to get the exact prox with non-negativity added."""
+    makes_zeros: bool = False
+    non_negative: bool = False
+
+
+class Site(NamedTuple):
+    """Where a constraint acts: a bucket's rows, and the tensors it prepared for them."""
+
+    rows: Rows
+    tensors: Any
+
+
+class Constraint(Value):
+    """Base class of all constraints and penalties.
+
+    A subclass stores its arguments under their own names in ``__init__``, and is immutable
+    afterwards. It overrides either `prox` and `penalty`, which take one matrix, or
+    `prox_batch` and `penalty_batch`, which take many at once and are faster. A hard
+    constraint needs no penalty.
+
+    Examples
+    --------
+    >>> class Capped(Constraint):
+    ...     def __init__(self, cap):
+    ...         self.cap = cap
+    ...
+    ...     def prox_batch(self, matrices, step, mask):
+    ...         return tl.clip(matrices, None, self.cap)
+    >>> Capped(1).prox(tl.tensor([[0.5, 3.0]]), 1)
+    array([[0.5, 1. ]])
+    """
+
+    def prox(self, matrix: Tensor, step: float = 1.0) -> Tensor:
+        """Apply the proximal operator.
+
+        Parameters
+        ----------
+        matrix : tensor of shape (rows, components)
+            The point to start from. It is not changed.
+        step : float, default 1
+            A positive weight on the penalty. Hard constraints ignore it.
+
+        Returns
+        -------
+        tensor
+            The minimiser of ``g(z) + ‖z − matrix‖² / (2 step)``.
+        """
+        matrix, site = self._accept(matrix)
+        if not (tl.is_tensor(step) and tl.get_backend() != "numpy"):
+            step = place(check_positive("step", step), matrix)
+        return _prox_of(Applied(self, site), matrix, step)
+
+    def penalty(self, matrix: Tensor) -> Tensor:
+        """Evaluate the penalty.
+
+        Parameters
+        ----------
+        matrix : tensor of shape (rows, components)
+
+        Returns
+        -------
+        scalar
+            ``g(matrix)``, which is 0 for a hard constraint.
+        """
+        matrix, site = self._accept(matrix)
+        return _penalty_of(Applied(self, site), matrix)
+
+    def prox_batch(self, matrices: Tensor, step: Tensor, mask: Tensor) -> Tensor:
+        """The hook for a subclass to apply its proximal operator to many matrices.
+
+        Parameters
+        ----------
+        matrices : tensor of shape (count, rows, components)
+            Shorter matrices end in rows of zeros. The result's rows there are ignored.
+        step : tensor of shape (count or 1, 1, 1)
+        mask : tensor of shape (count or 1, rows, 1)
+            1 for a matrix's own rows and 0 for its padding.
+
+        Returns
+        -------
+        tensor of the shape of `matrices`
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define prox_batch.")
+
+    def penalty_batch(self, matrices: Tensor, mask: Tensor) -> Tensor:
+        """The hook for a subclass to evaluate its penalty on many matrices.
+
+        Parameters
+        ----------
+        matrices, mask : tensor
+            As in `prox_batch`.
+
+        Returns
+        -------
+        tensor of shape (count,)
+        """
+        return tl.zeros_like(matrices[:, 0, 0])
+
+    # What follows is the solver's side. It works on columns, (count, components, rows),
+    # with a step that broadcasts against (count, components, 1).
+
+    _refinements = 1
+    """How often the operator must run, each time from its last result, to be exact."""
+
+    @property
+    def _traits(self) -> Traits | None:
+        """None if they must be found by trial."""
+        return None
+
+    @property
+    def _is_idle(self) -> bool:
+        return False
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Any:
+        """Check that the constraint fits these rows, and place the tensors it needs."""
+        return None
+
+    def _check_lengths(self, lengths: list[int]) -> None:
+        """Check the constraint against all of a mode's matrices together."""
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        mask = site.rows.mask(columns)
+        return transposed(self.prox_batch(transposed(columns), step, transposed(mask))) * mask
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        """Each column's share of the penalty, or each matrix's, with the axes kept."""
+        mask = transposed(site.rows.mask(columns))
+        return tl.reshape(self.penalty_batch(transposed(columns), mask), (-1, 1, 1))
+
+    def _gauge(self, columns: Tensor) -> Tensor:
+        """Each column's size, as a share of the largest that the set allows."""
+        raise NotImplementedError
+
+    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+        """Do the work that serves many calls with one step, at points close to ``near()``."""
+        return lambda columns, hint: (self._prox(columns, step, site), hint)
+
+    def _non_negative_operator(
+        self, site: Site, step: Tensor, near: Callable[[], Tensor]
+    ) -> Operator:
+        operator = self._operator(site, step, near)
+        if self._traits and self._traits.clips == "before":
+            return lambda columns, hint: operator(positive_part(columns), hint)
+        return then(operator, positive_part)
+
+    def _accept(self, matrix: Any) -> tuple[Tensor, Site]:
+        name = type(self).__name__
+        native = tl.is_tensor(matrix)
+        matrix = matrix if native else to_host(matrix)
+        dtype = host_dtype(matrix)
+        if dtype.kind not in "biuf":
+            raise TypeError(f"{name} needs a matrix of real numbers, got dtype {dtype}.")
+        couples_slices = bool(self._traits and self._traits.couples_slices)
+        if len(matrix.shape) != 2 + couples_slices or 0 in tuple(matrix.shape):
+            needed = "a stack of equal matrices" if couples_slices else "a non-empty matrix"
+            raise ValueError(f"{name} needs {needed}, got shape {tuple(matrix.shape)}.")
+        dtype = dtype if dtype == np.float32 else np.dtype(float)
+        matrix = as_working_tensor(matrix, dtype) if native else place(matrix, None, dtype=dtype)
+        count, length, rank = (1, *matrix.shape)[-3:]
+        self._check_lengths([length] * count)
+        rows = Rows.build(range(count), [length] * count, matrix)
+        return matrix, Site(rows, self._prepare(rows, rank, matrix))
+
+
+class Penalty(Constraint):
+    """A soft constraint with a strength."""
+
+    def __init__(self, strength: float) -> None:
+        self.strength = as_written(strength, check_non_negative("strength", strength))
+
+    @property
+    def _is_idle(self) -> bool:
+        return self.strength == 0
+
+
+def as_written(given: Any, checked: float) -> float:
+    """A checked number, still an integer if it was given as one, so that it prints so."""
+    return given if type(given) is int else checked
+
+
+def then(operator: Operator, finish: Callable[[Tensor], Tensor]) -> Operator:
+    def finished(columns: Tensor, hint: Any) -> tuple[Tensor, Any]:
+        result, hint = operator(columns, hint)
+        return finish(result), hint
+
+    return finished
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Applied:
+    constraint: Constraint = static()
+    site: Site
+
+
+def _as_columns(matrix: Tensor) -> Tensor:
+    return transposed(tl.reshape(matrix, (-1, *matrix.shape[-2:])))
+
+
+@compiled
+def _prox_of(applied: Applied, matrix: Tensor, step: Tensor) -> Tensor:
+    columns = _as_columns(matrix) * 1
+    step = tl.reshape(step, (1, 1, 1))
+    operator = applied.constraint._operator(applied.site, step, lambda: columns)
+    hint = tl.zeros_like(columns)
+    for _ in range(applied.constraint._refinements):
+        result, hint = operator(columns, hint)
+    return tl.reshape(transposed(result), tuple(matrix.shape))
+
+
+@compiled
+def _penalty_of(applied: Applied, matrix: Tensor) -> Tensor:
+    return tl.sum(applied.constraint._penalty(_as_columns(matrix), applied.site))

@@ -1,0 +1,118 @@
+"""Constraints on single entries."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Tensor, place
+from .._checks import check_matrix, check_number
+from .._layout import Rows, pad
+from .._linalg import positive_part
+from ._base import Constraint, Site, Traits, as_written
+
+
+class NonNegative(Constraint):
+    """No entry is negative.
+
+    Examples
+    --------
+    >>> NonNegative().prox(tl.tensor([[-1.0, 2.0]]), 1)
+    array([[0., 2.]])
+    """
+
+    _traits = Traits(clips="before", non_negative=True)
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return positive_part(columns)
+
+
+class Box(Constraint):
+    """Every entry lies between two bounds.
+
+    Parameters
+    ----------
+    lower, upper : float or None
+        The bounds. None or an infinity leaves that side open.
+    """
+
+    def __init__(self, lower: float | None, upper: float | None) -> None:
+        self.lower = None if lower is None else as_written(lower, check_number("lower", lower))
+        self.upper = None if upper is None else as_written(upper, check_number("upper", upper))
+        low, high = self._bounds
+        if low > high:
+            raise ValueError(f"lower must not exceed upper, got lower={lower} > upper={upper}.")
+        if low == math.inf or high == -math.inf:
+            raise ValueError(f"No number lies between lower={lower} and upper={upper}.")
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.lower is None else float(self.lower),
+            math.inf if self.upper is None else float(self.upper),
+        )
+
+    @property
+    def _traits(self) -> Traits:
+        low, high = self._bounds
+        bounded = math.isfinite(high - low)
+        is_cone = all(bound == 0 or math.isinf(bound) for bound in (low, high))
+        has_gauge = bounded and low <= 0 <= high and not is_cone
+        return Traits(
+            degree=0 if is_cone or has_gauge else None,
+            limits_scale=bounded,
+            has_gauge=has_gauge,
+            non_negative=low >= 0,
+            clips="before" if high >= 0 else None,
+        )
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return site.rows.masked(tl.clip(columns, *self._bounds))
+
+    def _gauge(self, columns: Tensor) -> Tensor:
+        shares = [tl.max(columns / bound, axis=-1) for bound in self._bounds if bound != 0]
+        return positive_part(tl.maximum(shares[0], shares[-1]))[..., None]
+
+
+class Support(Constraint):
+    """Entries are zero wherever the mask is 0.
+
+    Parameters
+    ----------
+    mask : array of shape (rows, components), or a list of them
+        Of the factor's shape. On mode 1, one for all slices or one for each.
+    """
+
+    _traits = Traits(clips="before", makes_zeros=True)
+
+    def __init__(self, mask: Any) -> None:
+        self.mask: Any
+        listed = isinstance(mask, list | tuple) and len(mask) > 0
+        if np.ndim(mask[0]) == 2 if listed else len(getattr(mask, "shape", ())) == 3:
+            self.mask = tuple(check_matrix(f"mask[{i}]", m) != 0 for i, m in enumerate(mask))
+        else:
+            self.mask = check_matrix("mask", mask) != 0
+
+    def _check_lengths(self, lengths: list[int]) -> None:
+        if isinstance(self.mask, tuple) and len(self.mask) != len(lengths):
+            raise ValueError(
+                f"Support has {len(self.mask)} masks, but there are {len(lengths)} matrices."
+            )
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
+        shared = not isinstance(self.mask, tuple)
+        masks = [self.mask if shared else self.mask[i] for i in rows.members]
+        for mask, length in zip(masks, rows.lengths, strict=True):
+            if mask.shape != (length, rank):
+                raise ValueError(
+                    f"Support's mask has shape {mask.shape}, but the factor has shape "
+                    f"{(length, rank)}. Ragged slices need a list with a mask for each."
+                )
+        block = pad(masks[:1] if shared else masks, rows.padded_length, np.dtype(bool))
+        return place(block.transpose(0, 2, 1), like, slice_axis=0)
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return columns * site.tensors

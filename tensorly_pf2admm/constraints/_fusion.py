@@ -1,0 +1,71 @@
+"""Which of a mode's constraints share one exact prox, and so one split."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .._backend import Tensor
+from ._base import Constraint, Operator, Site, Traits, then
+from ._bounds import NonNegative
+from ._norms import L2Ball
+
+
+def traits_of(constraint: Constraint) -> Traits:
+    traits = constraint._traits
+    assert traits is not None, "custom constraints are adapted before they reach the solver"
+    return traits
+
+
+class Fused(NamedTuple):
+    """A constraint, perhaps with non-negativity and a ball folded into its prox."""
+
+    core: Constraint
+    non_negative: bool = False
+    ball: L2Ball | None = None
+
+    @property
+    def members(self) -> tuple[Constraint, ...]:
+        return (self.core,) if self.ball is None else (self.core, self.ball)
+
+    @property
+    def is_non_negative(self) -> bool:
+        return self.non_negative or traits_of(self.core).non_negative
+
+    def operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+        build = self.core._non_negative_operator if self.non_negative else self.core._operator
+        operator, ball = build(site, step, near), self.ball
+        if ball is None:
+            return operator
+        return then(operator, lambda columns: ball._prox(columns, step, site))
+
+
+def fuse(constraints: Sequence[Constraint]) -> list[Fused]:
+    """The fewest splits that we know to be exact, the one to return to the user first."""
+    cores = list(dict.fromkeys(c for c in constraints if traits_of(c).hard))
+    cores += [c for c in constraints if not traits_of(c).hard]
+    non_negative = NonNegative() in cores
+    if non_negative and any(traits_of(c).clips for c in cores if c != NonNegative()):
+        cores.remove(NonNegative())
+    splits = [Fused(core, non_negative and bool(traits_of(core).clips)) for core in cores]
+    if NonNegative() in cores:
+        splits[cores.index(NonNegative())] = Fused(NonNegative())
+
+    balls = [split for split in splits if type(split.core) is L2Ball]
+    hosts = sorted((split for split in splits if _takes_ball(split.core)), key=_priority)
+    if balls and hosts and (hosts[0].non_negative or not balls[0].non_negative):
+        splits[splits.index(hosts[0])] = hosts[0]._replace(ball=balls[0].core)  # type: ignore[arg-type]
+        splits.remove(balls[0])
+    return sorted(splits, key=_priority)
+
+
+def _takes_ball(constraint: Constraint) -> bool:
+    """Whether shrinking its prox into a ball is exact: for cones, and norms of columns."""
+    traits = traits_of(constraint)
+    is_cone = traits.hard and traits.degree == 0 and not traits.has_gauge
+    return traits.columnwise and (is_cone or traits.degree == 1)
+
+
+def _priority(split: Fused) -> tuple[bool, ...]:
+    traits = traits_of(split.core)
+    return not split.is_non_negative, not traits.makes_zeros, not traits.hard

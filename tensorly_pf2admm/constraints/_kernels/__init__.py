@@ -1,0 +1,1 @@
+"""The batched algorithms behind the operators that have no closed form."""

@@ -1,0 +1,108 @@
+"""The system ``(I + weight DᵀD) x = y`` for a difference operator D, on ragged columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ..._backend import Tensor, column_dot, place
+from ..._layout import Rows
+from ..._linalg import at_least, eps, shifted
+from .banded import factorise, inverted, times
+
+
+class Differences(NamedTuple):
+    """D for each matrix of a bucket."""
+
+    inside: Tensor
+    """1 where a difference that starts at this row stays within the matrix."""
+    diagonal: Tensor
+    below: Tensor
+    """The blocks of DᵀD, without the rows that wrap around."""
+    wrapping: tuple[Tensor, ...]
+    """The rows of a periodic D that wrap around."""
+
+    @classmethod
+    def build(cls, rows: Rows, order: int, periodic: bool, like: Tensor) -> Differences:
+        lengths = np.array(rows.lengths[:1] if rows.real is None else rows.lengths)
+        stencil = [(-1) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
+        n_blocks = -(-rows.padded_length // order)
+        inside = np.arange(n_blocks * order) + order < lengths[:, None]
+
+        # bands[k][j] is the entry of DᵀD in row j and column j - k.
+        bands = np.zeros((2 * order, *inside.shape))
+        for last in range(order + 1):
+            for first in range(last + 1):
+                product = stencil[first] * stencil[last]
+                bands[last - first] += product * np.roll(inside, last, axis=1)
+        diagonal, below = np.zeros((2, order, order, len(lengths), 1, n_blocks))
+        for row, column in np.ndindex(order, order):
+            diagonal[row, column, :, 0] = bands[abs(row - column), :, max(row, column) :: order]
+            below[row, column, :, 0] = bands[order + row - column, :, row::order]
+
+        wrapping = np.zeros((order * periodic, len(lengths), 1, rows.padded_length))
+        for back, difference in enumerate(wrapping, start=1):
+            for k, weight in enumerate(stencil):
+                where = np.arange(len(lengths)), 0, (k - back) % lengths
+                difference[where] += weight * (back <= lengths)
+        return cls(
+            place(inside[:, None, : rows.padded_length], like, slice_axis=0),
+            place(diagonal, like, slice_axis=2),
+            place(below, like, slice_axis=2),
+            tuple(place(difference, like, slice_axis=0) for difference in wrapping),
+        )
+
+    @property
+    def order(self) -> int:
+        return self.diagonal.shape[0]
+
+    def squared_norms(self, columns: Tensor) -> Tensor:
+        """``‖D x‖²`` for each column."""
+        inner = self._inner(columns)
+        wrapped = [column_dot(columns, difference) ** 2 for difference in self.wrapping]
+        return sum(wrapped, column_dot(inner, inner))
+
+    def normal(self, columns: Tensor) -> Tensor:
+        """``DᵀD x`` for each column."""
+        result = self._inner(columns)
+        for _ in range(self.order):
+            result = shifted(result) - result
+        return sum((column_dot(columns, row) * row for row in self.wrapping), result)
+
+    def solver(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """Solve the system, with more damping if the weight would swamp I in this dtype."""
+        order = self.order
+        damping = at_least(weight * (8 * 4**order * eps(weight)), 1)
+        identity = tl.reshape(tl.eye(order, **tl.context(weight)), (order, order, 1, 1, 1))
+        solve_blocks = factorise(damping * identity + weight * self.diagonal, weight * self.below)
+
+        def solve_open(columns: Tensor) -> Tensor:
+            count, rank, length = columns.shape
+            zeros = [tl.zeros_like(columns[..., :1])] * (-length % order)
+            columns = tl.concatenate([columns, *zeros], axis=-1) if zeros else columns
+            blocks = tl.transpose(tl.reshape(columns, (count, rank, -1, order)), (3, 0, 1, 2))
+            solution = tl.transpose(solve_blocks(blocks[:, None])[:, 0], (1, 2, 3, 0))
+            return tl.reshape(solution, (*solution.shape[:2], -1))[..., :length]
+
+        if not self.wrapping:
+            return solve_open
+
+        # Woodbury's identity adds the few rows that wrap around.
+        responses = tl.stack([solve_open(difference) for difference in self.wrapping])[None]
+        wrapping = tl.stack(list(self.wrapping))[:, None]
+        gain = weight * inverted(identity + weight * column_dot(wrapping, responses))
+
+        def solve(columns: Tensor) -> Tensor:
+            solution = solve_open(columns)
+            return solution - times(responses, times(gain, column_dot(wrapping, solution)))[0, 0]
+
+        return solve
+
+    def _inner(self, columns: Tensor) -> Tensor:
+        for _ in range(self.order):
+            columns = shifted(columns, -1) - columns
+        return columns * self.inside

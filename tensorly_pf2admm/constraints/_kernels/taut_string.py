@@ -1,0 +1,111 @@
+"""Exact total variation denoising and isotonic regression, for many columns at once.
+
+Both solutions are constant between jumps. Given the jumps and their signs, the solution
+``x`` is a mean over each run, and it is optimal when every jump has its sign and the dual
+``cumsum(x − y)`` is within its bounds: ``[−λ, λ]``, or ``(−∞, 0]`` for isotonic regression.
+
+Each round drops the jumps of the wrong sign, and adds one at the top of every stretch where
+the dual is out of bounds. That takes very few rounds from a good guess, but might cycle. So
+after too many, it starts again and adds only each run's worst violator. That point is always
+on the taut string, so no jump is ever dropped and the rounds must end.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import tensorly as tl
+
+from ..._backend import Runs, Tensor, as_float, branch, loop_by_column
+from ..._linalg import eps, shifted, squared_norms
+
+
+class _Trial(NamedTuple):
+    solution: Tensor
+    signs: Tensor
+    """The sign of the jump after each entry, or 0."""
+    dual: Tensor
+    wrong: Tensor
+    violated: Tensor
+    round: Any
+    values: Tensor
+    cuts: Tensor
+    weight: Tensor | None
+    bound: Tensor
+
+
+def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | None) -> Tensor:
+    """Minimise ``½‖x − values‖² + weight * Σ |jumps|`` along the last axis.
+
+    With `weight` None, x may not fall instead. Nothing links an entry to the next where
+    `cuts` is true, as it must be at the end. The search starts from the jumps of `guess`.
+    """
+    length = values.shape[-1]
+    patience = 2 * length.bit_length() + 8
+    growth = 1 if _needs_care(values) else length
+    rounding = 4 * eps(values) * tl.sqrt(squared_norms(values) * growth)
+    bound = rounding if weight is None else weight + rounding
+
+    def improve(trial: _Trial) -> _Trial:
+        signs = branch(
+            trial.round < patience,
+            lambda: _exchange(trial),
+            lambda: _divide(trial) * (trial.round > patience),
+        )
+        return _solve(signs, trial.round + 1, *trial[-4:])
+
+    def unfinished(trial: _Trial) -> Tensor:
+        # While dividing, a wrong sign can only be a rounding error.
+        return trial.violated | (trial.wrong & (trial.round <= patience))
+
+    steps = _steps(guess)
+    signs = as_float((steps > 0) & ~cuts, steps)
+    if weight is not None:
+        signs = signs - as_float((steps < 0) & ~cuts, steps)
+    return loop_by_column(unfinished, improve, _solve(signs, 0, values, cuts, weight, bound))
+
+
+def _needs_care(values: Tensor) -> bool:
+    """Whether the dual's drift, which grows with the length, must be removed."""
+    return eps(values) > 1e-10
+
+
+def _solve(
+    signs: Tensor, round: Any, values: Tensor, cuts: Tensor, weight: Tensor | None, bound: Tensor
+) -> _Trial:
+    ends = (signs != 0) | cuts
+    runs = Runs(_after(ends))
+    pulled = values if weight is None else values + weight * (signs - shifted(signs))
+    solution = runs.mean(pulled)
+    excess = solution - values
+    if _needs_care(values):
+        excess = excess - runs.mean(solution - pulled)
+    dual = tl.cumsum(excess, axis=-1)
+    wrong = signs * _steps(solution) < 0
+    violated = ((dual if weight is None else tl.abs(dual)) > bound) & ~ends
+    return _Trial(solution, signs, dual, wrong, violated, round, values, cuts, weight, bound)
+
+
+def _exchange(trial: _Trial) -> Tensor:
+    stretch_ends = trial.violated & ~shifted(trial.violated, -1)
+    return _with_worst(trial, tl.where(trial.wrong, 0, trial.signs), stretch_ends)
+
+
+def _divide(trial: _Trial) -> Tensor:
+    return _with_worst(trial, trial.signs, (trial.signs != 0) | trial.cuts)
+
+
+def _with_worst(trial: _Trial, signs: Tensor, ends: Tensor) -> Tensor:
+    """Add a jump at the worst violator of each run."""
+    sizes = tl.abs(trial.dual) * trial.violated
+    worst = trial.violated & (sizes == Runs(_after(ends)).max(sizes))
+    return tl.where(worst, tl.sign(trial.dual), signs)
+
+
+def _steps(values: Tensor) -> Tensor:
+    return tl.concatenate([values[..., 1:], values[..., -1:]], axis=-1) - values
+
+
+def _after(ends: Tensor) -> Tensor:
+    """The starts of the runs that have these ends."""
+    return ~shifted(~ends)

@@ -1,0 +1,104 @@
+"""From the `constraints` argument to a list for each mode, with the scale rule."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+import numbers
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from .. import constraints as catalogue
+from ._base import Constraint
+from ._bounds import Box
+from ._fusion import traits_of
+from ._norms import L2Ball
+
+PerMode = tuple[tuple[Constraint, ...], ...]
+
+_LETTERS = ("A", "B", "C")
+
+
+def parse_mode(mode: Any, argument: str) -> int:
+    if isinstance(mode, str) and mode in _LETTERS:
+        return _LETTERS.index(mode)
+    if isinstance(mode, numbers.Integral) and not isinstance(mode, bool) and mode in range(3):
+        return int(mode)
+    raise ValueError(f"{argument} names mode {mode!r}, but modes are 0, 1, 2 or 'A', 'B', 'C'.")
+
+
+def parse_constraints(constraints: Any) -> PerMode:
+    if not isinstance(constraints, Mapping):
+        constraints = dict.fromkeys(range(3), constraints)
+    by_mode: dict[int, tuple[Constraint, ...]] = {}
+    for key, items in constraints.items():
+        mode = parse_mode(key, "constraints")
+        if mode in by_mode:
+            raise ValueError(f"constraints names mode {mode} twice. Give it one list instead.")
+        if not isinstance(items, list | tuple):
+            items = [] if items is None else [items]
+        by_mode[mode] = tuple(map(_parse_one, items))
+    for mode in (0, 2):
+        for constraint in by_mode.get(mode, ()):
+            if constraint._traits and constraint._traits.couples_slices:
+                raise ValueError(
+                    f"constraints puts {constraint!r} on mode {mode}, but it couples the slices "
+                    "of mode 1 and applies only there. Smooth couples the rows of other modes."
+                )
+    return tuple(by_mode.get(mode, ()) for mode in range(3))
+
+
+def _parse_one(item: Any) -> Constraint:
+    if isinstance(item, Constraint):
+        return item
+    if isinstance(item, type) and issubclass(item, Constraint):
+        raise TypeError(f"constraints holds the class {item.__name__}: write {item.__name__}(...).")
+    if not isinstance(item, str):
+        raise TypeError(
+            f"constraints must hold constraints or their names, got {item!r}. Use a dict to "
+            "give each mode its own, and Proximal for a function."
+        )
+    classes = {
+        re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower(): getattr(catalogue, name)
+        for name in catalogue.__all__
+        if name != "Constraint"
+    }
+    if item not in classes:
+        near = difflib.get_close_matches(item.lower(), classes)
+        advice = f"Did you mean {' or '.join(map(repr, near))}?" if near else ""
+        known = f"The names are {', '.join(sorted(classes))}."
+        raise ValueError(f"constraints names an unknown constraint {item!r}. {advice or known}")
+    parameters = inspect.signature(classes[item]).parameters.values()
+    if required := [p.name for p in parameters if p.default is p.empty]:
+        raise ValueError(
+            f"constraints names {item!r}, which needs arguments: write "
+            f"{classes[item].__name__}({', '.join(required)})."
+        )
+    return classes[item]()
+
+
+def modes_needing_a_ball(
+    active: Sequence[Sequence[Constraint]], fixed_modes: Collection[int]
+) -> list[int]:
+    """The scale rule: the modes whose growth would make another mode's penalty vanish."""
+    traits = {
+        mode: [traits_of(constraint) for constraint in constraints]
+        for mode, constraints in enumerate(active)
+        if mode not in fixed_modes
+    }
+    if not any(t.limits_scale and not t.hard for group in traits.values() for t in group):
+        return []
+    return [mode for mode, group in traits.items() if not any(t.limits_scale for t in group)]
+
+
+def check_ball_fits(constraints: Sequence[Constraint], mode: int, length: int) -> None:
+    for box in constraints:
+        if isinstance(box, Box):
+            low, high = box._bounds
+            if max(low, -high) * math.sqrt(length) > 1:
+                raise ValueError(
+                    f"constraints: a penalty needs the scale of mode {mode} limited, but "
+                    f"{box!r} leaves no room for {L2Ball(1)!r}. Give the box both bounds."
+                )

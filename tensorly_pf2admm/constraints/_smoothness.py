@@ -1,0 +1,233 @@
+"""Quadratic penalties on the differences between neighbours."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+
+from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul
+from .._checks import check_flag, check_integer, check_matrix
+from .._layout import Rows
+from .._linalg import flat_matmul
+from ._base import Operator, Penalty, Site, Traits
+from ._kernels.conjugate_gradient import improve
+from ._kernels.differences import Differences
+
+# Up to this length, two products with a dense eigenbasis beat the methods for long columns.
+_SHORT = 400
+
+_QUADRATIC = Traits(hard=False, degree=2, limits_scale=True)
+
+
+class _Spectrum(NamedTuple):
+    """A quadratic form in its eigenbasis, where a new step needs no new factorisation."""
+
+    values: Tensor
+    vectors: Tensor
+
+    def placed(self, like: Tensor) -> _Spectrum:
+        return _Spectrum(place(self.values, like), place(self.vectors, like))
+
+    def operator(self, weight: Tensor) -> Operator:
+        gains = 1 / (1 + weight * self.values)
+
+        def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+            coefficients = flat_matmul(columns, self.vectors) * gains
+            return flat_matmul(coefficients, tl.transpose(self.vectors)), hint
+
+        return operator
+
+    def form(self, columns: Tensor) -> Tensor:
+        coefficients = flat_matmul(columns, self.vectors)
+        return column_dot(coefficients * self.values, coefficients)
+
+
+@functools.lru_cache(maxsize=8)
+def _difference_spectrum(length: int, order: int, periodic: bool) -> _Spectrum:
+    operator = np.eye(length)
+    for _ in range(order):
+        operator = np.roll(operator, -1, axis=0) - operator
+    if not periodic:
+        operator[max(length - order, 0) :] = 0
+    _, values, vectors = np.linalg.svd(operator)
+    values[length - (1 if periodic else min(order, length)) :] = 0
+    return _Spectrum(values**2, vectors.T)
+
+
+class Smooth(Penalty):
+    """``strength`` times the sum of squared differences down each column.
+
+    Parameters
+    ----------
+    strength : float
+        Non-negative.
+    order : int, default 1
+        1 penalises slope, 2 curvature, and so on.
+    periodic : bool, default False
+        Whether the last row is a neighbour of the first.
+
+    Examples
+    --------
+    >>> float(Smooth(10).penalty(tl.tensor([[0.0], [1.0], [3.0]])))
+    50.0
+    """
+
+    _traits = _QUADRATIC
+    _refinements = 3
+
+    def __init__(self, strength: float, order: int = 1, periodic: bool = False) -> None:
+        super().__init__(strength)
+        self.order = check_integer("order", order, 1)
+        self.periodic = check_flag("periodic", periodic)
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
+        differences = Differences.build(rows, self.order, self.periodic, like)
+        if rows.real is not None or rows.padded_length > _SHORT:
+            return differences, None
+        spectrum = _difference_spectrum(rows.padded_length, self.order, self.periodic)
+        return differences, spectrum.placed(like)
+
+    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+        differences, spectrum = site.tensors
+        weight = 2 * self.strength * step
+        if spectrum is not None:
+            return spectrum.operator(weight)
+        solve = differences.solver(weight)
+
+        def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+            # Solving for the correction keeps a stiff system's rounding out of the result.
+            hint = site.rows.masked(hint)
+            result = hint + solve(columns - hint - weight * differences.normal(hint))
+            return result, result
+
+        return operator
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        return self.strength * site.tensors[0].squared_norms(columns)
+
+
+class TemporalSmoothness(Penalty):
+    """``strength * Σ_i ‖B_i − B_{i−1}‖²``: the evolving factor changes slowly over slices.
+
+    It applies to mode 1 of slices of equal length. Its methods take the stack of all
+    matrices, of shape (slices, rows, components).
+
+    Parameters
+    ----------
+    strength : float
+        Non-negative.
+    """
+
+    _traits = _QUADRATIC._replace(couples_slices=True)
+    _refinements = Smooth._refinements
+
+    def _check_lengths(self, lengths: list[int]) -> None:
+        if len(set(lengths)) > 1:
+            raise ValueError(
+                "TemporalSmoothness needs slices of equal length, but they have from "
+                f"{min(lengths)} to {max(lengths)} rows."
+            )
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Site:
+        over_slices = Rows.build([0], [len(rows.lengths)], like)
+        return Site(over_slices, Smooth(self.strength)._prepare(over_slices, rank, like))
+
+    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+        smooth = Smooth(self.strength)._operator(site.tensors, step, near)
+
+        def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+            result, hint = smooth(_across(columns), _across(hint))
+            return _across(result), _across(hint)
+
+        return operator
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        return Smooth(self.strength)._penalty(_across(columns), site.tensors)
+
+
+def _across(columns: Tensor) -> Tensor:
+    return tl.transpose(columns, (2, 1, 0))
+
+
+class GraphLaplacian(Penalty):
+    """``strength * Tr(Mᵀ L M)``: rows that are neighbours in a graph are alike.
+
+    Parameters
+    ----------
+    strength : float
+        Non-negative.
+    laplacian : array or scipy.sparse matrix of shape (rows, rows)
+        Symmetric and positive semidefinite. A large sparse one is never made dense.
+    """
+
+    _traits = _QUADRATIC
+    _refinements = 4
+
+    def __init__(self, strength: float, laplacian: Any) -> None:
+        super().__init__(strength)
+        if scipy.sparse.issparse(laplacian):
+            laplacian = scipy.sparse.csr_array(laplacian, copy=True)
+            check_matrix("laplacian", np.append(laplacian.data, 0)[None])
+            laplacian = laplacian.astype(float)
+            laplacian.sum_duplicates()
+        else:
+            laplacian = check_matrix("laplacian", laplacian)
+        if laplacian.shape != laplacian.shape[::-1]:
+            raise ValueError(f"laplacian must be square, got shape {laplacian.shape}.")
+        if abs(laplacian - laplacian.T).max() > 1e-6 * abs(laplacian).max():
+            raise ValueError("laplacian must be symmetric, but differs from its transpose.")
+        # A necessary condition that is cheap, and catches an adjacency matrix or a wrong sign.
+        row, column, value = scipy.sparse.find(laplacian)
+        diagonal = laplacian.diagonal()
+        if (diagonal < 0).any() or (value**2 > 1.001 * diagonal[row] * diagonal[column]).any():
+            raise ValueError(_INDEFINITE)
+        self.laplacian = laplacian
+
+    def _check_lengths(self, lengths: list[int]) -> None:
+        if wrong := set(lengths) - {self.laplacian.shape[0]}:
+            raise ValueError(
+                f"GraphLaplacian's laplacian has shape {self.laplacian.shape}, but the factor "
+                f"has {min(wrong)} rows."
+            )
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Any:
+        laplacian = scipy.sparse.csr_array((self.laplacian + self.laplacian.T) / 2)
+        laplacian.resize((rows.padded_length,) * 2)
+        if rows.padded_length > _SHORT and scipy.sparse.issparse(self.laplacian):
+            return place_sparse(laplacian, like)
+        values, vectors = np.linalg.eigh(laplacian.toarray())
+        if values[0] < -1e-6 * values[-1]:
+            raise ValueError(_INDEFINITE)
+        return _Spectrum(np.where(values > 1e-14 * values[-1], values, 0), vectors).placed(like)
+
+    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+        weight = 2 * self.strength * step
+        if isinstance(site.tensors, _Spectrum):
+            return site.tensors.operator(weight)
+
+        def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+            result = improve(lambda x: x + weight * _sparse_times(site.tensors, x), columns, hint)
+            return result, result
+
+        return operator
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        if isinstance(site.tensors, _Spectrum):
+            return self.strength * site.tensors.form(columns)
+        return self.strength * tl.abs(column_dot(columns, _sparse_times(site.tensors, columns)))
+
+
+_INDEFINITE = (
+    "laplacian must be positive semidefinite: the degrees on the diagonal, minus the adjacency "
+    "matrix."
+)
+
+
+def _sparse_times(matrix: Any, columns: Tensor) -> Tensor:
+    flat = tl.transpose(tl.reshape(columns, (-1, columns.shape[-1])))
+    return tl.reshape(tl.transpose(sparse_matmul(matrix, flat)), tuple(columns.shape))

@@ -1,0 +1,109 @@
+"""Penalties and constraints that make zeros."""
+
+from __future__ import annotations
+
+import tensorly as tl
+
+from .._backend import Tensor, as_float, column_dot
+from .._checks import check_integer
+from .._linalg import positive_part, tiny
+from ._base import Constraint, Penalty, Site, Traits
+
+
+def shrink(columns: Tensor, threshold: Tensor) -> Tensor:
+    """Soft thresholding."""
+    return columns - tl.maximum(tl.minimum(columns, threshold), -threshold)
+
+
+def absolute_sums(columns: Tensor) -> Tensor:
+    return tl.sum(tl.abs(columns), axis=-1)[..., None]
+
+
+class L1(Penalty):
+    """The lasso penalty, ``strength * Σ |x|``.
+
+    Parameters
+    ----------
+    strength : float
+        Non-negative.
+
+    Examples
+    --------
+    >>> L1(1).prox(tl.tensor([[0.5, -3.0]]), 1)
+    array([[ 0., -2.]])
+    """
+
+    _traits = Traits(hard=False, degree=1, limits_scale=True, clips="before", makes_zeros=True)
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return shrink(columns, self.strength * step)
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        return self.strength * absolute_sums(columns)
+
+
+class L0(Penalty):
+    """``strength`` times the number of non-zero entries. Not convex.
+
+    Parameters
+    ----------
+    strength : float
+        Non-negative.
+    """
+
+    _traits = Traits(hard=False, convex=False, clips="before", makes_zeros=True)
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return tl.where(columns * columns > 2 * self.strength * step, columns, 0)
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        return self.strength * absolute_sums(tl.sign(columns))
+
+
+class GroupLasso(Penalty):
+    """``strength * Σ ‖row‖₂``, which zeroes whole rows.
+
+    Parameters
+    ----------
+    strength : float
+        Non-negative.
+    """
+
+    _traits = Traits(
+        hard=False, columnwise=False, degree=1, limits_scale=True, clips="before", makes_zeros=True
+    )
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return columns * positive_part(1 - self.strength * step / _row_norms(columns))
+
+    def _penalty(self, columns: Tensor, site: Site) -> Tensor:
+        return self.strength * column_dot(columns, columns / _row_norms(columns))
+
+
+def _row_norms(columns: Tensor) -> Tensor:
+    return tl.sqrt(tl.sum(columns * columns, axis=1)[:, None] + tiny(columns))
+
+
+class MaxNonzeros(Constraint):
+    """Each column has at most `count` non-zero entries. Not convex.
+
+    Parameters
+    ----------
+    count : int
+        At least 1. Among entries of equal size, the first are kept.
+    """
+
+    _traits = Traits(convex=False, clips="before", makes_zeros=True)
+
+    def __init__(self, count: int) -> None:
+        self.count = check_integer("count", count, 1)
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        if self.count >= columns.shape[-1]:
+            return columns
+        sizes = tl.abs(columns)
+        smallest_kept = tl.sort(sizes, axis=-1)[..., -self.count][..., None]
+        larger, tied = sizes > smallest_kept, sizes == smallest_kept
+        places_left = self.count - absolute_sums(as_float(larger, columns))
+        kept = larger | (tied & (tl.cumsum(as_float(tied, columns), axis=-1) <= places_left))
+        return tl.where(kept, columns, 0)

@@ -1,0 +1,87 @@
+"""Constraints that keep columns within a span."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.interpolate
+import scipy.linalg
+import tensorly as tl
+
+from .._backend import Tensor, place
+from .._checks import check_integer, check_matrix
+from .._layout import Rows
+from .._linalg import cross
+from ._base import Constraint, Site, Traits
+
+
+class _Span(Constraint):
+    _traits = Traits()
+
+    def _orthonormal_basis(self, length: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
+        bases = {length: self._orthonormal_basis(length) for length in set(rows.lengths)}
+        lengths = rows.lengths[:1] if len(bases) == 1 else rows.lengths
+        width = max(basis.shape[1] for basis in bases.values())
+        block = np.zeros((len(lengths), rows.padded_length, width))
+        for padded, length in zip(block, lengths, strict=True):
+            padded[:length, : bases[length].shape[1]] = bases[length]
+        return place(block, like, slice_axis=0)
+
+    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
+        return cross(tl.matmul(columns, site.tensors), site.tensors)
+
+
+class Subspace(_Span):
+    """Each column is a combination of the columns of `basis`.
+
+    Parameters
+    ----------
+    basis : array of shape (rows, size)
+        Its columns need be neither orthogonal nor independent.
+    """
+
+    def __init__(self, basis: Any) -> None:
+        self.basis = check_matrix("basis", basis)
+        if not self.basis.any():
+            raise ValueError("basis is all zero, so it spans nothing.")
+
+    def _orthonormal_basis(self, length: int) -> np.ndarray:
+        if length != len(self.basis):
+            raise ValueError(
+                f"Subspace's basis has {len(self.basis)} rows, but the factor has {length}. "
+                "Spline adapts to slices of different lengths."
+            )
+        norms = np.linalg.norm(self.basis, axis=0)
+        return scipy.linalg.orth(self.basis[:, norms > 0] / norms[norms > 0])
+
+
+class Spline(_Span):
+    """Each column is a spline, with evenly spaced knots from its first row to its last.
+
+    Parameters
+    ----------
+    n_basis : int
+        The number of B-splines, more than `degree`. Fewer give smoother columns.
+    degree : int, default 3
+    """
+
+    def __init__(self, n_basis: int, degree: int = 3) -> None:
+        self.degree = check_integer("degree", degree, 0)
+        self.n_basis = check_integer("n_basis", n_basis, 1)
+        if n_basis <= degree:
+            raise ValueError(f"n_basis must exceed degree, got {n_basis} with degree {degree}.")
+
+    def _orthonormal_basis(self, length: int) -> np.ndarray:
+        return _spline_basis(length, self.n_basis, self.degree)
+
+
+@functools.lru_cache(maxsize=4)
+def _spline_basis(length: int, n_basis: int, degree: int) -> np.ndarray:
+    knots = np.pad(np.linspace(0, 1, n_basis - degree + 1), degree, mode="edge")
+    design = scipy.interpolate.BSpline.design_matrix(np.linspace(0, 1, length), knots, degree)
+    return scipy.linalg.orth(design.toarray())
