@@ -1,0 +1,129 @@
+"""The function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ._fitting import fit
+from ._inputs.arrangement import arrange
+from ._inputs.options import Options
+
+
+def parafac2_aoadmm(
+    tensor_slices: Any,
+    rank: int,
+    constraints: Any = None,
+    *,
+    n_iter_max: int = 2000,
+    tol: float = 1e-8,
+    feasibility_tol: float = 1e-5,
+    n_iter_inner: int = 5,
+    init: Any = "auto",
+    n_init: int = 1,
+    random_state: Any = None,
+    mask: Any = None,
+    fixed_modes: Iterable[int | str] | None = None,
+    normalize_factors: bool = False,
+    verbose: bool = False,
+    callback: Callable[[Any], Any] | None = None,
+    return_errors: bool = False,
+    return_diagnostics: bool = False,
+) -> Any:
+    """Fit PARAFAC2 with constraints on any mode, by AO-ADMM [1]_.
+
+    Each slice is modelled as ``X_i ≈ B_i diag(a_i) Cᵀ`` with ``B_i = P_i B`` and
+    ``P_iᵀ P_i = I``, by minimising::
+
+        Σ_i ‖X_i − B_i diag(a_i) Cᵀ‖² + g_0(A) + Σ_i g_1(B_i) + g_2(C)
+
+    Parameters
+    ----------
+    tensor_slices : 3-way tensor or sequence of matrices
+        Slices with the same columns and any numbers of rows: arrays, tensors, DataFrames or
+        scipy.sparse matrices. NaN and masked entries are missing.
+    rank : int
+        The number of components.
+    constraints : constraint, name, list or dict, optional
+        One or a list, for all modes, or a dict from mode (0, 1, 2 or "A", "B", "C") to one
+        or a list. A constraint without required arguments may be given by its snake_case
+        name. If any mode has a penalty that depends on scale, each mode with nothing to
+        limit its own scale gets ``L2Ball(1)``.
+    n_iter_max : int, default 2000
+        The most outer iterations for each start.
+    tol : float, default 1e-8
+        The relative change of the objective under which it has settled. 0 runs all
+        `n_iter_max` iterations.
+    feasibility_tol : float, default 1e-5
+        How far apart, relatively, the copies of a component may be at convergence. Both
+        tolerances are floored at what the dtype resolves.
+    n_iter_inner : int, default 5
+        The most ADMM iterations for each mode in one outer iteration.
+    init : {"auto", "random", "svd"}, Parafac2Tensor or CPTensor, default "auto"
+        "auto" screens a few cheap candidates and goes on from the best.
+    n_init : int, default 1
+        The number of starts. The feasible one with the lowest objective wins.
+    random_state : int, numpy RandomState or Generator, optional
+        One seed gives the same start on every backend.
+    mask : 3-way tensor or sequence of matrices, optional
+        Of the data's shape, and 0 or False where an entry is missing.
+    fixed_modes : sequence of modes, optional
+        Modes to keep as in `init`, where hard constraints then do not apply. With only
+        mode 2 fixed, `init` may describe other slices.
+    normalize_factors : bool, default False
+        Whether to move the columns' norms into the weights after the fit.
+    verbose : bool, default False
+        Whether to draw a progress bar.
+    callback : callable, optional
+        Called after each iteration with an object that has `start` (from 0), `iteration`
+        (from 1), `error`, `objective`, `feasibility_gap` and a lazy `decomposition`.
+        Returning True stops the fit.
+    return_errors, return_diagnostics : bool, default False
+        Whether to return these too.
+
+    Returns
+    -------
+    decomposition : Parafac2Tensor
+        In the active backend, with the input's dtype and device.
+    errors : list of float
+        If `return_errors`: ``‖X − X̂‖ / ‖X‖`` over the observed entries, for each iteration.
+    diagnostics : Diagnostics
+        If `return_diagnostics`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iterations run out before both tolerances are met.
+
+    References
+    ----------
+    .. [1] M. Roald, C. Schenker, J. E. Cohen and E. Acar, "PARAFAC2 AO-ADMM: Constraints in
+       all modes", EUSIPCO 2021.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, random_state=0)
+    >>> model = parafac2_aoadmm(slices, 3, constraints="non_negative", random_state=0)
+    >>> factor_match_score(truth, model) > 0.99
+    True
+    """
+    options = Options.check(
+        rank=rank,
+        constraints=constraints,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        feasibility_tol=feasibility_tol,
+        n_iter_inner=n_iter_inner,
+        init=init,
+        n_init=n_init,
+        random_state=random_state,
+        fixed_modes=fixed_modes,
+        normalize_factors=normalize_factors,
+        verbose=verbose,
+        callback=callback,
+    )
+    decomposition, diagnostics, *_ = fit(arrange(tensor_slices, mask, options.rank), options)
+    extras = [list(diagnostics.errors)] * bool(return_errors)
+    if return_diagnostics:
+        return (decomposition, *extras, diagnostics)
+    return (decomposition, *extras) if extras else decomposition

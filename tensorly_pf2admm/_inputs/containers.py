@@ -1,0 +1,175 @@
+"""The many containers that slices come in, opened into plain arrays.
+
+pandas and xarray are recognised by their attributes, and never imported.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+
+from .._backend import device_of, host_dtype, is_sharded, to_host
+
+
+class Opened(NamedTuple):
+    """A 3-way array or tensor, or a list of matrices. Masked entries have become NaN."""
+
+    slices: Any
+    dtype: np.dtype
+    """The floating type to work in."""
+    origin: Any = None
+    """One of the caller's tensors, if they belong to the active backend."""
+    labels: list[Any] | None = None
+    """The column labels of DataFrames."""
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether it is a list of sharded 3-way tensors, one for each length."""
+        return isinstance(self.slices, list) and len(self.slices[0].shape) == 3
+
+    @property
+    def parts(self) -> list[Any]:
+        return self.slices if isinstance(self.slices, list) else [self.slices]
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        shapes = [(1, *part.shape)[-3:] for part in self.parts]
+        return [(rows, columns) for count, rows, columns in shapes for _ in range(count)]
+
+
+def open_slices(container: Any, name: str, labels: list[Any] | None = None) -> Opened:
+    """Open `container`. DataFrames are put in the order of `labels`, or of the first one."""
+    if isinstance(container, str | bytes):
+        raise TypeError(f"{name} must hold numbers, got text.")
+    if isinstance(container, Mapping) or not _is_collection(container):
+        raise TypeError(
+            f"{name} must be a 3-way tensor or a sequence of matrices, got "
+            f"{type(container).__name__}."
+        )
+    if hasattr(container, "dims"):
+        container = container.values
+    shape = tuple(getattr(container, "shape", ()))
+    holds_objects = str(getattr(container, "dtype", "")) == "object"
+    if hasattr(container, "shape") and len(shape) != 3 and not (holds_objects and len(shape) == 1):
+        raise ValueError(
+            f"{name} must be 3-way (slices, rows, columns), but is {len(shape)}-way with shape "
+            f"{shape}." + (" For a single slice, pass [matrix]." if len(shape) == 2 else "")
+        )
+    if scipy.sparse.issparse(container):
+        flat = scipy.sparse.csr_array(container.reshape((shape[0] * shape[1], shape[2])))
+        container = [flat[i * shape[1] : (i + 1) * shape[1]] for i in range(shape[0])]
+    elif len(shape) == 3 and not holds_objects:
+        array = container if _is_native(container) else _as_array(container, name)
+        dtype = _working_dtype([_checked_dtype(array, name)])
+        return Opened(array, dtype, array if _is_native(array) else None)
+    return _open_list(list(container), name, labels)
+
+
+def _is_collection(container: Any) -> bool:
+    return isinstance(container, Iterable) or hasattr(container, "shape")
+
+
+def _is_native(value: Any) -> bool:
+    """Whether it is a tensor of the active backend that may live off the host."""
+    return tl.is_tensor(value) and not isinstance(value, np.ndarray)
+
+
+def _open_list(items: list[Any], name: str, labels: list[Any] | None) -> Opened:
+    if not items:
+        raise ValueError(f"{name} holds no slices.")
+    native = [(i, item) for i, item in enumerate(items) if _is_native(item)]
+    for i, item in native:
+        if device_of(item) != device_of(native[0][1]):
+            raise ValueError(
+                f"{name}[{i}] is on device {device_of(item)}, but {name}[{native[0][0]}] is on "
+                f"{device_of(native[0][1])}. Put all slices on one device."
+            )
+    origin = native[0][1] if native else None
+    if all(is_sharded(item) and len(item.shape) == 3 for item in items):
+        return Opened(items, _working_dtype([_checked_dtype(item, name) for item in items]), origin)
+
+    matrices = []
+    for i, item in enumerate(items):
+        where = f"{name}[{i}]"
+        if hasattr(item, "columns"):
+            labels = list(item.columns) if labels is None else labels
+            item = _frame_values(_aligned(item, labels, where), where)
+        matrix = item if scipy.sparse.issparse(item) else _as_array(item, where)
+        _checked_dtype(matrix, where)
+        if matrix.ndim != 2:
+            cause = "is empty" if 0 in matrix.shape else f"makes {name} {matrix.ndim + 1}-way"
+            raise ValueError(
+                f"{where} must be a matrix (rows, columns), but has shape {matrix.shape}, which "
+                f"{cause}. The input must be 3-way."
+            )
+        matrices.append(matrix)
+    return Opened(matrices, _working_dtype([m.dtype for m in matrices]), origin, labels)
+
+
+def _aligned(frame: Any, labels: list[Any], where: str) -> Any:
+    own = list(frame.columns)
+    if own == labels:
+        return frame
+    if set(own) != set(labels):
+        missing = [label for label in labels if label not in own]
+        extra = [label for label in own if label not in labels]
+        raise ValueError(
+            f"{where} has different column labels from the first DataFrame: it lacks "
+            f"{missing[:5]} and adds {extra[:5]}."
+        )
+    if len(set(own)) < max(len(own), len(labels)):
+        raise ValueError(f"{where} repeats column labels, so its columns cannot be aligned.")
+    return frame[labels]
+
+
+def _frame_values(frame: Any, where: str) -> np.ndarray:
+    types = [getattr(dtype, "numpy_dtype", dtype) for dtype in getattr(frame, "dtypes", [None])]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
+        return frame.to_numpy(dtype=_working_dtype(types), na_value=np.nan)
+    return _as_array(frame, where)
+
+
+def _as_array(value: Any, where: str) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        data = _as_array(value.data, where)
+        filled = data.astype(_working_dtype([_checked_dtype(data, where)]))
+        filled[np.ma.getmaskarray(value)] = np.nan
+        return filled
+    try:
+        array = np.asarray(to_host(value))
+    except ValueError as error:
+        raise ValueError(f"{where} must be a matrix, but its rows differ in length.") from error
+    return _from_objects(array, where) if array.dtype.kind == "O" else array
+
+
+def _from_objects(array: np.ndarray, where: str) -> np.ndarray:
+    def number(entry: Any) -> float:
+        if entry is None or type(entry).__name__ == "NAType":
+            return np.nan
+        if isinstance(entry, str | bytes):
+            raise TypeError(f"{where} must hold numbers, but holds the text {entry!r}.")
+        if isinstance(entry, complex) or not hasattr(entry, "__float__"):
+            raise TypeError(f"{where} must hold real numbers, but holds a {type(entry).__name__}.")
+        return float(entry)
+
+    return np.array([number(entry) for entry in array.flat]).reshape(array.shape)
+
+
+def _checked_dtype(array: Any, where: str) -> np.dtype:
+    dtype = array.dtype if isinstance(array.dtype, np.dtype) else host_dtype(array)
+    dtype = host_dtype(array) if "bfloat" in dtype.name else dtype
+    if dtype.kind not in "biuf":
+        found = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(
+            dtype.kind, "other values"
+        )
+        raise TypeError(f"{where} must hold real numbers, but holds {found} (dtype {dtype}).")
+    return dtype
+
+
+def _working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
+    single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
+    return np.dtype(np.float32 if single else np.float64)

@@ -1,0 +1,61 @@
+"""The arguments that can be checked without the data."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_flag, check_integer, check_non_negative, check_random_state
+from ..constraints._resolve import PerMode, parse_constraints, parse_mode
+from .init import STRATEGIES, HostModel, read_model
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    rank: int
+    constraints: PerMode
+    n_iter_max: int
+    tol: float
+    feasibility_tol: float
+    n_iter_inner: int
+    init: str | HostModel
+    n_init: int
+    rng: np.random.RandomState
+    fixed_modes: frozenset[int]
+    normalize_factors: bool
+    verbose: bool
+    callback: Callable[[Any], Any] | None
+
+    @classmethod
+    def check(cls, **given: Any) -> Options:
+        init, fixed_modes, callback = given["init"], given["fixed_modes"], given["callback"]
+        if isinstance(init, str) and init not in STRATEGIES:
+            raise ValueError(
+                f"init must be {', '.join(map(repr, STRATEGIES))}, a Parafac2Tensor or a "
+                f"CPTensor, got {init!r}."
+            )
+        if not isinstance(fixed_modes, Iterable):
+            fixed_modes = [] if fixed_modes is None else [fixed_modes]
+        fixed_modes = frozenset(parse_mode(mode, "fixed_modes") for mode in fixed_modes)
+        if fixed_modes and isinstance(init, str):
+            raise ValueError(f"fixed_modes needs a decomposition as init, got init={init!r}.")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function or None, got {callback!r}.")
+        return cls(
+            rank=check_integer("rank", given["rank"], 1),
+            constraints=parse_constraints(given["constraints"]),
+            n_iter_max=check_integer("n_iter_max", given["n_iter_max"], 1),
+            tol=check_non_negative("tol", given["tol"]),
+            feasibility_tol=check_non_negative("feasibility_tol", given["feasibility_tol"]),
+            n_iter_inner=check_integer("n_iter_inner", given["n_iter_inner"], 1),
+            init=init if isinstance(init, str) else read_model(init, "init"),
+            n_init=check_integer("n_init", given["n_init"], 1),
+            rng=check_random_state(given["random_state"]),
+            fixed_modes=fixed_modes,
+            normalize_factors=check_flag("normalize_factors", given["normalize_factors"]),
+            verbose=bool(given["verbose"]),
+            callback=callback,
+        )

@@ -1,0 +1,19 @@
+"""The progress bar. tqdm is imported only when one is drawn."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool, total: int, description: str) -> Iterator[Any]:
+    """A tqdm bar, or None if none is wanted."""
+    if not wanted:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc=description) as bar:
+        yield bar

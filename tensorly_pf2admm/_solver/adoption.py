@@ -1,0 +1,110 @@
+"""From plain factors to a state that the step can take."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._backend import Tensor, compiled
+from .._layout import Stack
+from .._linalg import tiny
+from .balance import best_scales, normalised, rescaled
+from .measures import component_sizes, tensions_of
+from .problem import Mode, Problem
+from .state import Factor, Model, State
+from .step import initial_state
+
+
+class Factors(NamedTuple):
+    """A model without its ADMM variables. All four are columns."""
+
+    weights: Tensor
+    evolving: Stack
+    loadings: Tensor
+    blueprint: Tensor
+
+    @classmethod
+    def of(cls, model: Model) -> Factors:
+        return cls(model.columns(0), model.factors[1].value, model.columns(2), model.blueprint)
+
+
+@compiled
+def state_from_guess(problem: Problem, factors: Factors) -> State:
+    """Start from factors whose signs and scales owe nothing to the constraints."""
+    model = _model(problem, factors)
+    if movable := problem.movable_modes:
+        model = normalised(_oriented(problem, model), movable, movable[0])
+    return _balanced_state(problem, model)
+
+
+@compiled
+def state_from_model(problem: Problem, factors: Factors) -> State:
+    """Start from factors as they are, but for a share of scale that suits the constraints."""
+    return _balanced_state(problem, _model(problem, factors))
+
+
+def _model(problem: Problem, factors: Factors) -> Model:
+    values = Stack((factors.weights,)), factors.evolving, Stack((factors.loadings,))
+    return Model(tuple(map(_factor, problem.modes, values, (0, 1, 0))), factors.blueprint)
+
+
+def _factor(mode: Mode, value: Stack, n_own_splits: int) -> Factor:
+    count = len(mode.terms) + n_own_splits if mode.terms and not mode.fixed else 0
+    rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
+    return Factor((value,) * max(count, 1), (value.map(tl.zeros_like),) * count, rho)
+
+
+def _balanced_state(problem: Problem, model: Model) -> State:
+    movable = problem.movable_modes
+    for index in movable[1:]:
+        if problem.modes[index].is_pinned:
+            scale = _scale_into_set(problem.modes[index], model.factors[index].value)
+            model = rescaled(model, {index: scale, movable[0]: 1 / scale})
+    unknown = 0 * problem.data.squared_norm
+    for _ in range(2):
+        tensions = tensions_of(problem, model)
+        model = rescaled(model, best_scales(problem, model, tensions, unknown, limit=1e8))
+    return initial_state(problem, model)
+
+
+def _hard_projection(mode: Mode, value: Stack) -> Stack:
+    """The value after each hard constraint in turn."""
+    for term in mode.terms:
+        if term.traits.hard:
+            zero = value.map(tl.zeros_like)
+            value = term.operator(zero.blocks[0][:1, :1, :1] + 1, value, zero)(value, zero)[0]
+    return value
+
+
+def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
+    """Scales ``(rank, 1)`` that the mode's hard constraints nearly leave alone."""
+    sizes = component_sizes(value)
+    scale = tl.zeros_like(sizes) + 1
+    for _ in range(4):
+        wanted = component_sizes(_hard_projection(mode, value.scaled(scale[None])))
+        known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
+        scale = tl.sqrt(tl.where(known, wanted, 1) / tl.where(known, sizes, 1))
+    return scale
+
+
+def _oriented(problem: Problem, model: Model) -> Model:
+    """Flip each component in the pair of modes where that brings it nearer the constraints."""
+    costs = {}
+    for index in problem.movable_modes:
+        mode, value = problem.modes[index], model.factors[index].value
+        distances = [
+            component_sizes(_hard_projection(mode, signed) - signed)
+            for signed in (value, value.map(lambda block: -block))
+        ]
+        sizes = component_sizes(value)
+        costs[index] = (distances[1] - distances[0]) / (sizes + sum(distances) + tiny(sizes))
+    signs = {index: tl.zeros_like(cost) + 1 for index, cost in costs.items()}
+    best: Tensor = -1e-3
+    for pair in itertools.combinations(costs, 2):
+        cost = costs[pair[0]] + costs[pair[1]]
+        better = cost < best
+        signs = {i: tl.where(better, -1 if i in pair else 1, sign) for i, sign in signs.items()}
+        best = tl.where(better, cost - 1e-3, best)
+    return rescaled(model, signs)

@@ -1,0 +1,93 @@
+"""The loop around the step, and the record that the host keeps of it."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import tensorly as tl
+
+from .._backend import Tensor, compiled, compiles, loop, place, read, to_host
+from .problem import Problem
+from .state import Report, State
+from .step import step
+
+_BLOCK = 128
+"""The most steps in one compiled loop."""
+
+
+@dataclasses.dataclass
+class Run:
+    """One start: its latest state, and the report of every step so far."""
+
+    state: State
+    reports: list[Report] = dataclasses.field(default_factory=list)
+    stopped: bool = False
+    """Whether the watcher ended it."""
+    plan: Report | None = None
+    """The state's report on the host, once a step has brought it there."""
+
+    @property
+    def last(self) -> Report:
+        return self.reports[-1]
+
+    @property
+    def is_over(self) -> bool:
+        return self.stopped or (self.plan is not None and not _goes_on(self.plan))
+
+    def resume_from(self, state: State) -> None:
+        self.state, self.plan = state, None
+
+
+def advance(
+    problem: Problem,
+    run: Run,
+    n_iter_max: int,
+    watch: Callable[[Run], bool] | None = None,
+    every: int = _BLOCK,
+) -> Run:
+    """Step until the run is over or has `n_iter_max` steps, watching it every so many."""
+    while not run.is_over and len(run.reports) < n_iter_max:
+        count = min(every, _BLOCK, n_iter_max - len(run.reports))
+        (_run_compiled if compiles() else _run_eagerly)(problem, run, count)
+        run.stopped = bool(watch and watch(run))
+    return run
+
+
+def _goes_on(report: Report) -> Any:
+    return (report.converged == 0) & (report.objective < math.inf)
+
+
+def _run_eagerly(problem: Problem, run: Run, count: int) -> None:
+    run.plan = run.plan or Report(*read(run.state.report))
+    for _ in range(count):
+        run.state = step(problem, run.state, run.plan)
+        run.plan = Report(*read(run.state.report))
+        run.reports.append(run.plan)
+        if run.is_over:
+            return
+
+
+def _run_compiled(problem: Problem, run: Run, count: int) -> None:
+    run.state, table = run_block(problem, run.state, place(count, problem.like))
+    rows = to_host(table)
+    run.reports += [Report(*row) for row in rows[rows[:, -1] >= 0].tolist()]
+    run.plan = run.last
+
+
+@compiled
+def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Tensor]:
+    """Up to `count` steps without the host. Rows of the table that were not reached are -1."""
+
+    def record(carry: tuple[Any, State, Tensor]) -> tuple[Any, State, Tensor]:
+        done, state, table = carry
+        state = step(problem, state, state.report)
+        return done + 1, state, tl.index_update(table, done, tl.stack(list(state.report)))
+
+    def goes_on(carry: tuple[Any, State, Tensor]) -> Tensor:
+        return (carry[0] < count) & ((carry[0] == 0) | _goes_on(carry[1].report))
+
+    table = -tl.ones((_BLOCK, len(Report._fields)), **tl.context(count))
+    return loop(goes_on, record, (0, state, table))[1:]

@@ -1,0 +1,89 @@
+"""The objective and the feasibility gaps of a model."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._backend import Tensor, column_dot
+from .._layout import Stack
+from .._linalg import eps, squared_norms, tiny
+from .problem import Mode, Problem
+from .state import Factor, Model, Tension
+
+
+class Standing(NamedTuple):
+    """What one mode adds to the objective and to the merit, and its largest gap."""
+
+    penalty: Tensor
+    merit: Tensor
+    gap: Tensor
+    tension: Tension | None
+
+
+def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> Standing:
+    zero = size * 0
+    penalty = merit = zero
+    distances = [] if primal is None else [component_sizes(primal - factor.value)]
+    parts = []
+    if mode.ridge is not None:
+        ridge = mode.ridge_penalties(factor.value)
+        penalty = merit = tl.sum(ridge)
+        parts.append(Tension(2 * ridge, 2, 0 * ridge))
+    for index, term in enumerate(mode.terms, start=len(factor.copies) - len(mode.terms)):
+        copy = factor.value if mode.fixed else factor.copies[index]
+        if copy is not factor.value:
+            difference = factor.value - copy
+            squares = difference.per_matrix(squared_norms)
+            distances.append(tl.sum(squares, axis=0))
+            pull = difference.per_matrix(column_dot, factor.duals[index])
+            merit = merit + tl.sum(factor.rho * (pull + squares / 2))
+        if term.traits.hard:
+            continue
+        degree = term.traits.degree
+        own = at_value = term.penalties(copy)
+        # A penalty with jumps, such as L0, means something only at its own prox's result.
+        if copy is not factor.value and degree != 0:
+            at_value = term.penalties(factor.value)
+            at_value = tl.where(at_value < float("inf"), at_value, own)
+        penalty, merit = penalty + tl.sum(at_value), merit + tl.sum(own)
+        if degree:
+            # Where columns are coupled, a quadratic bound keeps a step from overshooting.
+            bound = degree if term.traits.columnwise else max(degree, 2)
+            parts.append(Tension(degree * at_value, bound, degree * tl.abs(at_value - own)))
+    gap = relative(tl.stack(distances), factor.value, size) if distances else zero
+    return Standing(penalty, merit, gap, _combined(parts) if parts else None)
+
+
+def _combined(parts: list[Tension]) -> Tension:
+    force = sum(part.force for part in parts)
+    doubt = sum(part.doubt for part in parts)
+    if len(parts) == 1:
+        return Tension(force, tl.zeros_like(force) + parts[0].degree, doubt)
+    degree = sum(part.degree * (part.force + tiny(force)) for part in parts)
+    return Tension(force, degree / (force + len(parts) * tiny(force)), doubt)
+
+
+def component_sizes(stack: Stack) -> Tensor:
+    """The squared norm of each component over all matrices, ``(rank, 1)``."""
+    return tl.sum(stack.per_matrix(squared_norms), axis=0)
+
+
+def relative(distances: Tensor, value: Stack, size: Tensor) -> Tensor:
+    """The largest distance, as a share of its component's norm, unless that has vanished."""
+    return tl.sqrt(tl.max(distances / (component_sizes(value) + eps(size) ** 0.5 * size)))
+
+
+def component_energies(weights: Tensor, blueprint: Tensor, loadings: Tensor) -> Tensor:
+    """The squared norm of each component's part of the model, ``(rank, 1)``."""
+    return (squared_norms(weights) * squared_norms(blueprint) * squared_norms(loadings))[0]
+
+
+def tensions_of(problem: Problem, model: Model) -> tuple[Tension | None, ...]:
+    one = problem.settings.tol * 0 + 1
+    pairs = zip(problem.modes, model.factors, strict=True)
+    return tuple(
+        standing(mode, factor, None, one).tension if mode.is_penalised else None
+        for mode, factor in pairs
+    )

@@ -1,0 +1,169 @@
+"""The problem being solved: everything that stays the same from step to step."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Tensor, place, static, tree
+from .._layout import Layout, Stack
+from .._linalg import squared_norms
+from .._slices import Slices
+from ..constraints import Constraint, NonNegative, Ridge
+from ..constraints._base import Operator, Site, Traits
+from ..constraints._fusion import Fused, fuse, traits_of
+
+Projection = Callable[[Stack, Any], tuple[Stack, Any]]
+"""An `Operator` on all the buckets of a mode."""
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """The constraints of one ADMM split, with a site for each bucket."""
+
+    fused: Fused = static()
+    sites: tuple[Site, ...]
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.fused.core)
+
+    def operator(self, steps: Tensor, value: Stack, dual: Stack) -> Projection:
+        """The prox with these steps, for points near ``value + dual``."""
+        buckets = zip(self.sites, value.split(steps), value.blocks, dual.blocks, strict=True)
+        operators = [self._bucket_operator(*bucket) for bucket in buckets]
+
+        def apply(point: Stack, hint: Stack) -> tuple[Stack, Stack]:
+            results, hints = zip(*map(_call, operators, point.blocks, hint.blocks), strict=True)
+            return Stack(results), Stack(hints)
+
+        return apply
+
+    def _bucket_operator(self, site: Site, step: Tensor, value: Tensor, dual: Tensor) -> Operator:
+        rows = site.rows
+        operator = self.fused.operator(site, step, lambda: rows.masked(value + dual))
+        if rows.virtual is None:
+            return operator
+
+        def on_real_rows(point: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+            result, hint = operator(rows.masked(point), rows.masked(hint))
+            return result + point * rows.virtual, hint
+
+        return on_real_rows
+
+    def penalties(self, value: Stack) -> Tensor:
+        """Each component's penalty ``(rank, 1)``, or only their sum if scale cannot move it."""
+
+        def on_real_rows(block: Tensor, site: Site) -> Tensor:
+            block = block if site.rows.virtual is None else site.rows.masked(block)
+            return self.fused.core._penalty(block, site)
+
+        return tl.sum(value.per_matrix(on_real_rows, Stack(self.sites)), axis=0)
+
+
+def _call(operator: Operator, point: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+    return operator(point, hint)
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """A mode's shape and constraints. Modes 0 and 2 are a single matrix in a single bucket."""
+
+    layout: Layout
+    terms: tuple[Term, ...] = ()
+    ridge: Tensor | None = None
+    """Strengths ``(rank, 1)``. Ridge needs no split: it joins the least squares term."""
+    fixed: bool = static(default=False)
+
+    @classmethod
+    def build(
+        cls, layout: Layout, constraints: Sequence[Constraint], rank: int, like: Tensor, fixed: bool
+    ) -> Mode:
+        ridge = sum(c.strength for c in constraints if type(c) is Ridge)
+        terms = []
+        for fused in fuse([c for c in constraints if type(c) is not Ridge]):
+            fused.core._check_lengths(layout.lengths)
+            sites = [Site(rows, fused.core._prepare(rows, rank, like)) for rows in layout.buckets]
+            terms.append(Term(fused, tuple(sites)))
+        strengths = place(np.full((rank, 1), ridge), like) if ridge else None
+        return cls(layout, tuple(terms), strengths, fixed)
+
+    @functools.cached_property
+    def constraints(self) -> list[Constraint]:
+        return [member for term in self.terms for member in term.fused.members]
+
+    @functools.cached_property
+    def is_non_negative(self) -> bool:
+        return any(term.fused.is_non_negative for term in self.terms)
+
+    @functools.cached_property
+    def is_penalised(self) -> bool:
+        """Whether a penalty grows with a column's scale, by a known power."""
+        return self.ridge is not None or any(term.traits.degree for term in self.terms)
+
+    @functools.cached_property
+    def is_bounded(self) -> bool:
+        """Whether a column may be scaled only up to a bound."""
+        return any(traits_of(constraint).has_gauge for constraint in self.constraints)
+
+    @functools.cached_property
+    def is_pinned(self) -> bool:
+        """Whether a column's scale is left to ADMM alone."""
+        unknown = any(term.traits.degree is None for term in self.terms)
+        return self.fixed or unknown or (self.is_penalised and self.is_bounded)
+
+    @functools.cached_property
+    def is_scale_free(self) -> bool:
+        return not any(self.reluctance)
+
+    @functools.cached_property
+    def reluctance(self) -> tuple[bool, ...]:
+        """A key that sorts modes by how badly they take a change of scale."""
+        return self.is_pinned, self.is_bounded, self.is_penalised
+
+    def ridge_penalties(self, value: Stack) -> Tensor:
+        """The ridge penalty of each component, ``(rank, 1)``."""
+        return self.ridge * tl.sum(self.layout.real_rows(value).per_matrix(squared_norms), axis=0)
+
+    def relaxed(self, keep_sign: bool) -> Mode:
+        """The mode with no constraint but, if wanted, its non-negativity."""
+        terms = ()
+        if keep_sign and self.is_non_negative:
+            sites = tuple(Site(rows, None) for rows in self.layout.buckets)
+            terms = (Term(Fused(NonNegative()), sites),)
+        return Mode(self.layout, terms, None, self.fixed)
+
+
+class Settings(NamedTuple):
+    """Tensors, so that a compiled step serves any of their values."""
+
+    tol: Tensor
+    feasibility_tol: Tensor
+    n_iter_inner: Tensor
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    data: Slices
+    modes: tuple[Mode, ...]
+    settings: Settings
+    like: Tensor
+    """A tensor with the data's dtype, device and sharding."""
+    rank: int = static()
+    fixed_blueprint: bool = static(default=False)
+    """Whether ``B`` is kept while the projections ``P_i`` are fitted."""
+
+    @functools.cached_property
+    def movable_modes(self) -> list[int]:
+        """The modes whose scale and sign may change, in the order they should take scale."""
+        free = [i for i in (0, 2, 1) if not self.modes[i].fixed]
+        free = [i for i in free if i != 1 or not self.fixed_blueprint]
+        return sorted(free, key=lambda i: self.modes[i].reluctance)

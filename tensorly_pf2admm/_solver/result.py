@@ -1,0 +1,132 @@
+"""From a state to the model that the user gets."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._backend import Tensor, column_dot, compiled
+from .._layout import Stack, as_matrices
+from .._linalg import diagonal, eps, positive_part, svd, tiny, transposed
+from ..constraints import L2Ball
+from .balance import column_norms, normalised
+from .measures import component_energies, component_sizes, standing
+from .problem import Problem
+from .state import Model, State
+from .updates import product_of
+
+
+class Solution(NamedTuple):
+    """Factors as matrices, and the objective and error that they have."""
+
+    weights: Tensor
+    factors: tuple[Tensor, Tensor, Tensor]
+    projections: Stack
+    evolving: Stack
+    objective: Tensor
+    error: Tensor
+    gap: Tensor
+
+
+@compiled
+def dead_components(problem: Problem, state: State) -> Tensor:
+    """Which components, ``(rank, 1)``, add nothing to the model."""
+    model = state.model
+    energies = component_energies(model.columns(0), model.blueprint, model.columns(2))
+    negligible = energies <= 1e-4 * eps(energies) * problem.data.squared_norm
+    return negligible | _zeroed_by_prox(model)
+
+
+def _zeroed_by_prox(model: Model) -> Tensor:
+    sizes = [component_sizes(copy) for copy in model.factors[1].copies]
+    return -tl.max(-tl.stack(sizes), axis=0) == 0
+
+
+@compiled
+def solution(problem: Problem, state: State) -> Solution:
+    """The state's model, with explicit projections, measured afresh."""
+    model, evolving = state.model, state.model.factors[1]
+    if 1 in problem.movable_modes:
+        # ADMM only approaches a column that a prox has zeroed.
+        blueprint = tl.where(_zeroed_by_prox(model), 0, model.blueprint)
+        model = model._replace(blueprint=blueprint)
+    projections = _projections(state.model)
+    exact = projections.mixed(model.blueprint)
+    model = model.with_factor(1, evolving._replace(copies=(exact, *evolving.copies[1:])))
+    standings = [
+        standing(mode, factor, None, size)
+        for mode, factor, size in zip(problem.modes, model.factors, state.sizes, strict=True)
+    ]
+    squared_error = tl.sum(problem.data.squared_errors(product_of(problem, model)))
+
+    if free := [mode for mode in problem.movable_modes if problem.modes[mode].is_scale_free]:
+        model = normalised(model, free, free[0])
+    copies = model.factors[1].copies
+    return Solution(
+        weights=tl.zeros_like(model.blueprint[0, 0]) + 1,
+        factors=tuple(
+            transposed(f)[0] for f in (model.columns(0), model.blueprint, model.columns(2))
+        ),
+        projections=as_matrices(projections),
+        evolving=as_matrices(copies[min(1, len(copies) - 1)]),
+        objective=sum((own.penalty for own in standings), squared_error),
+        error=tl.sqrt(squared_error / problem.data.squared_norm),
+        gap=standings[1].gap,
+    )
+
+
+def _projections(model: Model) -> Stack:
+    """Orthonormal ``P_i`` with ``P_i B`` equal to mode 1's value, even if B is singular.
+
+    Along B's right singular vectors the value's columns are orthogonal, so QR normalises
+    them, and completes those that are zero.
+    """
+    norms = column_norms(model, 1)
+    left, _, right = svd(model.blueprint / norms)
+
+    def orthonormal(columns: Tensor) -> Tensor:
+        basis, triangle = tl.qr(transposed(tl.matmul(transposed(left), columns / norms)))
+        basis = transposed(basis)
+        return tl.matmul(transposed(right), tl.where(diagonal(triangle) < 0, -basis, basis))
+
+    return model.factors[1].value.map(orthonormal)
+
+
+@compiled
+def in_units(result: Solution, scales: tuple[Tensor, Tensor, Tensor]) -> Solution:
+    """The solution with each mode multiplied by a number."""
+    factors = tuple(factor * scale for factor, scale in zip(result.factors, scales, strict=True))
+    return result._replace(factors=factors, evolving=result.evolving.map(lambda b: b * scales[1]))
+
+
+@compiled
+def with_unit_columns(result: Solution) -> Solution:
+    """The solution with every column's norm moved into the weights."""
+    norms = [_safe_norms(factor) for factor in result.factors]
+    divisors = [tl.where(norm > 0, norm, 1) for norm in norms]
+    return result._replace(
+        weights=math.prod(norms),
+        factors=tuple(f / divisor for f, divisor in zip(result.factors, divisors, strict=True)),
+        evolving=result.evolving.map(lambda block: block / divisors[1]),
+    )
+
+
+def _safe_norms(factor: Tensor) -> Tensor:
+    """Column norms of a factor that may be too large or small to square."""
+    peaks = tl.max(tl.abs(factor), axis=0)
+    return peaks * tl.sqrt(tl.sum((factor / tl.where(peaks > 0, peaks, 1)) ** 2, axis=0))
+
+
+@compiled
+def ball_multipliers(problem: Problem, state: State) -> Tensor:
+    """The ridge strengths ``(rank, 1)`` that would hold mode 0 where its ball does."""
+    factor = state.model.factors[0]
+    splits = zip(problem.modes[0].terms, factor.duals, strict=True)
+    dual = next(
+        dual for term, dual in splits if any(isinstance(c, L2Ball) for c in term.fused.members)
+    )
+    sizes = component_sizes(factor.value)
+    pull = (factor.rho * dual.per_matrix(column_dot, factor.value))[0]
+    return positive_part(pull) / (2 * sizes + tiny(sizes))

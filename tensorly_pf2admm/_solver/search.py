@@ -1,0 +1,121 @@
+"""Running the starts, and choosing among them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import read, to_host
+from .driver import Run, advance
+from .problem import Problem
+from .result import Solution, dead_components, solution
+from .starts import best_trial, revivals, rivals
+from .state import State
+
+_CHECK_EVERY = 100
+_RACE_EVERY = 5
+
+
+class Watcher(NamedTuple):
+    """A function of the start's number and its run, which returns True to stop the fit."""
+
+    look: Callable[[int, Run], bool]
+    every: int
+
+
+class Outcome(NamedTuple):
+    """How a start ended. The run's last report describes the solution."""
+
+    run: Run
+    solution: Solution
+    feasible: bool
+    dead: list[int]
+
+    @property
+    def rank_among_starts(self) -> tuple[bool, float]:
+        objective = self.run.last.objective
+        return not self.feasible, objective if math.isfinite(objective) else math.inf
+
+
+class Search(NamedTuple):
+    """How hard to look for the best model."""
+
+    problem: Problem
+    n_iter_max: int
+    rng: np.random.RandomState
+    watcher: Watcher
+    second_opinion: bool
+    """Whether a first start that proves slow is measured against fresh ones."""
+
+    def best_of(self, states: Iterable[State]) -> tuple[Outcome, list[float]]:
+        """The feasible start with the lowest objective, and the objective of every start."""
+        best, objectives = None, []
+        for number, run in enumerate(map(Run, states)):
+            self._finish(number, run, best)
+            outcome = _conclude(self.problem, run)
+            objectives.append(run.last.objective)
+            if best is None or outcome.rank_among_starts < best.rank_among_starts:
+                best = outcome
+            if run.stopped:
+                break
+        assert best is not None
+        return best, objectives
+
+    def _finish(self, number: int, run: Run, best: Outcome | None) -> None:
+        watch = functools.partial(self.watcher.look, number)
+        wants_opinion, may_revive = self.second_opinion and number == 0, True
+        while not run.is_over and len(run.reports) < self.n_iter_max:
+            stride = _CHECK_EVERY if best is None else _RACE_EVERY
+            checkpoint = min(self.n_iter_max, len(run.reports) + stride)
+            advance(self.problem, run, checkpoint, watch, self.watcher.every)
+            count = len(run.reports)
+            if run.stopped or count == self.n_iter_max or not math.isfinite(run.last.merit):
+                return
+            if run.is_over or count % _CHECK_EVERY == 0:
+                if may_revive and _dead(self.problem, run):
+                    may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
+                if wants_opinion and count > _CHECK_EVERY // 2:
+                    wants_opinion = False
+                    self._challenge(run, rivals(self.problem, self.rng))
+            if best is not None and _is_outrun(run, best):
+                return
+
+    def _challenge(self, run: Run, challengers: Iterator[State]) -> bool:
+        """Go on from the better of two challengers, if a short trial shows it to be ahead."""
+        trial = best_trial(self.problem, itertools.islice(challengers, 2))
+        is_ahead = trial.last.merit < run.last.merit - 1e-4 * abs(run.last.merit)
+        is_ahead = is_ahead and trial.last.gap < max(1e-2, run.last.gap)
+        if is_ahead:
+            run.resume_from(trial.state)
+        return is_ahead
+
+
+def _is_outrun(run: Run, best: Outcome) -> bool:
+    """Whether a start would not beat the best one even at its present pace for a long time."""
+    if not best.feasible or run.plan is None or len(run.reports) <= _RACE_EVERY:
+        return False
+    merits = [report.merit for report in run.reports[-_RACE_EVERY - 1 :]]
+    target = best.run.last.objective
+    hope = merits[-1] - 100 * (max(merits) - min(merits))
+    return run.last.objective >= target and hope > (1 - 1e-4) * target
+
+
+def _dead(problem: Problem, run: Run) -> list[int]:
+    return np.flatnonzero(to_host(dead_components(problem, run.state))).tolist()
+
+
+def _conclude(problem: Problem, run: Run) -> Outcome:
+    result = solution(problem, run.state)
+    objective, error, gap, tolerance = read(
+        [result.objective, result.error, result.gap, problem.settings.feasibility_tol]
+    )
+    gap = max(gap, run.last.gap)
+    run.reports[-1] = run.last._replace(
+        objective=objective, error=error, gap=gap, converged=run.last.converged * (gap <= tolerance)
+    )
+    return Outcome(run, result, gap <= tolerance, _dead(problem, run))

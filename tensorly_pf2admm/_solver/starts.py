@@ -1,0 +1,119 @@
+"""Where to start: screening cheap candidates, warm starts, and reviving dead components."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from .._backend import place
+from .adoption import Factors, state_from_guess, state_from_model
+from .driver import Run, advance
+from .guesses import blend, plain_guess, random_guess, svd_guess
+from .problem import Problem
+from .result import dead_components
+from .state import State
+
+_RELAXED_STEPS = 6
+_PROBING_STEPS = 6
+_TRIAL_STEPS = 40
+_SETTLING_ITERATIONS = 100
+
+
+def starts(problem: Problem, init: str, rng: np.random.RandomState) -> Iterator[State]:
+    """An endless series of starts, of which the first is what `init` asks for."""
+    if init == "auto":
+        yield _screened(problem, rng)
+        yield from rivals(problem, rng)
+    if init == "svd":
+        guess = svd_guess(problem, random_guess(problem, np.random.RandomState(0)))
+        yield state_from_guess(problem, guess)
+    while True:
+        yield state_from_guess(problem, random_guess(problem, rng))
+
+
+def starts_around(
+    problem: Problem, given: Factors, is_complete: bool, rng: np.random.RandomState
+) -> Iterator[State]:
+    """Starts that keep the fixed modes of `given`. The first is `given` itself, if complete."""
+    yield warm_start(problem, given) if is_complete else _from_relaxed_fit(problem, given)
+    while True:
+        guess = _with_fixed_modes(problem, random_guess(problem, rng), given)
+        yield _from_relaxed_fit(problem, guess)
+
+
+def rivals(problem: Problem, rng: np.random.RandomState) -> Iterator[State]:
+    """Fresh starts of two kinds in turn, as neither is the better one on all data."""
+    while True:
+        yield _from_relaxed_fit(problem, plain_guess(problem, random_guess(problem, rng)))
+        yield state_from_guess(problem, random_guess(problem, rng))
+
+
+def best_trial(problem: Problem, states: Iterable[State], n_steps: int = _TRIAL_STEPS) -> Run:
+    """The start with the lowest merit after a short run."""
+    return min((advance(problem, Run(state), n_steps) for state in states), key=_merit)
+
+
+def _merit(run: Run) -> float:
+    return run.last.merit if math.isfinite(run.last.merit) else math.inf
+
+
+def _screened(problem: Problem, rng: np.random.RandomState) -> State:
+    """The best of three relaxed fits, unless the constraints prove it a poor guide."""
+    relaxed = _relaxed(problem)
+
+    def candidates() -> Iterator[State]:
+        for shape in (svd_guess, plain_guess, plain_guess):
+            yield state_from_model(relaxed, shape(problem, random_guess(problem, rng)))
+
+    run = advance(relaxed, best_trial(relaxed, candidates(), _RELAXED_STEPS), 2 * _RELAXED_STEPS)
+    relaxed_error = run.last.error
+    run = Run(state_from_guess(problem, Factors.of(run.state.model)))
+    advance(problem, run, _PROBING_STEPS)
+    if run.last.error <= 1.2 * relaxed_error and run.last.gap < 0.05:
+        return run.state
+    random = starts(problem, "random", rng)
+    entrants = itertools.chain([run.state], itertools.islice(random, 2))
+    return best_trial(problem, entrants, _TRIAL_STEPS // 2).state
+
+
+def _relaxed(problem: Problem) -> Problem:
+    """The problem with no constraint but the non-negativity of modes 0 and 2."""
+    modes = tuple(mode.relaxed(keep_sign=i != 1) for i, mode in enumerate(problem.modes))
+    return dataclasses.replace(problem, modes=modes)
+
+
+def _from_relaxed_fit(problem: Problem, guess: Factors) -> State:
+    relaxed = _relaxed(problem)
+    run = advance(relaxed, Run(state_from_model(relaxed, guess)), 2 * _RELAXED_STEPS)
+    return state_from_guess(problem, Factors.of(run.state.model))
+
+
+def warm_start(problem: Problem, factors: Factors) -> State:
+    """A start at `factors`, with the duals that hold them there if they are optimal."""
+    state = state_from_model(problem, factors)
+    many = place(_SETTLING_ITERATIONS, problem.like)
+    report = state.report._replace(inner_0=many, inner_1=many, inner_2=many)
+    settled = advance(problem, Run(state._replace(report=report)), 1).state.model
+    pairs = zip(settled.factors, state.model.factors, strict=True)
+    warmed = tuple(new._replace(copies=(old.value, *new.copies[1:])) for new, old in pairs)
+    return state._replace(model=state.model._replace(factors=warmed))
+
+
+def revivals(problem: Problem, state: State, rng: np.random.RandomState) -> Iterator[State]:
+    """Starts that are `state` with its dead components drawn again."""
+    current, dead = Factors.of(state.model), dead_components(problem, state)
+    while True:
+        guess = blend(current, random_guess(problem, rng), dead)
+        yield _from_relaxed_fit(problem, _with_fixed_modes(problem, guess, current))
+
+
+def _with_fixed_modes(problem: Problem, guess: Factors, source: Factors) -> Factors:
+    fixed = [mode.fixed for mode in problem.modes]
+    fixed.append(fixed[1] or problem.fixed_blueprint)
+    return Factors(
+        *[given if keep else new for keep, given, new in zip(fixed, source, guess, strict=True)]
+    )

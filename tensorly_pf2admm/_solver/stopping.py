@@ -1,0 +1,84 @@
+"""The inner and outer stopping tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._backend import Tensor
+from .._layout import Stack
+from .._linalg import at_least, at_most, eps, squared_norms, tiny
+from .admm import Iterate
+from .problem import Problem
+from .state import Report
+
+_CALM_STEPS = 3
+_INNER_TOL = 1e-5
+_FEWEST_INNER = 3
+"""With fewer inner iterations, the outer iteration can turn unstable."""
+
+
+class Verdict(NamedTuple):
+    converged: Tensor
+    calm: Tensor
+    is_flat: Tensor
+    change: Tensor
+
+
+def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
+    """Whether inner products would drown the change that the outer test looks for."""
+    tol = problem.settings.tol
+    return error * error * tl.where(tol > 0, tol, 1e-8) < 10 * eps(error)
+
+
+def resolution(problem: Problem, objective: Tensor) -> Tensor:
+    """The smallest change of the objective that is more than rounding."""
+    total = problem.data.squared_norm
+    if not problem.data.has_residuals:
+        return 8 * eps(total) * total
+    return eps(total) * (2 * objective + 0.1 * tl.sqrt(objective) * tl.sqrt(total))
+
+
+def judge(problem: Problem, before: Report, after: Report, noise: Tensor, calm: Tensor) -> Verdict:
+    """The outer test: the objective is still or the fit exact, and the splits agree.
+
+    The objective rings with the gap, and is still by chance at every turning point. So the
+    steps before must have been calm too, by it or by the steadier merit.
+    """
+    tol, feasibility_tol, _ = problem.settings
+    negligible = tl.maximum(tol * after.objective, noise)
+    change = tl.abs(after.objective - before.objective)
+    exact_error = at_least(at_most(10 * tol, 1e-7), 30 * eps(tol))
+    is_exact = after.objective <= exact_error * exact_error * problem.data.squared_norm
+    is_still = is_exact | (change <= negligible)
+    is_flat = tl.abs(after.merit - before.merit) <= negligible
+    calm = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), calm + 1, 0)
+    # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
+    converged = (calm >= _CALM_STEPS) & (is_still | (after.gap <= 128 * eps(tol))) & (tol > 0)
+    return Verdict(converged, calm, is_flat, change / (after.objective + tiny(change)))
+
+
+def next_inner_counts(
+    problem: Problem, counts: Tensor, ends: Sequence[Iterate | None], gaps: Tensor
+) -> Tensor:
+    """The inner test, on the primal and dual residuals of each mode's ADMM.
+
+    It sets the next step's number of inner iterations, so that no inner loop has to wait
+    for the host: one fewer after a pass, and one more after a failure.
+    """
+    excess = [
+        counts[0] * 0
+        if end is None
+        else _squared_norm(end.copies[0] - end.previous)
+        - _INNER_TOL**2 * _squared_norm(end.duals[0])
+        for end in ends
+    ]
+    passed = (gaps <= _INNER_TOL) & (tl.stack(excess) <= 0)
+    wanted = at_least(tl.where(passed, counts - 1, counts + 1), _FEWEST_INNER)
+    return tl.minimum(wanted, problem.settings.n_iter_inner)
+
+
+def _squared_norm(stack: Stack) -> Tensor:
+    return tl.sum(stack.per_matrix(squared_norms))

@@ -1,0 +1,168 @@
+"""One update of each mode in turn: the paper's Algorithm 5.
+
+The order is 1, 0, 2, so that ``X_i C`` serves the first two, and ``Σ X_iᵀ B_i diag(a_i)``
+serves the third and the error.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._backend import Tensor, column_dot
+from .._layout import Stack
+from .._linalg import eps, eye, gram, inverse, transposed
+from .._slices import Product
+from .admm import Iterate, LeastSquares, admm
+from .problem import Mode, Problem, Projection
+from .projection import Blueprint, procrustes, project
+from .rho import curvature, step_sizes, with_new_rho
+from .state import Factor, Model, Report
+
+_PROCRUSTES_DAMPING = 1e-3
+
+
+class Context(NamedTuple):
+    """What the updates take from the state, besides the model."""
+
+    plan: Report
+    boost: Tensor
+    sizes: tuple[Tensor, ...]
+    misfit: Tensor
+    """The square root of the objective, relative to the data's norm."""
+
+
+class Sweep(NamedTuple):
+    model: Model
+    iterates: tuple[Iterate | None, ...]
+    """How each mode's ADMM ended, if it had one."""
+    fit: Tensor
+    """``2 <X, model> − ‖model‖²``, over the completed data."""
+    conditioning: Tensor
+
+
+def product_of(problem: Problem, model: Model) -> Product:
+    layout = problem.data.layout
+    scores = layout.real_rows(model.factors[1].value).scaled(layout.spread(model.columns(0)))
+    return Product(scores, model.columns(2))
+
+
+def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
+    data, layout = problem.data, problem.data.layout
+    if data.has_gaps:
+        data = data.completed(product_of(problem, model))
+    weights = layout.spread(model.columns(0))
+    projected, loading_gram = data.times(model.columns(2)), gram(model.columns(2))
+
+    data_term = LeastSquares(loading_gram * _outer(weights), projected.scaled(weights))
+    model, iterate_1, conditioning = update_evolving(problem, model, data_term, context)
+    evolving = layout.real_rows(model.factors[1].value)
+    evolving_grams = evolving.per_matrix(gram)
+
+    # Slices share one Gram matrix, unless rows are virtual: the current model then fills in.
+    shared = tl.sum(evolving_grams, axis=0) / evolving_grams.shape[0] * loading_gram
+    if layout.has_virtual_rows:
+        shared = gram(model.blueprint) * loading_gram
+    filling = tl.matmul(shared - evolving_grams * loading_gram, weights)
+    rhs = layout.collect(evolving.per_matrix(column_dot, projected) + filling)
+    model, iterate_0 = update_shared(
+        problem, 0, model, LeastSquares(shared, Stack((rhs,))), context
+    )
+
+    weights = layout.spread(model.columns(0))
+    rhs = data.transposed_times(evolving.scaled(weights))
+    score_gram = tl.sum(evolving_grams * _outer(weights), axis=0)[None]
+    data_term = LeastSquares(score_gram, Stack((rhs,)))
+    model, iterate_2 = update_shared(problem, 2, model, data_term, context)
+
+    loadings = model.columns(2)
+    fit = tl.sum(column_dot(loadings, 2 * rhs - tl.matmul(score_gram, loadings)))
+    return Sweep(model, (iterate_0, iterate_1, iterate_2), fit, conditioning)
+
+
+def update_shared(
+    problem: Problem, index: int, model: Model, data_term: LeastSquares, context: Context
+) -> tuple[Model, Iterate | None]:
+    """Mode 2 or 0: the paper's Algorithm 3 or 4, or plain least squares if nothing is split."""
+    mode, factor = problem.modes[index], model.factors[index]
+    if mode.fixed:
+        return model, None
+    data_term, base = _with_ridge(problem, index, data_term, context)
+    if not mode.terms:
+        damped = _damped(data_term, factor.value, base * eps(base) ** 0.5)
+        solution = damped.rhs.mixed(inverse(damped.gram))
+        return model.with_factor(index, factor._replace(copies=(solution,))), None
+    factor = with_new_rho(mode, factor, base, context.boost[index])
+    end = admm(data_term, _proxes(mode, factor), factor, factor.copies, context.plan.inner(index))
+    return model.with_factor(index, Factor(end.copies, end.duals, factor.rho)), end
+
+
+def update_evolving(
+    problem: Problem, model: Model, data_term: LeastSquares, context: Context
+) -> tuple[Model, Iterate | None, Tensor]:
+    """Mode 1: the paper's Algorithm 2, with one split for PARAFAC2 and one for each term."""
+    mode, factor, plan = problem.modes[1], model.factors[1], context.plan
+    if mode.fixed:
+        return model, None, context.boost[1]
+    data_term, base = _with_ridge(problem, 1, data_term, context)
+    if mode.layout.has_virtual_rows:
+        virtual = factor.value - mode.layout.real_rows(factor.value)
+        data_term = data_term._replace(rhs=data_term.rhs + virtual.mixed(data_term.gram))
+    if not mode.terms:
+        damped = _damped(data_term, factor.value, base * _PROCRUSTES_DAMPING)
+        value, blueprint = _direct_fit(damped, model.blueprint, plan, problem.fixed_blueprint)
+        factor, end = factor._replace(copies=(value,)), None
+    else:
+        factor = with_new_rho(mode, factor, base, context.boost[1])
+        rho = factor.rho
+
+        def parafac2(points: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
+            return project(points, hint.columns, rho, plan.ill_conditioned, problem.fixed_blueprint)
+
+        hints = (Blueprint(model.blueprint, context.boost[1]), *factor.copies[1:])
+        end = admm(data_term, [parafac2, *_proxes(mode, factor)], factor, hints, plan.inner(1))
+        factor, blueprint = Factor(end.copies, end.duals, rho), end.hints[0]
+    model = model.with_factor(1, factor)._replace(blueprint=blueprint.columns)
+    return model, end, blueprint.conditioning
+
+
+def _direct_fit(
+    data_term: LeastSquares, blueprint: Tensor, plan: Report, keep_blueprint: bool
+) -> tuple[Stack, Blueprint]:
+    """With nothing to split, ``P_i`` and then ``B`` have exact updates (Kiers et al., 1999)."""
+    projections = procrustes(data_term.rhs, blueprint, plan.ill_conditioned)
+    if not keep_blueprint:
+        blueprint = tl.solve(tl.sum(data_term.gram, axis=0), tl.sum(projections.overlap, axis=0))[
+            None
+        ]
+    return projections.applied_to(blueprint), Blueprint(blueprint, projections.conditioning)
+
+
+def _proxes(mode: Mode, factor: Factor) -> list[Projection]:
+    first = len(factor.copies) - len(mode.terms)
+    steps = step_sizes(mode, factor.rho)
+    splits = zip(mode.terms, factor.copies[first:], factor.duals[first:], strict=True)
+    return [term.operator(steps, copy, dual) for term, copy, dual in splits]
+
+
+def _with_ridge(
+    problem: Problem, index: int, data_term: LeastSquares, context: Context
+) -> tuple[LeastSquares, Tensor]:
+    """The data term with the mode's ridge penalty, and its curvature."""
+    ridge, matrices = problem.modes[index].ridge, data_term.gram
+    if ridge is not None:
+        matrices = matrices + eye(matrices) * ridge
+    typical = problem.data.squared_norm / context.sizes[index]
+    return data_term._replace(gram=matrices), curvature(matrices, typical, context.misfit)
+
+
+def _damped(data_term: LeastSquares, current: Stack, weights: Tensor) -> LeastSquares:
+    """Add a pull to the current value, which settles what the data leaves open."""
+    return LeastSquares(
+        data_term.gram + eye(data_term.gram) * weights, data_term.rhs + current.scaled(weights)
+    )
+
+
+def _outer(weights: Tensor) -> Tensor:
+    return weights * transposed(weights)
