@@ -1,0 +1,86 @@
+"""PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
+
+from ._decomposition import parafac2_aoadmm
+from ._diagnostics import ConvergenceWarning, Diagnostics
+from ._estimator import Parafac2AOADMM
+from ._metrics import (
+    core_consistency,
+    factor_match_score,
+    slice_explained_variance,
+    slice_residuals,
+)
+from ._model_selection import CrossValidation, cross_validate
+from ._plotting import plot_components, plot_convergence, plot_cross_validation
+from ._simulation import simulate
+from .constraints import (
+    L0,
+    L1,
+    Box,
+    Constraint,
+    GraphLaplacian,
+    GroupLasso,
+    L1Ball,
+    L2Ball,
+    MaxNonzeros,
+    Monotone,
+    NonNegative,
+    Orthonormal,
+    Proximal,
+    Ridge,
+    Simplex,
+    Smooth,
+    Spline,
+    Subspace,
+    Support,
+    TemporalSmoothness,
+    TotalVariation,
+    Unimodal,
+    UnitNorm,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L0",
+    "L1",
+    "Box",
+    "Constraint",
+    "ConvergenceWarning",
+    "CrossValidation",
+    "Diagnostics",
+    "GraphLaplacian",
+    "GroupLasso",
+    "L1Ball",
+    "L2Ball",
+    "MaxNonzeros",
+    "Monotone",
+    "NonNegative",
+    "Orthonormal",
+    "Parafac2AOADMM",
+    "Proximal",
+    "Ridge",
+    "Simplex",
+    "Smooth",
+    "Spline",
+    "Subspace",
+    "Support",
+    "TemporalSmoothness",
+    "TotalVariation",
+    "Unimodal",
+    "UnitNorm",
+    "core_consistency",
+    "cross_validate",
+    "factor_match_score",
+    "parafac2_aoadmm",
+    "plot_components",
+    "plot_convergence",
+    "plot_cross_validation",
+    "simulate",
+    "slice_explained_variance",
+    "slice_residuals",
+]
+
+# Pickles name classes by their module. The public one lets the private files move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+del _name
