@@ -7,7 +7,6 @@ here still works.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Sequence
@@ -146,9 +145,8 @@ def unstack(block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
 # Compilation and control flow
 
 
-def static(**options: Any) -> Any:
-    """A field of a `tree` that holds no tensor, and whose value is compiled in."""
-    return dataclasses.field(metadata={"static": True}, **options)
+STATIC = {"static": True}
+"""The metadata of a `tree`'s field that holds no tensor, and whose value is compiled in."""
 
 
 def tree(cls: type[T]) -> type[T]:

@@ -113,6 +113,16 @@ def explain_stop(reports: list[Report], stopped: bool, tol: float, feasibility_t
 
 def explain_dead(dead: list[int], rank: int) -> str:
     if len(dead) == rank:
-        return "Every component is zero: the penalties are too strong, or the constraints do not suit the data."
+        return (
+            "Every component is zero: the penalties are too strong, or the constraints do not "
+            "suit the data."
+        )
     names = f"Component {dead[0]} is" if len(dead) == 1 else f"Components {dead} are"
-    return f"{names} zero (dead), and no revival lowered the objective: lower the rank or the penalties."
+    return f"{names} dead, that is zero: lower the rank or the penalties."
+
+
+def explain_cancelling(pair: tuple[int, int]) -> str:
+    return (
+        f"Components {pair[0]} and {pair[1]} largely cancel each other, so the model is "
+        "degenerate: lower the rank, or add non-negativity or a ridge penalty."
+    )

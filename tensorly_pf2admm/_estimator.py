@@ -109,7 +109,8 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         known = self.get_params()
         if unknown := sorted(set(params) - set(known)):
             raise ValueError(f"Unknown parameters {unknown}. The parameters are {list(known)}.")
-        vars(self).update(params)
+        for name, value in params.items():
+            setattr(self, name, value)
         return self
 
     def fit(self, tensor: Any, y: None = None, *, mask: Any = None) -> Parafac2AOADMM:

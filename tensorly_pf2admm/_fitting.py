@@ -12,14 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from ._backend import without_gradients
-from ._diagnostics import ConvergenceWarning, Diagnostics, Progress, explain_dead, explain_stop
+from ._backend import to_host, without_gradients
+from ._diagnostics import (
+    ConvergenceWarning,
+    Diagnostics,
+    Progress,
+    explain_cancelling,
+    explain_dead,
+    explain_stop,
+)
 from ._inputs.arrangement import Arranged
 from ._inputs.init import HostModel, fits_slices
 from ._inputs.options import Options
 from ._progress_bar import progress_bar
 from ._solver.driver import Run
-from ._solver.result import solution
+from ._solver.result import congruences, solution
 from ._solver.search import Outcome, Search, Watcher
 from ._solver.starts import starts, starts_around
 from ._solver.state import State
@@ -128,6 +135,10 @@ def _verdict(task: Task, options: Options, outcome: Outcome) -> str:
         if len(outcome.dead) == options.rank:
             _warn(note, UserWarning)
         message = f"{message} {note}"
+    cosines = np.triu(to_host(congruences(run.state.model)), 1)
+    cosines[outcome.dead] = cosines[:, outcome.dead] = 0
+    if cosines.min() < -0.95:
+        message += " " + explain_cancelling(divmod(int(cosines.argmin()), options.rank))
     if options.rank > task.problem.data.n_columns and 2 not in options.fixed_modes:
         _warn(
             f"rank={options.rank} exceeds the number of columns, {task.problem.data.n_columns}, "

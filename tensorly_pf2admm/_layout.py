@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ._backend import Tensor, place, static, tree, unstack
+from ._backend import STATIC, Tensor, place, tree, unstack
 from ._linalg import transposed
 
 # A bucket is split only if that saves this share of all rows, and at least this many.
@@ -64,9 +64,9 @@ class Rows:
     treats as missing data. Masks are ``(matrices, 1, length)``, or None if not needed.
     """
 
-    members: tuple[int, ...] = static()
-    lengths: tuple[int, ...] = static()
-    padded_length: int = static()
+    members: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    lengths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    padded_length: int = dataclasses.field(metadata=STATIC)
     real: Tensor | None = None
     virtual: Tensor | None = None
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -158,7 +157,7 @@ def cross_validate(
             if bar is not None:
                 bar.update()
     if options["tol"] and not converged.all():
-        slow = list(itertools.compress(ranks, ~converged.all(axis=(1, 2))))
+        slow = [rank for rank, fits in zip(ranks, converged, strict=True) if not fits.all()]
         warnings.warn(
             f"{np.sum(~converged)} of {converged.size} fits did not converge, at ranks {slow}. "
             "That is usual for a rank that is too high. Otherwise raise n_iter_max.",

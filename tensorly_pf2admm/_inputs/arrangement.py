@@ -114,12 +114,12 @@ def _open_mask(mask: Any, data: Opened, shapes: Sequence[tuple[int, int]]) -> Op
     for i, (own, wanted) in enumerate(zip(found, shapes, strict=True)):
         if own != wanted:
             raise ValueError(f"mask[{i}] has shape {own}, but tensor_slices[{i}] has {wanted}.")
-    if masks.origin is not None and data.origin is not None:
-        if device_of(masks.origin) != device_of(data.origin):
-            raise ValueError(
-                f"mask is on device {device_of(masks.origin)}, but tensor_slices is on "
-                f"{device_of(data.origin)}. Put both on one device."
-            )
+    devices = [device_of(part.origin) for part in (masks, data) if part.origin is not None]
+    if len(set(devices)) > 1:
+        raise ValueError(
+            f"mask is on device {devices[0]}, but tensor_slices is on {devices[1]}. Put both on "
+            "one device."
+        )
     return masks
 
 

@@ -81,7 +81,8 @@ def fits_slices(
         raise ValueError(f"init has rank {len(init.weights)}, but rank is {rank}.")
     if len(init.factors[2]) != n_columns:
         raise ValueError(
-            f"init's mode 2 has {len(init.factors[2])} rows, but the slices have {n_columns} columns."
+            f"init's mode 2 has {len(init.factors[2])} rows, but the slices have {n_columns} "
+            "columns."
         )
     own = [len(projection) for projection in init.projections]
     if own == lengths or set(fixed_modes) == {2}:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot, static
+from .._backend import STATIC, Tensor, column_dot
 from .._layout import Layout, Stack
 from .._linalg import gram
 
@@ -25,7 +25,7 @@ class Slices:
 
     layout: Layout
     squared_norm: Tensor
-    n_columns: int = static()
+    n_columns: int = dataclasses.field(metadata=STATIC)
 
     has_residuals: ClassVar[bool] = True
     """Whether `squared_errors` forms the residual, and so is accurate near an exact fit."""

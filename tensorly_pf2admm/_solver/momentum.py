@@ -10,6 +10,8 @@ from .problem import Problem
 from .state import Model
 
 _FLAT_STEPS = 5
+_LONGEST_STREAK = 300
+"""Momentum inflates the change per step, so the stopping test must now and then see it plain."""
 
 
 def extrapolate(problem: Problem, model: Model, previous: Model, streak: Tensor) -> Model:
@@ -29,4 +31,4 @@ def extrapolate(problem: Problem, model: Model, previous: Model, streak: Tensor)
 
 def next_streak(streak: Tensor, restart: Tensor, flat: Tensor) -> Tensor:
     """Restart if asked to, and stay off once the merit is flat, so that gaps settle."""
-    return tl.where(restart | (flat >= _FLAT_STEPS), 0, streak + 1)
+    return tl.where(restart | (flat >= _FLAT_STEPS) | (streak >= _LONGEST_STREAK), 0, streak + 1)

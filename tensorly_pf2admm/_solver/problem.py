@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, place, static, tree
+from .._backend import STATIC, Tensor, place, tree
 from .._layout import Layout, Stack
 from .._linalg import squared_norms
 from .._slices import Slices
@@ -27,8 +27,8 @@ Projection = Callable[[Stack, Any], tuple[Stack, Any]]
 class Term:
     """The constraints of one ADMM split, with a site for each bucket."""
 
-    fused: Fused = static()
     sites: tuple[Site, ...]
+    fused: Fused = dataclasses.field(metadata=STATIC)
 
     @property
     def traits(self) -> Traits:
@@ -80,7 +80,7 @@ class Mode:
     terms: tuple[Term, ...] = ()
     ridge: Tensor | None = None
     """Strengths ``(rank, 1)``. Ridge needs no split: it joins the least squares term."""
-    fixed: bool = static(default=False)
+    fixed: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @classmethod
     def build(
@@ -91,7 +91,7 @@ class Mode:
         for fused in fuse([c for c in constraints if type(c) is not Ridge]):
             fused.core._check_lengths(layout.lengths)
             sites = [Site(rows, fused.core._prepare(rows, rank, like)) for rows in layout.buckets]
-            terms.append(Term(fused, tuple(sites)))
+            terms.append(Term(tuple(sites), fused))
         strengths = place(np.full((rank, 1), ridge), like) if ridge else None
         return cls(layout, tuple(terms), strengths, fixed)
 
@@ -134,10 +134,10 @@ class Mode:
 
     def relaxed(self, keep_sign: bool) -> Mode:
         """The mode with no constraint but, if wanted, its non-negativity."""
-        terms = ()
+        terms: tuple[Term, ...] = ()
         if keep_sign and self.is_non_negative:
             sites = tuple(Site(rows, None) for rows in self.layout.buckets)
-            terms = (Term(Fused(NonNegative()), sites),)
+            terms = (Term(sites, Fused(NonNegative())),)
         return Mode(self.layout, terms, None, self.fixed)
 
 
@@ -157,8 +157,8 @@ class Problem:
     settings: Settings
     like: Tensor
     """A tensor with the data's dtype, device and sharding."""
-    rank: int = static()
-    fixed_blueprint: bool = static(default=False)
+    rank: int = dataclasses.field(metadata=STATIC)
+    fixed_blueprint: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether ``B`` is kept while the projections ``P_i`` are fitted."""
 
     @functools.cached_property

@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .._backend import Tensor, column_dot, compiled
 from .._layout import Stack, as_matrices
-from .._linalg import diagonal, eps, positive_part, svd, tiny, transposed
+from .._linalg import diagonal, eps, gram, positive_part, svd, tiny, transposed
 from ..constraints import L2Ball
 from .balance import column_norms, normalised
 from .measures import component_energies, component_sizes, standing
@@ -42,6 +42,13 @@ def dead_components(problem: Problem, state: State) -> Tensor:
 def _zeroed_by_prox(model: Model) -> Tensor:
     sizes = [component_sizes(copy) for copy in model.factors[1].copies]
     return -tl.max(-tl.stack(sizes), axis=0) == 0
+
+
+@compiled
+def congruences(model: Model) -> Tensor:
+    """The cosines between the components' parts of the model, ``(rank, rank)``."""
+    modes = model.columns(0), model.blueprint, model.columns(2)
+    return math.prod(gram(modes[i] / column_norms(model, i)) for i in range(3))[0]
 
 
 @compiled

@@ -41,7 +41,7 @@ def initial_state(problem: Problem, model: Model) -> State:
         streak=zero,
         flat=zero,
         calm=zero,
-        report=Report(*[unknown] * 5, zero, inner, inner, inner, careful, careful),
+        report=Report._make([*[unknown] * 5, zero, inner, inner, inner, careful, careful]),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, as_working_tensor, compiled, host_dtype, place, static, to_host, tree
+from .._backend import STATIC, Tensor, as_working_tensor, compiled, host_dtype, place, to_host, tree
 from .._checks import check_non_negative, check_positive
 from .._layout import Rows
 from .._linalg import positive_part, transposed
@@ -87,7 +87,7 @@ class Constraint(Value):
         matrix, site = self._accept(matrix)
         if not (tl.is_tensor(step) and tl.get_backend() != "numpy"):
             step = place(check_positive("step", step), matrix)
-        return _prox_of(Applied(self, site), matrix, step)
+        return _prox_of(_Applied(site, self), matrix, step)
 
     def penalty(self, matrix: Tensor) -> Tensor:
         """Evaluate the penalty.
@@ -102,7 +102,7 @@ class Constraint(Value):
             ``g(matrix)``, which is 0 for a hard constraint.
         """
         matrix, site = self._accept(matrix)
-        return _penalty_of(Applied(self, site), matrix)
+        return _penalty_of(_Applied(site, self), matrix)
 
     def prox_batch(self, matrices: Tensor, step: Tensor, mask: Tensor) -> Tensor:
         """The hook for a subclass to apply its proximal operator to many matrices.
@@ -159,7 +159,9 @@ class Constraint(Value):
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         mask = site.rows.mask(columns)
-        return transposed(self.prox_batch(transposed(columns), step, transposed(mask))) * mask
+        return (
+            transposed(self.prox_batch(transposed(columns), step[:, :1], transposed(mask))) * mask
+        )
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         """Each column's share of the penalty, or each matrix's, with the axes kept."""
@@ -227,9 +229,9 @@ def then(operator: Operator, finish: Callable[[Tensor], Tensor]) -> Operator:
 
 @tree
 @dataclasses.dataclass(frozen=True)
-class Applied:
-    constraint: Constraint = static()
+class _Applied:
     site: Site
+    constraint: Constraint = dataclasses.field(metadata=STATIC)
 
 
 def _as_columns(matrix: Tensor) -> Tensor:
@@ -237,7 +239,7 @@ def _as_columns(matrix: Tensor) -> Tensor:
 
 
 @compiled
-def _prox_of(applied: Applied, matrix: Tensor, step: Tensor) -> Tensor:
+def _prox_of(applied: _Applied, matrix: Tensor, step: Tensor) -> Tensor:
     columns = _as_columns(matrix) * 1
     step = tl.reshape(step, (1, 1, 1))
     operator = applied.constraint._operator(applied.site, step, lambda: columns)
@@ -248,5 +250,5 @@ def _prox_of(applied: Applied, matrix: Tensor, step: Tensor) -> Tensor:
 
 
 @compiled
-def _penalty_of(applied: Applied, matrix: Tensor) -> Tensor:
+def _penalty_of(applied: _Applied, matrix: Tensor) -> Tensor:
     return tl.sum(applied.constraint._penalty(_as_columns(matrix), applied.site))

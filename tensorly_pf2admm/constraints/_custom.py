@@ -126,9 +126,9 @@ def _by_length(columns: Tensor, site: Site) -> list[tuple[Tensor, int, Tensor]]:
 
 def _find_traits(constraint: Constraint, length: int, rank: int, like: Tensor) -> Traits:
     """Try the constraint on one matrix at very different scales."""
-    if not (_overrides(constraint, "prox") or _overrides(constraint, "prox_batch")):
-        if constraint._traits is None:
-            raise TypeError(f"{constraint!r} must override prox or prox_batch.")
+    has_prox = _overrides(constraint, "prox") or _overrides(constraint, "prox_batch")
+    if not has_prox and constraint._traits is None:
+        raise TypeError(f"{constraint!r} must override prox or prox_batch.")
     sample = np.random.RandomState(0).standard_normal((length, rank))
     _check_functions(constraint, place(sample, like), place(1, like))
     scales = 2.0**-16 * np.geomspace(1, 2, rank), 2.0**20 * np.geomspace(2, 1, rank)

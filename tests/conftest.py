@@ -1,0 +1,36 @@
+import os
+
+# Set before the libraries load. The problems are tiny, so threads and the optimiser only cost time.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+)
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+BACKENDS = os.environ.get("TEST_BACKENDS", "numpy,pytorch,jax").split(",")
+
+
+@pytest.fixture(autouse=True)
+def _back_to_numpy():
+    yield
+    tl.set_backend("numpy")
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    tl.set_backend(request.param)
+    return request.param
+
+
+@pytest.fixture(params=["float64", "float32"])
+def dtype(request):
+    return np.dtype(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

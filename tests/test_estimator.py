@@ -1,0 +1,68 @@
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn.base
+
+import tensorly_pf2admm as pf
+
+from .helpers import assert_same_model, fit, make_data, relative_error
+
+SLICES = make_data(noise=0.1)[0]
+
+
+def test_the_class_is_the_function():
+    estimator = pf.Parafac2AOADMM(2, "non_negative", random_state=0)
+    model, diagnostics = fit(SLICES, 2, "non_negative")
+    assert_same_model(estimator.fit_transform(SLICES), model, 0)
+    assert estimator.errors_ == estimator.diagnostics_.errors == diagnostics.errors
+    function = inspect.signature(pf.parafac2_aoadmm).parameters
+    assert all(function[n] == p for n, p in inspect.signature(pf.Parafac2AOADMM).parameters.items())
+
+
+@pytest.mark.parametrize("normalize_factors", [False, True])
+@pytest.mark.parametrize(
+    "constraints",
+    [None, "non_negative", {0: "non_negative", 1: pf.Smooth(0.5)}, pf.Ridge(0.1)],
+    ids=repr,
+)
+def test_transform_reproduces_the_fit_slice_by_slice(constraints, normalize_factors):
+    estimator = pf.Parafac2AOADMM(
+        2, constraints, random_state=0, normalize_factors=normalize_factors
+    )
+    model = estimator.fit_transform(SLICES)
+    assert_same_model(model, estimator.transform(SLICES), 1e-3)
+    some = estimator.transform(SLICES[1:3])
+    np.testing.assert_allclose(some.factors[0], model.factors[0][1:3], rtol=2e-3)
+    for mode in (1, 2):
+        np.testing.assert_array_equal(some.factors[mode], model.factors[mode])
+
+
+def test_transform_takes_any_length_missing_values_and_shuffled_columns():
+    slices, _ = make_data((12, 20, 15, 14, 13, 30), noise=0)
+    frames = [pd.DataFrame(x) for x in slices]
+    estimator = pf.Parafac2AOADMM(2, "non_negative", random_state=0).fit(frames[:5])
+    new = frames[5].iloc[:, ::-1].copy()
+    new[3] = np.nan
+    assert relative_error(slices[5:], estimator.transform([new])) < 1e-4
+    with pytest.raises(ValueError, match="new_slices have 4 columns"):
+        estimator.transform([slices[0][:, :4]])
+
+
+def test_scikit_learns_conventions_and_pickling():
+    estimator = pf.Parafac2AOADMM(2, {1: pf.Smooth(0.5)}, random_state=0)
+    with pytest.raises(ValueError, match="not fitted"):
+        estimator.transform(SLICES)
+    clone = sklearn.base.clone(estimator.fit(SLICES))
+    assert clone.get_params() == estimator.get_params()
+    assert not hasattr(clone, "decomposition_")
+    assert repr(clone.set_params(rank=3)) == (
+        "Parafac2AOADMM(rank=3, constraints={1: Smooth(0.5)}, random_state=0)"
+    )
+    with pytest.raises(ValueError, match="Unknown parameters"):
+        clone.set_params(ranks=3)
+    stored = pickle.dumps(estimator)
+    assert b"tensorly_pf2admm." not in stored
+    assert_same_model(pickle.loads(stored).transform(SLICES), estimator.transform(SLICES), 0)
