@@ -89,7 +89,9 @@ def _sharding(like: Tensor, slice_axis: int | None = None) -> Any:
         return sharding.SingleDeviceSharding(next(iter(like.devices())))
     over_slices = (*like.sharding.spec, None)[0]
     axes = () if slice_axis is None else (None,) * slice_axis + (over_slices,)
-    return sharding.NamedSharding(like.sharding.mesh, sharding.PartitionSpec(*axes))
+    # A mesh of automatic axes: on explicit ones, every sum over slices needs an annotation.
+    mesh = sharding.Mesh(like.sharding.mesh.devices, like.sharding.mesh.axis_names)
+    return sharding.NamedSharding(mesh, sharding.PartitionSpec(*axes))
 
 
 def as_working_tensor(tensor: Tensor, dtype: np.dtype) -> Tensor:
@@ -101,10 +103,7 @@ def as_working_tensor(tensor: Tensor, dtype: np.dtype) -> Tensor:
         return tensor.to(getattr(torch, dtype.name)).contiguous()
     if jax := _jax():
         if is_sharded(tensor):
-            # On explicit axes, every sum over slices would need an annotation.
-            mesh, spec = tensor.sharding.mesh, tensor.sharding.spec
-            automatic = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
-            tensor = jax.device_put(tensor, jax.sharding.NamedSharding(automatic, spec))
+            tensor = jax.device_put(tensor, _sharding(tensor, slice_axis=0))
         return tensor if tensor.dtype == dtype else tensor.astype(dtype)
     return tensor if host_dtype(tensor) == dtype else tl.tensor(tensor, dtype=dtype)
 

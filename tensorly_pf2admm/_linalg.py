@@ -64,6 +64,10 @@ def squared_norms(columns: Tensor) -> Tensor:
     return column_dot(columns, columns)
 
 
+def absolute_sums(columns: Tensor) -> Tensor:
+    return tl.sum(tl.abs(columns), axis=-1)[..., None]
+
+
 def positive_part(values: Tensor) -> Tensor:
     return tl.maximum(values, tl.zeros_like(values))
 

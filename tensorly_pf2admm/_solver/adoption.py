@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import tensorly as tl
 
 from .._backend import Tensor, compiled
 from .._layout import Stack
-from .._linalg import tiny
+from .._linalg import absolute_sums, tiny
 from .balance import best_scales, normalised, rescaled
 from .measures import component_sizes, tensions_of
-from .problem import Mode, Problem
+from .problem import Mode, Problem, Term
 from .state import Factor, Model, State
 from .step import initial_state
 
@@ -62,16 +63,18 @@ def _balanced_state(problem: Problem, model: Model) -> State:
         if problem.modes[index].is_pinned:
             scale = _scale_into_set(problem.modes[index], model.factors[index].value)
             model = rescaled(model, {index: scale, movable[0]: 1 / scale})
-    unknown = 0 * problem.data.squared_norm
+    nothing_negligible = 0 * problem.data.squared_norm
     for _ in range(2):
         tensions = tensions_of(problem, model)
-        model = rescaled(model, best_scales(problem, model, tensions, unknown, limit=1e8))
+        model = rescaled(
+            model, best_scales(problem, model, tensions, nothing_negligible, limit=1e8)
+        )
     return initial_state(problem, model)
 
 
-def _hard_projection(mode: Mode, value: Stack) -> Stack:
+def _hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
     """The value after each hard constraint in turn."""
-    for term in mode.terms:
+    for term in terms:
         if term.traits.hard:
             zero = value.map(tl.zeros_like)
             value = term.operator(zero.blocks[0][:1, :1, :1] + 1, value, zero)(value, zero)[0]
@@ -79,14 +82,14 @@ def _hard_projection(mode: Mode, value: Stack) -> Stack:
 
 
 def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
-    """Scales ``(rank, 1)`` that the mode's hard constraints nearly leave alone."""
-    sizes = component_sizes(value)
-    scale = tl.zeros_like(sizes) + 1
-    for _ in range(4):
-        wanted = component_sizes(_hard_projection(mode, value.scaled(scale[None])))
-        known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
-        scale = tl.sqrt(tl.where(known, wanted, 1) / tl.where(known, sizes, 1))
-    return scale
+    """Scales ``(rank, 1)`` that give the columns the size of their nearest feasible ones."""
+    bounding = [term for term in mode.terms if term.traits.limits_scale]
+    sizes, wanted = (
+        tl.sum(stack.per_matrix(absolute_sums), axis=0)
+        for stack in (value, _hard_projection(bounding, value))
+    )
+    known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
+    return tl.where(known, wanted, 1) / tl.where(known, sizes, 1)
 
 
 def _oriented(problem: Problem, model: Model) -> Model:
@@ -95,7 +98,7 @@ def _oriented(problem: Problem, model: Model) -> Model:
     for index in problem.movable_modes:
         mode, value = problem.modes[index], model.factors[index].value
         distances = [
-            component_sizes(_hard_projection(mode, signed) - signed)
+            component_sizes(_hard_projection(mode.terms, signed) - signed)
             for signed in (value, value.map(lambda block: -block))
         ]
         sizes = component_sizes(value)

@@ -35,13 +35,7 @@ def dead_components(problem: Problem, state: State) -> Tensor:
     """Which components, ``(rank, 1)``, add nothing to the model."""
     model = state.model
     energies = component_energies(model.columns(0), model.blueprint, model.columns(2))
-    negligible = energies <= 1e-4 * eps(energies) * problem.data.squared_norm
-    return negligible | _zeroed_by_prox(model)
-
-
-def _zeroed_by_prox(model: Model) -> Tensor:
-    sizes = [component_sizes(copy) for copy in model.factors[1].copies]
-    return -tl.max(-tl.stack(sizes), axis=0) == 0
+    return energies <= 1e-4 * eps(energies) * problem.data.squared_norm
 
 
 @compiled
@@ -55,11 +49,7 @@ def congruences(model: Model) -> Tensor:
 def solution(problem: Problem, state: State) -> Solution:
     """The state's model, with explicit projections, measured afresh."""
     model, evolving = state.model, state.model.factors[1]
-    if 1 in problem.movable_modes:
-        # ADMM only approaches a column that a prox has zeroed.
-        blueprint = tl.where(_zeroed_by_prox(model), 0, model.blueprint)
-        model = model._replace(blueprint=blueprint)
-    projections = _projections(state.model)
+    projections = _projections(model)
     exact = projections.mixed(model.blueprint)
     model = model.with_factor(1, evolving._replace(copies=(exact, *evolving.copies[1:])))
     standings = [

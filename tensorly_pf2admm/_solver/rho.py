@@ -7,9 +7,9 @@ import math
 import tensorly as tl
 
 from .._backend import Tensor, select
-from .._linalg import at_most, diagonal, eps, squared_norms, tiny
+from .._linalg import at_most, diagonal, eps, positive_part, squared_norms, tiny
 from .problem import Mode, Problem
-from .state import Factor, Tuning
+from .state import Factor, Report, Tuning
 
 _WINDOW = 8
 _MOST_BOOST = 2.0**14
@@ -55,11 +55,11 @@ def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
 
 
 def initial_tuning(zero: Tensor) -> Tuning:
-    zeros = tl.stack([zero] * 3)
-    return Tuning(zeros + 1, zero > 0, zero, zero + math.inf, zeros, zeros + math.inf)
+    zeros, unknown = tl.stack([zero] * 3), zero + math.inf
+    return Tuning(zeros + 1, zero > 0, zero, unknown, zeros, zeros + math.inf)
 
 
-def tune(tuning: Tuning, problem: Problem, merit: Tensor, gaps: Tensor) -> Tuning:
+def tune(tuning: Tuning, problem: Problem, report: Report, gaps: Tensor) -> Tuning:
     """Look for a window of steps in which a gap stayed and the merit hardly fell.
 
     Momentum can keep the splits ringing, so the first remedy is to pause it. If the gap stays
@@ -67,14 +67,19 @@ def tune(tuning: Tuning, problem: Problem, merit: Tensor, gaps: Tensor) -> Tunin
     of a moving model, which a larger rho would slow.
     """
     age, gaps = tuning.age + 1, tl.maximum(tuning.worst_gaps, gaps)
-    fruitless = (tuning.merit - merit) / problem.data.squared_norm < 10 * gaps * gaps
-    stalled = fruitless & (gaps > 0.75 * tuning.previous_gaps) & (gaps > 64 * eps(gaps))
+    stayed = (gaps > 0.75 * tuning.previous_gaps) & (gaps > 64 * eps(gaps))
+    worthwhile = 10 * gaps * gaps * problem.data.squared_norm
+    # A steep penalty can turn even a tolerable gap into more than the merit still gains.
+    cost = report.objective - report.merit
+    tolerable = report.gap <= problem.settings.feasibility_tol
+    worthwhile = worthwhile + tl.where(tolerable, positive_part(cost) / 10, 0)
+    stalled = stayed & (tuning.merit - report.merit < worthwhile)
     raised = stalled & tuning.paused & (tuning.boost < _MOST_BOOST)
     reviewed = Tuning(
         boost=tl.where(raised, 2 * tuning.boost, tuning.boost),
         paused=tl.any(stalled),
         age=age * 0,
-        merit=merit,
+        merit=report.merit,
         worst_gaps=gaps * 0,
         previous_gaps=gaps,
     )

@@ -74,7 +74,7 @@ def step(problem: Problem, state: State, plan: Report) -> State:
         previous=current.without_duals(),
         tensions=kept.tensions,
         sizes=state.sizes,
-        tuning=tune(state.tuning, problem, kept.report.merit, tl.where(rejected, 0, gaps)),
+        tuning=tune(state.tuning, problem, kept.report, tl.where(rejected, 0, gaps)),
         streak=next_streak(state.streak, worse | state.tuning.paused, flat),
         flat=flat,
         calm=tl.where(rejected, state.calm, verdict.calm),

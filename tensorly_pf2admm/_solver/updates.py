@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot
+from .._backend import Tensor, as_float, column_dot
 from .._layout import Stack
 from .._linalg import eps, eye, gram, inverse, transposed
 from .._slices import Product
 from .admm import Iterate, LeastSquares, admm
+from .measures import component_sizes
 from .problem import Mode, Problem, Projection
 from .projection import Blueprint, procrustes, project
 from .rho import curvature, step_sizes, with_new_rho
@@ -123,8 +124,24 @@ def update_evolving(
         hints = (Blueprint(model.blueprint, context.boost[1]), *factor.copies[1:])
         end = admm(data_term, [parafac2, *_proxes(mode, factor)], factor, hints, plan.inner(1))
         factor, blueprint = Factor(end.copies, end.duals, rho), end.hints[0]
+        if not problem.fixed_blueprint:
+            factor, blueprint = _follow_zeros(mode, factor, blueprint)
     model = model.with_factor(1, factor)._replace(blueprint=blueprint.columns)
     return model, end, blueprint.conditioning
+
+
+def _follow_zeros(mode: Mode, factor: Factor, blueprint: Blueprint) -> tuple[Factor, Blueprint]:
+    """Zero a column of B that a prox has zeroed in every slice.
+
+    Zero is the tip of the PARAFAC2 cone, which ADMM would circle without ever arriving.
+    """
+    for term, copy in zip(mode.terms, factor.copies[1:], strict=True):
+        if term.traits.makes_zeros:
+            alive = as_float(component_sizes(copy) > 0, factor.rho)[None]
+            copies = (factor.value.scaled(alive), *factor.copies[1:])
+            factor = Factor(copies, (factor.duals[0].scaled(alive), *factor.duals[1:]), factor.rho)
+            blueprint = blueprint._replace(columns=blueprint.columns * alive)
+    return factor, blueprint
 
 
 def _direct_fit(

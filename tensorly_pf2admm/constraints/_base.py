@@ -85,7 +85,7 @@ class Constraint(Value):
             The minimiser of ``g(z) + ‖z − matrix‖² / (2 step)``.
         """
         matrix, site = self._accept(matrix)
-        if not (tl.is_tensor(step) and tl.get_backend() != "numpy"):
+        if isinstance(step, np.ndarray) or not tl.is_tensor(step):
             step = place(check_positive("step", step), matrix)
         return _prox_of(_Applied(site, self), matrix, step)
 

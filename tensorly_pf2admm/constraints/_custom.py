@@ -152,7 +152,8 @@ def _find_traits(constraint: Constraint, length: int, rank: int, like: Tensor) -
     base, large = penalty(point), penalty(point * 2.0**20)
     if base == large == 0:
         return _find_traits(Proximal(constraint.prox), length, rank, like)._replace(hard=False)
-    unknown = unknown._replace(hard=False, limits_scale=large != base)
+    vanishes = not prox(sample * 2.0**-40).any()
+    unknown = unknown._replace(hard=False, limits_scale=large != base, makes_zeros=vanishes)
     if not 0 < base <= large < math.inf:
         return unknown
     degree = round(math.log2(large / base) / 20, 3)

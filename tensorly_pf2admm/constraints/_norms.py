@@ -9,9 +9,16 @@ import tensorly as tl
 from .._backend import Tensor, as_float, positions
 from .._checks import check_integer, check_positive
 from .._layout import Rows
-from .._linalg import at_least, nearest_orthonormal, positive_part, squared_norms, transposed
+from .._linalg import (
+    absolute_sums,
+    at_least,
+    nearest_orthonormal,
+    positive_part,
+    squared_norms,
+    transposed,
+)
 from ._base import Constraint, Operator, Penalty, Site, Traits, as_written
-from ._sparsity import absolute_sums, shrink
+from ._sparsity import shrink
 
 
 class Ridge(Penalty):

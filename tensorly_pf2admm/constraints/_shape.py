@@ -10,11 +10,10 @@ import numpy as np
 from .._backend import Tensor, as_float, place, positions
 from .._checks import check_flag
 from .._layout import Rows
-from .._linalg import positive_part
+from .._linalg import absolute_sums, positive_part
 from ._base import Constraint, Operator, Penalty, Site, Traits, then
 from ._kernels.peak import best_peak
 from ._kernels.taut_string import taut_string
-from ._sparsity import absolute_sums
 
 
 class _Ends(NamedTuple):

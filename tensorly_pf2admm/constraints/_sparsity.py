@@ -6,17 +6,13 @@ import tensorly as tl
 
 from .._backend import Tensor, as_float, column_dot
 from .._checks import check_integer
-from .._linalg import positive_part, tiny
+from .._linalg import absolute_sums, positive_part, tiny
 from ._base import Constraint, Penalty, Site, Traits
 
 
 def shrink(columns: Tensor, threshold: Tensor) -> Tensor:
     """Soft thresholding."""
     return columns - tl.maximum(tl.minimum(columns, threshold), -threshold)
-
-
-def absolute_sums(columns: Tensor) -> Tensor:
-    return tl.sum(tl.abs(columns), axis=-1)[..., None]
 
 
 class L1(Penalty):

@@ -1,6 +1,6 @@
 """Data as users hold it gives the same model as the clean array."""
 
-import pickle
+import copy
 
 import numpy as np
 import pandas as pd
@@ -103,6 +103,11 @@ def nullable(dtype):
     return [pd.DataFrame(x).astype(dtype).mask(gaps) for x, gaps in zip(CLEAN, GAPS, strict=True)]
 
 
+def entries(matrix):
+    matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    return str(np.asarray(matrix).tolist())
+
+
 EARLY = GAPS & (np.arange(9) < 4)
 MISSING = {
     "boolean mask": (CLEAN, ~GAPS),
@@ -122,9 +127,10 @@ MISSING = {
 @pytest.mark.parametrize("name", MISSING)
 def test_missing_values(name):
     slices, mask = MISSING[name]
-    snapshot = pickle.dumps((slices, mask))
+    snapshot = copy.deepcopy((slices, mask))
     assert_same_model(short_fit(np.where(GAPS, np.nan, CLEAN))[0], short_fit(slices, mask=mask)[0])
-    assert pickle.dumps((slices, mask)) == snapshot
+    for given, kept in zip((slices, mask), snapshot, strict=True):
+        assert given is None or list(map(entries, given)) == list(map(entries, kept))
 
 
 def test_missing_values_are_predicted_on_every_backend(backend):
