@@ -1,0 +1,90 @@
+"""Speed beside MatCoupLy and TensorLy's ALS, on one thread."""
+
+import statistics
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import tensorly_pf2admm as pf
+
+from . import baselines, reporting
+from .problems import STRENGTHS, Problem, factors_of, paper_problem, real_problems
+from .reporting import timed
+
+REPEATS = 3
+
+
+def wide_problem():
+    return Problem(
+        "wide, 20 x 50 x 3000", pf.simulate(1, shape=(20, 50, 3000), random_state=0)[0], 3
+    )
+
+
+def time_to_reach(problem, target, seed):
+    """From the call until the model is within 0.1% of `target`, with every gap under 1e-4."""
+    reached = []
+
+    def watch(progress):
+        if progress.objective <= 1.001 * target and progress.feasibility_gap < 1e-4:
+            reached.append(time.perf_counter())
+        return bool(reached)
+
+    start = time.perf_counter()
+    model, _ = problem.fit(callback=watch, random_state=seed)
+    is_there = reached and problem.objective(*factors_of(model)) <= 1.001 * target
+    return reached[0] - start if is_there else np.inf
+
+
+def compare(problem):
+    peer_time, (factors, peer) = timed(baselines.matcouply_fit, problem)
+    target = problem.objective(*factors)
+    reach = statistics.median(time_to_reach(problem, target, seed) for seed in range(REPEATS))
+    own, als = [], []
+    for seed in range(REPEATS):
+        own.append(timed(problem.fit, random_state=seed))
+        # On the real data, ALS is slow enough to time once.
+        if problem.truth is not None or seed == 0:
+            als.append(timed(baselines.als, problem, seed)[0])
+    own_time, (model, diagnostics) = sorted(own, key=lambda run: run[0])[REPEATS // 2]
+    return {
+        "problem": problem.name,
+        "MatCoupLy, s": peer_time,
+        "its iterations": peer.n_iter,
+        "ours to its objective, s": reach,
+        "ratio": peer_time / reach,
+        "ours to convergence, s": own_time,
+        "our iterations": diagnostics.n_iter,
+        "converged": all(run[1][1].converged for run in own),
+        "our objective against its": f"{problem.objective(*factors_of(model)) / target - 1:+.2%}",
+        "ALS, s": statistics.median(als),
+    }
+
+
+def main():
+    parser = reporting.parser(__doc__, data=True)
+    parser.add_argument("--only", default="", help="run the problems whose name holds this text")
+    args = parser.parse_args()
+    problems = [paper_problem(*key, 1, args.data) for key in STRENGTHS]
+    problems += [*real_problems(args.data), wide_problem()]
+    with threadpool_limits(1):
+        rows = [compare(problem) for problem in tqdm([p for p in problems if args.only in p.name])]
+    reporting.table(rows, args.out, "speed")
+    ratios = np.array([row["ratio"] for row in rows])
+    print(
+        f"Ratio: geometric mean {np.prod(ratios) ** (1 / len(rows)):.0f}, least {ratios.min():.0f}"
+    )
+
+    figure, axis = reporting.figure()
+    for key in ("MatCoupLy, s", "ALS, s", "ours to convergence, s", "ours to its objective, s"):
+        axis.semilogx(
+            [row[key] for row in rows], [row["problem"] for row in rows], "o", label=key[:-3]
+        )
+    axis.set_xlabel("Seconds")
+    axis.legend()
+    reporting.save(figure, args.out, "speed")
+
+
+if __name__ == "__main__":
+    main()
