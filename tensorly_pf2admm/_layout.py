@@ -51,6 +51,13 @@ class Stack(NamedTuple):
     def __add__(self, other: Stack) -> Stack:  # type: ignore[override]
         return Stack(tuple(map(operator.add, self.blocks, other.blocks)))
 
+    def __iadd__(self, other: Stack) -> Stack:  # type: ignore[override]
+        """In place where the backend allows it, so only for a temporary."""
+        return Stack(tuple(map(operator.iadd, self.blocks, other.blocks)))
+
+    def __isub__(self, other: Stack) -> Stack:
+        return Stack(tuple(map(operator.isub, self.blocks, other.blocks)))
+
     def __sub__(self, other: Stack) -> Stack:
         return Stack(tuple(map(operator.sub, self.blocks, other.blocks)))
 
@@ -85,6 +92,11 @@ class Rows:
             None if real.all() else place(real, like, slice_axis=0),
             place(virtual, like, slice_axis=0) if virtual.any() else None,
         )
+
+    @property
+    def broadcast_lengths(self) -> tuple[int, ...]:
+        """Each matrix's length, or just one if they share it, for tensors that broadcast."""
+        return self.lengths if len(set(self.lengths)) > 1 else self.lengths[:1]
 
     def masked(self, columns: Tensor) -> Tensor:
         return columns if self.real is None else columns * self.real

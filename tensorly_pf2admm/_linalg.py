@@ -44,9 +44,11 @@ def cross(left: Tensor, right: Tensor) -> Tensor:
     return tl.matmul(left, transposed(right))
 
 
-def flat_matmul(columns: Tensor, matrix: Tensor) -> Tensor:
-    """Every column times one matrix, as a single product."""
-    flat = tl.matmul(tl.reshape(columns, (-1, columns.shape[-1])), matrix)
+def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
+    """``columns @ matrices``, as a single product if they all share one matrix."""
+    if matrices.shape[0] > 1:
+        return tl.matmul(columns, matrices)
+    flat = tl.matmul(tl.reshape(columns, (-1, columns.shape[-1])), matrices[0])
     return tl.reshape(flat, (*columns.shape[:-1], -1))
 
 
@@ -69,7 +71,8 @@ def absolute_sums(columns: Tensor) -> Tensor:
 
 
 def positive_part(values: Tensor) -> Tensor:
-    return tl.maximum(values, tl.zeros_like(values))
+    # PyTorch refuses a scalar here, and NumPy is slower with one.
+    return tl.maximum(values, tl.zeros_like(values[:1] if len(values.shape) > 2 else values))
 
 
 def at_least(values: Tensor, floor: Tensor | float) -> Tensor:

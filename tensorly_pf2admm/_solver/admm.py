@@ -35,19 +35,27 @@ def admm(
     hints: tuple[Any, ...],
     n_iter: Any,
 ) -> Iterate:
-    """Minimise the data term plus one function for each prox, from warm variables."""
+    """Minimise the data term plus one function for each prox, from warm variables.
+
+    The factor's duals are overwritten: on large problems, new tensors cost more than sums.
+    """
     half_rho = eye(data_term.gram) * (factor.rho / 2)
     resolvent = inverse(data_term.gram + len(proxes) * half_rho)
     offset, pull = data_term.rhs.mixed(resolvent), resolvent @ half_rho
 
     def iterate(old: Iterate) -> Iterate:
-        targets = [copy - dual for copy, dual in zip(old.copies, old.duals, strict=True)]
-        primal = offset + sum(targets[1:], targets[0]).mixed(pull)
+        target = old.copies[0] - old.duals[0]
+        for copy, dual in zip(old.copies[1:], old.duals[1:], strict=True):
+            target += copy
+            target -= dual
+        primal = target.mixed(pull)
+        primal += offset
         updates = []
         for prox, dual, hint in zip(proxes, old.duals, old.hints, strict=True):
-            point = primal + dual
-            copy, hint = prox(point, hint)
-            updates.append((copy, point - copy, hint))
+            dual += primal
+            copy, hint = prox(dual, hint)
+            dual -= copy
+            updates.append((copy, dual, hint))
         copies, duals, hints = zip(*updates, strict=True)
         return Iterate(primal, copies, duals, hints, old.copies[0])
 

@@ -18,15 +18,18 @@ def extrapolate(problem: Problem, model: Model, previous: Model, streak: Tensor)
     """Carry on along the last step. The duals stay where they are."""
     weight = streak / (streak + 3)
 
+    def onwards(now: Tensor, before: Tensor) -> Tensor:
+        result = now - before
+        result *= weight
+        result += now
+        return result
+
     def ahead(mode: int, index: int, copy: Stack) -> Stack:
         if problem.modes[mode].fixed:
             return copy
-        before = previous.factors[mode].copies[index]
-        return copy.map(lambda now, then: now + weight * (now - then), before)
+        return copy.map(onwards, previous.factors[mode].copies[index])
 
-    blueprint = model.blueprint
-    model = model.with_copies(ahead)
-    return model._replace(blueprint=blueprint + weight * (blueprint - previous.blueprint))
+    return model.with_copies(ahead)._replace(blueprint=onwards(model.blueprint, previous.blueprint))
 
 
 def next_streak(streak: Tensor, restart: Tensor, flat: Tensor) -> Tensor:

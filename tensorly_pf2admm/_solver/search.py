@@ -18,7 +18,7 @@ from .starts import best_trial, revivals, rivals
 from .state import State
 
 _CHECK_EVERY = 100
-_RACE_EVERY = 5
+_RACE_EVERY = 4
 
 
 class Watcher(NamedTuple):
@@ -101,7 +101,7 @@ def _is_outrun(run: Run, best: Outcome) -> bool:
         return False
     merits = [report.merit for report in run.reports[-_RACE_EVERY - 1 :]]
     target = best.run.last.objective
-    hope = merits[-1] - 100 * (max(merits) - min(merits))
+    hope = merits[-1] - 30 * (max(merits) - min(merits))
     return run.last.objective >= target and hope > (1 - 1e-4) * target
 
 

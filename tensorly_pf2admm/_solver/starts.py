@@ -97,10 +97,11 @@ def warm_start(problem: Problem, factors: Factors) -> State:
     state = state_from_model(problem, factors)
     many = place(_SETTLING_ITERATIONS, problem.like)
     report = state.report._replace(inner_0=many, inner_1=many, inner_2=many)
-    settled = advance(problem, Run(state._replace(report=report)), 1).state.model
-    pairs = zip(settled.factors, state.model.factors, strict=True)
+    settled = advance(problem, Run(state._replace(report=report)), 1).state
+    pairs = zip(settled.model.factors, state.model.factors, strict=True)
     warmed = tuple(new._replace(copies=(old.value, *new.copies[1:])) for new, old in pairs)
-    return state._replace(model=state.model._replace(factors=warmed))
+    report = state.report._replace(use_residuals=settled.report.use_residuals)
+    return state._replace(model=state.model._replace(factors=warmed), report=report)
 
 
 def revivals(problem: Problem, state: State, rng: np.random.RandomState) -> Iterator[State]:

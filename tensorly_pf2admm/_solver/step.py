@@ -31,7 +31,8 @@ def initial_state(problem: Problem, model: Model) -> State:
     zero = problem.settings.tol * 0
     unknown, inner = zero + math.inf, problem.settings.n_iter_inner
     sizes = [tl.sum(component_sizes(factor.value)) / problem.rank for factor in model.factors]
-    careful = zero + 1
+    one = zero + 1
+    plan = inner, inner, inner, as_float(needs_residuals(problem, one), one), one
     return State(
         model=model,
         previous=model.without_duals(),
@@ -41,7 +42,7 @@ def initial_state(problem: Problem, model: Model) -> State:
         streak=zero,
         flat=zero,
         calm=zero,
-        report=Report._make([*[unknown] * 5, zero, inner, inner, inner, careful, careful]),
+        report=Report._make([*[unknown] * 5, zero, *plan]),
     )
 
 
@@ -97,7 +98,9 @@ def _assess(problem: Problem, state: State, plan: Report, result: Sweep) -> tupl
     counts = tl.stack([before.inner(mode) for mode in range(3)])
     counts = next_inner_counts(problem, counts, result.iterates, gaps)
     error = tl.sqrt(squared_error / data.squared_norm)
-    accuracy = at_most(problem.settings.feasibility_tol, 1e-5) / 100
+    # The projection must be far more accurate than the gap that it is closing.
+    goal = at_most(problem.settings.feasibility_tol, 1e-5)
+    accuracy = tl.maximum(goal, at_most(gaps[1], 1e-2)) / 100
     report = before._replace(
         objective=sum(penalties, squared_error),
         error=error,

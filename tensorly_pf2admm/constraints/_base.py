@@ -18,7 +18,8 @@ from ._value import Value
 Operator = Callable[[Tensor, Any], tuple[Tensor, Any]]
 """A prox with its step set: ``(columns, hint) -> (result, hint)``.
 
-The hint is an earlier result, from which an iterative operator starts.
+The hint is an earlier result, from which an iterative operator starts. The result is always
+a new tensor, as the solver goes on to overwrite `columns`.
 """
 
 

@@ -26,7 +26,7 @@ class _Sequential(Constraint):
     """A constraint that must know where each matrix ends."""
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> _Ends:
-        lengths = np.reshape(rows.lengths[:1] if rows.real is None else rows.lengths, (-1, 1, 1))
+        lengths = np.reshape(rows.broadcast_lengths, (-1, 1, 1))
         counts = np.arange(1, rows.padded_length + 1)
         cuts = (counts == lengths) | (counts == rows.padded_length)
         return _Ends(

@@ -13,32 +13,38 @@ import tensorly as tl
 from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul
 from .._checks import check_flag, check_integer, check_matrix
 from .._layout import Rows
-from .._linalg import flat_matmul
+from .._linalg import flat_matmul, transposed
 from ._base import Operator, Penalty, Site, Traits
 from ._kernels.conjugate_gradient import improve
 from ._kernels.differences import Differences
 
 # Up to this length, two products with a dense eigenbasis beat the methods for long columns.
 _SHORT = 400
+# Ragged matrices need a basis each, which pays only while all of them fit in a cache.
+_MOST_BASIS_ENTRIES = 2_000_000
 
 _QUADRATIC = Traits(hard=False, degree=2, limits_scale=True)
 
 
 class _Spectrum(NamedTuple):
-    """A quadratic form in its eigenbasis, where a new step needs no new factorisation."""
+    """A quadratic form in its eigenbasis, where a new step needs no new factorisation.
+
+    `values` is ``(count, 1, length)`` and `vectors` ``(count, length, length)``, with a count
+    of 1 if all matrices share them.
+    """
 
     values: Tensor
     vectors: Tensor
 
     def placed(self, like: Tensor) -> _Spectrum:
-        return _Spectrum(place(self.values, like), place(self.vectors, like))
+        return _Spectrum(*[place(part, like, slice_axis=0) for part in self])
 
     def operator(self, weight: Tensor) -> Operator:
         gains = 1 / (1 + weight * self.values)
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
             coefficients = flat_matmul(columns, self.vectors) * gains
-            return flat_matmul(coefficients, tl.transpose(self.vectors)), hint
+            return flat_matmul(coefficients, transposed(self.vectors)), hint
 
         return operator
 
@@ -47,7 +53,7 @@ class _Spectrum(NamedTuple):
         return column_dot(coefficients * self.values, coefficients)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=32)
 def _difference_spectrum(length: int, order: int, periodic: bool) -> _Spectrum:
     operator = np.eye(length)
     for _ in range(order):
@@ -56,7 +62,7 @@ def _difference_spectrum(length: int, order: int, periodic: bool) -> _Spectrum:
         operator[max(length - order, 0) :] = 0
     _, values, vectors = np.linalg.svd(operator)
     values[length - (1 if periodic else min(order, length)) :] = 0
-    return _Spectrum(values**2, vectors.T)
+    return _Spectrum(values[None, None] ** 2, vectors.T[None])
 
 
 class Smooth(Penalty):
@@ -87,10 +93,17 @@ class Smooth(Penalty):
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
         differences = Differences.build(rows, self.order, self.periodic, like)
-        if rows.real is not None or rows.padded_length > _SHORT:
+        lengths, padded = rows.broadcast_lengths, rows.padded_length
+        if padded > _SHORT or len(lengths) * padded**2 > _MOST_BASIS_ENTRIES:
             return differences, None
-        spectrum = _difference_spectrum(rows.padded_length, self.order, self.periodic)
-        return differences, spectrum.placed(like)
+        spectra = {n: _difference_spectrum(n, self.order, self.periodic) for n in set(lengths)}
+        values, vectors = (
+            np.zeros((len(lengths), 1, padded)),
+            np.zeros((len(lengths), padded, padded)),
+        )
+        for i, n in enumerate(lengths):
+            values[i, :, :n], vectors[i, :n, :n] = spectra[n]
+        return differences, _Spectrum(values, vectors).placed(like)
 
     def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
         differences, spectrum = site.tensors
@@ -203,7 +216,8 @@ class GraphLaplacian(Penalty):
         values, vectors = np.linalg.eigh(laplacian.toarray())
         if values[0] < -1e-6 * values[-1]:
             raise ValueError(_INDEFINITE)
-        return _Spectrum(np.where(values > 1e-14 * values[-1], values, 0), vectors).placed(like)
+        values = np.where(values > 1e-14 * values[-1], values, 0)
+        return _Spectrum(values[None, None], vectors[None]).placed(like)
 
     def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
         weight = 2 * self.strength * step

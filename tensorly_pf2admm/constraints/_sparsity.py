@@ -96,7 +96,7 @@ class MaxNonzeros(Constraint):
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         if self.count >= columns.shape[-1]:
-            return columns
+            return columns * 1
         sizes = tl.abs(columns)
         smallest_kept = tl.sort(sizes, axis=-1)[..., -self.count][..., None]
         larger, tied = sizes > smallest_kept, sizes == smallest_kept

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.interpolate
 import scipy.linalg
-import tensorly as tl
 
 from .._backend import Tensor, place
 from .._checks import check_integer, check_matrix
 from .._layout import Rows
-from .._linalg import cross
+from .._linalg import flat_matmul, transposed
 from ._base import Constraint, Site, Traits
 
 
@@ -25,7 +24,7 @@ class _Span(Constraint):
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
         bases = {length: self._orthonormal_basis(length) for length in set(rows.lengths)}
-        lengths = rows.lengths[:1] if len(bases) == 1 else rows.lengths
+        lengths = rows.broadcast_lengths
         width = max(basis.shape[1] for basis in bases.values())
         block = np.zeros((len(lengths), rows.padded_length, width))
         for padded, length in zip(block, lengths, strict=True):
@@ -33,7 +32,7 @@ class _Span(Constraint):
         return place(block, like, slice_axis=0)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        return cross(tl.matmul(columns, site.tensors), site.tensors)
+        return flat_matmul(flat_matmul(columns, site.tensors), transposed(site.tensors))
 
 
 class Subspace(_Span):

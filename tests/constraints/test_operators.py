@@ -9,6 +9,7 @@ import tensorly_pf2admm as pf
 from tensorly_pf2admm._backend import compiled
 from tensorly_pf2admm._layout import Layout, as_matrices
 from tensorly_pf2admm._solver.problem import Mode
+from tensorly_pf2admm.constraints import _smoothness
 from tensorly_pf2admm.constraints._custom import Adapted
 
 from ..helpers import host, tensor
@@ -111,6 +112,12 @@ def test_batched_and_padded_equals_one_at_a_time(backend, name, rng):
         assert not host(block)[i, :, lengths[i] :].any()
         expected_penalty += case.penalty(matrices[i]) if case.penalty else 0
     assert float(penalty) == pytest.approx(expected_penalty)
+
+
+@pytest.mark.parametrize("name", ["Smooth-2", "Smooth-3-periodic"])
+def test_the_banded_solver_on_padded_columns(backend, name, rng, monkeypatch):
+    monkeypatch.setattr(_smoothness, "_SHORT", 0)
+    test_batched_and_padded_equals_one_at_a_time(backend, name, rng)
 
 
 def long_columns(length, rng):

@@ -28,7 +28,7 @@ class Differences(NamedTuple):
 
     @classmethod
     def build(cls, rows: Rows, order: int, periodic: bool, like: Tensor) -> Differences:
-        lengths = np.array(rows.lengths[:1] if rows.real is None else rows.lengths)
+        lengths = np.array(rows.broadcast_lengths)
         stencil = [(-1) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
         n_blocks = -(-rows.padded_length // order)
         inside = np.arange(n_blocks * order) + order < lengths[:, None]
