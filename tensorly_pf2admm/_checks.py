@@ -7,6 +7,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 
 from ._backend import to_host
 
@@ -71,7 +72,7 @@ def check_random_state(seed: Any) -> np.random.RandomState:
     if isinstance(seed, np.random.Generator):
         return np.random.RandomState(seed.integers(2**32))
     if seed is None:
-        return np.random.mtrand._rand
+        return tl.check_random_state(None)
     if check_integer("random_state", seed, 0) >= 2**32:
         raise ValueError(f"random_state must be below 2**32, got {seed}.")
     return np.random.RandomState(seed)

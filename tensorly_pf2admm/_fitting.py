@@ -32,6 +32,8 @@ from ._solver.starts import starts, starts_around
 from ._solver.state import State
 from ._task import Task
 
+_NOT_UNIQUE = "so the components are unlikely to be unique."
+
 
 class Fit(NamedTuple):
     decomposition: Parafac2Tensor
@@ -139,12 +141,14 @@ def _verdict(task: Task, options: Options, outcome: Outcome) -> str:
     cosines[outcome.dead] = cosines[:, outcome.dead] = 0
     if cosines.min() < -0.95:
         message += " " + explain_cancelling(divmod(int(cosines.argmin()), options.rank))
-    if options.rank > task.problem.data.n_columns and 2 not in options.fixed_modes:
-        _warn(
-            f"rank={options.rank} exceeds the number of columns, {task.problem.data.n_columns}, "
-            "so the components are unlikely to be unique.",
-            UserWarning,
-        )
+    if options.rank > 1 and not options.fixed_modes:
+        data = task.problem.data
+        if options.rank > data.n_columns:
+            _warn(
+                f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", UserWarning
+            )
+        if len(data.layout.lengths) == 1:
+            _warn(f"There is only one slice, {_NOT_UNIQUE}", UserWarning)
     return message
 
 

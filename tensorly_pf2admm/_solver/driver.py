@@ -38,7 +38,10 @@ class Run:
         return self.stopped or (self.plan is not None and not _goes_on(self.plan))
 
     def resume_from(self, state: State) -> None:
-        self.state, self.plan = state, None
+        """Go on from a trial's state, which must pass the stopping test again, on record."""
+        zero = place(0, state.calm)
+        self.state = state._replace(calm=zero, report=state.report._replace(converged=zero))
+        self.plan = None
 
 
 def advance(

@@ -68,6 +68,7 @@ class Search(NamedTuple):
 
     def _finish(self, number: int, run: Run, best: Outcome | None) -> None:
         watch = functools.partial(self.watcher.look, number)
+        run.resume_from(run.state)
         wants_opinion, may_revive = self.second_opinion and number == 0, True
         while not run.is_over and len(run.reports) < self.n_iter_max:
             stride = _CHECK_EVERY if best is None else _RACE_EVERY
@@ -97,12 +98,12 @@ class Search(NamedTuple):
 
 def _is_outrun(run: Run, best: Outcome) -> bool:
     """Whether a start would not beat the best one even at its present pace for a long time."""
-    if not best.feasible or run.plan is None or len(run.reports) <= _RACE_EVERY:
+    if not best.run.last.converged or run.plan is None or len(run.reports) <= _RACE_EVERY:
         return False
     merits = [report.merit for report in run.reports[-_RACE_EVERY - 1 :]]
     target = best.run.last.objective
     hope = merits[-1] - 30 * (max(merits) - min(merits))
-    return run.last.objective >= target and hope > (1 - 1e-4) * target
+    return run.last.objective > (1 + 1e-9) * target and hope > (1 - 1e-4) * target
 
 
 def _dead(problem: Problem, run: Run) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import inspect
 from collections.abc import Hashable
 from typing import Any
@@ -12,7 +13,7 @@ import scipy.sparse
 from .._backend import to_host
 
 
-class _FrozenAfterInit(type):
+class _FrozenAfterInit(abc.ABCMeta):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         _lock_arrays(vars(instance))

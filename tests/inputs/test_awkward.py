@@ -15,7 +15,6 @@ AWKWARD = {
     "every slice shorter than the rank": (np.array([x[5:6] for x in SLICES]), 2),
     "an all-zero slice": ([0 * SLICES[0], *SLICES[1:]], 2),
     "an all-zero column": ([x * (np.arange(9) != 2) for x in SLICES], 2),
-    "a single slice": (SLICES[:1], 2),
     "a single entry": ([[[3.0]]], 1),
     "constant data": (np.ones((3, 5, 4)), 2),
     "rank 1": (SLICES, 1),
@@ -37,9 +36,12 @@ def test_awkward_data(name, constraints, dtype):
     assert diagnostics.errors[-1] < (0.75 if rank == 1 else 0.1)
 
 
-def test_rank_above_the_column_count_warns():
-    slices = [x[:, :2] for x in SLICES]
-    with pytest.warns(UserWarning, match="exceeds the number of columns"):
+@pytest.mark.parametrize(
+    ("slices", "message"),
+    [([x[:, :2] for x in SLICES], "exceeds the number of columns"), (SLICES[:1], "only one slice")],
+)
+def test_a_model_that_cannot_be_unique_warns(slices, message):
+    with pytest.warns(UserWarning, match=message):
         model, _ = fit(slices, 3, "non_negative", tol=0, n_iter_max=50)
     assert_valid(model)
     assert relative_error(slices, model) < 0.05
