@@ -1,5 +1,7 @@
 """The other solvers. Each returns mode 0, the evolving factors and mode 2."""
 
+import contextlib
+
 import matcouply.decomposition
 import numpy as np
 from tensorly.decomposition import parafac2
@@ -43,7 +45,12 @@ def als(problem, seed=0, **options):
 
 def paper_als(problem, seed=0, **options):
     """ALS as in the paper: non-negative wherever the problem is, but for the evolving mode."""
-    return als(problem, seed, nn_modes=[m for m in problem.non_negative if m != 1], **options)
+    nn_modes = [mode for mode in problem.non_negative if mode != 1]
+    # A start that kills a component ends in a singular system, and is replaced.
+    for attempt in range(5):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return als(problem, seed + 1000 * attempt, nn_modes=nn_modes, **options)
+    raise RuntimeError(f"ALS failed from five starts on {problem.name}.")
 
 
 def flexible_coupling(problem, seed=0, n_iter_max=1000, tol=1e-8):

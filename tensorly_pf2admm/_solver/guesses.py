@@ -8,6 +8,7 @@ import tensorly as tl
 from .._backend import Tensor, compiled, place
 from .._layout import Stack
 from .._linalg import eye, gram, squared_norms, tiny, transposed
+from .._slices import Slices
 from .adoption import Factors
 from .measures import component_energies
 from .problem import Problem
@@ -49,18 +50,23 @@ def plain_guess(problem: Problem, random: Factors) -> Factors:
 @compiled
 def svd_guess(problem: Problem, random: Factors) -> Factors:
     """The plain guess, with the data's leading right singular vectors as loadings."""
-    data, count = problem.data, min(problem.rank, problem.data.n_columns)
-    vectors = random.loadings[:, :count]
-    for _ in range(_POWER_STEPS):
-        image = data.transposed_times(data.times(vectors)) / data.squared_norm
-        # The shift keeps directions that the data lacks from being rounding noise.
-        vectors = transposed(tl.qr(transposed(image + 1e-6 * vectors))[0])
+    count = min(problem.rank, problem.data.n_columns)
+    vectors = leading_directions(problem.data, random.loadings[:, :count])
     vectors = tl.where(tl.sum(vectors**3, axis=-1)[..., None] < 0, -vectors, vectors)
     if problem.modes[2].is_non_negative:
         vectors = tl.abs(vectors)
     spare = random.loadings[:, count:]
     loadings = tl.concatenate([vectors, spare / tl.sqrt(squared_norms(spare))], axis=1)
     return plain_guess(problem, random._replace(loadings=loadings))
+
+
+def leading_directions(data: Slices, vectors: Tensor) -> Tensor:
+    """Orthonormal columns near the data's leading right singular vectors, by power steps."""
+    for _ in range(_POWER_STEPS):
+        image = data.transposed_times(data.times(vectors)) / data.squared_norm
+        # The shift keeps directions that the data lacks from being rounding noise.
+        vectors = transposed(tl.qr(transposed(image + 1e-6 * vectors))[0])
+    return vectors
 
 
 def _at_data_scale(problem: Problem, factors: Factors) -> Factors:

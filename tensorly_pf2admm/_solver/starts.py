@@ -11,12 +11,14 @@ import numpy as np
 
 from .._backend import place
 from .adoption import Factors, state_from_guess, state_from_model
+from .compression import compressed, expanded, is_wide
 from .driver import Run, advance
 from .guesses import blend, plain_guess, random_guess, svd_guess
 from .problem import Problem
 from .result import dead_components
 from .state import State
 
+_CANDIDATES = svd_guess, plain_guess, plain_guess
 _RELAXED_STEPS = 6
 _PROBING_STEPS = 6
 _TRIAL_STEPS = 40
@@ -64,12 +66,12 @@ def _merit(run: Run) -> float:
 def _screened(problem: Problem, rng: np.random.RandomState) -> State:
     """The best of three relaxed fits, unless the constraints prove it a poor guide."""
     relaxed = _relaxed(problem)
-
-    def candidates() -> Iterator[State]:
-        for shape in (svd_guess, plain_guess, plain_guess):
-            yield state_from_model(relaxed, shape(problem, random_guess(problem, rng)))
-
-    run = advance(relaxed, best_trial(relaxed, candidates(), _RELAXED_STEPS), 2 * _RELAXED_STEPS)
+    if is_wide(problem):
+        narrow, directions = compressed(relaxed, rng)
+        factors = expanded(Factors.of(_best_relaxed_fit(narrow, rng).state.model), directions)
+        run = advance(relaxed, Run(state_from_guess(relaxed, factors)), 2)
+    else:
+        run = _best_relaxed_fit(relaxed, rng)
     relaxed_error = run.last.error
     run = Run(state_from_guess(problem, Factors.of(run.state.model)))
     advance(problem, run, _PROBING_STEPS)
@@ -78,6 +80,12 @@ def _screened(problem: Problem, rng: np.random.RandomState) -> State:
     random = starts(problem, "random", rng)
     entrants = itertools.chain([run.state], itertools.islice(random, 2))
     return best_trial(problem, entrants, _TRIAL_STEPS // 2).state
+
+
+def _best_relaxed_fit(relaxed: Problem, rng: np.random.RandomState) -> Run:
+    guesses = (shape(relaxed, random_guess(relaxed, rng)) for shape in _CANDIDATES)
+    best = best_trial(relaxed, (state_from_model(relaxed, g) for g in guesses), _RELAXED_STEPS)
+    return advance(relaxed, best, 2 * _RELAXED_STEPS)
 
 
 def _relaxed(problem: Problem) -> Problem:

@@ -94,6 +94,15 @@ def test_unconstrained_fit_is_at_least_as_good_as_tensorlys():
     assert fit(slices, 3)[1].objective <= squared_error(slices, peer) * (1 + 1e-6)
 
 
+def test_wide_data_is_screened_on_its_leading_directions():
+    slices, truth = make_data(columns=250)
+    model, diagnostics = fit(slices, 2, "non_negative")
+    assert pf.factor_match_score(model, truth) > 0.99
+    assert diagnostics.objective == pytest.approx(
+        fit(slices, 2, "non_negative", init=truth)[1].objective, rel=1e-4
+    )
+
+
 def test_a_dead_component_is_revived():
     slices, (weights, factors, projections) = make_data()
     for factor in factors:
