@@ -42,7 +42,8 @@ def dead_components(problem: Problem, state: State) -> Tensor:
 def congruences(model: Model) -> Tensor:
     """The cosines between the components' parts of the model, ``(rank, rank)``."""
     modes = model.columns(0), model.blueprint, model.columns(2)
-    return math.prod(gram(modes[i] / column_norms(model, i)) for i in range(3))[0]
+    first, second, third = (gram(modes[i] / column_norms(model, i))[0] for i in range(3))
+    return first * second * third
 
 
 @compiled

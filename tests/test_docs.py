@@ -1,0 +1,46 @@
+"""The manual's code runs, and its links and reference are whole."""
+
+import doctest
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import tensorly as tl
+
+import tensorly_pf2admm as pf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(block, names)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/*/*.py")), ids=lambda path: path.name)
+def test_example_ends_in_a_plot(script):
+    runpy.run_path(str(script), run_name="__main__")
+    assert Path(f"{script.stem}.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", pf.__all__)
+def test_public_name_is_documented_and_its_examples_hold(name):
+    assert re.search(rf"`{name}[`(]", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
+    text = inspect.cleandoc(getattr(pf, name).__doc__)
+    examples = doctest.DocTestParser().get_doctest(text, {**vars(pf), "tl": tl}, name, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0

@@ -1,0 +1,30 @@
+"""What users pickled with a release must open, whole, in every later one.
+
+`stored/format_1.pickle` holds constraints, an estimator fitted to `SLICES` and a cross-validation,
+as the first release wrote them. Never write it again.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+import tensorly_pf2admm as pf
+
+from .constraints.catalogue import cases
+from .helpers import assert_same_model, make_data
+
+SLICES = make_data()[0]
+
+
+def constraints():
+    return [case.constraint for case in cases(4).values()] + [pf.TemporalSmoothness(2)]
+
+
+def test_format_1_opens():
+    stored = (Path(__file__).parent / "stored/format_1.pickle").read_bytes()
+    old_constraints, estimator, validation = pickle.loads(stored)
+    assert all(constraint in constraints() for constraint in old_constraints)
+    assert "Smooth(0.1)" in repr(estimator.diagnostics_)
+    assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)
+    assert validation.best_rank == validation.ranks[np.argmin(validation.mean)]
