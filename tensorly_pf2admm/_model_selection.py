@@ -114,7 +114,7 @@ def cross_validate(
 
     Examples
     --------
-    >>> slices, _ = simulate(1, noise=0.2, rank=2, random_state=0)
+    >>> slices, _ = simulate(1, noise=0.2, rank=2, random_state=1)
     >>> cross_validate(slices, [1, 2], n_splits=3, random_state=0, verbose=False).best_rank
     2
     """
