@@ -25,7 +25,7 @@ print(f"Fit: {1 - diagnostics.errors[-1] ** 2:.3%} of the observed sum of square
 print(diagnostics)
 
 figure = plot_components(model, evolving="lines")
-labels = "Sample", "Time point", "Emission and excitation wavelengths, unfolded"
+labels = "Sample", "Time point", "Pair of wavelengths"
 for axis, label in zip(figure.axes[6:9], labels, strict=True):
     axis.set_xlabel(label)
 figure.savefig("quickstart.png", dpi=110)
