@@ -80,7 +80,7 @@ class Search(NamedTuple):
             if run.is_over or count % _CHECK_EVERY == 0:
                 if may_revive and _dead(self.problem, run):
                     may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
-                if wants_opinion and count > _CHECK_EVERY // 2:
+                if wants_opinion and not run.is_over:
                     wants_opinion = False
                     self._challenge(run, rivals(self.problem, self.rng))
             if best is not None and _is_outrun(run, best):
