@@ -286,6 +286,19 @@ def column_dot(left: Tensor, right: Tensor) -> Tensor:
     return tl.sum(left * right, axis=-1)[..., None]
 
 
+def gram(columns: Tensor) -> Tensor:
+    """The inner products of all pairs of each matrix's columns."""
+    if not _is_numpy():
+        return tl.matmul(columns, tl.transpose(columns, (0, 2, 1)))
+    # Given one array twice, NumPy picks a routine that is several times slower at these shapes.
+    count, rank, _ = columns.shape
+    result = np.empty((count, rank, rank), columns.dtype)
+    result[:, 1:] = columns[:, 1:] @ columns.mT
+    result[:, 0, 1:] = result[:, 1:, 0]
+    result[:, 0, 0] = np.vecdot(columns[:, 0], columns[:, 0])
+    return result
+
+
 def slice_squares(stack: Tensor) -> Tensor:
     """The squared norm of each matrix of a large stack, without a temporary of its size."""
     if _torch():

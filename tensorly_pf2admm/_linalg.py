@@ -52,11 +52,6 @@ def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
     return tl.reshape(flat, (*columns.shape[:-1], -1))
 
 
-def gram(columns: Tensor) -> Tensor:
-    # Given one array twice, NumPy picks a routine that is slower at these shapes.
-    return cross(columns, columns * 1)
-
-
 def diagonal(matrices: Tensor) -> Tensor:
     """The diagonals, ``(matrices, rank, 1)``."""
     return column_dot(matrices, eye(matrices))

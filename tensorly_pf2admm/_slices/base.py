@@ -7,9 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import tensorly as tl
 
-from .._backend import STATIC, Tensor, column_dot
+from .._backend import STATIC, Tensor, column_dot, gram
 from .._layout import Layout, Stack
-from .._linalg import gram
 
 
 class Product(NamedTuple):

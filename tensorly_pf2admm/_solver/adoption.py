@@ -77,7 +77,8 @@ def _hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
     for term in terms:
         if term.traits.hard:
             zero = value.map(tl.zeros_like)
-            value = term.operator(zero.blocks[0][:1, :1, :1] + 1, value, zero)(value, zero)[0]
+            prox = term.operator(zero.blocks[0][:1, :1, :1] + 1, lambda v=value: v, zero)
+            value = prox(value, zero)[0]
     return value
 
 

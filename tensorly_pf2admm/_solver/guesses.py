@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, compiled, place
+from .._backend import Tensor, compiled, gram, place
 from .._layout import Stack
-from .._linalg import eye, gram, squared_norms, tiny, transposed
+from .._linalg import eye, squared_norms, tiny, transposed
 from .._slices import Slices
 from .adoption import Factors
 from .measures import component_energies

@@ -21,6 +21,9 @@ from ..constraints._fusion import Fused, fuse, traits_of
 Projection = Callable[[Stack, Any], tuple[Stack, Any]]
 """An `Operator` on all the buckets of a mode."""
 
+Split = Callable[[Callable[[], Stack], Any], Projection]
+"""Builds a split's prox from its first point, on request, and its first hint."""
+
 
 @tree
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +37,13 @@ class Term:
     def traits(self) -> Traits:
         return traits_of(self.fused.core)
 
-    def operator(self, steps: Tensor, value: Stack, dual: Stack) -> Projection:
-        """The prox with these steps, for points near ``value + dual``."""
-        buckets = zip(self.sites, value.split(steps), value.blocks, dual.blocks, strict=True)
-        operators = [self._bucket_operator(*bucket) for bucket in buckets]
+    def operator(self, steps: Tensor, first_point: Callable[[], Stack], hint: Stack) -> Projection:
+        """The prox with these steps, for points near the first."""
+        first_point = functools.cache(first_point)
+        operators = [
+            self._bucket_operator(bucket, step, first_point, hint)
+            for bucket, step in enumerate(hint.split(steps))
+        ]
 
         def apply(point: Stack, hint: Stack) -> tuple[Stack, Stack]:
             results, hints = zip(*map(_call, operators, point.blocks, hint.blocks), strict=True)
@@ -45,9 +51,16 @@ class Term:
 
         return apply
 
-    def _bucket_operator(self, site: Site, step: Tensor, value: Tensor, dual: Tensor) -> Operator:
+    def _bucket_operator(
+        self, bucket: int, step: Tensor, first_point: Callable[[], Stack], hint: Stack
+    ) -> Operator:
+        site = self.sites[bucket]
         rows = site.rows
-        operator = self.fused.operator(site, step, lambda: rows.masked(value + dual))
+        operator = self.fused.operator(
+            site,
+            step,
+            lambda: (rows.masked(first_point().blocks[bucket]), rows.masked(hint.blocks[bucket])),
+        )
         if rows.virtual is None:
             return operator
 

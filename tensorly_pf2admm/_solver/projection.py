@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor, branch
+from .._backend import Tensor, branch, gram
 from .._layout import Stack
-from .._linalg import cross, eps, finite, gram, squared_norms, svd, tiny, transposed
+from .._linalg import cross, eps, finite, squared_norms, svd, tiny, transposed
 
 
 class Procrustes(NamedTuple):

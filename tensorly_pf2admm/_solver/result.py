@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot, compiled
+from .._backend import Tensor, column_dot, compiled, gram
 from .._layout import Stack, as_matrices
-from .._linalg import diagonal, eps, gram, positive_part, svd, tiny, transposed
+from .._linalg import diagonal, eps, positive_part, svd, tiny, transposed
 from ..constraints import L2Ball
 from .balance import column_norms, normalised
 from .measures import component_energies, component_sizes, standing

@@ -6,17 +6,18 @@ serves the third and the error.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor, as_float, column_dot
+from .._backend import Tensor, as_float, column_dot, gram
 from .._layout import Stack
-from .._linalg import eps, eye, gram, inverse, transposed
+from .._linalg import eps, eye, inverse, transposed
 from .._slices import Product
 from .admm import Iterate, LeastSquares, admm
 from .measures import component_sizes
-from .problem import Mode, Problem, Projection
+from .problem import Mode, Problem, Split
 from .projection import Blueprint, procrustes, project
 from .rho import curvature, step_sizes, with_new_rho
 from .state import Factor, Model, Report
@@ -95,7 +96,9 @@ def update_shared(
         solution = damped.rhs.mixed(inverse(damped.gram))
         return model.with_factor(index, factor._replace(copies=(solution,))), None
     factor = with_new_rho(mode, factor, base, context.boost[index])
-    end = admm(data_term, _proxes(mode, factor), factor, factor.copies, context.plan.inner(index))
+    end = admm(
+        data_term, _splits(mode, factor.rho), factor, factor.copies, context.plan.inner(index)
+    )
     return model.with_factor(index, Factor(end.copies, end.duals, factor.rho)), end
 
 
@@ -122,7 +125,13 @@ def update_evolving(
             return project(points, hint.columns, rho, plan.ill_conditioned, problem.fixed_blueprint)
 
         hints = (Blueprint(model.blueprint, context.boost[1]), *factor.copies[1:])
-        end = admm(data_term, [parafac2, *_proxes(mode, factor)], factor, hints, plan.inner(1))
+        end = admm(
+            data_term,
+            [lambda *_: parafac2, *_splits(mode, factor.rho)],
+            factor,
+            hints,
+            plan.inner(1),
+        )
         factor, blueprint = Factor(end.copies, end.duals, rho), end.hints[0]
         if not problem.fixed_blueprint:
             factor, blueprint = _follow_zeros(mode, factor, blueprint)
@@ -156,11 +165,9 @@ def _direct_fit(
     return projections.applied_to(blueprint), Blueprint(blueprint, projections.conditioning)
 
 
-def _proxes(mode: Mode, factor: Factor) -> list[Projection]:
-    first = len(factor.copies) - len(mode.terms)
-    steps = step_sizes(mode, factor.rho)
-    splits = zip(mode.terms, factor.copies[first:], factor.duals[first:], strict=True)
-    return [term.operator(steps, copy, dual) for term, copy, dual in splits]
+def _splits(mode: Mode, rho: Tensor) -> list[Split]:
+    steps = step_sizes(mode, rho)
+    return [functools.partial(term.operator, steps) for term in mode.terms]
 
 
 def _with_ridge(

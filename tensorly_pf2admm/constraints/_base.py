@@ -22,6 +22,9 @@ The hint is an earlier result, from which an iterative operator starts. The resu
 a new tensor, as the solver goes on to overwrite `columns`.
 """
 
+FirstCall = Callable[[], tuple[Tensor, Any]]
+"""The columns and the hint that an operator will get first. They are computed on request."""
+
 
 class Traits(NamedTuple):
     """The facts about a constraint that decide how the solver may treat it."""
@@ -173,14 +176,15 @@ class Constraint(Value):
         """Each column's size, as a share of the largest that the set allows."""
         raise NotImplementedError
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
-        """Do the work that serves many calls with one step, at points close to ``near()``."""
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        """Do the work that serves a few calls with one step, at points close to the first.
+
+        The operator must be the exact prox at that first point.
+        """
         return lambda columns, hint: (self._prox(columns, step, site), hint)
 
-    def _non_negative_operator(
-        self, site: Site, step: Tensor, near: Callable[[], Tensor]
-    ) -> Operator:
-        operator = self._operator(site, step, near)
+    def _non_negative_operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        operator = self._operator(site, step, first)
         if self._traits and self._traits.clips == "before":
             return lambda columns, hint: operator(positive_part(columns), hint)
         return then(operator, positive_part)
@@ -243,8 +247,8 @@ def _as_columns(matrix: Tensor) -> Tensor:
 def _prox_of(applied: _Applied, matrix: Tensor, step: Tensor) -> Tensor:
     columns = _as_columns(matrix) * 1
     step = tl.reshape(step, (1, 1, 1))
-    operator = applied.constraint._operator(applied.site, step, lambda: columns)
     hint = tl.zeros_like(columns)
+    operator = applied.constraint._operator(applied.site, step, lambda: (columns, hint))
     for _ in range(applied.constraint._refinements):
         result, hint = operator(columns, hint)
     return tl.reshape(transposed(result), tuple(matrix.shape))

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._backend import Tensor
-from ._base import Constraint, Operator, Site, Traits, then
+from ._base import Constraint, FirstCall, Operator, Site, Traits, then
 from ._bounds import NonNegative
 from ._norms import L2Ball
 
@@ -32,9 +32,9 @@ class Fused(NamedTuple):
     def is_non_negative(self) -> bool:
         return self.non_negative or traits_of(self.core).non_negative
 
-    def operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+    def operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         build = self.core._non_negative_operator if self.non_negative else self.core._operator
-        operator, ball = build(site, step, near), self.ball
+        operator, ball = build(site, step, first), self.ball
         if ball is None:
             return operator
         return then(operator, lambda columns: ball._prox(columns, step, site))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import tensorly as tl
 
 from .._backend import Tensor, as_float, positions
@@ -17,7 +15,7 @@ from .._linalg import (
     squared_norms,
     transposed,
 )
-from ._base import Constraint, Operator, Penalty, Site, Traits, as_written
+from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, as_written
 from ._sparsity import shrink
 
 
@@ -84,9 +82,7 @@ class UnitNorm(Constraint):
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         return _normalised(columns, columns, site.rows)
 
-    def _non_negative_operator(
-        self, site: Site, step: Tensor, near: Callable[[], Tensor]
-    ) -> Operator:
+    def _non_negative_operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         return lambda columns, hint: (_normalised(positive_part(columns), columns, site.rows), hint)
 
 

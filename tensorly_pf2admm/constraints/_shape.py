@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ from .._backend import Tensor, as_float, place, positions
 from .._checks import check_flag
 from .._layout import Rows
 from .._linalg import absolute_sums, positive_part
-from ._base import Constraint, Operator, Penalty, Site, Traits, then
+from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, then
 from ._kernels.peak import best_peak
-from ._kernels.taut_string import taut_string
+from ._kernels.taut_string import between_jumps, taut_string
 
 
 class _Ends(NamedTuple):
@@ -51,14 +50,12 @@ class TotalVariation(_Sequential, Penalty):
 
     _traits = Traits(hard=False, degree=1, limits_scale=True, clips="after")
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        # Finding the jumps is nearly all the work, and nearby points have nearly the same ones.
         cuts, weight = site.tensors.cuts, self.strength * step
-
-        def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
-            result = taut_string(columns, cuts, hint, weight)
-            return result, result
-
-        return operator
+        columns, hint = first()
+        runs, pull = between_jumps(taut_string(columns, cuts, hint, weight), cuts, weight)
+        return lambda columns, hint: (runs.mean(columns + pull), hint)
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         jumps = columns[..., 1:] - columns[..., :-1]
@@ -80,7 +77,7 @@ class Monotone(_Sequential):
     def __init__(self, decreasing: bool = False) -> None:
         self.decreasing = check_flag("decreasing", decreasing)
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         return _isotonic(site, -1 if self.decreasing else 1, None)
 
 
@@ -95,13 +92,11 @@ class Unimodal(_Sequential):
 
     _traits = Traits(convex=False, clips="after")
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
-        return _around_peak(site, near(), non_negative=False)
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        return _around_peak(site, first()[0], non_negative=False)
 
-    def _non_negative_operator(
-        self, site: Site, step: Tensor, near: Callable[[], Tensor]
-    ) -> Operator:
-        return then(_around_peak(site, near(), non_negative=True), positive_part)
+    def _non_negative_operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        return then(_around_peak(site, first()[0], non_negative=True), positive_part)
 
 
 def _around_peak(site: Site, near: Tensor, non_negative: bool) -> Operator:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul
 from .._checks import check_flag, check_integer, check_matrix
 from .._layout import Rows
 from .._linalg import flat_matmul, transposed
-from ._base import Operator, Penalty, Site, Traits
+from ._base import FirstCall, Operator, Penalty, Site, Traits
 from ._kernels.conjugate_gradient import improve
 from ._kernels.differences import Differences
 
@@ -105,7 +104,7 @@ class Smooth(Penalty):
             values[i, :, :n], vectors[i, :n, :n] = spectra[n]
         return differences, _Spectrum(values, vectors).placed(like)
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         differences, spectrum = site.tensors
         weight = 2 * self.strength * step
         if spectrum is not None:
@@ -150,8 +149,8 @@ class TemporalSmoothness(Penalty):
         over_slices = Rows.build([0], [len(rows.lengths)], like)
         return Site(over_slices, Smooth(self.strength)._prepare(over_slices, rank, like))
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
-        smooth = Smooth(self.strength)._operator(site.tensors, step, near)
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        smooth = Smooth(self.strength)._operator(site.tensors, step, first)
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
             result, hint = smooth(_across(columns), _across(hint))
@@ -219,7 +218,7 @@ class GraphLaplacian(Penalty):
         values = np.where(values > 1e-14 * values[-1], values, 0)
         return _Spectrum(values[None, None], vectors[None]).placed(like)
 
-    def _operator(self, site: Site, step: Tensor, near: Callable[[], Tensor]) -> Operator:
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         weight = 2 * self.strength * step
         if isinstance(site.tensors, _Spectrum):
             return site.tensors.operator(weight)
