@@ -116,7 +116,7 @@ def place(array: Any, like: Tensor, *, slice_axis: int | None = None, dtype: Any
     """
     array = np.asarray(array, dtype=host_dtype(like) if dtype is None else dtype, order="C")
     if _is_numpy():
-        return array
+        return array[()]  # A scalar computes ten times faster than an array without axes.
     if torch := _torch():
         tensor = torch.from_numpy(array if array.flags.writeable else array.copy())
         return tensor.to(torch.get_default_device() if like is None else like.device)
@@ -247,14 +247,20 @@ def branch(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     return if_true() if flag else if_false()
 
 
-def select(flag: Tensor, if_true: T, if_false: T) -> T:
-    """One of two like nests of NamedTuples and tuples, without a read by the host."""
-    if _is_numpy() or if_true is if_false:
-        return if_true if if_true is if_false or flag else if_false
+def select(flag: Tensor, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """Like `branch`, for a flag that the host may not read: off NumPy, both functions run."""
+    if _is_numpy():
+        return if_true() if flag else if_false()
+    return _where(flag, if_true(), if_false())
+
+
+def _where(flag: Tensor, if_true: Any, if_false: Any) -> Any:
+    if if_true is if_false:
+        return if_true
     if not isinstance(if_true, tuple):
         return tl.where(flag, if_true, if_false)
-    chosen = [select(flag, *pair) for pair in zip(if_true, if_false, strict=True)]  # type: ignore[call-overload]
-    return getattr(if_true, "_make", tuple)(chosen)  # type: ignore[return-value]
+    chosen = [_where(flag, *pair) for pair in zip(if_true, if_false, strict=True)]
+    return getattr(if_true, "_make", tuple)(chosen)
 
 
 def map_matrices(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
@@ -288,7 +294,7 @@ def column_dot(left: Tensor, right: Tensor) -> Tensor:
 
 def gram(columns: Tensor) -> Tensor:
     """The inner products of all pairs of each matrix's columns."""
-    if not _is_numpy():
+    if not _is_numpy() or len(columns) == 1:
         return tl.matmul(columns, tl.transpose(columns, (0, 2, 1)))
     # Given one array twice, NumPy picks a routine that is several times slower at these shapes.
     count, rank, _ = columns.shape

@@ -36,7 +36,7 @@ def eye(like: Tensor) -> Tensor:
 
 
 def transposed(stack: Tensor) -> Tensor:
-    return tl.transpose(stack, (0, 2, 1))
+    return stack.mT if hasattr(stack, "mT") else tl.transpose(stack, (0, 2, 1))
 
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
@@ -55,6 +55,11 @@ def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
 def diagonal(matrices: Tensor) -> Tensor:
     """The diagonals, ``(matrices, rank, 1)``."""
     return column_dot(matrices, eye(matrices))
+
+
+def total(stack: Tensor) -> Tensor:
+    """The sum over the first axis."""
+    return stack[0] if stack.shape[0] == 1 else tl.sum(stack, axis=0)
 
 
 def squared_norms(columns: Tensor) -> Tensor:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import tensorly as tl
 
 from .._backend import Tensor, column_dot
 from .._layout import Stack
-from .._linalg import eps, squared_norms, tiny
+from .._linalg import eps, squared_norms, tiny, total
 from .problem import Mode, Problem
 from .state import Factor, Model, Tension
 
@@ -36,7 +37,7 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
         if copy is not factor.value:
             difference = factor.value - copy
             squares = difference.per_matrix(squared_norms)
-            distances.append(tl.sum(squares, axis=0))
+            distances.append(total(squares))
             pull = difference.per_matrix(column_dot, factor.duals[index])
             merit = merit + tl.sum(factor.rho * (pull + squares / 2))
         if term.traits.hard:
@@ -52,7 +53,9 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
             parts.append(Tension(degree * at_value, bound, degree * tl.abs(at_value - own)))
-    gap = relative(tl.stack(distances), factor.value, size) if distances else zero
+    gap = (
+        relative(functools.reduce(tl.maximum, distances), factor.value, size) if distances else zero
+    )
     return Standing(penalty, merit, gap, _combined(parts) if parts else None)
 
 
@@ -67,7 +70,7 @@ def _combined(parts: list[Tension]) -> Tension:
 
 def component_sizes(stack: Stack) -> Tensor:
     """The squared norm of each component over all matrices, ``(rank, 1)``."""
-    return tl.sum(stack.per_matrix(squared_norms), axis=0)
+    return total(stack.per_matrix(squared_norms))
 
 
 def relative(distances: Tensor, value: Stack, size: Tensor) -> Tensor:

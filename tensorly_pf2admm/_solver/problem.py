@@ -8,11 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from .._backend import STATIC, Tensor, place, tree
 from .._layout import Layout, Stack
-from .._linalg import squared_norms
+from .._linalg import squared_norms, total
 from .._slices import Slices
 from ..constraints import Constraint, NonNegative, Ridge
 from ..constraints._base import Operator, Site, Traits
@@ -39,7 +38,8 @@ class Term:
 
     def operator(self, steps: Tensor, first_point: Callable[[], Stack], hint: Stack) -> Projection:
         """The prox with these steps, for points near the first."""
-        first_point = functools.cache(first_point)
+        if len(self.sites) > 1:
+            first_point = functools.cache(first_point)
         operators = [
             self._bucket_operator(bucket, step, first_point, hint)
             for bucket, step in enumerate(hint.split(steps))
@@ -77,7 +77,7 @@ class Term:
             block = block if site.rows.virtual is None else site.rows.masked(block)
             return self.fused.core._penalty(block, site)
 
-        return tl.sum(value.per_matrix(on_real_rows, Stack(self.sites)), axis=0)
+        return total(value.per_matrix(on_real_rows, Stack(self.sites)))
 
 
 def _call(operator: Operator, point: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
@@ -143,7 +143,7 @@ class Mode:
 
     def ridge_penalties(self, value: Stack) -> Tensor:
         """The ridge penalty of each component, ``(rank, 1)``."""
-        return self.ridge * tl.sum(self.layout.real_rows(value).per_matrix(squared_norms), axis=0)
+        return self.ridge * total(self.layout.real_rows(value).per_matrix(squared_norms))
 
     def relaxed(self, keep_sign: bool) -> Mode:
         """The mode with no constraint but, if wanted, its non-negativity."""

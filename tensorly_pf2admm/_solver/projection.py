@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._backend import Tensor, branch, gram
 from .._layout import Stack
-from .._linalg import cross, eps, finite, squared_norms, svd, tiny, transposed
+from .._linalg import cross, eps, finite, squared_norms, svd, tiny, total, transposed
 
 
 class Procrustes(NamedTuple):
@@ -19,7 +19,7 @@ class Procrustes(NamedTuple):
     overlap: Tensor
     """``P_iᵀ W_i`` for the points ``W_i`` that they were fitted to."""
     conditioning: Tensor
-    """The least ratio of a smallest to a largest squared singular value."""
+    """Each slice's ratio of its smallest to its largest squared singular value."""
 
     def applied_to(self, blueprint: Tensor) -> Stack:
         """``P_i B``."""
@@ -37,7 +37,7 @@ def project(
     """One pass over ``Σ rho ‖W_i − P_i B‖²``: first every ``P_i``, then ``B``."""
     projections = procrustes(points, blueprint * rho, ill_conditioned)
     if not keep_blueprint:
-        blueprint = (tl.sum(rho * projections.overlap, axis=0) / tl.sum(rho, axis=0))[None]
+        blueprint = (total(rho * projections.overlap) / total(rho))[None]
     return projections.applied_to(blueprint), Blueprint(blueprint, projections.conditioning)
 
 
@@ -56,13 +56,14 @@ def procrustes(points: Stack, targets: Tensor, ill_conditioned: Any) -> Procrust
 
 def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
     """Fast, but it squares the condition number."""
-    grams = points.per_matrix(gram)
-    turned = transposed(targets)
-    values, vectors = tl.eigh(finite(turned @ grams @ targets))
+    # Products of small matrices are much faster when neither is a transposed view.
+    turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
+    image = points.per_matrix(gram) @ targets
+    values, vectors = tl.eigh(finite(turned @ image))
     largest = tl.abs(values[:, -1:]) + tiny(values)
     roots = tl.sqrt(tl.maximum(values, eps(values) * largest))
-    mixing = tl.matmul(cross(vectors / roots[:, None], vectors), turned)
-    return Procrustes(points, mixing, cross(grams, mixing), tl.min(values[:, :1] / largest))
+    whitening = cross(vectors / roots[:, None], vectors)
+    return Procrustes(points, whitening @ turned, image @ whitening, values[:, :1] / largest)
 
 
 def _by_orthogonalising(points: Stack, targets: Tensor) -> Procrustes:
@@ -70,7 +71,7 @@ def _by_orthogonalising(points: Stack, targets: Tensor) -> Procrustes:
     coordinates = points.per_matrix(cross, basis)
     left, values, right = svd(tl.matmul(transposed(targets), coordinates))
     mixing = tl.matmul(left, right)
-    conditioning = tl.min(values[:, -1] / (values[:, 0] + tiny(values))) ** 2
+    conditioning = (values[:, -1:] / (values[:, :1] + tiny(values))) ** 2
     return Procrustes(basis, mixing, cross(coordinates, mixing), conditioning)
 
 

@@ -6,13 +6,22 @@ import math
 
 import tensorly as tl
 
-from .._backend import Tensor, select
-from .._linalg import at_most, diagonal, eps, positive_part, squared_norms, tiny
+from .._backend import Tensor, as_float, positions, select
+from .._linalg import at_most, diagonal, eps, positive_part, squared_norms, tiny, total
 from .problem import Mode, Problem
-from .state import Factor, Report, Tuning
+from .state import Factor, Report, State, Tuning
 
 _WINDOW = 8
 _MOST_BOOST = 2.0**14
+_MOST_SQUEEZES = 4
+_EVOLVING_BOOST = 2
+"""At the bare curvature, mode 1's two splits can cycle."""
+_WEAK_SLICE_SHARE = 0.4
+"""A slice's least curvature, over the mean one times the misfit."""
+_DUALS_PER_COPY = 3
+"""How many times shorter than its copy a non-convex split's scaled dual must be."""
+_STAYING_SHARE = 0.75
+"""How much of a gap must be left after a window for it to count as staying."""
 
 
 def curvature(gram: Tensor, typical: Tensor, misfit: Tensor) -> Tensor:
@@ -25,7 +34,7 @@ def curvature(gram: Tensor, typical: Tensor, misfit: Tensor) -> Tensor:
     values = diagonal(gram)
     least = 1e-2 * eps(gram) * tl.max(values) + eps(gram) ** 2 * typical
     if values.shape[0] > 1:
-        least = least + tl.sum(values, axis=0) * (0.4 * misfit / values.shape[0])
+        least = least + total(values) * (_WEAK_SLICE_SHARE * misfit / values.shape[0])
     return tl.maximum(values, least)
 
 
@@ -33,12 +42,12 @@ def with_new_rho(mode: Mode, factor: Factor, base: Tensor, boost: Tensor) -> Fac
     """Set rho from the curvature `base`, and rescale the duals to match."""
     is_evolving = len(factor.copies) > len(mode.terms)
     convex = [False] * is_evolving + [term.traits.convex for term in mode.terms]
-    rho = base * (2 * boost if is_evolving else boost)
+    rho = base * (_EVOLVING_BOOST * boost if is_evolving else boost)
     for copy, dual, is_convex in zip(factor.copies, factor.duals, convex, strict=True):
         if not is_convex:
             # A projection onto a curved set only returns to its point from a short distance.
             ratio = dual.per_matrix(squared_norms) / (copy.per_matrix(squared_norms) + tiny(rho))
-            needed = 3 * factor.rho * tl.sqrt(at_most(ratio, 1))
+            needed = _DUALS_PER_COPY * factor.rho * tl.sqrt(at_most(ratio, 1))
             rho = tl.maximum(rho, tl.minimum(needed, _MOST_BOOST * base))
     if not all(term.traits.columnwise for term in mode.terms):
         rho = tl.zeros_like(rho) + tl.sum(rho, axis=1)[:, None] / rho.shape[1]
@@ -59,15 +68,34 @@ def initial_tuning(zero: Tensor) -> Tuning:
     return Tuning(zeros + 1, zero > 0, zero, unknown, zeros, zeros + math.inf)
 
 
+def boosts(problem: Problem, state: State) -> Tensor:
+    """Each mode's factor on rho: the tuned one, doubled for each step that only a gap held up.
+
+    A steep penalty on mode 1 keeps the objective ringing with the gap after the merit is flat.
+    """
+    boost, report = state.tuning.boost, state.report
+    if all(term.traits.hard for term in problem.modes[1].terms):
+        return boost
+    rings = report.objective - report.merit > problem.settings.tol * report.objective
+    squeeze = 2 ** (at_most(state.flat, _MOST_SQUEEZES) * as_float(rings, boost))
+    return tl.where(positions(boost) == 1, squeeze * boost, boost)
+
+
 def tune(tuning: Tuning, problem: Problem, report: Report, gaps: Tensor) -> Tuning:
-    """Look for a window of steps in which a gap stayed and the merit hardly fell.
+    """Record a step's gaps, and review them once a window is full."""
+    tuning = tuning._replace(age=tuning.age + 1, worst_gaps=tl.maximum(tuning.worst_gaps, gaps))
+    return select(tuning.age >= _WINDOW, lambda: _reviewed(tuning, problem, report), lambda: tuning)
+
+
+def _reviewed(tuning: Tuning, problem: Problem, report: Report) -> Tuning:
+    """React if a gap stayed while the merit hardly fell.
 
     Momentum can keep the splits ringing, so the first remedy is to pause it. If the gap stays
     even then, that mode's rho doubles. A gap that stays while the merit falls is only the lag
     of a moving model, which a larger rho would slow.
     """
-    age, gaps = tuning.age + 1, tl.maximum(tuning.worst_gaps, gaps)
-    stayed = (gaps > 0.75 * tuning.previous_gaps) & (gaps > 64 * eps(gaps))
+    gaps = tuning.worst_gaps
+    stayed = (gaps > _STAYING_SHARE * tuning.previous_gaps) & (gaps > 64 * eps(gaps))
     worthwhile = 10 * gaps * gaps * problem.data.squared_norm
     # A steep penalty can turn even a tolerable gap into more than the merit still gains.
     cost = report.objective - report.merit
@@ -75,12 +103,11 @@ def tune(tuning: Tuning, problem: Problem, report: Report, gaps: Tensor) -> Tuni
     worthwhile = worthwhile + tl.where(tolerable, positive_part(cost) / 10, 0)
     stalled = stayed & (tuning.merit - report.merit < worthwhile)
     raised = stalled & tuning.paused & (tuning.boost < _MOST_BOOST)
-    reviewed = Tuning(
+    return Tuning(
         boost=tl.where(raised, 2 * tuning.boost, tuning.boost),
         paused=tl.any(stalled),
-        age=age * 0,
+        age=tuning.age * 0,
         merit=report.merit,
         worst_gaps=gaps * 0,
         previous_gaps=gaps,
     )
-    return select(age >= _WINDOW, reviewed, tuning._replace(age=age, worst_gaps=gaps))

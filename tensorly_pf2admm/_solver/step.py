@@ -13,9 +13,9 @@ from .balance import best_scales, rescaled
 from .measures import component_sizes, standing, tensions_of
 from .momentum import extrapolate, next_streak
 from .problem import Problem
-from .rho import initial_tuning, tune
+from .rho import boosts, initial_tuning, tune
 from .state import Model, Report, State, Tension
-from .stopping import judge, needs_residuals, next_inner_counts, resolution
+from .stopping import judge, needs_residuals, next_inner_count, resolution
 from .updates import Context, Sweep, product_of, sweep
 
 
@@ -56,7 +56,8 @@ def step(problem: Problem, state: State, plan: Report) -> State:
     current = rescaled(state.model, scales)
     start = extrapolate(problem, current, rescaled(state.previous, scales), state.streak)
     misfit = tl.sqrt(at_most(before.objective / problem.data.squared_norm, 0.25))
-    result = sweep(problem, start, Context(plan, state.tuning.boost, state.sizes, misfit))
+    boost = boosts(problem, state)
+    result = sweep(problem, start, Context(plan, current, boost, state.sizes, misfit))
     trial, gaps = _assess(problem, state, plan, result)
     after = trial.report
 
@@ -68,7 +69,9 @@ def step(problem: Problem, state: State, plan: Report) -> State:
     after = after._replace(change=verdict.change, converged=as_float(verdict.converged, noise))
 
     kept = select(
-        rejected, _Trial(state.model, state.tensions, before), trial._replace(report=after)
+        rejected,
+        lambda: _Trial(state.model, state.tensions, before),
+        lambda: trial._replace(report=after),
     )
     return State(
         model=kept.model,
@@ -95,8 +98,10 @@ def _assess(problem: Problem, state: State, plan: Report, result: Sweep) -> tupl
     standings = map(standing, problem.modes, model.factors, primals, state.sizes)
     penalties, merits, mode_gaps, tensions = zip(*standings, strict=True)
     gaps = tl.stack(list(mode_gaps))
-    counts = tl.stack([before.inner(mode) for mode in range(3)])
-    counts = next_inner_counts(problem, counts, result.iterates, gaps)
+    counts = [
+        next_inner_count(problem, before.inner(mode), end, mode_gaps[mode])
+        for mode, end in enumerate(result.iterates)
+    ]
     error = tl.sqrt(squared_error / data.squared_norm)
     # The projection must be far more accurate than the gap that it is closing.
     goal = at_most(problem.settings.feasibility_tol, 1e-5)

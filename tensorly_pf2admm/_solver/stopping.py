@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor
-from .._layout import Stack
+from .._backend import Tensor, select
 from .._linalg import at_least, at_most, eps, squared_norms, tiny
 from .admm import Iterate
 from .problem import Problem
@@ -60,25 +58,22 @@ def judge(problem: Problem, before: Report, after: Report, noise: Tensor, calm: 
     return Verdict(converged, calm, is_flat, change / (after.objective + tiny(change)))
 
 
-def next_inner_counts(
-    problem: Problem, counts: Tensor, ends: Sequence[Iterate | None], gaps: Tensor
-) -> Tensor:
-    """The inner test, on the primal and dual residuals of each mode's ADMM.
+def next_inner_count(problem: Problem, count: Tensor, end: Iterate | None, gap: Tensor) -> Tensor:
+    """The inner test, on the primal and dual residuals of a mode's ADMM.
 
     It sets the next step's number of inner iterations, so that no inner loop has to wait
     for the host: one fewer after a pass, and one more after a failure.
     """
-    excess = [
-        counts[0] * 0
-        if end is None
-        else _squared_norm(end.copies[0] - end.previous)
-        - _INNER_TOL**2 * _squared_norm(end.duals[0])
-        for end in ends
-    ]
-    passed = (gaps <= _INNER_TOL) & (tl.stack(excess) <= 0)
-    wanted = at_least(tl.where(passed, counts - 1, counts + 1), _FEWEST_INNER)
-    return tl.minimum(wanted, problem.settings.n_iter_inner)
+    if end is None:
+        return count
+    is_feasible = gap <= _INNER_TOL
+    passed = select(is_feasible, lambda: _is_still(end), lambda: is_feasible)
+    most = problem.settings.n_iter_inner
+    wanted = select(passed, lambda: at_least(count - 1, _FEWEST_INNER), lambda: count + 1)
+    return tl.minimum(wanted, most)
 
 
-def _squared_norm(stack: Stack) -> Tensor:
-    return tl.sum(stack.per_matrix(squared_norms))
+def _is_still(end: Iterate) -> Tensor:
+    moved, dual = (end.copies[0] - end.previous), end.duals[0]
+    excess = moved.per_matrix(squared_norms) - _INNER_TOL**2 * dual.per_matrix(squared_norms)
+    return tl.sum(excess) <= 0

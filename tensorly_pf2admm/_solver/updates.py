@@ -13,7 +13,7 @@ import tensorly as tl
 
 from .._backend import Tensor, as_float, column_dot, gram
 from .._layout import Stack
-from .._linalg import eps, eye, inverse, transposed
+from .._linalg import eps, eye, inverse, total, transposed
 from .._slices import Product
 from .admm import Iterate, LeastSquares, admm
 from .measures import component_sizes
@@ -29,6 +29,8 @@ class Context(NamedTuple):
     """What the updates take from the state, besides the model."""
 
     plan: Report
+    current: Model
+    """The model without momentum, from which iterative operators start best."""
     boost: Tensor
     sizes: tuple[Tensor, ...]
     misfit: Tensor
@@ -63,7 +65,7 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
     evolving_grams = evolving.per_matrix(gram)
 
     # Slices share one Gram matrix, unless rows are virtual: the current model then fills in.
-    shared = tl.sum(evolving_grams, axis=0) / evolving_grams.shape[0] * loading_gram
+    shared = total(evolving_grams) / evolving_grams.shape[0] * loading_gram
     if layout.has_virtual_rows:
         shared = gram(model.blueprint) * loading_gram
     filling = tl.matmul(shared - evolving_grams * loading_gram, weights)
@@ -74,7 +76,7 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
 
     weights = layout.spread(model.columns(0))
     rhs = data.transposed_times(evolving.scaled(weights))
-    score_gram = tl.sum(evolving_grams * _outer(weights), axis=0)[None]
+    score_gram = total(evolving_grams * _outer(weights))[None]
     data_term = LeastSquares(score_gram, Stack((rhs,)))
     model, iterate_2 = update_shared(problem, 2, model, data_term, context)
 
@@ -96,9 +98,8 @@ def update_shared(
         solution = damped.rhs.mixed(inverse(damped.gram))
         return model.with_factor(index, factor._replace(copies=(solution,))), None
     factor = with_new_rho(mode, factor, base, context.boost[index])
-    end = admm(
-        data_term, _splits(mode, factor.rho), factor, factor.copies, context.plan.inner(index)
-    )
+    splits, hints = _splits(mode, factor.rho), context.current.factors[index].copies
+    end = admm(data_term, splits, factor, hints, context.plan.inner(index))
     return model.with_factor(index, Factor(end.copies, end.duals, factor.rho)), end
 
 
@@ -124,19 +125,14 @@ def update_evolving(
         def parafac2(points: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
             return project(points, hint.columns, rho, plan.ill_conditioned, problem.fixed_blueprint)
 
-        hints = (Blueprint(model.blueprint, context.boost[1]), *factor.copies[1:])
-        end = admm(
-            data_term,
-            [lambda *_: parafac2, *_splits(mode, factor.rho)],
-            factor,
-            hints,
-            plan.inner(1),
-        )
+        hints = (Blueprint(model.blueprint, rho[:, 0]), *context.current.factors[1].copies[1:])
+        splits = [lambda *_: parafac2, *_splits(mode, rho)]
+        end = admm(data_term, splits, factor, hints, plan.inner(1))
         factor, blueprint = Factor(end.copies, end.duals, rho), end.hints[0]
         if not problem.fixed_blueprint:
             factor, blueprint = _follow_zeros(mode, factor, blueprint)
     model = model.with_factor(1, factor)._replace(blueprint=blueprint.columns)
-    return model, end, blueprint.conditioning
+    return model, end, tl.min(blueprint.conditioning)
 
 
 def _follow_zeros(mode: Mode, factor: Factor, blueprint: Blueprint) -> tuple[Factor, Blueprint]:
@@ -159,9 +155,7 @@ def _direct_fit(
     """With nothing to split, ``P_i`` and then ``B`` have exact updates (Kiers et al., 1999)."""
     projections = procrustes(data_term.rhs, blueprint, plan.ill_conditioned)
     if not keep_blueprint:
-        blueprint = tl.solve(tl.sum(data_term.gram, axis=0), tl.sum(projections.overlap, axis=0))[
-            None
-        ]
+        blueprint = tl.solve(total(data_term.gram), total(projections.overlap))[None]
     return projections.applied_to(blueprint), Blueprint(blueprint, projections.conditioning)
 
 
