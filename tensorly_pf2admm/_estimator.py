@@ -197,7 +197,8 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
             raise ValueError(
                 f"new_slices have {data.n_columns} columns, but the model has {len(loadings)}."
             )
-        model = HostModel(np.ones(rank), learnt["factors"], [])
+        projections = [to_host(p).astype(float) for p in self.decomposition_.projections]
+        model = HostModel(np.ones(rank), learnt["factors"], projections)
         result = fit_new_slices(data, options, model, learnt["ridge"]).decomposition
         if not learnt["normalised"]:
             return result

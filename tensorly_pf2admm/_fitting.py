@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import itertools
 import math
@@ -58,12 +59,21 @@ def fit(data: Arranged, options: Options) -> Fit:
 def fit_new_slices(
     data: Arranged, options: Options, learnt: HostModel, ridge: np.ndarray | None
 ) -> Fit:
-    """Fit weights and projections against the B and C of `learnt`."""
+    """Fit weights and projections against the B and C of `learnt`.
+
+    A component that a slice nearly lacks has many local optima. So where the learnt model
+    suits the slices' lengths it is a start too, and the training slices keep their fit.
+    """
     with np.errstate(all="ignore"), without_gradients():
         task = Task.build(data, options, fixed_blueprint=True)
         task = task if ridge is None else task.with_ridge_on_mode_0(ridge)
         factors = task.factors(_for_new_slices(learnt, data.layout.lengths))
-        return _run(task, options, starts_around(task.problem, factors, False, options.rng))
+        states = starts_around(task.problem, factors, False, options.rng)
+        if [len(projection) for projection in learnt.projections] == data.layout.lengths:
+            known = starts_around(task.problem, task.factors(learnt), True, options.rng)
+            states = itertools.chain(itertools.islice(states, options.n_init), known)
+            options = dataclasses.replace(options, n_init=options.n_init + 1)
+        return _run(task, options, states)
 
 
 def _for_new_slices(model: HostModel, lengths: list[int]) -> HostModel:

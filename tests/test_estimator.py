@@ -8,7 +8,7 @@ import sklearn.base
 
 import tensorly_pf2admm as pf
 
-from .helpers import assert_same_model, fit, make_data, relative_error
+from .helpers import assert_same_model, fit, make_data, rebuild, relative_error
 
 SLICES = make_data(noise=0.1)[0]
 
@@ -38,6 +38,17 @@ def test_transform_reproduces_the_fit_slice_by_slice(constraints, normalize_fact
     np.testing.assert_allclose(some.factors[0], model.factors[0][1:3], rtol=2e-3)
     for mode in (1, 2):
         np.testing.assert_array_equal(some.factors[mode], model.factors[mode])
+
+
+def test_transform_keeps_the_fit_of_slices_that_nearly_lack_a_component(rng):
+    weights, factors, projections = make_data((20,) * 4, rank=3, seed=1)[1]
+    factors[0][:3] *= np.eye(3)
+    slices = [
+        x + 0.005 * rng.standard_normal(x.shape) for x in rebuild((weights, factors, projections))
+    ]
+    estimator = pf.Parafac2AOADMM(3, "non_negative", random_state=0)
+    error = relative_error(slices, estimator.fit_transform(slices))
+    assert relative_error(slices, estimator.transform(slices)) <= error * (1 + 1e-5)
 
 
 def test_transform_takes_any_length_missing_values_and_shuffled_columns():
