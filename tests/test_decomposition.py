@@ -161,6 +161,7 @@ def test_warm_start_goes_on_without_a_jump(constraints, normalize_factors):
     start, first = fit(slices, 2, constraints, normalize_factors=normalize_factors)
     snapshot = pickle.dumps(start)
     second = fit(slices, 2, constraints, init=start)[1]
+    assert second.errors[0] == pytest.approx(first.errors[-1], rel=2e-5)
     np.testing.assert_allclose(second.errors, first.errors[-1], rtol=1e-3)
     assert second.n_iter < 30
     assert pickle.dumps(start) == snapshot

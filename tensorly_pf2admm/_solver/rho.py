@@ -6,14 +6,14 @@ import math
 
 import tensorly as tl
 
-from .._backend import Tensor, as_float, positions, select
+from .._backend import Tensor, positions, select
 from .._linalg import at_most, diagonal, eps, positive_part, squared_norms, tiny, total
 from .problem import Mode, Problem
-from .state import Factor, Report, State, Tuning
+from .state import Factor, Report, Tuning
 
 _WINDOW = 8
 _MOST_BOOST = 2.0**14
-_MOST_SQUEEZES = 4
+_MOST_SQUEEZE = 16
 _EVOLVING_BOOST = 2
 """At the bare curvature, mode 1's two splits can cycle."""
 _WEAK_SLICE_SHARE = 0.4
@@ -68,17 +68,13 @@ def initial_tuning(zero: Tensor) -> Tuning:
     return Tuning(zeros + 1, zero > 0, zero, unknown, zeros, zeros + math.inf)
 
 
-def boosts(problem: Problem, state: State) -> Tensor:
-    """Each mode's factor on rho: the tuned one, doubled for each step that only a gap held up.
-
-    A steep penalty on mode 1 keeps the objective ringing with the gap after the merit is flat.
-    """
-    boost, report = state.tuning.boost, state.report
+def squeezed(tuning: Tuning, problem: Problem, only_gap_left: Tensor) -> Tuning:
+    """Raise mode 1's rho if its gap, through a steep penalty, is all that moves the objective."""
     if all(term.traits.hard for term in problem.modes[1].terms):
-        return boost
-    rings = report.objective - report.merit > problem.settings.tol * report.objective
-    squeeze = 2 ** (at_most(state.flat, _MOST_SQUEEZES) * as_float(rings, boost))
-    return tl.where(positions(boost) == 1, squeeze * boost, boost)
+        return tuning
+    boost = tuning.boost
+    raised = only_gap_left & (positions(boost) == 1) & (boost < _MOST_SQUEEZE)
+    return tuning._replace(boost=tl.where(raised, 1.5 * boost, boost))
 
 
 def tune(tuning: Tuning, problem: Problem, report: Report, gaps: Tensor) -> Tuning:

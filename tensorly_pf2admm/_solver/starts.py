@@ -22,7 +22,8 @@ _CANDIDATES = svd_guess, plain_guess, plain_guess
 _RELAXED_STEPS = 6
 _PROBING_STEPS = 6
 _TRIAL_STEPS = 40
-_SETTLING_ITERATIONS = 100
+_SETTLING_STEPS = 6
+_SETTLING_ITERATIONS = 16
 
 
 def starts(problem: Problem, init: str, rng: np.random.RandomState) -> Iterator[State]:
@@ -56,7 +57,7 @@ def rivals(problem: Problem, rng: np.random.RandomState) -> Iterator[State]:
 
 def best_trial(problem: Problem, states: Iterable[State], n_steps: int = _TRIAL_STEPS) -> Run:
     """The start with the lowest merit after a short run."""
-    return min((advance(problem, Run(state), n_steps) for state in states), key=_merit)
+    return min((advance(problem, run, n_steps) for run in map(Run, states)), key=_merit)
 
 
 def _merit(run: Run) -> float:
@@ -77,9 +78,10 @@ def _screened(problem: Problem, rng: np.random.RandomState) -> State:
     advance(problem, run, _PROBING_STEPS)
     if run.last.error <= 1.2 * relaxed_error and run.last.gap < 0.05:
         return run.state
-    random = starts(problem, "random", rng)
-    entrants = itertools.chain([run.state], itertools.islice(random, 2))
-    return best_trial(problem, entrants, _TRIAL_STEPS // 2).state
+    advance(problem, run, _PROBING_STEPS + _TRIAL_STEPS // 2)
+    for rival in map(Run, itertools.islice(starts(problem, "random", rng), 2)):
+        run = min(run, advance(problem, rival, _TRIAL_STEPS // 2), key=_merit)
+    return run.state
 
 
 def _best_relaxed_fit(relaxed: Problem, rng: np.random.RandomState) -> Run:
@@ -103,6 +105,13 @@ def _from_relaxed_fit(problem: Problem, guess: Factors) -> State:
 def warm_start(problem: Problem, factors: Factors) -> State:
     """A start at `factors`, with the duals that hold them there if they are optimal."""
     state = state_from_model(problem, factors)
+    # Operators that search do so once per step, so one long step would not do.
+    for _ in range(_SETTLING_STEPS):
+        state = _with_settled_duals(problem, state)
+    return state
+
+
+def _with_settled_duals(problem: Problem, state: State) -> State:
     many = place(_SETTLING_ITERATIONS, problem.like)
     report = state.report._replace(inner_0=many, inner_1=many, inner_2=many)
     settled = advance(problem, Run(state._replace(report=report)), 1).state

@@ -13,7 +13,7 @@ from .balance import best_scales, rescaled
 from .measures import component_sizes, standing, tensions_of
 from .momentum import extrapolate, next_streak
 from .problem import Problem
-from .rho import boosts, initial_tuning, tune
+from .rho import initial_tuning, squeezed, tune
 from .state import Model, Report, State, Tension
 from .stopping import judge, needs_residuals, next_inner_count, resolution
 from .updates import Context, Sweep, product_of, sweep
@@ -56,8 +56,7 @@ def step(problem: Problem, state: State, plan: Report) -> State:
     current = rescaled(state.model, scales)
     start = extrapolate(problem, current, rescaled(state.previous, scales), state.streak)
     misfit = tl.sqrt(at_most(before.objective / problem.data.squared_norm, 0.25))
-    boost = boosts(problem, state)
-    result = sweep(problem, start, Context(plan, current, boost, state.sizes, misfit))
+    result = sweep(problem, start, Context(plan, current, state.tuning.boost, state.sizes, misfit))
     trial, gaps = _assess(problem, state, plan, result)
     after = trial.report
 
@@ -73,12 +72,13 @@ def step(problem: Problem, state: State, plan: Report) -> State:
         lambda: _Trial(state.model, state.tensions, before),
         lambda: trial._replace(report=after),
     )
+    tuning = squeezed(state.tuning, problem, verdict.only_gap_left & ~rejected)
     return State(
         model=kept.model,
         previous=current.without_duals(),
         tensions=kept.tensions,
         sizes=state.sizes,
-        tuning=tune(state.tuning, problem, kept.report, tl.where(rejected, 0, gaps)),
+        tuning=tune(tuning, problem, kept.report, tl.where(rejected, 0, gaps)),
         streak=next_streak(state.streak, worse | state.tuning.paused, flat),
         flat=flat,
         calm=tl.where(rejected, state.calm, verdict.calm),

@@ -22,6 +22,8 @@ class Verdict(NamedTuple):
     converged: Tensor
     calm: Tensor
     is_flat: Tensor
+    only_gap_left: Tensor
+    """Whether the merit is all but flat, and gains far less than the gap costs."""
     change: Tensor
 
 
@@ -51,11 +53,15 @@ def judge(problem: Problem, before: Report, after: Report, noise: Tensor, calm: 
     exact_error = at_least(at_most(10 * tol, 1e-7), 30 * eps(tol))
     is_exact = after.objective <= exact_error * exact_error * problem.data.squared_norm
     is_still = is_exact | (change <= negligible)
-    is_flat = tl.abs(after.merit - before.merit) <= negligible
+    gain = tl.abs(after.merit - before.merit)
+    is_flat = gain <= negligible
+    only_gap_left = (gain <= 10 * negligible) & (10 * gain < tl.abs(after.objective - after.merit))
     calm = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), calm + 1, 0)
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     converged = (calm >= _CALM_STEPS) & (is_still | (after.gap <= 128 * eps(tol))) & (tol > 0)
-    return Verdict(converged, calm, is_flat, change / (after.objective + tiny(change)))
+    return Verdict(
+        converged, calm, is_flat, only_gap_left, change / (after.objective + tiny(change))
+    )
 
 
 def next_inner_count(problem: Problem, count: Tensor, end: Iterate | None, gap: Tensor) -> Tensor:

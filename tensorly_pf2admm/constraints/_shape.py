@@ -12,7 +12,7 @@ from .._layout import Rows
 from .._linalg import absolute_sums, positive_part
 from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, then
 from ._kernels.peak import best_peak
-from ._kernels.taut_string import between_jumps, taut_string
+from ._kernels.taut_string import plateaus, taut_string
 
 
 class _Ends(NamedTuple):
@@ -52,10 +52,12 @@ class TotalVariation(_Sequential, Penalty):
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         # Finding the jumps is nearly all the work, and nearby points have nearly the same ones.
-        cuts, weight = site.tensors.cuts, self.strength * step
-        columns, hint = first()
-        runs, pull = between_jumps(taut_string(columns, cuts, hint, weight), cuts, weight)
-        return lambda columns, hint: (runs.mean(columns + pull), hint)
+        # While they stay, each plateau just follows the mean of its entries.
+        (columns, hint), cuts = first(), site.tensors.cuts
+        solution = taut_string(columns, cuts, hint, self.strength * step)
+        runs = plateaus(solution, cuts)
+        shift = solution - runs.mean(columns)
+        return lambda columns, hint: (runs.mean(columns) + shift, hint)
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         jumps = columns[..., 1:] - columns[..., :-1]

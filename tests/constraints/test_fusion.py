@@ -16,7 +16,8 @@ def fused_prox(constraints, matrix):
     (fused,) = fuse(constraints)
     columns, rows = matrix.T[None], Rows.build([0], [len(matrix)], matrix)
     site = Site(rows, fused.core._prepare(rows, matrix.shape[1], matrix))
-    return fused.operator(site, np.ones((1, 1, 1)), lambda: columns)(columns, 0 * columns)[0][0].T
+    call = columns, 0 * columns
+    return fused.operator(site, np.ones((1, 1, 1)), lambda: call)(*call)[0][0].T
 
 
 def dykstra(proxes, matrix):

@@ -88,7 +88,7 @@ def test_properties_of_a_prox(name, rng):
 @compiled
 def _batched(term, points, steps):
     zero = points.map(tl.zeros_like)
-    operator = term.operator(steps, points, zero)
+    operator = term.operator(steps, lambda: points, zero)
     result = operator(points, zero)[0]
     return as_matrices(result), result.blocks[0], tl.sum(term.penalties(points))
 

@@ -9,6 +9,7 @@ import tensorly_pf2admm as pf
 from tensorly_pf2admm._layout import Stack
 from tensorly_pf2admm._solver.projection import project
 
+from ..constraints.oracles import each_column, total_variation
 from ..helpers import fit, host, make_data, parts, squared_error, tensor
 
 EXACT = {"tol": 1e-14, "feasibility_tol": 1e-10}
@@ -41,6 +42,17 @@ def test_mode_2_is_non_negative_ridge_regression(noisy):
     expected = [scipy.optimize.nnls(design, column)[0] for column in targets.T]
     assert np.min(expected) == 0
     np.testing.assert_allclose(model.factors[2], expected, atol=1e-6)
+
+
+def test_mode_2_under_total_variation_is_a_fixed_point_of_proximal_gradient(noisy):
+    slices, start = noisy
+    model, _ = fit(slices, 2, {2: pf.TotalVariation(3)}, init=start, fixed_modes=[0, 1], **EXACT)
+    first, evolving, loadings = parts(model)
+    design = np.vstack([b * a for a, b in zip(first, evolving, strict=True)])
+    gradient = 2 * (design @ loadings.T - np.vstack(slices)).T @ design
+    expected = each_column(total_variation, loadings - gradient / 10, 3 / 10)
+    assert 0 < np.count_nonzero(np.diff(loadings, axis=0)) < 16
+    np.testing.assert_allclose(loadings, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("constraints", [[], [pf.NonNegative()], [pf.Smooth(0.3), pf.Ridge(0.1)]])

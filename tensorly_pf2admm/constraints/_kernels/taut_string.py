@@ -58,20 +58,16 @@ def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | No
         # While dividing, a wrong sign can only be a rounding error.
         return trial.violated | (trial.wrong & (trial.round <= patience))
 
-    signs = _jumps(guess, cuts, may_fall=weight is not None)
+    steps = _steps(guess)
+    signs = as_float((steps > 0) & ~cuts, steps)
+    if weight is not None:
+        signs = signs - as_float((steps < 0) & ~cuts, steps)
     return loop_by_column(unfinished, improve, _solve(signs, 0, values, cuts, weight, bound))
 
 
-def between_jumps(solution: Tensor, cuts: Tensor, weight: Tensor) -> tuple[Runs, Tensor]:
-    """The runs of a solution, and the pull such that it is their mean of ``values + pull``."""
-    signs = _jumps(solution, cuts, may_fall=True)
-    return Runs(_after((signs != 0) | cuts)), weight * (signs - shifted(signs))
-
-
-def _jumps(values: Tensor, cuts: Tensor, may_fall: bool) -> Tensor:
-    steps = _steps(values)
-    rises = as_float((steps > 0) & ~cuts, steps)
-    return rises - as_float((steps < 0) & ~cuts, steps) if may_fall else rises
+def plateaus(solution: Tensor, cuts: Tensor) -> Runs:
+    """The runs between a solution's jumps."""
+    return Runs(_after((_steps(solution) != 0) | cuts))
 
 
 def _needs_care(values: Tensor) -> bool:
