@@ -14,11 +14,12 @@ from .._backend import read, to_host
 from .driver import Run, advance
 from .problem import Problem
 from .result import Solution, dead_components, solution
-from .starts import best_trial, revivals, rivals
+from .starts import revivals, rivals
 from .state import State
 
 _CHECK_EVERY = 100
 _RACE_EVERY = 4
+_TRIAL_STEPS = 40
 
 
 class Watcher(NamedTuple):
@@ -69,31 +70,34 @@ class Search(NamedTuple):
     def _finish(self, number: int, run: Run, best: Outcome | None) -> None:
         watch = functools.partial(self.watcher.look, number)
         run.resume_from(run.state)
-        wants_opinion, may_revive = self.second_opinion and number == 0, True
+        may_revive = True
         while not run.is_over and len(run.reports) < self.n_iter_max:
+            if best is not None and _is_outrun(run, best):
+                return
             stride = _CHECK_EVERY if best is None else _RACE_EVERY
             checkpoint = min(self.n_iter_max, len(run.reports) + stride)
             advance(self.problem, run, checkpoint, watch, self.watcher.every)
             count = len(run.reports)
             if run.stopped or count == self.n_iter_max or not math.isfinite(run.last.merit):
                 return
-            if run.is_over or count % _CHECK_EVERY == 0:
-                if may_revive and _dead(self.problem, run):
-                    may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
-                if wants_opinion and not run.is_over:
-                    wants_opinion = False
-                    self._challenge(run, rivals(self.problem, self.rng))
-            if best is not None and _is_outrun(run, best):
-                return
+            if (
+                (run.is_over or count % _CHECK_EVERY == 0)
+                and may_revive
+                and _dead(self.problem, run)
+            ):
+                may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
+            if self.second_opinion and number == 0 and count == _CHECK_EVERY and not run.is_over:
+                self._challenge(run, rivals(self.problem, self.rng))
 
     def _challenge(self, run: Run, challengers: Iterator[State]) -> bool:
         """Go on from the better of two challengers, if a short trial shows it to be ahead."""
-        trial = best_trial(self.problem, itertools.islice(challengers, 2))
-        is_ahead = trial.last.merit < run.last.merit - 1e-4 * abs(run.last.merit)
-        is_ahead = is_ahead and trial.last.gap < max(1e-2, run.last.gap)
-        if is_ahead:
-            run.resume_from(trial.state)
-        return is_ahead
+        to_beat, has_lost = run.last.merit - 1e-4 * abs(run.last.merit), False
+        for trial in map(Run, itertools.islice(challengers, 2)):
+            last = advance(self.problem, trial, _TRIAL_STEPS).last
+            if last.merit < to_beat and last.gap < max(1e-2, run.last.gap):
+                run.resume_from(trial.state)
+                to_beat, has_lost = last.merit, True
+        return has_lost
 
 
 def _is_outrun(run: Run, best: Outcome) -> bool:

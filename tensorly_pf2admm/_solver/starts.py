@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .state import State
 _CANDIDATES = svd_guess, plain_guess, plain_guess
 _RELAXED_STEPS = 6
 _PROBING_STEPS = 6
-_TRIAL_STEPS = 40
+_RACING_STEPS = 20
 _SETTLING_STEPS = 6
 _SETTLING_ITERATIONS = 16
 
@@ -55,11 +55,6 @@ def rivals(problem: Problem, rng: np.random.RandomState) -> Iterator[State]:
         yield state_from_guess(problem, random_guess(problem, rng))
 
 
-def best_trial(problem: Problem, states: Iterable[State], n_steps: int = _TRIAL_STEPS) -> Run:
-    """The start with the lowest merit after a short run."""
-    return min((advance(problem, run, n_steps) for run in map(Run, states)), key=_merit)
-
-
 def _merit(run: Run) -> float:
     return run.last.merit if math.isfinite(run.last.merit) else math.inf
 
@@ -78,16 +73,16 @@ def _screened(problem: Problem, rng: np.random.RandomState) -> State:
     advance(problem, run, _PROBING_STEPS)
     if run.last.error <= 1.2 * relaxed_error and run.last.gap < 0.05:
         return run.state
-    advance(problem, run, _PROBING_STEPS + _TRIAL_STEPS // 2)
+    advance(problem, run, _PROBING_STEPS + _RACING_STEPS)
     for rival in map(Run, itertools.islice(starts(problem, "random", rng), 2)):
-        run = min(run, advance(problem, rival, _TRIAL_STEPS // 2), key=_merit)
+        run = min(run, advance(problem, rival, _RACING_STEPS), key=_merit)
     return run.state
 
 
 def _best_relaxed_fit(relaxed: Problem, rng: np.random.RandomState) -> Run:
     guesses = (shape(relaxed, random_guess(relaxed, rng)) for shape in _CANDIDATES)
-    best = best_trial(relaxed, (state_from_model(relaxed, g) for g in guesses), _RELAXED_STEPS)
-    return advance(relaxed, best, 2 * _RELAXED_STEPS)
+    runs = (advance(relaxed, Run(state_from_model(relaxed, g)), _RELAXED_STEPS) for g in guesses)
+    return advance(relaxed, min(runs, key=_merit), 2 * _RELAXED_STEPS)
 
 
 def _relaxed(problem: Problem) -> Problem:
