@@ -7,10 +7,8 @@ import numpy as np
 import tensorly as tl
 from tqdm import tqdm
 
-import tensorly_pf2admm as pf
-
 from . import reporting
-from .problems import Problem, paper_problem
+from .problems import large_problem, paper_problem
 
 
 def targets():
@@ -44,10 +42,7 @@ def main():
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
     args = parser.parse_args()
     cases = [(paper_problem(setup, 0.33, 1, args.data), {}) for setup in (1, 2, 3)]
-    large = Problem(
-        "40 x 1000 x 1000", pf.simulate(1, shape=(40, 1000, 1000), rank=10, random_state=0)[0], 10
-    )
-    cases.append((large, {"init": "random", "tol": 0, "n_iter_max": 10}))
+    cases.append((large_problem(), {"init": "random", "tol": 0, "n_iter_max": 10}))
     rows = []
     for problem, options in tqdm(cases):
         calls = {}

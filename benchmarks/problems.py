@@ -100,6 +100,11 @@ def _read(folder, number, noise):
     return slices, as_model(weights, evolving, loadings)
 
 
+def large_problem():
+    slices, _ = pf.simulate(1, shape=(40, 1000, 1000), rank=10, random_state=0)
+    return Problem("40 x 1000 x 1000", slices, 10)
+
+
 def real_problems(folder=None):
     """TensorLy's kinetic data, and the other four sets if the folder has them."""
     kinetic = tl.datasets.load_kinetic()

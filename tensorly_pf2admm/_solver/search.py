@@ -15,11 +15,16 @@ from .driver import Run, advance
 from .problem import Problem
 from .result import Solution, dead_components, solution
 from .starts import revivals, rivals
-from .state import State
+from .state import Report, State
 
 _CHECK_EVERY = 100
 _RACE_EVERY = 4
 _TRIAL_STEPS = 40
+_LONG_TIME = 120
+_SLOW = 50
+"""The iterations after which a start counts as slow."""
+_WORTHWHILE = 1e-4
+"""The share by which one start must beat another."""
 
 
 class Watcher(NamedTuple):
@@ -70,7 +75,7 @@ class Search(NamedTuple):
     def _finish(self, number: int, run: Run, best: Outcome | None) -> None:
         watch = functools.partial(self.watcher.look, number)
         run.resume_from(run.state)
-        may_revive = True
+        wants_opinion, may_revive = self.second_opinion and number == 0, True
         while not run.is_over and len(run.reports) < self.n_iter_max:
             if best is not None and _is_outrun(run, best):
                 return
@@ -80,34 +85,45 @@ class Search(NamedTuple):
             count = len(run.reports)
             if run.stopped or count == self.n_iter_max or not math.isfinite(run.last.merit):
                 return
-            if (
-                (run.is_over or count % _CHECK_EVERY == 0)
-                and may_revive
-                and _dead(self.problem, run)
-            ):
-                may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
-            if self.second_opinion and number == 0 and count == _CHECK_EVERY and not run.is_over:
-                self._challenge(run, rivals(self.problem, self.rng))
+            if run.is_over or count % _CHECK_EVERY == 0:
+                if may_revive and _dead(self.problem, run):
+                    may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
+                if wants_opinion and count > _SLOW:
+                    wants_opinion = False
+                    self._challenge(run, rivals(self.problem, self.rng))
 
     def _challenge(self, run: Run, challengers: Iterator[State]) -> bool:
         """Go on from the better of two challengers, if a short trial shows it to be ahead."""
-        to_beat, has_lost = run.last.merit - 1e-4 * abs(run.last.merit), False
+        to_beat, has_lost = run.last.merit - _WORTHWHILE * abs(run.last.merit), False
         for trial in map(Run, itertools.islice(challengers, 2)):
-            last = advance(self.problem, trial, _TRIAL_STEPS).last
+            last = self._try(trial, to_beat)
             if last.merit < to_beat and last.gap < max(1e-2, run.last.gap):
                 run.resume_from(trial.state)
                 to_beat, has_lost = last.merit, True
         return has_lost
+
+    def _try(self, trial: Run, to_beat: float) -> Report:
+        """Run a trial to its end, or until it is too far behind for the steps that it has left."""
+        for steps in range(2 * _RACE_EVERY, _TRIAL_STEPS + 1, _RACE_EVERY):
+            advance(self.problem, trial, steps)
+            if trial.is_over or _hope(trial, 2 * (_TRIAL_STEPS - steps)) > to_beat:
+                break
+        return trial.last
 
 
 def _is_outrun(run: Run, best: Outcome) -> bool:
     """Whether a start would not beat the best one even at its present pace for a long time."""
     if not best.run.last.converged or run.plan is None or len(run.reports) <= _RACE_EVERY:
         return False
-    merits = [report.merit for report in run.reports[-_RACE_EVERY - 1 :]]
     target = best.run.last.objective
-    hope = merits[-1] - 30 * (max(merits) - min(merits))
-    return run.last.objective > (1 + 1e-9) * target and hope > (1 - 1e-4) * target
+    is_behind = run.last.objective > (1 + 1e-9) * target
+    return is_behind and _hope(run, _LONG_TIME) > (1 - _WORTHWHILE) * target
+
+
+def _hope(run: Run, n_steps: int) -> float:
+    """The merit after so many more steps at the run's present pace."""
+    merits = [report.merit for report in run.reports[-_RACE_EVERY - 1 :]]
+    return merits[-1] - n_steps * (max(merits) - min(merits)) / _RACE_EVERY
 
 
 def _dead(problem: Problem, run: Run) -> list[int]:
