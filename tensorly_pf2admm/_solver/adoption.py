@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -74,12 +75,13 @@ def _balanced_state(problem: Problem, model: Model) -> State:
 
 def _hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
     """The value after each hard constraint in turn."""
-    for term in terms:
-        if term.traits.hard:
-            zero = value.map(tl.zeros_like)
-            prox = term.operator(zero.blocks[0][:1, :1, :1] + 1, lambda v=value: v, zero)
-            value = prox(value, zero)[0]
-    return value
+    zero = value.map(tl.zeros_like)
+    one = zero.blocks[0][:1, :1, :1] + 1
+
+    def project(point: Stack, term: Term) -> Stack:
+        return term.operator(one, lambda: point, zero)(point, zero)[0]
+
+    return functools.reduce(project, [term for term in terms if term.traits.hard], value)
 
 
 def _scale_into_set(mode: Mode, value: Stack) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import Tensor
@@ -35,18 +34,6 @@ class Model(NamedTuple):
 
     def with_factor(self, mode: int, factor: Factor) -> Model:
         return self._replace(factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
-
-    def with_copies(self, function: Callable[[int, int, Stack], Stack]) -> Model:
-        """Replace every copy by ``function(mode, index, copy)``."""
-        return self._replace(
-            factors=tuple(
-                factor._replace(copies=tuple(function(mode, *c) for c in enumerate(factor.copies)))
-                for mode, factor in enumerate(self.factors)
-            )
-        )
-
-    def without_duals(self) -> Model:
-        return self._replace(factors=tuple(f._replace(duals=()) for f in self.factors))
 
 
 class Report(NamedTuple):
@@ -99,7 +86,7 @@ class Tuning(NamedTuple):
 class State(NamedTuple):
     model: Model
     previous: Model
-    """The model before, without its duals, for momentum."""
+    """What momentum needs of the model before."""
     streak: Tensor
     """The number of steps in a row that lowered the merit."""
     calm: Tensor

@@ -11,7 +11,7 @@ from .._backend import Tensor, as_float, branch, select
 from .._linalg import at_most, eps
 from .balance import best_scales, rescaled
 from .measures import component_sizes, standing, tensions_of
-from .momentum import extrapolate, next_streak
+from .momentum import extrapolate, next_streak, trail
 from .problem import Problem
 from .rho import initial_tuning, squeezed, tune
 from .state import Model, Report, State, Tension
@@ -35,7 +35,7 @@ def initial_state(problem: Problem, model: Model) -> State:
     plan = inner, inner, inner, as_float(needs_residuals(problem, one), one), one
     return State(
         model=model,
-        previous=model.without_duals(),
+        previous=trail(model),
         tensions=tensions_of(problem, model),
         sizes=tuple(tl.where(size > 0, size, 1) for size in sizes),
         tuning=initial_tuning(zero),
@@ -75,7 +75,7 @@ def step(problem: Problem, state: State, plan: Report) -> State:
     tuning = squeezed(state.tuning, problem, verdict.only_gap_left & ~rejected)
     return State(
         model=kept.model,
-        previous=current.without_duals(),
+        previous=trail(current),
         tensions=kept.tensions,
         sizes=state.sizes,
         tuning=tune(tuning, problem, kept.report, tl.where(rejected, 0, gaps)),

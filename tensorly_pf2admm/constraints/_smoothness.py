@@ -42,7 +42,8 @@ class _Spectrum(NamedTuple):
         gains = 1 / (1 + weight * self.values)
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
-            coefficients = flat_matmul(columns, self.vectors) * gains
+            coefficients = flat_matmul(columns, self.vectors)
+            coefficients *= gains
             return flat_matmul(coefficients, transposed(self.vectors)), hint
 
         return operator
