@@ -1,4 +1,4 @@
-"""The paper's experiments: factor match scores, and error and score against time."""
+"""The paper's experiments: factor match scores, times, and error and score against time."""
 
 import warnings
 
@@ -23,37 +23,56 @@ def score(problem, factors):
     return pf.factor_match_score(problem.truth, as_model(*factors))
 
 
-def scores(problem, number, baseline_starts):
-    result, converged = {}, True
+def measure(problem, number, baseline_starts):
+    """Each method's score, the seconds of our fits and of default ALS, and our convergence."""
+    scores, seconds, converged = {}, [], True
     for name, n_init in (("ours, 5 starts", 5), ("ours, 1 start", 1)):
-        model, diagnostics = problem.fit(n_init=n_init, random_state=number)
-        result[name] = score(problem, factors_of(model))
+        taken, (model, diagnostics) = reporting.timed(
+            problem.fit, n_init=n_init, random_state=number
+        )
+        scores[name] = score(problem, factors_of(model))
+        seconds.append(taken)
         converged &= diagnostics.converged
+    seconds.append(reporting.timed(baselines.als, problem, number)[0])
     unpenalised = problem._replace(ridge=0, smooth=0, total_variation=0)
     for name in ["ALS"] + ["Flexible coupling"] * (1 in problem.non_negative):
         fits = [METHODS[name](problem, seed) for seed in range(baseline_starts)]
-        result[name] = score(problem, min(fits, key=lambda fit: unpenalised.objective(*fit)))
-    return result, converged
+        scores[name] = score(problem, min(fits, key=lambda fit: unpenalised.objective(*fit)))
+    return scores, seconds, converged
 
 
-def score_table(args):
-    rows = []
+def score_row(scores, converged):
+    row = {"converged": f"{sum(converged)}/{len(converged)}"}
+    for name in scores[0]:
+        values = [each[name] for each in scores]
+        row[name] = f"{np.mean(values):.3f} ± {np.std(values):.3f}"
+    return row
+
+
+def time_row(seconds):
+    five, one, als = np.transpose(seconds)
+    return {
+        "ours, median s": np.median(one),
+        "over ALS, median": np.median(one / als),
+        "over ALS, in total": one.sum() / als.sum(),
+        "5 starts over 1, median": np.median(five / one),
+    }
+
+
+def tables(args):
+    score_rows, time_rows = [], []
     with tqdm(total=len(STRENGTHS) * args.sets, desc="Scores") as bar:
         for key in STRENGTHS:
             results = []
             for number in range(args.sets):
                 problem = paper_problem(*key, number, args.data)
-                results.append(scores(problem, number, args.baseline_starts))
+                results.append(measure(problem, number, args.baseline_starts))
                 bar.update()
-            row = {
-                "problem": problem.name,
-                "converged": f"{sum(r[1] for r in results)}/{args.sets}",
-            }
-            for name in results[0][0]:
-                values = [result[name] for result, _ in results]
-                row[name] = f"{np.mean(values):.3f} ± {np.std(values):.3f}"
-            rows.append(row)
-    reporting.table(rows, args.out, "paper")
+            scores, seconds, converged = zip(*results, strict=True)
+            score_rows.append({"problem": problem.name} | score_row(scores, converged))
+            time_rows.append({"problem": problem.name} | time_row(seconds))
+    reporting.table(score_rows, args.out, "paper")
+    reporting.table(time_rows, args.out, "paper_times")
 
 
 def curves(args):
@@ -82,7 +101,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
     with threadpool_limits(1):
-        score_table(args)
+        tables(args)
         curves(args)
 
 
