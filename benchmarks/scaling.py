@@ -2,6 +2,8 @@
 
 import time
 import tracemalloc
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -30,17 +32,28 @@ def records(count, density):
     ]
 
 
+class Case(NamedTuple):
+    make: Callable
+    rank: int
+    constraints: Any = "non_negative"
+
+
+def large():
+    return dense(40, 1000, 1000)
+
+
 CASES = {
-    "100 x 100 x 100": (lambda: dense(100, 100, 100), 4),
-    "10 x the slices": (lambda: dense(1000, 100, 100), 4),
-    "10 x the rows": (lambda: dense(100, 1000, 100), 4),
-    "10 x the columns": (lambda: dense(100, 100, 1000), 4),
-    "4 x the rank": (lambda: dense(100, 100, 100), 16),
-    "40 x 1000 x 1000": (lambda: dense(40, 1000, 1000), 10),
-    "999 x 30 rows, 1 x 30,000": (one_long_slice, 4),
-    "1,000 sparse, 1%": (lambda: records(1000, 0.01), 10),
-    "1,000 sparse, 10%": (lambda: records(1000, 0.1), 10),
-    "10,000 sparse, 1%": (lambda: records(10_000, 0.01), 10),
+    "100 x 100 x 100": Case(lambda: dense(100, 100, 100), 4),
+    "10 x the slices": Case(lambda: dense(1000, 100, 100), 4),
+    "10 x the rows": Case(lambda: dense(100, 1000, 100), 4),
+    "10 x the columns": Case(lambda: dense(100, 100, 1000), 4),
+    "4 x the rank": Case(lambda: dense(100, 100, 100), 16),
+    "40 x 1000 x 1000": Case(large, 10),
+    "40 x 1000 x 1000, mode 1 free": Case(large, 10, {0: "non_negative", 2: "non_negative"}),
+    "999 x 30 rows, 1 x 30,000": Case(one_long_slice, 4),
+    "1,000 sparse, 1%": Case(lambda: records(1000, 0.01), 10),
+    "1,000 sparse, 10%": Case(lambda: records(1000, 0.1), 10),
+    "10,000 sparse, 1%": Case(lambda: records(10_000, 0.01), 10),
 }
 
 
@@ -50,32 +63,40 @@ def size_of(slices):
     return sum(matrix.nbytes for matrix in slices)
 
 
-def time_iterations(slices, rank):
-    """The median seconds of an iteration, and for a 3-way array of its two products alone."""
-    iterations, products, resumed = [], [], [time.perf_counter()]
-    is_cube = isinstance(slices, np.ndarray)
-    if is_cube:
-        flat = slices.reshape(-1, slices.shape[2])
-        loadings, scores = (
-            np.ones((rank, flat.shape[1])),
-            np.ones((len(slices), rank, slices.shape[1])),
-        )
+def products(cube, rank):
+    """The two products with the data, as `X C` and `Xᵀ B` are written and in our faster layout."""
+    count, length, width = cube.shape
+    loadings, scores = np.ones((width, rank)), np.ones((count, length, rank))
+    columns = loadings.T.copy(), scores.mT.copy()
+    return {
+        "over its two products": lambda: (cube @ loadings, cube.mT @ scores),
+        "over them, transposed": lambda: (
+            columns[0] @ cube.reshape(-1, width).T,
+            columns[1] @ cube,
+        ),
+    }
+
+
+def time_iterations(slices, case):
+    """The median iteration, and for a 3-way array its ratios to the products between iterations."""
+    yardsticks = products(slices, case.rank) if isinstance(slices, np.ndarray) else {}
+    rows, resumed = [], [time.perf_counter()]
 
     def watch(progress):
-        iterations.append(time.perf_counter() - resumed[-1])
-        if is_cube:
-            products.append(reporting.timed(lambda: (loadings @ flat.T, scores @ slices))[0])
+        seconds = time.perf_counter() - resumed[-1]
+        ratios = [seconds / reporting.timed(call)[0] for call in yardsticks.values()]
+        rows.append([1e3 * seconds, *ratios])
         resumed.append(time.perf_counter())
 
-    options = {"init": "random", "tol": 0, "n_iter_max": 8, "random_state": 0}
-    pf.parafac2_aoadmm(slices, rank, "non_negative", callback=watch, **options)
-    return np.median(iterations[2:]), np.median(products[2:]) if is_cube else None
+    options = {"init": "random", "tol": 0, "n_iter_max": 12, "random_state": 0}
+    pf.parafac2_aoadmm(slices, case.rank, case.constraints, callback=watch, **options)
+    return dict(zip(["iteration, ms", *yardsticks], np.median(rows[2:], axis=0), strict=True))
 
 
-def peak_memory(slices, rank):
+def peak_memory(slices, case):
     """The most that a fit with the default start allocates, in bytes."""
     tracemalloc.start()
-    pf.parafac2_aoadmm(slices, rank, "non_negative", tol=0, n_iter_max=3, random_state=0)
+    pf.parafac2_aoadmm(slices, case.rank, case.constraints, tol=0, n_iter_max=3, random_state=0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -86,21 +107,12 @@ def main():
     parser.add_argument("--only", default="", help="run the cases whose name holds this text")
     args = parser.parse_args()
     rows = []
-    for name in tqdm([name for name in CASES if args.only in name]):
-        make, rank = CASES[name]
-        slices = make()
+    for name, case in tqdm([item for item in CASES.items() if args.only in item[0]]):
+        slices = case.make()
         with threadpool_limits(1):
-            (seconds, products), peak = time_iterations(slices, rank), peak_memory(slices, rank)
-        rows.append(
-            {
-                "case": name,
-                "rank": rank,
-                "iteration, ms": 1e3 * seconds,
-                "over its two products": products and seconds / products,
-                "data, MB": size_of(slices) / 1e6,
-                "peak extra, MB": peak / 1e6,
-            }
-        )
+            times, peak = time_iterations(slices, case), peak_memory(slices, case)
+        memory = {"data, MB": size_of(slices) / 1e6, "peak extra, MB": peak / 1e6}
+        rows.append({"case": name, "rank": case.rank} | times | memory)
     reporting.table(rows, args.out, "scaling", digits=4)
     figure, axes = reporting.figure(2, (11, 4))
     for axis, key in zip(axes, ("iteration, ms", "peak extra, MB"), strict=True):

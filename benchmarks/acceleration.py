@@ -1,0 +1,124 @@
+"""Our momentum beside Anderson acceleration, a line search and no extrapolation at all.
+
+Each takes the place of `extrapolate` in the same step, under the same safeguard. Steps are counted
+rather than timed, which flatters Anderson acceleration.
+"""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import tensorly_pf2admm as pf
+from tensorly_pf2admm._layout import Stack
+from tensorly_pf2admm._solver import momentum, step
+
+from . import reporting
+from .problems import paper_problem, real_problems
+
+MEMORY = 6
+SEEDS = range(3)
+
+
+def plain(problem, model, previous, streak):
+    return model
+
+
+def line_search(problem, model, previous, streak):
+    """Bro's rule: every other step, stretched by the cube root of the count of good steps."""
+    if streak % 2 or streak == 0:
+        return model
+    weight = streak ** (1 / 3) - 1
+    # A streak of k gives the weight k / (k + 3).
+    return momentum.extrapolate(problem, model, previous, 3 * weight / (1 - weight + 1e-12))
+
+
+class Anderson:
+    """Type II, on all copies and duals, each column weighted by its effect on the model."""
+
+    def __init__(self):
+        self.starts, self.ends = [], []
+
+    def __call__(self, problem, model, previous, streak):
+        blocks = self._blocks(model)
+        point = np.concatenate([block.ravel() for block in blocks] + [model.blueprint.ravel()])
+        if streak == 0 or len(self.starts[-1]) != len(point):
+            self.starts, self.ends = [], []
+        else:
+            self.starts, self.ends = self.starts[-MEMORY - 1 :], [*self.ends[-MEMORY:], point]
+        if len(self.ends) > 1:
+            weights = self._weights(model)
+            residuals = np.subtract(self.ends, self.starts)[:, : len(weights)] * weights
+            mixture = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-6)[0]
+            point = point - mixture @ np.diff(self.ends, axis=0)
+        self.starts.append(point)
+        return self._rebuilt(model, np.split(point.copy(), np.cumsum([b.size for b in blocks])))
+
+    @staticmethod
+    def _blocks(model):
+        return [b for f in model.factors for stack in f.copies + f.duals for b in stack.blocks]
+
+    @staticmethod
+    def _weights(model):
+        norms = [
+            np.sqrt(sum(np.sum(b**2, axis=(0, 2)) for b in f.value.blocks)) for f in model.factors
+        ]
+        effects = [np.prod(norms[:mode] + norms[mode + 1 :], axis=0)[:, None] for mode in range(3)]
+        return np.concatenate(
+            [
+                np.broadcast_to(effect, block.shape).ravel()
+                for factor, effect in zip(model.factors, effects, strict=True)
+                for stack in factor.copies + factor.duals
+                for block in stack.blocks
+            ]
+        )
+
+    @staticmethod
+    def _rebuilt(model, parts):
+        parts = iter(parts)
+
+        def refilled(stacks):
+            return tuple(
+                Stack(tuple(next(parts).reshape(b.shape) for b in s.blocks)) for s in stacks
+            )
+
+        factors = [
+            f._replace(copies=refilled(f.copies), duals=refilled(f.duals)) for f in model.factors
+        ]
+        return type(model)(tuple(factors), next(parts).reshape(model.blueprint.shape))
+
+
+METHODS = {
+    "momentum": lambda: momentum.extrapolate,
+    "Anderson": Anderson,
+    "line search": lambda: line_search,
+    "none": lambda: plain,
+}
+
+
+def steps(problem, method):
+    """The median number of iterations from the paper's random start."""
+    counts = []
+    for seed in SEEDS:
+        with mock.patch.object(step, "extrapolate", method()):
+            counts.append(problem.fit(init="random", n_iter_max=1000, random_state=seed)[1].n_iter)
+    return int(np.median(counts))
+
+
+def main():
+    args = reporting.parser(__doc__, data=True).parse_args()
+    problems = [paper_problem(setup, 0.33, 1, args.data) for setup in (1, 2, 3)]
+    problems += [p for p in real_problems(args.data) if p.name in ("amino", "grape", "dryer")]
+    warnings.simplefilter("ignore", pf.ConvergenceWarning)
+    with threadpool_limits(1):
+        rows = [
+            {"problem": problem.name} | {name: steps(problem, METHODS[name]) for name in METHODS}
+            for problem in tqdm(problems)
+        ]
+    reporting.table(rows, args.out, "acceleration")
+
+
+if __name__ == "__main__":
+    main()
