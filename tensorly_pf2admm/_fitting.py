@@ -29,7 +29,7 @@ from ._progress_bar import progress_bar
 from ._solver.driver import Run
 from ._solver.result import congruences, solution
 from ._solver.search import Outcome, Search, Watcher
-from ._solver.starts import starts, starts_around
+from ._solver.starts import starts, starts_around, warm_start
 from ._solver.state import State
 from ._task import Task
 
@@ -70,8 +70,7 @@ def fit_new_slices(
         factors = task.factors(_for_new_slices(learnt, data.layout.lengths))
         states = starts_around(task.problem, factors, False, options.rng)
         if [len(projection) for projection in learnt.projections] == data.layout.lengths:
-            known = starts_around(task.problem, task.factors(learnt), True, options.rng)
-            states = itertools.chain(itertools.islice(states, options.n_init), known)
+            states = itertools.chain([warm_start(task.problem, task.factors(learnt))], states)
             options = dataclasses.replace(options, n_init=options.n_init + 1)
         return _run(task, options, states)
 
