@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,10 +55,11 @@ def admm(
 
     def iterate(old: Iterate) -> Iterate:
         primal, updates = least_squares(old), []
-        points = [operator.iadd(dual, primal) for dual in old.duals]
-        for prox, point, hint in zip(proxes, points, old.hints, strict=True):
-            copy, hint = prox(point, hint)
-            updates.append((copy, operator.isub(point, copy), hint))
+        for prox, dual, hint in zip(proxes, old.duals, old.hints, strict=True):
+            dual += primal
+            copy, hint = prox(dual, hint)
+            dual -= copy
+            updates.append((copy, dual, hint))
         copies, duals, hints = zip(*updates, strict=True)
         return Iterate(primal, copies, duals, hints, old.copies[0])
 

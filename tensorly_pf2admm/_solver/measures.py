@@ -53,9 +53,7 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
             parts.append(Tension(degree * at_value, bound, degree * tl.abs(at_value - own)))
-    gap = (
-        relative(functools.reduce(tl.maximum, distances), factor.value, size) if distances else zero
-    )
+    gap = relative(distances, factor.value, size) if distances else zero
     return Standing(penalty, merit, gap, _combined(parts) if parts else None)
 
 
@@ -73,9 +71,10 @@ def component_sizes(stack: Stack) -> Tensor:
     return total(stack.per_matrix(squared_norms))
 
 
-def relative(distances: Tensor, value: Stack, size: Tensor) -> Tensor:
+def relative(distances: list[Tensor], value: Stack, size: Tensor) -> Tensor:
     """The largest distance, as a share of its component's norm, unless that has vanished."""
-    return tl.sqrt(tl.max(distances / (component_sizes(value) + eps(size) ** 0.5 * size)))
+    largest = functools.reduce(tl.maximum, distances)
+    return tl.sqrt(tl.max(largest / (component_sizes(value) + eps(size) ** 0.5 * size)))
 
 
 def component_energies(weights: Tensor, blueprint: Tensor, loadings: Tensor) -> Tensor:

@@ -59,9 +59,8 @@ def judge(problem: Problem, before: Report, after: Report, noise: Tensor, calm: 
     calm = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), calm + 1, 0)
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     converged = (calm >= _CALM_STEPS) & (is_still | (after.gap <= 128 * eps(tol))) & (tol > 0)
-    return Verdict(
-        converged, calm, is_flat, only_gap_left, change / (after.objective + tiny(change))
-    )
+    relative_change = change / (after.objective + tiny(change))
+    return Verdict(converged, calm, is_flat, only_gap_left, relative_change)
 
 
 def next_inner_count(problem: Problem, count: Tensor, end: Iterate | None, gap: Tensor) -> Tensor:
@@ -74,12 +73,11 @@ def next_inner_count(problem: Problem, count: Tensor, end: Iterate | None, gap: 
         return count
     is_feasible = gap <= _INNER_TOL
     passed = select(is_feasible, lambda: _is_still(end), lambda: is_feasible)
-    most = problem.settings.n_iter_inner
     wanted = select(passed, lambda: at_least(count - 1, _FEWEST_INNER), lambda: count + 1)
-    return tl.minimum(wanted, most)
+    return tl.minimum(wanted, problem.settings.n_iter_inner)
 
 
 def _is_still(end: Iterate) -> Tensor:
-    moved, dual = (end.copies[0] - end.previous), end.duals[0]
+    moved, dual = end.copies[0] - end.previous, end.duals[0]
     excess = moved.per_matrix(squared_norms) - _INNER_TOL**2 * dual.per_matrix(squared_norms)
     return tl.sum(excess) <= 0
