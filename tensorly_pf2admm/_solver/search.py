@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import read, to_host
+from .._backend import read
 from .driver import Run, advance
 from .problem import Problem
-from .result import Solution, dead_components, solution
-from .starts import revivals, rivals
+from .result import Solution, solution
+from .revival import dead, lifted, redrawn
+from .starts import rivals
 from .state import Report, State
 
 _CHECK_EVERY = 100
@@ -75,7 +76,7 @@ class Search(NamedTuple):
     def _finish(self, number: int, run: Run, best: Outcome | None) -> None:
         watch = functools.partial(self.watcher.look, number)
         run.resume_from(run.state)
-        wants_opinion, may_revive = self.second_opinion and number == 0, True
+        wants_opinion, may_redraw, may_lift = self.second_opinion and number == 0, True, True
         while not run.is_over and len(run.reports) < self.n_iter_max:
             if best is not None and _is_outrun(run, best):
                 return
@@ -85,17 +86,20 @@ class Search(NamedTuple):
             count = len(run.reports)
             if run.stopped or count == self.n_iter_max or not math.isfinite(run.last.merit):
                 return
-            if run.is_over or count % _CHECK_EVERY == 0:
-                if may_revive and _dead(self.problem, run):
-                    may_revive = self._challenge(run, revivals(self.problem, run.state, self.rng))
-                if wants_opinion and count > _SLOW:
-                    wants_opinion = False
-                    self._challenge(run, rivals(self.problem, self.rng))
+            if not run.is_over and count % _CHECK_EVERY:
+                continue
+            if may_redraw and dead(self.problem, run.state):
+                may_redraw = self._challenge(run, redrawn(self.problem, run.state, self.rng))
+            if may_lift and run.is_over:
+                may_lift = self._challenge(run, lifted(self.problem, run.state))
+            if wants_opinion and count > (_SLOW if run.is_over else _CHECK_EVERY):
+                wants_opinion = False
+                self._challenge(run, itertools.islice(rivals(self.problem, self.rng), 2))
 
-    def _challenge(self, run: Run, challengers: Iterator[State]) -> bool:
-        """Go on from the better of two challengers, if a short trial shows it to be ahead."""
+    def _challenge(self, run: Run, challengers: Iterable[State]) -> bool:
+        """Go on from the best challenger, if a short trial shows it to be ahead."""
         to_beat, has_lost = run.last.merit - _WORTHWHILE * abs(run.last.merit), False
-        for trial in map(Run, itertools.islice(challengers, 2)):
+        for trial in map(Run, challengers):
             last = self._try(trial, to_beat)
             if last.merit < to_beat and last.gap < max(1e-2, run.last.gap):
                 run.resume_from(trial.state)
@@ -126,10 +130,6 @@ def _hope(run: Run, n_steps: int) -> float:
     return merits[-1] - n_steps * (max(merits) - min(merits)) / _RACE_EVERY
 
 
-def _dead(problem: Problem, run: Run) -> list[int]:
-    return np.flatnonzero(to_host(dead_components(problem, run.state))).tolist()
-
-
 def _conclude(problem: Problem, run: Run) -> Outcome:
     result = solution(problem, run.state)
     objective, error, gap, tolerance = read(
@@ -139,4 +139,4 @@ def _conclude(problem: Problem, run: Run) -> Outcome:
     run.reports[-1] = run.last._replace(
         objective=objective, error=error, gap=gap, converged=run.last.converged * (gap <= tolerance)
     )
-    return Outcome(run, result, gap <= tolerance, _dead(problem, run))
+    return Outcome(run, result, gap <= tolerance, dead(problem, run.state))

@@ -1,4 +1,4 @@
-"""Where to start: screening cheap candidates, warm starts, and reviving dead components."""
+"""Where to start: screening cheap candidates, and warm starts."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ from .._backend import place
 from .adoption import Factors, state_from_guess, state_from_model
 from .compression import compressed, expanded, is_wide
 from .driver import Run, advance
-from .guesses import blend, plain_guess, random_guess, svd_guess
+from .guesses import plain_guess, random_guess, svd_guess
 from .problem import Problem
-from .result import dead_components
 from .state import State
 
 _CANDIDATES = svd_guess, plain_guess, plain_guess
@@ -42,16 +41,16 @@ def starts_around(
     problem: Problem, given: Factors, is_complete: bool, rng: np.random.RandomState
 ) -> Iterator[State]:
     """Starts that keep the fixed modes of `given`. The first is `given` itself, if complete."""
-    yield warm_start(problem, given) if is_complete else _from_relaxed_fit(problem, given)
+    yield warm_start(problem, given) if is_complete else from_relaxed_fit(problem, given)
     while True:
-        guess = _with_fixed_modes(problem, random_guess(problem, rng), given)
-        yield _from_relaxed_fit(problem, guess)
+        guess = with_fixed_modes(problem, random_guess(problem, rng), given)
+        yield from_relaxed_fit(problem, guess)
 
 
 def rivals(problem: Problem, rng: np.random.RandomState) -> Iterator[State]:
     """Fresh starts of two kinds in turn, as neither is the better one on all data."""
     while True:
-        yield _from_relaxed_fit(problem, plain_guess(problem, random_guess(problem, rng)))
+        yield from_relaxed_fit(problem, plain_guess(problem, random_guess(problem, rng)))
         yield state_from_guess(problem, random_guess(problem, rng))
 
 
@@ -91,9 +90,10 @@ def _relaxed(problem: Problem) -> Problem:
     return dataclasses.replace(problem, modes=modes)
 
 
-def _from_relaxed_fit(problem: Problem, guess: Factors) -> State:
+def from_relaxed_fit(problem: Problem, guess: Factors, n_steps: int = 2 * _RELAXED_STEPS) -> State:
+    """A start from a few steps on the relaxed problem."""
     relaxed = _relaxed(problem)
-    run = advance(relaxed, Run(state_from_model(relaxed, guess)), 2 * _RELAXED_STEPS)
+    run = advance(relaxed, Run(state_from_model(relaxed, guess)), n_steps)
     return state_from_guess(problem, Factors.of(run.state.model))
 
 
@@ -116,15 +116,7 @@ def _with_settled_duals(problem: Problem, state: State) -> State:
     return state._replace(model=state.model._replace(factors=warmed), report=report)
 
 
-def revivals(problem: Problem, state: State, rng: np.random.RandomState) -> Iterator[State]:
-    """Starts that are `state` with its dead components drawn again."""
-    current, dead = Factors.of(state.model), dead_components(problem, state)
-    while True:
-        guess = blend(current, random_guess(problem, rng), dead)
-        yield _from_relaxed_fit(problem, _with_fixed_modes(problem, guess, current))
-
-
-def _with_fixed_modes(problem: Problem, guess: Factors, source: Factors) -> Factors:
+def with_fixed_modes(problem: Problem, guess: Factors, source: Factors) -> Factors:
     fixed = [mode.fixed for mode in problem.modes]
     fixed.append(fixed[1] or problem.fixed_blueprint)
     return Factors(

@@ -12,7 +12,7 @@ from .._backend import Tensor, place
 from .._checks import check_matrix, check_number
 from .._layout import Rows, pad
 from .._linalg import positive_part
-from ._base import Constraint, Site, Traits, as_written
+from ._base import Constraint, FirstCall, Operator, Site, Traits, as_written
 
 
 class NonNegative(Constraint):
@@ -26,8 +26,9 @@ class NonNegative(Constraint):
 
     _traits = Traits(clips="before", non_negative=True)
 
-    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        return positive_part(columns)
+    def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        zeros = tl.zeros((1, step.shape[1], site.rows.padded_length), **tl.context(step))
+        return lambda columns, hint: (tl.maximum(columns, zeros), hint)
 
 
 class Box(Constraint):

@@ -112,6 +112,19 @@ def test_a_dead_component_is_revived():
     assert "dead" not in diagnostics.message
 
 
+def test_a_column_that_points_the_wrong_way_behind_a_zero_weight_is_turned_round():
+    slices, truth = make_data()
+    constraints = {0: "non_negative", 1: pf.Smooth(0.01)}
+    (weights, factors, projections), best = fit(slices, 2, constraints, init=truth)
+    factors[0][2, 1] = 0
+    kept = projections[2] @ factors[1][:, 0]
+    projections[2] = 2 * np.outer(kept, kept) @ projections[2] / (kept @ kept) - projections[2]
+    model, diagnostics = fit(slices, 2, constraints, init=(weights, factors, projections))
+    assert max(diagnostics.objectives) > 2 * best.objective
+    assert diagnostics.objective == pytest.approx(best.objective, rel=1e-5)
+    assert model.factors[0].all()
+
+
 def test_a_component_that_the_penalties_prefer_dead_is_reported():
     model, diagnostics = fit(make_data(rank=1, noise=0.01)[0], 2, [pf.L1(0.1), "non_negative"])
     assert "dead" in diagnostics.message
