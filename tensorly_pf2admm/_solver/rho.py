@@ -97,6 +97,8 @@ def _reviewed(tuning: Tuning, problem: Problem, report: Report) -> Tuning:
     cost = report.objective - report.merit
     tolerable = report.gap <= problem.settings.feasibility_tol
     worthwhile = worthwhile + tl.where(tolerable, positive_part(cost) / 10, 0)
+    # On data with little noise, a large gap can outweigh even a merit in free fall.
+    worthwhile = tl.minimum(worthwhile, tl.abs(report.merit) / 10)
     stalled = stayed & (tuning.merit - report.merit < worthwhile)
     raised = stalled & tuning.paused & (tuning.boost < _MOST_BOOST)
     return Tuning(
