@@ -47,17 +47,18 @@ def compare(problem):
         # On the real data, ALS is slow enough to time once.
         if problem.truth is not None or seed == 0:
             als.append(timed(baselines.als, problem, seed)[0])
-    own_time, (model, diagnostics) = sorted(own, key=lambda run: run[0])[REPEATS // 2]
+    times, fits = zip(*own, strict=True)
+    worst = max(problem.objective(*factors_of(model)) for model, _ in fits)
     return {
         "problem": problem.name,
         "MatCoupLy, s": peer_time,
         "its iterations": peer.n_iter,
         "ours to its objective, s": reach,
         "ratio": peer_time / reach,
-        "ours to convergence, s": own_time,
-        "our iterations": diagnostics.n_iter,
-        "converged": all(run[1][1].converged for run in own),
-        "our objective against its": f"{problem.objective(*factors_of(model)) / target - 1:+.2%}",
+        "ours to convergence, s": statistics.median(times),
+        "our iterations": statistics.median(diagnostics.n_iter for _, diagnostics in fits),
+        "converged": all(diagnostics.converged for _, diagnostics in fits),
+        "our worst objective against its": f"{worst / target - 1:+.2%}",
         "ALS, s": statistics.median(als),
     }
 
