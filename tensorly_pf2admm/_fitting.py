@@ -62,7 +62,7 @@ def fit_new_slices(
     """Fit weights and projections against the B and C of `learnt`.
 
     A component that a slice nearly lacks has many local optima. So where the learnt model
-    suits the slices' lengths it is a start too, and the training slices keep their fit.
+    suits the slices' lengths it is a start too, which leads the training slices to their fit.
     """
     with np.errstate(all="ignore"), without_gradients():
         task = Task.build(data, options, fixed_blueprint=True)

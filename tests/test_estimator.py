@@ -41,10 +41,10 @@ def test_transform_reproduces_the_fit_slice_by_slice(constraints, normalize_fact
 
 
 def test_transform_keeps_the_fit_of_slices_that_nearly_lack_a_component(rng):
-    weights, factors, projections = make_data((20,) * 4, rank=3, seed=1)[1]
+    weights, factors, projections = make_data((40,) * 4, rank=3, seed=2)[1]
     factors[0][:3] *= np.eye(3)
     slices = [
-        x + 0.005 * rng.standard_normal(x.shape) for x in rebuild((weights, factors, projections))
+        x + 0.02 * rng.standard_normal(x.shape) for x in rebuild((weights, factors, projections))
     ]
     estimator = pf.Parafac2AOADMM(3, "non_negative", random_state=0)
     error = relative_error(slices, estimator.fit_transform(slices))
