@@ -64,7 +64,7 @@ def size_of(slices):
 
 
 def products(cube, rank):
-    """The two products with the data, as `X C` and `Xᵀ B` are written and in the solver's layout."""
+    """The two products with the data, as plainly written and in the solver's layout."""
     count, length, width = cube.shape
     loadings, scores = np.ones((width, rank)), np.ones((count, length, rank))
     columns = loadings.T.copy(), scores.mT.copy()
