@@ -197,7 +197,9 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
             raise ValueError(
                 f"new_slices have {data.n_columns} columns, but the model has {len(loadings)}."
             )
-        projections = [to_host(p).astype(float) for p in self.decomposition_.projections]
+        own = self.decomposition_.projections
+        lengths_match = [p.shape[0] for p in own] == data.layout.lengths
+        projections = [to_host(p).astype(float) for p in own] if lengths_match else []
         model = HostModel(np.ones(rank), learnt["factors"], projections)
         result = fit_new_slices(data, options, model, learnt["ridge"]).decomposition
         if not learnt["normalised"]:

@@ -61,15 +61,15 @@ def fit_new_slices(
 ) -> Fit:
     """Fit weights and projections against the B and C of `learnt`.
 
-    A component that a slice nearly lacks has many local optima. So where the learnt model
-    suits the slices' lengths it is a start too, which leads the training slices to their fit.
+    A component that a slice nearly lacks has many local optima. So `learnt` is a start too if
+    it has projections, which must suit these slices. That leads the training slices to their fit.
     """
     with np.errstate(all="ignore"), without_gradients():
         task = Task.build(data, options, fixed_blueprint=True)
         task = task if ridge is None else task.with_ridge_on_mode_0(ridge)
         factors = task.factors(_for_new_slices(learnt, data.layout.lengths))
         states = starts_around(task.problem, factors, False, options.rng)
-        if [len(projection) for projection in learnt.projections] == data.layout.lengths:
+        if learnt.projections:
             states = itertools.chain([warm_start(task.problem, task.factors(learnt))], states)
             options = dataclasses.replace(options, n_init=options.n_init + 1)
         return _run(task, options, states)
