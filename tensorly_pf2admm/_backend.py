@@ -228,16 +228,23 @@ def loop_by_column(
     """
     if not _is_numpy():
         return loop(lambda carry: tl.any(unfinished(carry)), body, carry)[0]
-    result, index = carry[0], np.indices(carry[0].shape[:-1])
-    while (left := unfinished(carry).any(axis=-1)).any():
-        index = index[:, left]
-        kept = (
-            np.broadcast_to(part, (*left.shape, part.shape[-1]))[left] if np.ndim(part) else part
-            for part in carry
-        )
-        carry = body(carry._make(kept))
-        result[tuple(index)] = carry[0]
-    return result
+    shape = carry[0].shape
+
+    def as_rows(part: np.ndarray) -> np.ndarray:
+        length = part.shape[-1]
+        return np.broadcast_to(part, (*shape[:-1], length)).reshape(-1, length)
+
+    left = np.flatnonzero(unfinished(carry).any(axis=-1))
+    if not left.size:
+        return carry[0]
+    carry = carry._make(as_rows(part) if np.ndim(part) else part for part in carry)
+    result, index = carry[0].copy(), left
+    while left.size:
+        carry = body(carry._make([part[left] if np.ndim(part) else part for part in carry]))
+        result[index] = carry[0]
+        left = np.flatnonzero(unfinished(carry).any(axis=-1))
+        index = index[left]
+    return result.reshape(shape)
 
 
 def branch(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -276,6 +283,11 @@ def map_matrices(function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
 def as_float(flags: Tensor, like: Tensor) -> Tensor:
     """Booleans or integers in like's dtype."""
     return flags.to(like.dtype) if _torch() else flags.astype(like.dtype)
+
+
+def as_signs(flags: Tensor) -> Tensor:
+    """Booleans as single bytes that can be subtracted."""
+    return flags.to(torch.int8) if (torch := _torch()) else flags.astype("int8")
 
 
 def positions(like: Tensor) -> Tensor:
@@ -342,26 +354,30 @@ class Runs:
 
     def __init__(self, starts: Tensor) -> None:
         self._starts = starts
+
+    @functools.cached_property
+    def _labels(self) -> Tensor:
         if _is_numpy():
-            self._first = np.flatnonzero(starts)
-            self._sizes = np.concatenate([self._first[1:], [starts.size]]) - self._first
-        else:
-            self._labels = tl.cumsum(tl.where(starts, 1, 0), axis=-1) - 1
+            return np.cumsum(self._starts, dtype=np.intp)
+        return tl.cumsum(tl.where(self._starts, 1, 0), axis=-1) - 1
+
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.maximum(np.bincount(self._labels), 1)
 
     def mean(self, values: Tensor) -> Tensor:
         if _is_numpy():
-            sums = np.add.reduceat(values.ravel(), self._first)
-            return self._spread(sums / self._sizes.astype(values.dtype))
+            means = np.bincount(self._labels, values.ravel()) / self._sizes
+            return means.astype(values.dtype).take(self._labels, mode="clip").reshape(values.shape)
         ones = tl.zeros_like(values) + 1
         return self._reduce(values, "sum") / self._reduce(ones, "sum")
 
     def max(self, values: Tensor) -> Tensor:
         if _is_numpy():
-            return self._spread(np.maximum.reduceat(values.ravel(), self._first))
+            first = np.flatnonzero(self._starts)
+            sizes = np.concatenate([first[1:], [values.size]]) - first
+            return np.maximum.reduceat(values.ravel(), first).repeat(sizes).reshape(values.shape)
         return self._reduce(values, "amax")
-
-    def _spread(self, figures: np.ndarray) -> np.ndarray:
-        return np.repeat(figures, self._sizes).reshape(self._starts.shape)
 
     def _reduce(self, values: Tensor, how: str) -> Tensor:
         if _torch():

@@ -53,11 +53,10 @@ class TotalVariation(_Sequential, Penalty):
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         # Finding the jumps is nearly all the work, and nearby points have nearly the same ones.
         # While they stay, each plateau just follows the mean of its entries.
-        (columns, hint), cuts = first(), site.tensors.cuts
-        solution = taut_string(columns, cuts, hint, self.strength * step)
+        (origin, hint), cuts = first(), site.tensors.cuts
+        solution = taut_string(origin, cuts, hint, self.strength * step)
         runs = plateaus(solution, cuts)
-        shift = solution - runs.mean(columns)
-        return lambda columns, hint: (runs.mean(columns) + shift, hint)
+        return lambda columns, hint: (solution + runs.mean(columns - origin), hint)
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         jumps = columns[..., 1:] - columns[..., :-1]

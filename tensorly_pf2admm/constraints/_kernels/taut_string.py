@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from ..._backend import Runs, Tensor, as_float, branch, loop_by_column
-from ..._linalg import eps, shifted, squared_norms
+from ..._backend import Runs, Tensor, as_float, as_signs, branch, loop_by_column
+from ..._linalg import eps, squared_norms
 
 
 class _Trial(NamedTuple):
@@ -58,16 +58,15 @@ def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | No
         # While dividing, a wrong sign can only be a rounding error.
         return trial.violated | (trial.wrong & (trial.round <= patience))
 
-    steps = _steps(guess)
-    signs = as_float((steps > 0) & ~cuts, steps)
-    if weight is not None:
-        signs = signs - as_float((steps < 0) & ~cuts, steps)
+    signs = _directions(guess) * as_signs(~cuts)
+    if weight is None:
+        signs = as_signs(signs > 0)
     return loop_by_column(unfinished, improve, _solve(signs, 0, values, cuts, weight, bound))
 
 
 def plateaus(solution: Tensor, cuts: Tensor) -> Runs:
     """The runs between a solution's jumps."""
-    return Runs(_after((_steps(solution) != 0) | cuts))
+    return Runs(_preceding((_following(solution) != solution) | cuts))
 
 
 def _needs_care(values: Tensor) -> bool:
@@ -79,21 +78,23 @@ def _solve(
     signs: Tensor, round: Any, values: Tensor, cuts: Tensor, weight: Tensor | None, bound: Tensor
 ) -> _Trial:
     ends = (signs != 0) | cuts
-    runs = Runs(_after(ends))
-    pulled = values if weight is None else values + weight * (signs - shifted(signs))
+    runs = Runs(_preceding(ends))
+    pulled = (
+        values if weight is None else values + weight * as_float(signs - _preceding(signs), values)
+    )
     solution = runs.mean(pulled)
     excess = solution - values
     if _needs_care(values):
         excess = excess - runs.mean(solution - pulled)
     dual = tl.cumsum(excess, axis=-1)
-    wrong = signs * _steps(solution) < 0
+    wrong = signs * _directions(solution) < 0
     violated = ((dual if weight is None else tl.abs(dual)) > bound) & ~ends
     return _Trial(solution, signs, dual, wrong, violated, round, values, cuts, weight, bound)
 
 
 def _exchange(trial: _Trial) -> Tensor:
-    stretch_ends = trial.violated & ~shifted(trial.violated, -1)
-    return _with_worst(trial, tl.where(trial.wrong, 0, trial.signs), stretch_ends)
+    stretch_ends = (trial.violated & ~_following(trial.violated)) | trial.cuts
+    return _with_worst(trial, trial.signs * as_signs(~trial.wrong), stretch_ends)
 
 
 def _divide(trial: _Trial) -> Tensor:
@@ -102,15 +103,21 @@ def _divide(trial: _Trial) -> Tensor:
 
 def _with_worst(trial: _Trial, signs: Tensor, ends: Tensor) -> Tensor:
     """Add a jump at the worst violator of each run."""
-    sizes = tl.abs(trial.dual) * trial.violated
-    worst = trial.violated & (sizes == Runs(_after(ends)).max(sizes))
-    return tl.where(worst, tl.sign(trial.dual), signs)
+    sizes = tl.abs(trial.dual) * as_float(trial.violated, trial.dual)
+    worst = trial.violated & (sizes == Runs(_preceding(ends)).max(sizes))
+    return signs + as_signs(worst & (trial.dual > 0)) - as_signs(worst & (trial.dual < 0))
 
 
-def _steps(values: Tensor) -> Tensor:
-    return tl.concatenate([values[..., 1:], values[..., -1:]], axis=-1) - values
+def _directions(values: Tensor) -> Tensor:
+    """The sign of the step after each entry."""
+    following = _following(values)
+    return as_signs(following > values) - as_signs(following < values)
 
 
-def _after(ends: Tensor) -> Tensor:
-    """The starts of the runs that have these ends."""
-    return ~shifted(~ends)
+def _following(values: Tensor) -> Tensor:
+    return tl.concatenate([values[..., 1:], values[..., -1:]], axis=-1)
+
+
+def _preceding(values: Tensor) -> Tensor:
+    """The last entry precedes the first, so the ends of runs turn into their starts."""
+    return tl.concatenate([values[..., -1:], values[..., :-1]], axis=-1)
