@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .._backend import Tensor, repeat
+from .._backend import Tensor, branch, repeat
 from .._layout import Stack
 from .._linalg import eye, inverse
 from .problem import Split
@@ -20,55 +20,69 @@ class LeastSquares(NamedTuple):
     rhs: Stack
 
 
+Fit = Callable[[Stack, Any], tuple[Stack, Any]]
+"""The primal update, from the sum of the splits' targets, which it may overwrite, and a hint."""
+
+
 class Iterate(NamedTuple):
     primal: Stack
     copies: tuple[Stack, ...]
     duals: tuple[Stack, ...]
     hints: tuple[Any, ...]
+    """The primal update's, and then each split's."""
     previous: Stack
     """The first copy, one iteration earlier."""
+    left: Any
+    """The number of iterations to come."""
+
+
+def least_squares(data_term: LeastSquares, factor: Factor) -> Fit:
+    """Minimise the data term plus ``rho / 2`` times the squared distance to each target."""
+    half_rho = eye(data_term.gram) * (factor.rho / 2)
+    resolvent = inverse(data_term.gram + len(factor.duals) * half_rho)
+    offset, pull = data_term.rhs.mixed(resolvent), resolvent @ half_rho
+
+    def fit(target: Stack, hint: Any) -> tuple[Stack, Any]:
+        primal = target.mixed(pull)
+        primal += offset
+        return primal, hint
+
+    return fit
 
 
 def admm(
-    data_term: LeastSquares,
-    splits: Sequence[Split],
-    factor: Factor,
-    hints: tuple[Any, ...],
-    n_iter: Any,
+    fit: Fit, splits: Sequence[Split], factor: Factor, hints: tuple[Any, ...], n_iter: Any
 ) -> Iterate:
-    """Minimise the data term plus one function for each split, from warm variables.
+    """Minimise a data term plus one function for each split, from warm variables.
 
     The factor's duals are overwritten: on large problems, new tensors cost more than sums.
     """
-    half_rho = eye(data_term.gram) * (factor.rho / 2)
-    resolvent = inverse(data_term.gram + len(splits) * half_rho)
-    offset, pull = data_term.rhs.mixed(resolvent), resolvent @ half_rho
 
-    def least_squares(old: Iterate) -> Stack:
+    def update_primal(old: Iterate) -> Iterate:
         target = old.copies[-1] - old.duals[-1]
         for copy, dual in zip(old.copies[:-1], old.duals[:-1], strict=True):
             target += copy
             target -= dual
-        primal = target.mixed(pull)
-        primal += offset
-        return primal
+        primal, hint = fit(target, old.hints[0])
+        return Iterate(primal, old.copies, old.duals, (hint, *old.hints[1:]), *old[-2:])
 
     def iterate(old: Iterate) -> Iterate:
-        primal, updates = least_squares(old), []
-        for prox, dual, hint in zip(proxes, old.duals, old.hints, strict=True):
-            dual += primal
+        updates = []
+        for prox, dual, hint in zip(proxes, old.duals, old.hints[1:], strict=True):
+            dual += old.primal
             copy, hint = prox(dual, hint)
             dual -= copy
             updates.append((copy, dual, hint))
         copies, duals, hints = zip(*updates, strict=True)
-        return Iterate(primal, copies, duals, hints, old.copies[0])
+        hints = (old.hints[0], *hints)
+        new = Iterate(old.primal, copies, duals, hints, old.copies[0], old.left - 1)
+        return branch(new.left > 0, lambda: update_primal(new), lambda: new)
 
-    def first_point(dual: Stack) -> Stack:
-        return least_squares(start) + dual
-
-    start = Iterate(factor.value, factor.copies, factor.duals, hints, factor.value)
+    # The first primal update comes before the loop, as operators that search need its result.
+    copies = factor.copies[-len(splits) :]
+    start = update_primal(Iterate(factor.value, copies, factor.duals, hints, copies[0], n_iter))
     proxes = [
-        split(functools.partial(first_point, dual), hint)
-        for split, dual, hint in zip(splits, start.duals, hints, strict=True)
+        split(functools.partial(Stack.__add__, start.primal, dual), hint)
+        for split, dual, hint in zip(splits, start.duals, hints[1:], strict=True)
     ]
     return repeat(n_iter, iterate, start)

@@ -55,7 +55,8 @@ def _model(problem: Problem, factors: Factors) -> Model:
 def _factor(mode: Mode, value: Stack, n_own_splits: int) -> Factor:
     count = len(mode.terms) + n_own_splits if mode.terms and not mode.fixed else 0
     rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
-    return Factor((value,) * max(count, 1), (value.map(tl.zeros_like),) * count, rho)
+    n_duals = count - n_own_splits if count and mode.is_only_smoothed else count
+    return Factor((value,) * max(count, 1), (value.map(tl.zeros_like),) * n_duals, rho)
 
 
 def _balanced_state(problem: Problem, model: Model) -> State:

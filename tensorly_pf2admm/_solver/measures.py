@@ -26,13 +26,14 @@ class Standing(NamedTuple):
 def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> Standing:
     zero = size * 0
     penalty = merit = zero
-    distances = [] if primal is None else [component_sizes(primal - factor.value)]
+    is_split = primal is not None and factor.has_split_value
+    distances = [component_sizes(primal - factor.value)] if is_split else []
     parts = []
     if mode.ridge is not None:
         ridge = mode.ridge_penalties(factor.value)
         penalty = merit = tl.sum(ridge)
-        parts.append(Tension(2 * ridge, 2, 0 * ridge))
-    for index, term in enumerate(mode.terms, start=len(factor.copies) - len(mode.terms)):
+        parts.append(Tension(2 * ridge, 2, 2 * ridge))
+    for index, term in enumerate(mode.terms, start=-len(mode.terms)):
         copy = factor.value if mode.fixed else factor.copies[index]
         if copy is not factor.value:
             difference = factor.value - copy
@@ -52,18 +53,18 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
         if degree:
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
-            parts.append(Tension(degree * at_value, bound, degree * tl.abs(at_value - own)))
+            parts.append(Tension(degree * at_value, bound, degree * own))
     gap = relative(distances, factor.value, size) if distances else zero
     return Standing(penalty, merit, gap, _combined(parts) if parts else None)
 
 
 def _combined(parts: list[Tension]) -> Tension:
     force = sum(part.force for part in parts)
-    doubt = sum(part.doubt for part in parts)
+    split_force = sum(part.split_force for part in parts)
     if len(parts) == 1:
-        return Tension(force, tl.zeros_like(force) + parts[0].degree, doubt)
+        return Tension(force, tl.zeros_like(force) + parts[0].degree, split_force)
     degree = sum(part.degree * (part.force + tiny(force)) for part in parts)
-    return Tension(force, degree / (force + len(parts) * tiny(force)), doubt)
+    return Tension(force, degree / (force + len(parts) * tiny(force)), split_force)
 
 
 def component_sizes(stack: Stack) -> Tensor:

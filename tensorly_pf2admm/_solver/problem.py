@@ -113,6 +113,14 @@ class Mode:
         return [member for term in self.terms for member in term.fused.members]
 
     @functools.cached_property
+    def is_only_smoothed(self) -> bool:
+        """Whether the only split is for a convex penalty that makes no zeros."""
+        if len(self.terms) != 1 or len(self.constraints) != 1 or self.is_non_negative:
+            return False
+        traits = self.terms[0].traits
+        return traits.convex and not traits.hard and not traits.makes_zeros
+
+    @functools.cached_property
     def is_non_negative(self) -> bool:
         return any(term.fused.is_non_negative for term in self.terms)
 

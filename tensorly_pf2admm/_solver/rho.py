@@ -41,9 +41,10 @@ def curvature(gram: Tensor, typical: Tensor, misfit: Tensor) -> Tensor:
 def with_new_rho(mode: Mode, factor: Factor, base: Tensor, boost: Tensor) -> Factor:
     """Set rho from the curvature `base`, and rescale the duals to match."""
     is_evolving = len(factor.copies) > len(mode.terms)
+    # The first dual of mode 1 pulls at the PARAFAC2 set, whether that has a split or not.
     convex = [False] * is_evolving + [term.traits.convex for term in mode.terms]
     rho = base * (_EVOLVING_BOOST * boost if is_evolving else boost)
-    for copy, dual, is_convex in zip(factor.copies, factor.duals, convex, strict=True):
+    for copy, dual, is_convex in zip(factor.copies, factor.duals, convex, strict=False):
         if not is_convex:
             # A projection onto a curved set only returns to its point from a short distance.
             ratio = dual.per_matrix(squared_norms) / (copy.per_matrix(squared_norms) + tiny(rho))
@@ -93,10 +94,8 @@ def _reviewed(tuning: Tuning, problem: Problem, report: Report) -> Tuning:
     gaps = tuning.worst_gaps
     stayed = (gaps > _STAYING_SHARE * tuning.previous_gaps) & (gaps > 64 * eps(gaps))
     worthwhile = 10 * gaps * gaps * problem.data.squared_norm
-    # A steep penalty can turn even a tolerable gap into more than the merit still gains.
-    cost = report.objective - report.merit
-    tolerable = report.gap <= problem.settings.feasibility_tol
-    worthwhile = worthwhile + tl.where(tolerable, positive_part(cost) / 10, 0)
+    # A steep penalty can turn even a small gap into more than the merit still gains.
+    worthwhile = worthwhile + positive_part(report.objective - report.merit) / 10
     # On data with little noise, a large gap can outweigh even a merit in free fall.
     worthwhile = tl.minimum(worthwhile, tl.abs(report.merit) / 10)
     stalled = stayed & (tuning.merit - report.merit < worthwhile)

@@ -12,7 +12,7 @@ class Factor(NamedTuple):
     """One mode's ADMM variables."""
 
     copies: tuple[Stack, ...]
-    """Each split's auxiliary variable, the paper's Z. Mode 1's first is its Y, ``P_i B``."""
+    """Each split's auxiliary variable, the paper's Z. Mode 1's first is ``P_i B``, its Y."""
     duals: tuple[Stack, ...]
     """Each split's scaled dual variable. Empty if the mode is solved without ADMM."""
     rho: Tensor
@@ -21,6 +21,11 @@ class Factor(NamedTuple):
     def value(self) -> Stack:
         """The copy that the other modes see, and that the user gets."""
         return self.copies[0]
+
+    @property
+    def has_split_value(self) -> bool:
+        """Whether the value is a split's copy, rather than the primal variable itself."""
+        return len(self.duals) == len(self.copies)
 
 
 class Model(NamedTuple):
@@ -66,8 +71,8 @@ class Tension(NamedTuple):
     force: Tensor
     degree: Any
     """How fast the force's logarithm grows."""
-    doubt: Any
-    """How much of the force is only due to the feasibility gap."""
+    split_force: Tensor
+    """The force at the splits' own copies, which differs by the feasibility gap."""
 
 
 class Tuning(NamedTuple):

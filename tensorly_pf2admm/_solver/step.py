@@ -15,7 +15,7 @@ from .momentum import extrapolate, next_streak, trail
 from .problem import Problem
 from .rho import initial_tuning, squeezed, tune
 from .state import Model, Report, State, Tension
-from .stopping import judge, needs_residuals, next_inner_count, resolution
+from .stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
 from .updates import Context, Sweep, product_of, sweep
 
 
@@ -98,10 +98,13 @@ def _assess(problem: Problem, state: State, plan: Report, result: Sweep) -> tupl
     standings = map(standing, problem.modes, model.factors, primals, state.sizes)
     penalties, merits, mode_gaps, tensions = zip(*standings, strict=True)
     gaps = tl.stack(list(mode_gaps))
-    counts = [
-        next_inner_count(problem, before.inner(mode), end, mode_gaps[mode])
-        for mode, end in enumerate(result.iterates)
-    ]
+    counts = [before.inner(mode) for mode in range(3)]
+    for mode, end in enumerate(result.iterates):
+        if end is not None:
+            passed = passes_inner_test(
+                model.factors[mode], end, mode_gaps[mode], state.tuning.paused
+            )
+            counts[mode] = next_inner_count(problem, counts[mode], passed)
     error = tl.sqrt(squared_error / data.squared_norm)
     # The projection must be far more accurate than the gap that it is closing.
     goal = at_most(problem.settings.feasibility_tol, 1e-5)

@@ -10,7 +10,7 @@ from .._backend import Tensor, select
 from .._linalg import at_least, at_most, eps, squared_norms, tiny
 from .admm import Iterate
 from .problem import Problem
-from .state import Report
+from .state import Factor, Report
 
 _CALM_STEPS = 3
 _INNER_TOL = 1e-5
@@ -63,18 +63,22 @@ def judge(problem: Problem, before: Report, after: Report, noise: Tensor, calm: 
     return Verdict(converged, calm, is_flat, only_gap_left, relative_change)
 
 
-def next_inner_count(problem: Problem, count: Tensor, end: Iterate | None, gap: Tensor) -> Tensor:
-    """The inner test, on the primal and dual residuals of a mode's ADMM.
+def next_inner_count(problem: Problem, count: Tensor, passed: Tensor) -> Tensor:
+    """A mode's number of inner iterations: one fewer after a pass, and one more after a failure.
 
-    It sets the next step's number of inner iterations, so that no inner loop has to wait
-    for the host: one fewer after a pass, and one more after a failure.
+    The inner test thus acts on the next step, so that no inner loop has to wait for the host.
     """
-    if end is None:
-        return count
-    is_feasible = gap <= _INNER_TOL
-    passed = select(is_feasible, lambda: _is_still(end), lambda: is_feasible)
     wanted = select(passed, lambda: at_least(count - 1, _FEWEST_INNER), lambda: count + 1)
     return tl.minimum(wanted, problem.settings.n_iter_inner)
+
+
+def passes_inner_test(factor: Factor, end: Iterate, gap: Tensor, is_stalled: Tensor) -> Tensor:
+    """Whether a mode's ADMM ended with small primal and dual residuals."""
+    if not factor.has_split_value:
+        # Its iterates are PARAFAC2 models already, so more of them only help against a stall.
+        return ~is_stalled
+    is_feasible = gap <= _INNER_TOL
+    return select(is_feasible, lambda: _is_still(end), lambda: is_feasible)
 
 
 def _is_still(end: Iterate) -> Tensor:

@@ -7,7 +7,7 @@ serves the third and the error.
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
@@ -15,7 +15,7 @@ from .._backend import Tensor, as_float, column_dot, gram
 from .._layout import Stack
 from .._linalg import eps, eye, inverse, total, transposed
 from .._slices import Product
-from .admm import Iterate, LeastSquares, admm
+from .admm import Iterate, LeastSquares, admm, least_squares
 from .measures import component_sizes
 from .problem import Mode, Problem, Split
 from .projection import Blueprint, procrustes, project
@@ -98,15 +98,15 @@ def update_shared(
         solution = damped.rhs.mixed(inverse(damped.gram))
         return model.with_factor(index, factor._replace(copies=(solution,))), None
     factor = with_new_rho(mode, factor, base, context.boost[index])
-    splits, hints = _splits(mode, factor.rho), context.current.factors[index].copies
-    end = admm(data_term, splits, factor, hints, context.plan.inner(index))
+    splits, hints = _splits(mode, factor.rho), (None, *context.current.factors[index].copies)
+    end = admm(least_squares(data_term, factor), splits, factor, hints, context.plan.inner(index))
     return model.with_factor(index, Factor(end.copies, end.duals, factor.rho)), end
 
 
 def update_evolving(
     problem: Problem, model: Model, data_term: LeastSquares, context: Context
 ) -> tuple[Model, Iterate | None, Tensor]:
-    """Mode 1: the paper's Algorithm 2, with one split for PARAFAC2 and one for each term."""
+    """Mode 1: ADMM, or the Procrustes step of ALS if nothing is split."""
     mode, factor, plan = problem.modes[1], model.factors[1], context.plan
     if mode.fixed:
         return model, None, context.boost[1]
@@ -120,19 +120,44 @@ def update_evolving(
         factor, end = factor._replace(copies=(value,)), None
     else:
         factor = with_new_rho(mode, factor, base, context.boost[1])
-        rho = factor.rho
-
-        def parafac2(points: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
-            return project(points, hint.columns, rho, plan.ill_conditioned, problem.fixed_blueprint)
-
-        hints = (Blueprint(model.blueprint, rho[:, 0]), *context.current.factors[1].copies[1:])
-        splits = [lambda *_: parafac2, *_splits(mode, rho)]
-        end = admm(data_term, splits, factor, hints, plan.inner(1))
-        factor, blueprint = Factor(end.copies, end.duals, rho), end.hints[0]
+        start = Blueprint(model.blueprint, factor.rho[:, 0])
+        hints = context.current.factors[1].copies[1:]
+        solve = _within_parafac2 if mode.is_only_smoothed else _with_both_splits
+        factor, blueprint, end = solve(problem, data_term, factor, (start, *hints), plan)
         if not problem.fixed_blueprint:
             factor, blueprint = _follow_zeros(mode, factor, blueprint)
     model = model.with_factor(1, factor)._replace(blueprint=blueprint.columns)
     return model, end, tl.min(blueprint.conditioning)
+
+
+def _with_both_splits(
+    problem: Problem, data_term: LeastSquares, factor: Factor, hints: tuple[Any, ...], plan: Report
+) -> tuple[Factor, Blueprint, Iterate]:
+    """The paper's Algorithm 2, with one split for PARAFAC2 and one for each term."""
+    rho = factor.rho
+
+    def parafac2(points: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
+        return project(points, hint.columns, rho, plan.ill_conditioned, problem.fixed_blueprint)
+
+    splits = [lambda *_: parafac2, *_splits(problem.modes[1], rho)]
+    end = admm(least_squares(data_term, factor), splits, factor, (None, *hints), plan.inner(1))
+    return Factor(end.copies, end.duals, rho), end.hints[1], end
+
+
+def _within_parafac2(
+    problem: Problem, data_term: LeastSquares, factor: Factor, hints: tuple[Any, ...], plan: Report
+) -> tuple[Factor, Blueprint, Iterate]:
+    """The same, but the primal update keeps to the PARAFAC2 set, which so needs no split."""
+    half_rho = factor.rho / 2
+    matrices = data_term.gram + eye(data_term.gram) * half_rho
+
+    def fit(target: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
+        rhs = target.scaled(half_rho)
+        rhs += data_term.rhs
+        return _direct_fit(LeastSquares(matrices, rhs), hint.columns, plan, problem.fixed_blueprint)
+
+    end = admm(fit, _splits(problem.modes[1], factor.rho), factor, hints, plan.inner(1))
+    return Factor((end.primal, *end.copies), end.duals, factor.rho), end.hints[0], end
 
 
 def _follow_zeros(mode: Mode, factor: Factor, blueprint: Blueprint) -> tuple[Factor, Blueprint]:
