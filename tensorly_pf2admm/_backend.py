@@ -325,7 +325,9 @@ def slice_squares(stack: Tensor) -> Tensor:
 
 
 def rows_times(stack: Tensor, columns: Tensor) -> Tensor:
-    """``columns @ matrix.T`` for each matrix of a large stack, as a single product."""
+    """``columns @ matrix.T`` for each matrix of a large stack, in the backend's fastest form."""
+    if _is_numpy():
+        return np.asfortranarray(columns) @ stack.mT
     if _jax():
         return tl.einsum("rk,ijk->irj", columns, stack)
     count, length, width = stack.shape

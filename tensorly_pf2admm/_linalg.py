@@ -59,7 +59,9 @@ def diagonal(matrices: Tensor) -> Tensor:
 
 def total(stack: Tensor) -> Tensor:
     """The sum over the first axis."""
-    return stack[0] if stack.shape[0] == 1 else tl.sum(stack, axis=0)
+    if stack.shape[0] == 1:
+        return stack[0]
+    return stack.sum(0) if hasattr(stack, "sum") else tl.sum(stack, axis=0)
 
 
 def squared_norms(columns: Tensor) -> Tensor:

@@ -26,8 +26,9 @@ class Standing(NamedTuple):
 def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> Standing:
     zero = size * 0
     penalty = merit = zero
-    is_split = primal is not None and factor.has_split_value
-    distances = [component_sizes(primal - factor.value)] if is_split else []
+    distances = []
+    if primal is not None and factor.has_split_value:
+        distances.append(component_sizes(primal - factor.value))
     parts = []
     if mode.ridge is not None:
         ridge = mode.ridge_penalties(factor.value)

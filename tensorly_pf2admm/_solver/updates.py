@@ -149,12 +149,18 @@ def _within_parafac2(
 ) -> tuple[Factor, Blueprint, Iterate]:
     """The same, but the primal update keeps to the PARAFAC2 set, which so needs no split."""
     half_rho = factor.rho / 2
-    matrices = data_term.gram + eye(data_term.gram) * half_rho
+    offset = data_term.rhs.scaled(1 / half_rho)
+    resolvent = inverse(total(data_term.gram + eye(data_term.gram) * half_rho)[None])
 
     def fit(target: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
-        rhs = target.scaled(half_rho)
-        rhs += data_term.rhs
-        return _direct_fit(LeastSquares(matrices, rhs), hint.columns, plan, problem.fixed_blueprint)
+        target += offset
+        projections, columns = (
+            procrustes(target, hint.columns * half_rho, plan.ill_conditioned),
+            hint.columns,
+        )
+        if not problem.fixed_blueprint:
+            columns = resolvent @ total(half_rho * projections.overlap)
+        return projections.applied_to(columns), Blueprint(columns, projections.conditioning)
 
     end = admm(fit, _splits(problem.modes[1], factor.rho), factor, hints, plan.inner(1))
     return Factor((end.primal, *end.copies), end.duals, factor.rho), end.hints[0], end
