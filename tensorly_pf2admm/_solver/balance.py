@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import tensorly as tl
 
 from .._backend import Tensor
-from .._linalg import at_least, at_most, eps, positive_part, squared_norms, tiny
+from .._linalg import at_least, at_most, eps, squared_norms, tiny
 from ..constraints._fusion import traits_of
 from .problem import Mode, Problem
 from .state import Factor, Model, Tension
@@ -59,21 +59,15 @@ def best_scales(
 
     # A column in its penalty's null space would grow for ever. It stops once little is left.
     negligible = eps(objective) ** 0.3 * tl.minimum(objective, problem.data.squared_norm)
+    forces = _log(at_least(tl.stack([t.force for t in penalised.values()]), negligible))
     degrees = tl.stack([tension.degree for tension in penalised.values()])
     growth = [-_log(_gauge(problem.modes[i], model.factors[i])) for i in bounded]
 
-    def log_scales(forces: list[Tensor]) -> Tensor:
-        logs = _log(at_least(tl.stack(forces), negligible))
-        level = (tl.sum(logs / degrees, axis=0) - sum(growth)) / tl.sum(1 / degrees, axis=0)
-        return tl.concatenate([(level - logs) / degrees, *[log[None] for log in growth]], axis=0)
-
-    # Chasing what the feasibility gap adds to a penalty would keep the scales jittering.
-    # So they move only as far as the splits' own copies agree.
-    logs = log_scales([tension.force for tension in penalised.values()])
-    others = log_scales([tension.split_force for tension in penalised.values()])
-    agreed = tl.sum(logs * others, axis=0) / (tl.sum(logs * logs, axis=0) + tiny(logs))
-    allowed = at_most(math.log(limit) / (tl.max(tl.abs(logs), axis=0) + tiny(logs)), 1)
-    scales = tl.exp(logs * tl.minimum(positive_part(agreed), allowed))
+    level = (tl.sum(forces / degrees, axis=0) - sum(growth)) / tl.sum(1 / degrees, axis=0)
+    logs = (level - forces) / degrees
+    logs = tl.concatenate([logs, *[log[None] for log in growth]], axis=0)
+    largest = tl.max(tl.abs(logs), axis=0) + tiny(logs)
+    scales = tl.exp(logs * at_most(math.log(limit) / largest, 1))
     return {mode: scales[k] for k, mode in enumerate([*penalised, *bounded])}
 
 

@@ -33,7 +33,7 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
     if mode.ridge is not None:
         ridge = mode.ridge_penalties(factor.value)
         penalty = merit = tl.sum(ridge)
-        parts.append(Tension(2 * ridge, 2, 2 * ridge))
+        parts.append(Tension(2 * ridge, 2))
     for index, term in enumerate(mode.terms, start=-len(mode.terms)):
         copy = factor.value if mode.fixed else factor.copies[index]
         if copy is not factor.value:
@@ -54,18 +54,18 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
         if degree:
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
-            parts.append(Tension(degree * at_value, bound, degree * own))
+            # Chasing what the gap adds to the value's penalty would keep the scales jittering.
+            parts.append(Tension(degree * own, bound))
     gap = relative(distances, factor.value, size) if distances else zero
     return Standing(penalty, merit, gap, _combined(parts) if parts else None)
 
 
 def _combined(parts: list[Tension]) -> Tension:
     force = sum(part.force for part in parts)
-    split_force = sum(part.split_force for part in parts)
     if len(parts) == 1:
-        return Tension(force, tl.zeros_like(force) + parts[0].degree, split_force)
+        return Tension(force, tl.zeros_like(force) + parts[0].degree)
     degree = sum(part.degree * (part.force + tiny(force)) for part in parts)
-    return Tension(force, degree / (force + len(parts) * tiny(force)), split_force)
+    return Tension(force, degree / (force + len(parts) * tiny(force)))
 
 
 def component_sizes(stack: Stack) -> Tensor:

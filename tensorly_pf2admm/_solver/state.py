@@ -71,8 +71,6 @@ class Tension(NamedTuple):
     force: Tensor
     degree: Any
     """How fast the force's logarithm grows."""
-    split_force: Tensor
-    """The force at the splits' own copies, which differs by the feasibility gap."""
 
 
 class Tuning(NamedTuple):
