@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import tensorly as tl
 
@@ -408,6 +409,28 @@ class Runs:
         for _ in distances:
             first = take(first, first)
         return take(values, first)
+
+
+def has_tridiagonal_solver() -> bool:
+    return _is_numpy()
+
+
+def tridiagonal_solver(diagonal: Tensor, beside: Tensor) -> Callable[[Tensor], Tensor]:
+    """LAPACK's solver, in float64, for positive definite systems along the last axis.
+
+    `beside` links each entry to the next, and is zero at the end, so all form one system.
+    """
+
+    @functools.cache
+    def factors(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        bands = np.empty((2, *shape))
+        bands[0], bands[1] = diagonal, beside
+        return scipy.linalg.lapack.dpttrf(bands[0].ravel(), bands[1].ravel()[:-1], True, True)[:2]
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        return scipy.linalg.lapack.dpttrs(*factors(rhs.shape), rhs.ravel())[0].reshape(rhs.shape)
+
+    return solve
 
 
 def place_sparse(matrix: scipy.sparse.csr_array, like: Tensor) -> Any:

@@ -9,7 +9,14 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul
+from .._backend import (
+    Tensor,
+    column_dot,
+    has_tridiagonal_solver,
+    place,
+    place_sparse,
+    sparse_matmul,
+)
 from .._checks import check_flag, check_integer, check_matrix
 from .._layout import Rows
 from .._linalg import flat_matmul, transposed
@@ -19,6 +26,8 @@ from ._kernels.differences import Differences
 
 # Up to this length, two products with a dense eigenbasis beat the methods for long columns.
 _SHORT = 400
+# Up to this length, they beat a compiled tridiagonal solver too.
+_TINY = 80
 # Ragged matrices need a basis each, which pays only while all of them fit in a cache.
 _MOST_BASIS_ENTRIES = 2_000_000
 
@@ -91,10 +100,15 @@ class Smooth(Penalty):
         self.order = check_integer("order", order, 1)
         self.periodic = check_flag("periodic", periodic)
 
+    def _solves_for_slopes(self, length: int) -> bool:
+        is_tridiagonal = self.order == 1 and not self.periodic
+        return is_tridiagonal and length > _TINY and has_tridiagonal_solver()
+
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
         differences = Differences.build(rows, self.order, self.periodic, like)
         lengths, padded = rows.broadcast_lengths, rows.padded_length
-        if padded > _SHORT or len(lengths) * padded**2 > _MOST_BASIS_ENTRIES:
+        is_long = padded > _SHORT or len(lengths) * padded**2 > _MOST_BASIS_ENTRIES
+        if is_long or self._solves_for_slopes(padded):
             return differences, None
         spectra = {n: _difference_spectrum(n, self.order, self.periodic) for n in set(lengths)}
         values, vectors = (
@@ -110,6 +124,9 @@ class Smooth(Penalty):
         weight = 2 * self.strength * step
         if spectrum is not None:
             return spectrum.operator(weight)
+        if self._solves_for_slopes(site.rows.padded_length):
+            solve = differences.solver_by_slopes(weight)
+            return lambda columns, hint: (solve(columns), hint)
         solve = differences.solver(weight)
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:

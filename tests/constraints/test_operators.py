@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse
 import tensorly as tl
 
@@ -120,6 +121,12 @@ def test_the_banded_solver_on_padded_columns(backend, name, rng, monkeypatch):
     test_batched_and_padded_equals_one_at_a_time(backend, name, rng)
 
 
+@pytest.mark.parametrize("shortcut", ["_TINY", "_SHORT"])
+def test_first_differences_on_padded_columns(backend, shortcut, rng, monkeypatch):
+    monkeypatch.setattr(_smoothness, shortcut, 1)
+    test_batched_and_padded_equals_one_at_a_time(backend, "Smooth", rng)
+
+
 def long_columns(length, rng):
     """Noise, and the smooth shapes on which simple active-set methods take O(length) rounds."""
     t = np.linspace(0, 1, length)
@@ -168,6 +175,16 @@ def test_long_smooth(order, periodic, rng):
     matrix, operator = long_columns(501, rng), oracles.differences(501, order, periodic)
     expected = oracles.quadratic(matrix, operator.T @ operator, 1e4)
     assert_close(pf.Smooth(1e4, order, periodic).prox(matrix, 1), expected, matrix)
+
+
+@pytest.mark.parametrize("strength", [0, 1, 1e6, 1e30])
+def test_long_first_differences_at_any_strength(strength, dtype, rng):
+    matrix = long_columns(501, rng).astype(dtype)
+    eigenvalues = 4 * np.sin(np.pi * np.arange(501) / 1002)[:, None] ** 2
+    spectrum = scipy.fft.dct(matrix.astype(float), axis=0) / (1 + 2 * strength * eigenvalues)
+    result = pf.Smooth(strength).prox(matrix, 1)
+    assert result.dtype == dtype
+    assert_close(result, scipy.fft.idct(spectrum, axis=0), matrix, 1e-6)
 
 
 def test_large_sparse_laplacian_stays_sparse(backend, rng, monkeypatch):

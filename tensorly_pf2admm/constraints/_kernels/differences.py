@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Tensor, column_dot, place
+from ..._backend import Tensor, as_float, column_dot, place, tridiagonal_solver
 from ..._layout import Rows
-from ..._linalg import at_least, eps, shifted
+from ..._linalg import at_least, eps, shifted, tiny
 from .banded import factorise, inverted, times
 
 
@@ -102,7 +102,23 @@ class Differences(NamedTuple):
 
         return solve
 
+    def solver_by_slopes(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """For open first differences: solve for ``weight D x``, which no weight makes singular."""
+        beside = -self.inside * shifted(self.inside, -1)
+        solve_slopes = tridiagonal_solver(2 + 1 / (np.float64(weight) + tiny(weight)), beside)
+
+        def solve(columns: Tensor) -> Tensor:
+            slopes = solve_slopes(self._inner(columns))
+            slopes -= shifted(slopes)
+            slopes += columns
+            return slopes if slopes.dtype == columns.dtype else as_float(slopes, columns)
+
+        return solve
+
     def _inner(self, columns: Tensor) -> Tensor:
         for _ in range(self.order):
-            columns = shifted(columns, -1) - columns
-        return columns * self.inside
+            following = shifted(columns, -1)
+            following -= columns
+            columns = following
+        columns *= self.inside
+        return columns
