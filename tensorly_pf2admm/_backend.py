@@ -1,7 +1,7 @@
 """What TensorLy's backend API lacks. The only file that knows a backend by name.
 
-Every function ends in a path that needs ``tl.*`` alone, so a backend that is not named
-here still works.
+Every function that the solver needs ends in a path of ``tl.*`` calls alone, so a backend that
+is not named here still works.
 """
 
 from __future__ import annotations

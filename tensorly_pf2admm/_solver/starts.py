@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import place
 from .adoption import Factors, state_from_guess, state_from_model
-from .compression import compressed, expanded, is_wide
+from .compression import is_tall, is_wide, lengthened, narrowed, shortened, widened
 from .driver import Run, advance
 from .guesses import plain_guess, random_guess, svd_guess
 from .problem import Problem
@@ -60,15 +60,8 @@ def _merit(run: Run) -> float:
 
 def _screened(problem: Problem, rng: np.random.RandomState) -> State:
     """The best of three relaxed fits, unless the constraints prove it a poor guide."""
-    relaxed = _relaxed(problem)
-    if is_wide(problem):
-        narrow, directions = compressed(relaxed, rng)
-        factors = expanded(Factors.of(_best_relaxed_fit(narrow, rng).state.model), directions)
-        run = advance(relaxed, Run(state_from_guess(relaxed, factors)), 2)
-    else:
-        run = _best_relaxed_fit(relaxed, rng)
-    relaxed_error = run.last.error
-    run = Run(state_from_guess(problem, Factors.of(run.state.model)))
+    factors, relaxed_error = _relaxed_guide(_relaxed(problem), rng)
+    run = Run(state_from_guess(problem, factors))
     advance(problem, run, _PROBING_STEPS)
     if run.last.error <= 1.2 * relaxed_error and run.last.gap < 0.05:
         return run.state
@@ -76,6 +69,21 @@ def _screened(problem: Problem, rng: np.random.RandomState) -> State:
     for rival in map(Run, itertools.islice(starts(problem, "random", rng), 2)):
         run = min(run, advance(problem, rival, _RACING_STEPS), key=_merit)
     return run.state
+
+
+def _relaxed_guide(relaxed: Problem, rng: np.random.RandomState) -> tuple[Factors, float]:
+    """The best relaxed fit and its error, found on a smaller stand-in if there is one."""
+    if is_tall(relaxed):
+        short, bases = shortened(relaxed)
+        run = _best_relaxed_fit(short, rng)
+        return lengthened(Factors.of(run.state.model), bases), run.last.error
+    if is_wide(relaxed):
+        narrow, directions = narrowed(relaxed, rng)
+        factors = widened(Factors.of(_best_relaxed_fit(narrow, rng).state.model), directions)
+        run = advance(relaxed, Run(state_from_guess(relaxed, factors)), 2)
+    else:
+        run = _best_relaxed_fit(relaxed, rng)
+    return Factors.of(run.state.model), run.last.error
 
 
 def _best_relaxed_fit(relaxed: Problem, rng: np.random.RandomState) -> Run:

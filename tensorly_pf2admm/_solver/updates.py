@@ -154,10 +154,8 @@ def _within_parafac2(
 
     def fit(target: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
         target += offset
-        projections, columns = (
-            procrustes(target, hint.columns * half_rho, plan.ill_conditioned),
-            hint.columns,
-        )
+        columns = hint.columns
+        projections = procrustes(target, columns * half_rho, plan.ill_conditioned)
         if not problem.fixed_blueprint:
             columns = resolvent @ total(half_rho * projections.overlap)
         return projections.applied_to(columns), Blueprint(columns, projections.conditioning)

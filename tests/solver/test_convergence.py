@@ -62,6 +62,7 @@ def test_penalty_that_flattens_a_component_still_converges():
     slices = [x + 1 for x in make_data(EQUAL, rank=1, noise=0.3)[0]]
     model, diagnostics = fit(slices, 1, {0: pf.Ridge(1), 1: pf.TotalVariation(50), 2: pf.Ridge(1)})
     assert diagnostics.converged
+    assert diagnostics.n_iter < 100
     assert np.ptp(diagnostics.evolving_factors[0]) == 0
     assert diagnostics.objective == pytest.approx(squared_error(slices, model), rel=1e-3)
 

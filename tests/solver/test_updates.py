@@ -55,11 +55,13 @@ def test_mode_2_under_total_variation_is_a_fixed_point_of_proximal_gradient(nois
     np.testing.assert_allclose(loadings, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("constraints", [[], [pf.NonNegative()], [pf.Smooth(0.3), pf.Ridge(0.1)]])
-def test_mode_1_matches_a_general_constrained_optimiser(constraints):
+@pytest.mark.parametrize("penalised", [False, True])
+@pytest.mark.parametrize("non_negative", [False, True])
+def test_mode_1_matches_a_general_constrained_optimiser(non_negative, penalised):
+    constraints = [pf.NonNegative()] * non_negative + [pf.Smooth(0.3), pf.Ridge(0.1)] * penalised
     slices, start = make_data((6, 5, 7), noise=0.3)
     first, evolving, loadings = parts(start)
-    upper, penalised = np.triu_indices(2), len(constraints) == 2
+    upper = np.triu_indices(2)
 
     def unpack(vector):
         return np.split(vector.reshape(-1, 2), [6, 11])
@@ -77,7 +79,7 @@ def test_mode_1_matches_a_general_constrained_optimiser(constraints):
         objective,
         np.vstack(evolving).ravel(),
         method="SLSQP",
-        bounds=[(0 if len(constraints) == 1 else None, None)] * 36,
+        bounds=[(0 if non_negative else None, None)] * 36,
         constraints={"type": "eq", "fun": equal_cross_products},
         options={"ftol": 1e-14, "maxiter": 500},
     )

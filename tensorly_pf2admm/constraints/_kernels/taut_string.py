@@ -79,9 +79,10 @@ def _solve(
 ) -> _Trial:
     ends = (signs != 0) | cuts
     runs = Runs(_preceding(ends))
-    pulled = (
-        values if weight is None else values + weight * as_float(signs - _preceding(signs), values)
-    )
+    pulled = values
+    if weight is not None:
+        pulled = weight * as_float(signs - _preceding(signs), values)
+        pulled += values
     solution = runs.mean(pulled)
     excess = solution - values
     if _needs_care(values):
