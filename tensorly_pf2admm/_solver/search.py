@@ -22,6 +22,8 @@ _CHECK_EVERY = 100
 _RACE_EVERY = 4
 _TRIAL_STEPS = 40
 _LONG_TIME = 120
+_SLOW = 50
+"""The iterations after which a start counts as slow."""
 _WORTHWHILE = 1e-4
 """The share by which one start must beat another."""
 
@@ -90,7 +92,7 @@ class Search(NamedTuple):
                 may_redraw = self._challenge(run, redrawn(self.problem, run.state, self.rng))
             if may_lift and run.is_over:
                 may_lift = self._challenge(run, lifted(self.problem, run.state))
-            if wants_opinion and count > _CHECK_EVERY:
+            if wants_opinion and count > (_SLOW if run.is_over else _CHECK_EVERY):
                 wants_opinion = False
                 self._challenge(run, itertools.islice(rivals(self.problem, self.rng), 2))
 
