@@ -67,13 +67,10 @@ def products(cube, rank):
     """The two products with the data, as plainly written and in the solver's layout."""
     count, length, width = cube.shape
     loadings, scores = np.ones((width, rank)), np.ones((count, length, rank))
-    columns = loadings.T.copy(), scores.mT.copy()
+    columns = loadings.T, scores.mT.copy()
     return {
         "over its two products": lambda: (cube @ loadings, cube.mT @ scores),
-        "over them, transposed": lambda: (
-            columns[0] @ cube.reshape(-1, width).T,
-            columns[1] @ cube,
-        ),
+        "over them, transposed": lambda: (columns[0] @ cube.mT, columns[1] @ cube),
     }
 
 
