@@ -64,7 +64,8 @@ def admm(
             target += copy
             target -= dual
         primal, hint = fit(target, old.hints[0])
-        return Iterate(primal, old.copies, old.duals, (hint, *old.hints[1:]), *old[-2:])
+        hints = (hint, *old.hints[1:])
+        return Iterate(primal, old.copies, old.duals, hints, old.previous, old.left)
 
     def iterate(old: Iterate) -> Iterate:
         updates = []

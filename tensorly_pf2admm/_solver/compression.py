@@ -24,6 +24,7 @@ _NARROW = 10
 """The most columns for each component, at which a QR of the slices costs only a few steps."""
 
 _TALL = 3
+"""The fewest rows for each column."""
 
 
 def is_wide(problem: Problem) -> bool:

@@ -16,7 +16,8 @@ from .problem import Problem
 from .rho import initial_tuning, squeezed, tune
 from .state import Model, Report, State, Tension
 from .stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
-from .updates import Context, Sweep, product_of, sweep
+from .subproblem import Context
+from .updates import Sweep, product_of, sweep
 
 
 class _Trial(NamedTuple):
