@@ -1,7 +1,7 @@
 """What TensorLy's backend API lacks. The only file that knows a backend by name.
 
-Every function that the solver needs ends in a path of ``tl.*`` calls alone, so a backend that
-is not named here still works.
+Every function ends in a path that needs ``tl.*`` alone, so a backend that is not named
+here still works.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import tensorly as tl
 
@@ -35,6 +34,11 @@ def _torch() -> Any:
 
 def _is_numpy() -> bool:
     return tl.get_backend() == "numpy"
+
+
+def suits_scipy() -> bool:
+    """Whether SciPy can work on the backend's tensors as they are."""
+    return _is_numpy()
 
 
 # Placement
@@ -357,21 +361,20 @@ class Runs:
 
     def __init__(self, starts: Tensor) -> None:
         self._starts = starts
+        if not _is_numpy():
+            self._labels = tl.cumsum(tl.where(starts, 1, 0), axis=-1) - 1
 
     @functools.cached_property
-    def _labels(self) -> Tensor:
-        if _is_numpy():
-            return np.cumsum(self._starts, dtype=np.intp)
-        return tl.cumsum(tl.where(self._starts, 1, 0), axis=-1) - 1
-
-    @functools.cached_property
-    def _sizes(self) -> np.ndarray:
-        return np.maximum(np.bincount(self._labels), 1)
+    def _bins(self) -> tuple[np.ndarray, np.ndarray]:
+        """On NumPy, each entry's run, counted through the whole tensor, and each run's size."""
+        labels = np.cumsum(self._starts, dtype=np.intp)
+        return labels, np.maximum(np.bincount(labels), 1)
 
     def mean(self, values: Tensor) -> Tensor:
         if _is_numpy():
-            means = np.bincount(self._labels, values.ravel()) / self._sizes
-            return means.astype(values.dtype).take(self._labels, mode="clip").reshape(values.shape)
+            labels, sizes = self._bins
+            means = np.bincount(labels, values.ravel()) / sizes
+            return means.astype(values.dtype).take(labels, mode="clip").reshape(values.shape)
         ones = tl.zeros_like(values) + 1
         return self._reduce(values, "sum") / self._reduce(ones, "sum")
 
@@ -409,28 +412,6 @@ class Runs:
         for _ in distances:
             first = take(first, first)
         return take(values, first)
-
-
-def has_tridiagonal_solver() -> bool:
-    return _is_numpy()
-
-
-def tridiagonal_solver(diagonal: Tensor, beside: Tensor) -> Callable[[Tensor], Tensor]:
-    """LAPACK's solver, in float64, for positive definite systems along the last axis.
-
-    `beside` links each entry to the next, and is zero at the end, so all form one system.
-    """
-
-    @functools.cache
-    def factors(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        bands = np.empty((2, *shape))
-        bands[0], bands[1] = diagonal, beside
-        return scipy.linalg.lapack.dpttrf(bands[0].ravel(), bands[1].ravel()[:-1], True, True)[:2]
-
-    def solve(rhs: np.ndarray) -> np.ndarray:
-        return scipy.linalg.lapack.dpttrs(*factors(rhs.shape), rhs.ravel())[0].reshape(rhs.shape)
-
-    return solve
 
 
 def place_sparse(matrix: scipy.sparse.csr_array, like: Tensor) -> Any:

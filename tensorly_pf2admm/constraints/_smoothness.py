@@ -9,14 +9,7 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._backend import (
-    Tensor,
-    column_dot,
-    has_tridiagonal_solver,
-    place,
-    place_sparse,
-    sparse_matmul,
-)
+from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul, suits_scipy
 from .._checks import check_flag, check_integer, check_matrix
 from .._layout import Rows
 from .._linalg import flat_matmul, transposed
@@ -102,7 +95,7 @@ class Smooth(Penalty):
 
     def _solves_for_slopes(self, length: int) -> bool:
         is_tridiagonal = self.order == 1 and not self.periodic
-        return is_tridiagonal and length > _TINY and has_tridiagonal_solver()
+        return is_tridiagonal and length > _TINY and suits_scipy()
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
         differences = Differences.build(rows, self.order, self.periodic, like)

@@ -6,8 +6,11 @@ that a product of blocks is a few operations on long arrays.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
+import numpy as np
+import scipy.linalg
 import tensorly as tl
 
 from ..._backend import Tensor
@@ -68,6 +71,26 @@ def factorise(diagonal: Tensor, below: Tensor) -> Callable[[Tensor], Tensor]:
         odd = times(inverse, odd) - times(back, even[..., : count // 2]) - times(forth, following)
         both = tl.stack([even, onto_previous(odd)], axis=-1)
         return tl.reshape(both, (*even.shape[:-1], -1))[..., :count]
+
+    return solve
+
+
+def factorise_on_host(
+    diagonal: np.ndarray, beside: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """LAPACK's solver, in float64, for positive definite tridiagonal systems along the last axis.
+
+    `beside` links each entry to the next, and is zero at the end, so all form one system.
+    """
+
+    @functools.cache
+    def factors(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        bands = np.empty((2, *shape))
+        bands[0], bands[1] = diagonal, beside
+        return scipy.linalg.lapack.dpttrf(bands[0].ravel(), bands[1].ravel()[:-1], True, True)[:2]
+
+    def solve(rhs: np.ndarray) -> np.ndarray:
+        return scipy.linalg.lapack.dpttrs(*factors(rhs.shape), rhs.ravel())[0].reshape(rhs.shape)
 
     return solve
 

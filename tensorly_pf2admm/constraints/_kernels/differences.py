@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._backend import Tensor, as_float, column_dot, place, tridiagonal_solver
+from ..._backend import Tensor, as_float, column_dot, place
 from ..._layout import Rows
 from ..._linalg import at_least, eps, shifted, tiny
-from .banded import factorise, inverted, times
+from .banded import factorise, factorise_on_host, inverted, times
 
 
 class Differences(NamedTuple):
@@ -103,9 +103,12 @@ class Differences(NamedTuple):
         return solve
 
     def solver_by_slopes(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
-        """For open first differences: solve for ``weight D x``, which no weight makes singular."""
+        """On the host, for first differences that do not wrap around.
+
+        It solves for ``weight D x``, whose system no weight makes singular.
+        """
         beside = -self.inside * shifted(self.inside, -1)
-        solve_slopes = tridiagonal_solver(2 + 1 / (np.float64(weight) + tiny(weight)), beside)
+        solve_slopes = factorise_on_host(2 + 1 / (np.float64(weight) + tiny(weight)), beside)
 
         def solve(columns: Tensor) -> Tensor:
             slopes = solve_slopes(self._inner(columns))
