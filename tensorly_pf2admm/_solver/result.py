@@ -9,7 +9,7 @@ import tensorly as tl
 
 from .._backend import Tensor, column_dot, compiled, gram
 from .._layout import Stack, as_matrices
-from .._linalg import diagonal, eps, positive_part, svd, tiny, transposed
+from .._linalg import cross, diagonal, eps, positive_part, svd, tiny, transposed
 from ..constraints import L2Ball
 from .balance import column_norms, normalised
 from .measures import component_energies, component_sizes, standing
@@ -44,6 +44,16 @@ def congruences(model: Model) -> Tensor:
     modes = model.columns(0), model.blueprint, model.columns(2)
     first, second, third = (gram(modes[i] / column_norms(model, i))[0] for i in range(3))
     return first * second * third
+
+
+@compiled
+def likeness(model: Model, other: Model) -> Tensor:
+    """The least cosine, in modes 0 and 2 together, of a component with its best match."""
+    first, third = (
+        cross(*[each.columns(i) / column_norms(each, i) for each in (model, other)])[0]
+        for i in (0, 2)
+    )
+    return tl.min(tl.max(tl.abs(first * third), axis=1))
 
 
 @compiled

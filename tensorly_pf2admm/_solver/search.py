@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import read
+from .._backend import read, to_host
 from .driver import Run, advance
 from .problem import Problem
-from .result import Solution, solution
+from .result import Solution, likeness, solution
 from .revival import dead, lifted, redrawn
 from .starts import rivals
-from .state import Report, State
+from .state import Model, Report, State
 
 _CHECK_EVERY = 100
 _RACE_EVERY = 4
@@ -26,6 +26,8 @@ _SLOW = 50
 """The iterations after which a start counts as slow."""
 _WORTHWHILE = 1e-4
 """The share by which one start must beat another."""
+_ALIKE = 0.95
+"""The likeness from which two models count as having the same components."""
 
 
 class Watcher(NamedTuple):
@@ -94,23 +96,30 @@ class Search(NamedTuple):
                 may_lift = self._challenge(run, lifted(self.problem, run.state))
             if wants_opinion and count > (_SLOW if run.is_over else _CHECK_EVERY):
                 wants_opinion = False
-                self._challenge(run, itertools.islice(rivals(self.problem, self.rng), 2))
+                # After a fairly short fit, only other components are worth a long trial.
+                known = run.state.model if count <= _CHECK_EVERY else None
+                self._challenge(run, itertools.islice(rivals(self.problem, self.rng), 2), known)
 
-    def _challenge(self, run: Run, challengers: Iterable[State]) -> bool:
+    def _challenge(
+        self, run: Run, challengers: Iterable[State], known: Model | None = None
+    ) -> bool:
         """Go on from the best challenger, if a short trial shows it to be ahead."""
         to_beat, has_lost = run.last.merit - _WORTHWHILE * abs(run.last.merit), False
         for trial in map(Run, challengers):
-            last = self._try(trial, to_beat)
+            last = self._try(trial, to_beat, known)
             if last.merit < to_beat and last.gap < max(1e-2, run.last.gap):
                 run.resume_from(trial.state)
                 to_beat, has_lost = last.merit, True
         return has_lost
 
-    def _try(self, trial: Run, to_beat: float) -> Report:
-        """Run a trial to its end, or until it is too far behind for the steps that it has left."""
-        for steps in range(2 * _RACE_EVERY, _TRIAL_STEPS + 1, _RACE_EVERY):
+    def _try(self, trial: Run, to_beat: float, known: Model | None) -> Report:
+        """Run a trial to its end, or until it is too far behind or finds the `known` components."""
+        for steps in range(_RACE_EVERY, _TRIAL_STEPS + 1, _RACE_EVERY):
             advance(self.problem, trial, steps)
-            if trial.is_over or _hope(trial, 2 * (_TRIAL_STEPS - steps)) > to_beat:
+            is_hopeless = steps > _RACE_EVERY and _hope(trial, 2 * (_TRIAL_STEPS - steps)) > to_beat
+            if trial.is_over or is_hopeless:
+                break
+            if known is not None and to_host(likeness(known, trial.state.model)) >= _ALIKE:
                 break
         return trial.last
 
