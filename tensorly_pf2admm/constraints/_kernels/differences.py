@@ -108,7 +108,7 @@ class Differences(NamedTuple):
         It solves for ``weight D x``, whose system no weight makes singular.
         """
         beside = -self.inside * shifted(self.inside, -1)
-        solve_slopes = factorise_on_host(2 + 1 / (np.float64(weight) + tiny(weight)), beside)
+        solve_slopes = factorise_on_host(2 + 1 / (weight.astype(float) + tiny(weight)), beside)
 
         def solve(columns: Tensor) -> Tensor:
             slopes = solve_slopes(self._inner(columns))
