@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._layout import Stack
-from tensorly_pf2admm._solver import momentum, step
+from tensorly_pf2admm._arrays.layout import Stack
+from tensorly_pf2admm._solver import step
+from tensorly_pf2admm._solver.acceleration import momentum
 
 from . import reporting
 from .problems import paper_problem, real_problems

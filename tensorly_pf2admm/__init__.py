@@ -1,17 +1,17 @@
 """PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
 
-from ._decomposition import parafac2_aoadmm
-from ._diagnostics import ConvergenceWarning, Diagnostics
-from ._estimator import Parafac2AOADMM
-from ._metrics import (
+from ._analysis.cross_validation import CrossValidation, cross_validate
+from ._analysis.metrics import (
     core_consistency,
     factor_match_score,
     slice_explained_variance,
     slice_residuals,
 )
-from ._model_selection import CrossValidation, cross_validate
-from ._plotting import plot_components, plot_convergence, plot_cross_validation
-from ._simulation import simulate
+from ._analysis.plots import plot_components, plot_convergence, plot_cross_validation
+from ._analysis.simulation import simulate
+from ._decomposition import parafac2_aoadmm
+from ._estimator import Parafac2AOADMM
+from ._fit.diagnostics import ConvergenceWarning, Diagnostics
 from .constraints import (
     L0,
     L1,

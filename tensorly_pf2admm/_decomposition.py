@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ._fitting import fit
+from ._fit.fitting import fit
 from ._inputs.arrangement import arrange
 from ._inputs.options import Options
 

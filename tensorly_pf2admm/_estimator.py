@@ -12,12 +12,12 @@ from tensorly.decomposition import Parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from ._backend import place, to_host
-from ._fitting import fit, fit_new_slices
+from ._fit.fitting import fit, fit_new_slices
+from ._fit.task import make_tensor
 from ._inputs.arrangement import arrange
 from ._inputs.init import HostModel
 from ._inputs.options import Options
 from ._solver.result import ball_multipliers
-from ._task import make_tensor
 
 # TensorLy's estimators share this mixin, which it does not export by name.
 DecompositionMixin: Any = Parafac2.__base__

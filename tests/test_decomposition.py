@@ -10,7 +10,7 @@ from tensorly.decomposition import parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor, apply_parafac2_projections, parafac2_to_slices
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm import _layout
+from tensorly_pf2admm._arrays import layout
 
 from .helpers import (
     EQUAL,
@@ -78,14 +78,14 @@ def test_padding_changes_no_result(monkeypatch):
     constraints = {0: pf.Smooth(0.1), 1: ["non_negative", pf.Smooth(0.1, order=2)]}
     options = {"constraints": constraints, "init": "random", "tol": 0, "n_iter_max": 15}
     padded = fit(slices, **options)[0]
-    monkeypatch.setattr(_layout, "_WORTHWHILE_ROWS", 1)
-    monkeypatch.setattr(_layout, "_WORTHWHILE_SHARE", 0)
-    assert len(_layout.group_by_length([len(x) for x in slices])) == 5
+    monkeypatch.setattr(layout, "_WORTHWHILE_ROWS", 1)
+    monkeypatch.setattr(layout, "_WORTHWHILE_SHARE", 0)
+    assert len(layout.group_by_length([len(x) for x in slices])) == 5
     assert_same_model(padded, fit(slices, **options)[0], 1e-8)
 
 
 def test_one_long_slice_gets_a_bucket_of_its_own():
-    assert sorted(map(len, _layout.group_by_length([30] * 999 + [30_000]))) == [1, 999]
+    assert sorted(map(len, layout.group_by_length([30] * 999 + [30_000]))) == [1, 999]
 
 
 def test_the_data_is_multiplied_twice_per_iteration(monkeypatch):

@@ -44,7 +44,7 @@ def imported_names(path):
 
 
 def test_imports_are_public_and_few():
-    extras = {"_plotting.py": {"matplotlib"}, "_progress_bar.py": {"tqdm"}}
+    extras = {"plots.py": {"matplotlib"}, "progress_bar.py": {"tqdm"}}
     for path in SOURCE.rglob("*.py"):
         allowed = {
             "tensorly",

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
+from .._arrays.layout import Layout, Rows, Stack, group_by_length, pad
 from .._backend import Tensor, as_working_tensor, compiled, device_of, is_sharded, place, to_host
-from .._layout import Layout, Rows, Stack, group_by_length, pad
 from .containers import Opened, open_slices
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import transposed
 from .._backend import Tensor, compiled, host_dtype, place, slice_squares, to_host
-from .._layout import Layout, Stack
-from .._linalg import transposed
 from .._slices import DenseSlices, MaskedSlices, Slices, SparseSlices
 from .arrangement import Arranged, refuse_infinities
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._arrays.checks import check_matrix
 from .._backend import to_host
-from .._checks import check_matrix
 
 STRATEGIES = ("auto", "random", "svd")
 

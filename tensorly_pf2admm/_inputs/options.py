@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_flag, check_integer, check_non_negative, check_random_state
+from .._arrays.checks import check_flag, check_integer, check_non_negative, check_random_state
 from ..constraints._resolve import PerMode, parse_constraints, parse_mode
 from .init import STRATEGIES, HostModel, read_model
 

@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import tensorly as tl
 
+from .._arrays.layout import Layout, Stack
 from .._backend import STATIC, Tensor, column_dot, gram
-from .._layout import Layout, Stack
 
 
 class Product(NamedTuple):

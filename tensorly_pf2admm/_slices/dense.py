@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import tensorly as tl
 
+from .._arrays.layout import Stack
+from .._arrays.linalg import transposed
 from .._backend import Tensor, compiles, rows_times, slice_squares, tree
-from .._layout import Stack
-from .._linalg import transposed
 from .base import Product, Slices
 
 # Residuals are formed this many entries at a time, so that the data is never doubled.

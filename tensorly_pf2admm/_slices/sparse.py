@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import transposed
 from .._backend import Tensor, place, place_sparse, sparse_matmul, tree
-from .._layout import Layout, Stack
-from .._linalg import transposed
 from .base import Slices
 
 

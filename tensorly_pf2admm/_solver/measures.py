@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from .._arrays.layout import Stack
+from .._arrays.linalg import eps, squared_norms, tiny, total
 from .._backend import Tensor, column_dot
-from .._layout import Stack
-from .._linalg import eps, squared_norms, tiny, total
 from .problem import Mode, Problem
 from .state import Factor, Model, Tension
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import squared_norms, total
 from .._backend import STATIC, Tensor, place, tree
-from .._layout import Layout, Stack
-from .._linalg import squared_norms, total
 from .._slices import Slices
 from ..constraints import Constraint, NonNegative, Ridge
 from ..constraints._base import Operator, Site, Traits

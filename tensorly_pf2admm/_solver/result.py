@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from .._arrays.layout import Stack, as_matrices
+from .._arrays.linalg import cross, diagonal, eps, positive_part, svd, tiny, transposed
 from .._backend import Tensor, column_dot, compiled, gram
-from .._layout import Stack, as_matrices
-from .._linalg import cross, diagonal, eps, positive_part, svd, tiny, transposed
 from ..constraints import L2Ball
-from .balance import column_norms, normalised
+from .acceleration.balance import column_norms, normalised
+from .aoadmm.updates import product_of
 from .measures import component_energies, component_sizes, standing
 from .problem import Problem
 from .state import Model, State
-from .updates import product_of
 
 
 class Solution(NamedTuple):

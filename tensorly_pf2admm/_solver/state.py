@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from .._arrays.layout import Stack
 from .._backend import Tensor
-from .._layout import Stack
 
 
 class Factor(NamedTuple):

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from .._arrays.linalg import at_most, eps
 from .._backend import Tensor, as_float, branch, select
-from .._linalg import at_most, eps
-from .balance import best_scales, rescaled
+from .acceleration.balance import best_scales, rescaled
+from .acceleration.momentum import extrapolate, next_streak, trail
+from .aoadmm.rho import initial_tuning, squeezed, tune
+from .aoadmm.stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
+from .aoadmm.subproblem import Context
+from .aoadmm.updates import Sweep, product_of, sweep
 from .measures import component_sizes, standing, tensions_of
-from .momentum import extrapolate, next_streak, trail
 from .problem import Problem
-from .rho import initial_tuning, squeezed, tune
 from .state import Model, Report, State, Tension
-from .stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
-from .subproblem import Context
-from .updates import Sweep, product_of, sweep
 
 
 class _Trial(NamedTuple):

@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import tensorly as tl
 
+from .._arrays.checks import check_non_negative, check_positive
+from .._arrays.layout import Rows
+from .._arrays.linalg import positive_part, transposed
 from .._backend import STATIC, Tensor, as_working_tensor, compiled, host_dtype, place, to_host, tree
-from .._checks import check_non_negative, check_positive
-from .._layout import Rows
-from .._linalg import positive_part, transposed
 from ._value import Value
 
 Operator = Callable[[Tensor, Any], tuple[Tensor, Any]]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .._arrays.checks import check_matrix, check_number
+from .._arrays.layout import Rows, pad
+from .._arrays.linalg import positive_part
 from .._backend import Tensor, place
-from .._checks import check_matrix, check_number
-from .._layout import Rows, pad
-from .._linalg import positive_part
 from ._base import Constraint, FirstCall, Operator, Site, Traits, as_written
 
 

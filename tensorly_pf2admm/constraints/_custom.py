@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .._arrays.layout import Rows
+from .._arrays.linalg import transposed
 from .._backend import Tensor, as_float, check_compiles, map_matrices, place, to_host
-from .._layout import Rows
-from .._linalg import transposed
 from ._base import Constraint, Site, Traits
 
 

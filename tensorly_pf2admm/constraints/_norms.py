@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import tensorly as tl
 
-from .._backend import Tensor, as_float, positions
-from .._checks import check_integer, check_positive
-from .._layout import Rows
-from .._linalg import (
+from .._arrays.checks import check_integer, check_positive
+from .._arrays.layout import Rows
+from .._arrays.linalg import (
     absolute_sums,
     at_least,
     nearest_orthonormal,
@@ -15,6 +14,7 @@ from .._linalg import (
     squared_norms,
     transposed,
 )
+from .._backend import Tensor, as_float, positions
 from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, as_written
 from ._sparsity import shrink
 

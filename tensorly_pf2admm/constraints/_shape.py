@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays.checks import check_flag
+from .._arrays.layout import Rows
+from .._arrays.linalg import absolute_sums, positive_part
 from .._backend import Tensor, as_float, place, positions
-from .._checks import check_flag
-from .._layout import Rows
-from .._linalg import absolute_sums, positive_part
 from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, then
 from ._kernels.peak import best_peak
 from ._kernels.taut_string import plateaus, taut_string

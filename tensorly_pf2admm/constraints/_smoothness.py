@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
+from .._arrays.checks import check_flag, check_integer, check_matrix
+from .._arrays.layout import Rows
+from .._arrays.linalg import flat_matmul, transposed
 from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul, suits_scipy
-from .._checks import check_flag, check_integer, check_matrix
-from .._layout import Rows
-from .._linalg import flat_matmul, transposed
 from ._base import FirstCall, Operator, Penalty, Site, Traits
 from ._kernels.conjugate_gradient import improve
 from ._kernels.differences import Differences

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import tensorly as tl
 
+from .._arrays.checks import check_integer
+from .._arrays.linalg import absolute_sums, positive_part, tiny
 from .._backend import Tensor, as_float, column_dot
-from .._checks import check_integer
-from .._linalg import absolute_sums, positive_part, tiny
 from ._base import Constraint, Penalty, Site, Traits
 
 

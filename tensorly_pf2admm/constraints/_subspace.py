@@ -9,10 +9,10 @@ import numpy as np
 import scipy.interpolate
 import scipy.linalg
 
+from .._arrays.checks import check_integer, check_matrix
+from .._arrays.layout import Rows
+from .._arrays.linalg import flat_matmul, transposed
 from .._backend import Tensor, place
-from .._checks import check_integer, check_matrix
-from .._layout import Rows
-from .._linalg import flat_matmul, transposed
 from ._base import Constraint, Site, Traits
 
 

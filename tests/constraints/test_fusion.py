@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._layout import Rows
+from tensorly_pf2admm._arrays.layout import Rows
 from tensorly_pf2admm.constraints._base import Site
 from tensorly_pf2admm.constraints._fusion import Fused, fuse
 

@@ -7,8 +7,8 @@ import scipy.sparse
 import tensorly as tl
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._arrays.layout import Layout, as_matrices
 from tensorly_pf2admm._backend import compiled
-from tensorly_pf2admm._layout import Layout, as_matrices
 from tensorly_pf2admm._solver.problem import Mode
 from tensorly_pf2admm.constraints import _smoothness
 from tensorly_pf2admm.constraints._custom import Adapted

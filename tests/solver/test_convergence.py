@@ -5,7 +5,7 @@ import pytest
 from tensorly.decomposition import parafac2
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._layout import Stack
+from tensorly_pf2admm._arrays.layout import Stack
 from tensorly_pf2admm._solver.result import likeness
 from tensorly_pf2admm._solver.state import Factor, Model
 

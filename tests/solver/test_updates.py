@@ -6,8 +6,8 @@ import scipy.linalg
 import scipy.optimize
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._layout import Stack
-from tensorly_pf2admm._solver.projection import project
+from tensorly_pf2admm._arrays.layout import Stack
+from tensorly_pf2admm._solver.aoadmm.projection import project
 
 from ..constraints.oracles import each_column, total_variation
 from ..helpers import fit, host, make_data, parts, squared_error, tensor

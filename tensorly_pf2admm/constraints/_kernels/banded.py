@@ -13,8 +13,8 @@ import numpy as np
 import scipy.linalg
 import tensorly as tl
 
+from ..._arrays.linalg import shifted, zero_padded
 from ..._backend import Tensor
-from ..._linalg import shifted, zero_padded
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
+from ..._arrays.linalg import eps, squared_norms
 from ..._backend import Tensor, column_dot, loop, repeat
-from ..._linalg import eps, squared_norms
 
 _REDUCTION = 1e-4
 _STEPS_PER_TEST = 8

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
+from ..._arrays.layout import Rows
+from ..._arrays.linalg import at_least, eps, shifted, tiny
 from ..._backend import Tensor, as_float, column_dot, place
-from ..._layout import Rows
-from ..._linalg import at_least, eps, shifted, tiny
 from .banded import factorise, factorise_on_host, inverted, times
 
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
+from ..._arrays.linalg import eps, squared_norms
 from ..._backend import Runs, Tensor, as_float, as_signs, branch, loop_by_column
-from ..._linalg import eps, squared_norms
 
 
 class _Trial(NamedTuple):

@@ -1,0 +1,1 @@
+"""What comes before and after a fit: simulation, choosing a model, metrics and plots."""

@@ -1,0 +1,1 @@
+"""Padding, small algebra, and checks of single arguments."""

@@ -1,0 +1,78 @@
+"""Checks of single arguments, with errors that name the argument and the cause."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import to_host
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any) -> float:
+    if getattr(value, "shape", None) == ():
+        value = to_host(value).item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, got NaN.")
+    return float(value)
+
+
+def check_non_negative(name: str, value: Any) -> float:
+    number = check_number(name, value)
+    if number < 0 or math.isinf(number):
+        raise ValueError(f"{name} must be finite and non-negative, got {value}.")
+    return number
+
+
+def check_positive(name: str, value: Any) -> float:
+    number = check_number(name, value)
+    if number <= 0 or math.isinf(number):
+        raise ValueError(f"{name} must be finite and positive, got {value}.")
+    return number
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_matrix(name: str, value: Any) -> np.ndarray:
+    """A float64 copy of a finite, real matrix."""
+    try:
+        array = to_host(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a matrix, but its rows differ in length.") from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    if array.ndim != 2 or array.size == 0:
+        raise ValueError(f"{name} must be a non-empty matrix, got shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return np.array(array, dtype=float)
+
+
+def check_random_state(seed: Any) -> np.random.RandomState:
+    """A generator on the host, so that every backend draws the same numbers."""
+    if isinstance(seed, np.random.RandomState):
+        return seed
+    if isinstance(seed, np.random.Generator):
+        return np.random.RandomState(seed.integers(2**32))
+    if seed is None:
+        return tl.check_random_state(None)
+    if check_integer("random_state", seed, 0) >= 2**32:
+        raise ValueError(f"random_state must be below 2**32, got {seed}.")
+    return np.random.RandomState(seed)

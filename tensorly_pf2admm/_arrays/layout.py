@@ -1,0 +1,208 @@
+"""How matrices of different lengths are padded into a few buckets."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import STATIC, Tensor, place, tree, unstack
+from .linalg import transposed
+
+# A bucket is split only if that saves this share of all rows, and at least this many.
+_WORTHWHILE_SHARE = 0.08
+_WORTHWHILE_ROWS = 1000
+
+
+class Stack(NamedTuple):
+    """One tensor for each bucket, with the arithmetic of a single tensor."""
+
+    blocks: tuple[Tensor, ...]
+
+    def map(self, function: Callable[..., Tensor], *others: Stack) -> Stack:
+        return Stack(tuple(map(function, self.blocks, *[other.blocks for other in others])))
+
+    def per_matrix(self, function: Callable[..., Tensor], other: Stack | None = None) -> Tensor:
+        """Reduce every matrix to something small, and join the buckets' results."""
+        operands = (self.blocks,) if other is None else (self.blocks, other.blocks)
+        parts = list(map(function, *operands))
+        return parts[0] if len(parts) == 1 else tl.concatenate(parts, axis=0)
+
+    def split(self, per_matrix: Tensor) -> tuple[Tensor, ...]:
+        """Deal a tensor with an entry for each matrix, or one for all, into the buckets."""
+        if len(self.blocks) == 1 or per_matrix.shape[0] == 1:
+            return (per_matrix,) * len(self.blocks)
+        ends = list(itertools.accumulate(block.shape[0] for block in self.blocks))
+        return tuple(per_matrix[first:end] for first, end in itertools.pairwise([0, *ends]))
+
+    def mixed(self, matrices: Tensor) -> Stack:
+        """Combine each matrix's columns by its own ``(rank, rank)`` matrix."""
+        return Stack(tuple(map(operator.matmul, self.split(matrices), self.blocks)))
+
+    def scaled(self, weights: Tensor) -> Stack:
+        return Stack(tuple(map(operator.mul, self.blocks, self.split(weights))))
+
+    def __add__(self, other: Stack) -> Stack:  # type: ignore[override]
+        return Stack(tuple(map(operator.add, self.blocks, other.blocks)))
+
+    def __iadd__(self, other: Stack) -> Stack:  # type: ignore[override]
+        """In place where the backend allows it, so only for a temporary."""
+        return Stack(tuple(map(operator.iadd, self.blocks, other.blocks)))
+
+    def __isub__(self, other: Stack) -> Stack:
+        return Stack(tuple(map(operator.isub, self.blocks, other.blocks)))
+
+    def __sub__(self, other: Stack) -> Stack:
+        return Stack(tuple(map(operator.sub, self.blocks, other.blocks)))
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Which slices a bucket holds, and which of their rows are real.
+
+    A slice with fewer rows than the rank is completed by *virtual* rows, which the solver
+    treats as missing data. Masks are ``(matrices, 1, length)``, or None if not needed.
+    """
+
+    members: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    lengths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    padded_length: int = dataclasses.field(metadata=STATIC)
+    real: Tensor | None = None
+    virtual: Tensor | None = None
+
+    @classmethod
+    def build(
+        cls, members: Sequence[int], lengths: Sequence[int], like: Tensor, minimum: int = 1
+    ) -> Rows:
+        padded_length = max(*lengths, minimum)
+        index = np.arange(padded_length)
+        real = index < np.reshape(lengths, (-1, 1, 1))
+        virtual = ~real & (index < minimum)
+        return cls(
+            tuple(members),
+            tuple(lengths),
+            padded_length,
+            None if real.all() else place(real, like, slice_axis=0),
+            place(virtual, like, slice_axis=0) if virtual.any() else None,
+        )
+
+    @property
+    def broadcast_lengths(self) -> tuple[int, ...]:
+        """Each matrix's length, or just one if they share it, for tensors that broadcast."""
+        return self.lengths if len(set(self.lengths)) > 1 else self.lengths[:1]
+
+    def masked(self, columns: Tensor) -> Tensor:
+        return columns if self.real is None else columns * self.real
+
+    def mask(self, like: Tensor) -> Tensor:
+        """The mask of real rows as a tensor, even if there is no padding."""
+        if self.real is None:
+            return tl.ones((1, 1, self.padded_length), **tl.context(like))
+        return self.real
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The buckets of a mode. Inside the solver, slices are in bucket order."""
+
+    buckets: tuple[Rows, ...]
+    to_buckets: Tensor | None = None
+    to_slices: Tensor | None = None
+
+    @classmethod
+    def build(
+        cls,
+        lengths: Sequence[int],
+        like: Tensor,
+        members: Sequence[Sequence[int]] = ((0,),),
+        minimum: int = 1,
+    ) -> Layout:
+        buckets = [
+            Rows.build(group, [lengths[i] for i in group], like, minimum) for group in members
+        ]
+        order = np.concatenate([np.asarray(group) for group in members])
+        indices = [] if (np.diff(order) > 0).all() else [order, np.argsort(order)]
+        return cls(
+            tuple(buckets),
+            *[place(index, like, dtype=np.int64) for index in indices],
+        )
+
+    @functools.cached_property
+    def lengths(self) -> list[int]:
+        """The number of rows of each matrix, in the caller's order."""
+        return self.ordered([rows.lengths for rows in self.buckets])
+
+    @property
+    def has_virtual_rows(self) -> bool:
+        return any(rows.virtual is not None for rows in self.buckets)
+
+    def ordered(self, per_bucket: Sequence[Sequence[Any]]) -> list[Any]:
+        """Items that are listed bucket by bucket, in the caller's order."""
+        items: dict[int, Any] = {}
+        for rows, bucket_items in zip(self.buckets, per_bucket, strict=True):
+            items.update(zip(rows.members, bucket_items, strict=True))
+        return [items[i] for i in range(len(items))]
+
+    def spread(self, mode_0: Tensor) -> Tensor:
+        """Mode 0's columns ``(1, rank, slices)`` as weights ``(slices, rank, 1)``."""
+        weights = tl.transpose(mode_0, (2, 1, 0))
+        return weights if self.to_buckets is None else weights[self.to_buckets]
+
+    def collect(self, weights: Tensor) -> Tensor:
+        """The inverse of `spread`."""
+        weights = weights if self.to_slices is None else weights[self.to_slices]
+        return tl.transpose(weights, (2, 1, 0))
+
+    def real_rows(self, stack: Stack) -> Stack:
+        """The stack with its virtual rows zeroed."""
+        if not self.has_virtual_rows:
+            return stack
+        return Stack(tuple(map(Rows.masked, self.buckets, stack.blocks)))
+
+    def pack(self, matrices: Sequence[np.ndarray], like: Tensor) -> Stack:
+        """Host matrices ``(rows, rank)`` as padded columns on like's device."""
+        blocks = []
+        for rows in self.buckets:
+            block = pad([matrices[i] for i in rows.members], rows.padded_length, np.dtype(float))
+            blocks.append(place(block.transpose(0, 2, 1), like, slice_axis=0))
+        return Stack(tuple(blocks))
+
+    def unpack(self, matrices: Stack) -> list[Tensor]:
+        """Padded matrices ``(rows, rank)`` as a list in the caller's order."""
+        pairs = zip(matrices.blocks, self.buckets, strict=True)
+        return self.ordered([unstack(block, rows.lengths) for block, rows in pairs])
+
+
+def as_matrices(columns: Stack) -> Stack:
+    return columns.map(transposed)
+
+
+def pad(matrices: Sequence[np.ndarray], length: int, dtype: np.dtype) -> np.ndarray:
+    """Stack host matrices, with rows of zeros below the shorter ones."""
+    block = np.zeros((len(matrices), length, matrices[0].shape[1]), dtype)
+    for padded, matrix in zip(block, matrices, strict=True):
+        padded[: len(matrix)] = matrix
+    return block
+
+
+def group_by_length(lengths: Sequence[int]) -> list[list[int]]:
+    """Split slices into a few groups, so that padding to each group's longest is cheap."""
+    sizes = np.asarray(lengths)
+    worthwhile = max(_WORTHWHILE_SHARE * sizes.sum(), _WORTHWHILE_ROWS)
+
+    def divide(group: np.ndarray) -> list[list[int]]:
+        savings = np.arange(1, len(group) + 1) * (sizes[group[-1]] - sizes[group])
+        cut = int(np.argmax(savings)) + 1
+        if savings[cut - 1] < worthwhile:
+            return [sorted(group.tolist())]
+        return divide(group[:cut]) + divide(group[cut:])
+
+    return divide(np.argsort(sizes, kind="stable"))

@@ -1,0 +1,127 @@
+"""Small batched operations, built from TensorLy's.
+
+Factors are held as *columns*: tensors ``(matrices, rank, length)``, the transposes of the
+factor matrices, so that every column is contiguous.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import tensorly as tl
+
+from .._backend import Tensor, column_dot
+
+
+def eps(like: Tensor) -> float:
+    """The relative precision of like's dtype."""
+    return _limits(like.dtype)[0]
+
+
+def tiny(like: Tensor) -> float:
+    """A positive number to add to divisors, far below any that matters."""
+    return _limits(like.dtype)[1]
+
+
+@functools.cache
+def _limits(dtype: Any) -> tuple[float, float]:
+    return (2.0**-23, 1e-30) if "32" in str(dtype) else (2.0**-52, 1e-200)
+
+
+def eye(like: Tensor) -> Tensor:
+    """The identity that matches a stack of square matrices."""
+    return tl.eye(like.shape[-1], **tl.context(like))
+
+
+def transposed(stack: Tensor) -> Tensor:
+    return stack.mT if hasattr(stack, "mT") else tl.transpose(stack, (0, 2, 1))
+
+
+def cross(left: Tensor, right: Tensor) -> Tensor:
+    """The inner products of all pairs of columns."""
+    return tl.matmul(left, transposed(right))
+
+
+def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
+    """``columns @ matrices``, as a single product if they all share one matrix."""
+    if matrices.shape[0] > 1:
+        return tl.matmul(columns, matrices)
+    flat = tl.matmul(tl.reshape(columns, (-1, columns.shape[-1])), matrices[0])
+    return tl.reshape(flat, (*columns.shape[:-1], -1))
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """The diagonals, ``(matrices, rank, 1)``."""
+    return column_dot(matrices, eye(matrices))
+
+
+def total(stack: Tensor) -> Tensor:
+    """The sum over the first axis."""
+    if stack.shape[0] == 1:
+        return stack[0]
+    return stack.sum(0) if hasattr(stack, "sum") else tl.sum(stack, axis=0)
+
+
+def squared_norms(columns: Tensor) -> Tensor:
+    return column_dot(columns, columns)
+
+
+def absolute_sums(columns: Tensor) -> Tensor:
+    return tl.sum(tl.abs(columns), axis=-1)[..., None]
+
+
+def positive_part(values: Tensor) -> Tensor:
+    # PyTorch refuses a scalar here, and NumPy is slower with one.
+    return tl.maximum(values, tl.zeros_like(values[:1] if len(values.shape) > 2 else values))
+
+
+def at_least(values: Tensor, floor: Tensor | float) -> Tensor:
+    return tl.where(values > floor, values, floor)
+
+
+def at_most(values: Tensor, ceiling: Tensor | float) -> Tensor:
+    return tl.where(values < ceiling, values, ceiling)
+
+
+def shifted(values: Tensor, places: int = 1) -> Tensor:
+    """Move entries along the last axis, forwards if `places` > 0, filling with zeros."""
+    if places > 0:
+        parts = [tl.zeros_like(values[..., :places]), values[..., :-places]]
+    else:
+        parts = [values[..., -places:], tl.zeros_like(values[..., places:])]
+    return tl.concatenate(parts, axis=-1)
+
+
+def zero_padded(values: Tensor, before: int, after: int) -> Tensor:
+    """Pad the last axis, by no more than its length."""
+    if before == after == 0:
+        return values
+    zeros = tl.zeros_like(values[..., : max(before, after)])
+    return tl.concatenate([zeros[..., :before], values, zeros[..., :after]], axis=-1)
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    return tl.solve(matrices, tl.zeros_like(matrices) + eye(matrices))
+
+
+def finite(matrices: Tensor) -> Tensor:
+    """Zeros for NaN, on which LAPACK would raise. The objective then reports the trouble."""
+    return tl.where(tl.abs(matrices) < math.inf, matrices, 0)
+
+
+def svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``U, s, Vᵀ`` for a stack of square matrices."""
+    left, values, right = tl.svd(finite(matrices)[None], full_matrices=False)
+    if tuple(right.shape) != tuple(left.shape):
+        # A backend that transposes V by reversing every axis, batch axes too.
+        right = tl.transpose(right, (3, 2, 0, 1))
+    return left[0], values[0], right[0]
+
+
+def nearest_orthonormal(columns: Tensor) -> Tensor:
+    """The nearest orthonormal columns, even to dependent ones. Padding stays zero."""
+    basis, triangle = tl.qr(transposed(columns))
+    left, _, right = svd(transposed(triangle))
+    return cross(tl.matmul(left, right), basis)

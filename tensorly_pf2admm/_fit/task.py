@@ -1,0 +1,125 @@
+"""Setting up a fit, and turning what the solver finds back into the user's terms."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+from .._arrays.layout import Layout
+from .._arrays.linalg import eps
+from .._backend import Tensor, place
+from .._inputs.arrangement import Arranged
+from .._inputs.entries import load
+from .._inputs.init import HostModel, with_virtual_rows
+from .._inputs.options import Options
+from .._solver.initialisation import Factors
+from .._solver.problem import Mode, Problem, Settings
+from .._solver.result import Solution, in_units, with_unit_columns
+from ..constraints import Constraint, L2Ball
+from ..constraints._custom import Adapted, is_custom
+from ..constraints._fusion import traits_of
+from ..constraints._resolve import check_ball_fits, modes_needing_a_ball
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A problem for the solver, with what it takes to translate to and from it."""
+
+    problem: Problem
+    constraints: dict[int, tuple[Constraint, ...]]
+    added_balls: list[int]
+    """The modes to which the scale rule added a ball."""
+    unit: float
+    """What the data was divided by. The first of the movable modes takes it back."""
+    feasibility_tol: float
+
+    @classmethod
+    def build(cls, data: Arranged, options: Options, fixed_blueprint: bool = False) -> Task:
+        like, rank, fixed = data.like, options.rank, options.fixed_modes
+        lengths = len(data.layout.lengths), data.n_columns
+        layouts = Layout.build(lengths[:1], like), data.layout, Layout.build(lengths[1:], like)
+        applied, active = _adapt_constraints(options, layouts, like)
+        added_balls = [] if fixed_blueprint else modes_needing_a_ball(active, fixed)
+        for mode in added_balls:
+            check_ball_fits(active[mode], mode, max(layouts[mode].lengths))
+            applied[mode] += (L2Ball(1),)
+            active[mode].append(L2Ball(1))
+        modes = tuple(Mode.build(layouts[i], active[i], rank, like, i in fixed) for i in range(3))
+        carriers = [modes[0], modes[2]] + [modes[1]] * (not fixed_blueprint)
+        soft = any(not traits_of(c).hard for group in active for c in group)
+        may_rescale = not soft and any(mode.is_scale_free for mode in carriers)
+        slices, unit = load(data, may_rescale, needs_columns=2 not in fixed)
+
+        feasibility_tol = max(options.feasibility_tol, 64 * eps(like))
+        tol = options.tol and max(options.tol, eps(like) ** 2)
+        numbers = tol, feasibility_tol, options.n_iter_inner
+        settings = Settings(*[place(number, like) for number in numbers])
+        problem = Problem(slices, modes, settings, like, rank, fixed_blueprint)
+        return cls(problem, applied, added_balls, unit, feasibility_tol)
+
+    def with_ridge_on_mode_0(self, strengths: np.ndarray) -> Task:
+        first, *others = self.problem.modes
+        first = dataclasses.replace(first, ridge=place(strengths, self.problem.like))
+        problem = dataclasses.replace(self.problem, modes=(first, *others))
+        return dataclasses.replace(self, problem=problem)
+
+    def factors(self, model: HostModel) -> Factors:
+        """A model of these slices as the solver holds it."""
+        problem, like = self.problem, self.problem.like
+        factors = list(model.factors)
+        carrier = (*problem.movable_modes, 0)[0]
+        factors[carrier] = factors[carrier] * (model.weights / self.unit)
+        evolving = [with_virtual_rows(projection) @ factors[1] for projection in model.projections]
+        return Factors(
+            weights=place(factors[0].T[None], like, slice_axis=2),
+            evolving=problem.data.layout.pack(evolving, like),
+            loadings=place(factors[2].T[None], like),
+            blueprint=place(factors[1].T[None], like),
+        )
+
+    def in_user_terms(self, result: Solution, normalize_factors: bool) -> Solution:
+        if self.unit != 1:
+            carrier = self.problem.movable_modes[0]
+            scales = [self.unit if mode == carrier else 1 for mode in range(3)]
+            result = in_units(result, tuple(place(scale, self.problem.like) for scale in scales))
+        return with_unit_columns(result) if normalize_factors else result
+
+    def decomposition(self, result: Solution) -> Parafac2Tensor:
+        projections = self.problem.data.layout.unpack(result.projections)
+        return make_tensor(result.weights, result.factors, projections)
+
+
+def make_tensor(
+    weights: Tensor, factors: Sequence[Tensor], projections: list[Tensor]
+) -> Parafac2Tensor:
+    """A `Parafac2Tensor` of projections that are orthonormal by construction.
+
+    Its constructor would check them one by one: a wait for the device for each slice, and on
+    JAX several compilations for each length.
+    """
+    tensor = Parafac2Tensor.__new__(Parafac2Tensor)
+    tensor.weights, tensor.factors, tensor.projections = weights, list(factors), projections
+    tensor.shape = tuple((projection.shape[0], factors[2].shape[0]) for projection in projections)
+    tensor.rank = factors[0].shape[1]
+    return tensor
+
+
+def _adapt_constraints(
+    options: Options, layouts: Sequence[Layout], like: Tensor
+) -> tuple[dict[int, tuple[Constraint, ...]], list[list[Constraint]]]:
+    """Each mode's constraints as the user should see them, and as the solver takes them."""
+    applied: dict[int, tuple[Constraint, ...]] = {}
+    active: list[list[Constraint]] = []
+    for mode, constraints in enumerate(options.constraints):
+        length = layouts[mode].lengths[0]
+        pairs = [
+            (c, Adapted(c, length, options.rank, like) if is_custom(c) else c) for c in constraints
+        ]
+        if mode in options.fixed_modes:
+            pairs = [pair for pair in pairs if not traits_of(pair[1]).hard]
+        applied[mode] = tuple(given for given, _ in pairs)
+        active.append([adapted for _, adapted in pairs if not adapted._is_idle])
+    return applied, active

@@ -1,0 +1,49 @@
+"""What the updates of all three modes share in setting up their subproblems."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+from ..._arrays.layout import Stack
+from ..._arrays.linalg import eye
+from ..._backend import Tensor
+from ..problem import Mode, Problem, Split
+from ..state import Model, Report
+from .admm import LeastSquares
+from .rho import curvature, step_sizes
+
+
+class Context(NamedTuple):
+    """What the updates take from the state, besides the model."""
+
+    plan: Report
+    current: Model
+    """The model without momentum, from which iterative operators start best."""
+    boost: Tensor
+    sizes: tuple[Tensor, ...]
+    misfit: Tensor
+    """The square root of the objective, relative to the data's norm."""
+
+
+def splits_of(mode: Mode, rho: Tensor) -> list[Split]:
+    steps = step_sizes(mode, rho)
+    return [functools.partial(term.operator, steps) for term in mode.terms]
+
+
+def with_ridge(
+    problem: Problem, index: int, data_term: LeastSquares, context: Context
+) -> tuple[LeastSquares, Tensor]:
+    """The data term with the mode's ridge penalty, and its curvature."""
+    ridge, matrices = problem.modes[index].ridge, data_term.gram
+    if ridge is not None:
+        matrices = matrices + eye(matrices) * ridge
+    typical = problem.data.squared_norm / context.sizes[index]
+    return data_term._replace(gram=matrices), curvature(matrices, typical, context.misfit)
+
+
+def with_damping(data_term: LeastSquares, current: Stack, weights: Tensor) -> LeastSquares:
+    """Add a pull to the current value, which settles what the data leaves open."""
+    return LeastSquares(
+        data_term.gram + eye(data_term.gram) * weights, data_term.rhs + current.scaled(weights)
+    )

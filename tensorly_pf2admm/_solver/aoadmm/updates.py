@@ -1,0 +1,92 @@
+"""One update of each mode in turn: the paper's Algorithm 5.
+
+The order is 1, 0, 2, so that ``X_i C`` serves the first two, and ``Σ X_iᵀ B_i diag(a_i)``
+serves the third and the error.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..._arrays.layout import Stack
+from ..._arrays.linalg import eps, inverse, total, transposed
+from ..._backend import Tensor, column_dot, gram
+from ..._slices import Product
+from ..problem import Problem
+from ..state import Factor, Model
+from .admm import Iterate, LeastSquares, admm, least_squares
+from .evolving import update_evolving
+from .rho import with_new_rho
+from .subproblem import Context, splits_of, with_damping, with_ridge
+
+
+class Sweep(NamedTuple):
+    model: Model
+    iterates: tuple[Iterate | None, ...]
+    """How each mode's ADMM ended, if it had one."""
+    fit: Tensor
+    """``2 <X, model> − ‖model‖²``, over the completed data."""
+    conditioning: Tensor
+
+
+def product_of(problem: Problem, model: Model) -> Product:
+    layout = problem.data.layout
+    scores = layout.real_rows(model.factors[1].value).scaled(layout.spread(model.columns(0)))
+    return Product(scores, model.columns(2))
+
+
+def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
+    data, layout = problem.data, problem.data.layout
+    if data.has_gaps:
+        data = data.completed(product_of(problem, model))
+    weights = layout.spread(model.columns(0))
+    projected, loading_gram = data.times(model.columns(2)), gram(model.columns(2))
+
+    data_term = LeastSquares(loading_gram * _outer(weights), projected.scaled(weights))
+    model, iterate_1, conditioning = update_evolving(problem, model, data_term, context)
+    evolving = layout.real_rows(model.factors[1].value)
+    evolving_grams = evolving.per_matrix(gram)
+
+    # Slices share one Gram matrix, unless rows are virtual: the current model then fills in.
+    shared = total(evolving_grams) / evolving_grams.shape[0] * loading_gram
+    if layout.has_virtual_rows:
+        shared = gram(model.blueprint) * loading_gram
+    filling = tl.matmul(shared - evolving_grams * loading_gram, weights)
+    rhs = layout.collect(evolving.per_matrix(column_dot, projected) + filling)
+    model, iterate_0 = update_shared(
+        problem, 0, model, LeastSquares(shared, Stack((rhs,))), context
+    )
+
+    weights = layout.spread(model.columns(0))
+    rhs = data.transposed_times(evolving.scaled(weights))
+    score_gram = total(evolving_grams * _outer(weights))[None]
+    data_term = LeastSquares(score_gram, Stack((rhs,)))
+    model, iterate_2 = update_shared(problem, 2, model, data_term, context)
+
+    loadings = model.columns(2)
+    fit = tl.sum(column_dot(loadings, 2 * rhs - tl.matmul(score_gram, loadings)))
+    return Sweep(model, (iterate_0, iterate_1, iterate_2), fit, conditioning)
+
+
+def update_shared(
+    problem: Problem, index: int, model: Model, data_term: LeastSquares, context: Context
+) -> tuple[Model, Iterate | None]:
+    """Mode 2 or 0: the paper's Algorithm 3 or 4, or plain least squares if nothing is split."""
+    mode, factor = problem.modes[index], model.factors[index]
+    if mode.fixed:
+        return model, None
+    data_term, base = with_ridge(problem, index, data_term, context)
+    if not mode.terms:
+        damped = with_damping(data_term, factor.value, base * eps(base) ** 0.5)
+        solution = damped.rhs.mixed(inverse(damped.gram))
+        return model.with_factor(index, factor._replace(copies=(solution,))), None
+    factor = with_new_rho(mode, factor, base, context.boost[index])
+    splits, hints = splits_of(mode, factor.rho), (None, *context.current.factors[index].copies)
+    end = admm(least_squares(data_term, factor), splits, factor, hints, context.plan.inner(index))
+    return model.with_factor(index, Factor(end.copies, end.duals, factor.rho)), end
+
+
+def _outer(weights: Tensor) -> Tensor:
+    return weights * transposed(weights)
