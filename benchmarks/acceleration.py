@@ -23,17 +23,21 @@ MEMORY = 6
 SEEDS = range(3)
 
 
-def plain(problem, model, previous, streak):
+def plain(problem, model, previous, age):
     return model
 
 
-def line_search(problem, model, previous, streak):
+def line_search(problem, model, previous, age):
     """Bro's rule: every other step, stretched by the cube root of the count of good steps."""
-    if streak % 2 or streak == 0:
+    if age % 2 or age == 0:
         return model
-    weight = streak ** (1 / 3) - 1
-    # A streak of k gives the weight k / (k + 3).
+    weight = age ** (1 / 3) - 1
+    # A age of k gives the weight k / (k + 3).
     return momentum.extrapolate(problem, model, previous, 3 * weight / (1 - weight + 1e-12))
+
+
+def stacks_of(factor):
+    return factor.value, *factor.copies, *factor.duals
 
 
 class Anderson:
@@ -42,10 +46,10 @@ class Anderson:
     def __init__(self):
         self.starts, self.ends = [], []
 
-    def __call__(self, problem, model, previous, streak):
+    def __call__(self, problem, model, previous, age):
         blocks = self._blocks(model)
         point = np.concatenate([block.ravel() for block in blocks] + [model.blueprint.ravel()])
-        if streak == 0 or len(self.starts[-1]) != len(point):
+        if age == 0 or len(self.starts[-1]) != len(point):
             self.starts, self.ends = [], []
         else:
             self.starts, self.ends = self.starts[-MEMORY - 1 :], [*self.ends[-MEMORY:], point]
@@ -59,7 +63,7 @@ class Anderson:
 
     @staticmethod
     def _blocks(model):
-        return [b for f in model.factors for stack in f.copies + f.duals for b in stack.blocks]
+        return [b for f in model.factors for stack in stacks_of(f) for b in stack.blocks]
 
     @staticmethod
     def _weights(model):
@@ -71,7 +75,7 @@ class Anderson:
             [
                 np.broadcast_to(effect, block.shape).ravel()
                 for factor, effect in zip(model.factors, effects, strict=True)
-                for stack in factor.copies + factor.duals
+                for stack in stacks_of(factor)
                 for block in stack.blocks
             ]
         )
@@ -86,7 +90,8 @@ class Anderson:
             )
 
         factors = [
-            f._replace(copies=refilled(f.copies), duals=refilled(f.duals)) for f in model.factors
+            type(f)(*refilled([f.value]), refilled(f.copies), refilled(f.duals), f.rho)
+            for f in model.factors
         ]
         return type(model)(tuple(factors), next(parts).reshape(model.blueprint.shape))
 

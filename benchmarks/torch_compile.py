@@ -9,14 +9,14 @@ import torch
 from tqdm import tqdm
 
 from tensorly_pf2admm._solver import driver
-from tensorly_pf2admm._solver.state import Report
+from tensorly_pf2admm._solver.state import Plan
 
 from . import reporting
 from .problems import large_problem, paper_problem
 
 STEPS = 20
 # The host's plan steers the step, and each new plan would compile it again. So this is a best case.
-PLAN = Report(*[0.0] * len(Report._fields))._replace(inner_0=5, inner_1=5, inner_2=5)
+PLAN = Plan(inner_0=5, inner_1=5, inner_2=5, use_residuals=0, ill_conditioned=0)
 
 
 def time_steps(problem, step):

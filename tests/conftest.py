@@ -1,3 +1,4 @@
+import importlib.util
 import os
 
 # Set before the libraries load. The problems are tiny, so threads and the optimiser only cost time.
@@ -11,7 +12,9 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-BACKENDS = os.environ.get("TEST_BACKENDS", "numpy,pytorch,jax").split(",")
+from .backend import strict_cupy
+
+BACKENDS = os.environ.get("TEST_BACKENDS", "numpy,pytorch,jax,cupy").split(",")
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +24,9 @@ def _back_to_numpy():
 
 
 @pytest.fixture(params=BACKENDS)
-def backend(request):
+def backend(request, monkeypatch):
+    if request.param == "cupy" and not importlib.util.find_spec("cupy"):
+        strict_cupy.install(monkeypatch)
     tl.set_backend(request.param)
     return request.param
 

@@ -44,7 +44,12 @@ def imported_names(path):
 
 
 def test_imports_are_public_and_few():
-    extras = {"plots.py": {"matplotlib"}, "progress_bar.py": {"tqdm"}}
+    extras = {
+        "plots.py": {"matplotlib"},
+        "progress_bar.py": {"tqdm"},
+        "pytorch_backend.py": {"torch"},
+    }
+    extras |= {f"{library}_backend.py": {library} for library in ("jax", "cupy", "paddle")}
     for path in SOURCE.rglob("*.py"):
         allowed = {
             "tensorly",
@@ -56,10 +61,3 @@ def test_imports_are_public_and_few():
         for name in imported_names(path):
             assert name.split(".")[0] in allowed, path
             assert "._" not in name, path
-
-
-def test_one_file_knows_backends_by_name():
-    naming = [
-        p.name for p in SOURCE.rglob("*.py") if "get_backend() " in p.read_text(encoding="utf-8")
-    ]
-    assert naming == ["_backend.py"]

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import tensorly as tl
 
-from .._backend import to_host
+from .._backend import to_host, why_not_float64
 
 
 def check_integer(name: str, value: Any, minimum: int) -> int:
@@ -76,3 +80,25 @@ def check_random_state(seed: Any) -> np.random.RandomState:
     if check_integer("random_state", seed, 0) >= 2**32:
         raise ValueError(f"random_state must be below 2**32, got {seed}.")
     return np.random.RandomState(seed)
+
+
+def available_dtype(name: str, dtype: np.dtype, parts: Iterable[Any], like: Any) -> np.dtype:
+    """`dtype`, or float32 with a warning if like's device has no more and `parts` fit in it."""
+    if dtype == np.float32 or (cause := why_not_float64(like)) is None:
+        return dtype
+    entries = (part.tocoo().data if scipy.sparse.issparse(part) else part for part in parts)
+    on_host = (values for values in entries if isinstance(values, np.ndarray))
+    peak = max((np.abs(x[np.isfinite(x)]).max(initial=0) for x in on_host), default=0)
+    limits = np.finfo(np.float32)
+    if peak and not float(limits.tiny / limits.eps) < peak < float(limits.max):
+        raise ValueError(f"{name} has entries of size {peak:.0e}, beyond float32, and {cause}")
+    warn(f"{name} is taken as float32, since {cause}", UserWarning)
+    return np.dtype(np.float32)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line, however deep in the package this is."""
+    package, level, frame = __name__.rsplit(".", 2)[0], 1, inspect.currentframe()
+    while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(f"{package}."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -7,12 +7,11 @@ factor matrices, so that every column is contiguous.
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot
+from .._backend import Tensor, column_dot, solve
 
 
 def eps(like: Tensor) -> float:
@@ -23,6 +22,11 @@ def eps(like: Tensor) -> float:
 def tiny(like: Tensor) -> float:
     """A positive number to add to divisors, far below any that matters."""
     return _limits(like.dtype)[1]
+
+
+def is_single(like: Tensor) -> bool:
+    """Whether like's dtype is float32."""
+    return eps(like) == 2.0**-23
 
 
 @functools.cache
@@ -78,11 +82,16 @@ def positive_part(values: Tensor) -> Tensor:
 
 
 def at_least(values: Tensor, floor: Tensor | float) -> Tensor:
-    return tl.where(values > floor, values, floor)
+    return tl.where(values > floor, values, _operand(floor))
 
 
 def at_most(values: Tensor, ceiling: Tensor | float) -> Tensor:
-    return tl.where(values < ceiling, values, ceiling)
+    return tl.where(values < ceiling, values, _operand(ceiling))
+
+
+def _operand(bound: Tensor | float) -> Tensor | float:
+    # Not every backend mixes integers with floats.
+    return float(bound) if isinstance(bound, int) else bound
 
 
 def shifted(values: Tensor, places: int = 1) -> Tensor:
@@ -103,25 +112,4 @@ def zero_padded(values: Tensor, before: int, after: int) -> Tensor:
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    return tl.solve(matrices, tl.zeros_like(matrices) + eye(matrices))
-
-
-def finite(matrices: Tensor) -> Tensor:
-    """Zeros for NaN, on which LAPACK would raise. The objective then reports the trouble."""
-    return tl.where(tl.abs(matrices) < math.inf, matrices, 0)
-
-
-def svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """``U, s, Vᵀ`` for a stack of square matrices."""
-    left, values, right = tl.svd(finite(matrices)[None], full_matrices=False)
-    if tuple(right.shape) != tuple(left.shape):
-        # A backend that transposes V by reversing every axis, batch axes too.
-        right = tl.transpose(right, (3, 2, 0, 1))
-    return left[0], values[0], right[0]
-
-
-def nearest_orthonormal(columns: Tensor) -> Tensor:
-    """The nearest orthonormal columns, even to dependent ones. Padding stays zero."""
-    basis, triangle = tl.qr(transposed(columns))
-    left, _, right = svd(transposed(triangle))
-    return cross(tl.matmul(left, right), basis)
+    return solve(matrices, tl.zeros_like(matrices) + eye(matrices))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._backend import Tensor
-from .._solver.state import Report
+from .._solver.state import Measures
 from ..constraints import Constraint
 
 
@@ -87,8 +87,8 @@ class Progress:
         return self._build()
 
 
-def explain_stop(reports: list[Report], stopped: bool, tol: float, feasibility_tol: float) -> str:
-    last, count = reports[-1], len(reports)
+def explain_stop(history: list[Measures], stopped: bool, tol: float, feasibility_tol: float) -> str:
+    last, count = history[-1], len(history)
     if last.converged:
         return f"Converged after {count} iterations."
     if stopped:
@@ -96,7 +96,7 @@ def explain_stop(reports: list[Report], stopped: bool, tol: float, feasibility_t
     if tol == 0:
         return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
     failures, advice = [], "Raise n_iter_max, or pass the result as init to go on."
-    change = max(report.change for report in reports[-3:])
+    change = max(step.change for step in history[-3:])
     if change > tol or last.gap <= feasibility_tol:
         failures.append(
             f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"

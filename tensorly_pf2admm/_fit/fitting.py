@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._backend import to_host, without_gradients
+from .._arrays.checks import warn
+from .._backend import numerical_context, to_host
 from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel, fits_slices
 from .._inputs.options import Options
@@ -34,6 +33,10 @@ from .progress_bar import progress_bar
 from .task import Task
 
 _NOT_UNIQUE = "so the components are unlikely to be unique."
+_CANCELLING = -0.95
+"""The congruence below which two components are called degenerate."""
+_BAR_EVERY = 10
+"""Iterations between updates of the bar, each of which ends a compiled loop."""
 
 
 class Fit(NamedTuple):
@@ -46,7 +49,7 @@ class Fit(NamedTuple):
 def fit(data: Arranged, options: Options) -> Fit:
     init, lengths = options.init, data.layout.lengths
     # Overflow in a trial step is caught by its objective, and in the data by a clear error.
-    with np.errstate(all="ignore"), without_gradients():
+    with np.errstate(all="ignore"), numerical_context():
         if isinstance(init, str):
             task = Task.build(data, options)
             return _run(task, options, starts(task.problem, init, options.rng))
@@ -64,7 +67,7 @@ def fit_new_slices(
     A component that a slice nearly lacks has many local optima. So `learnt` is a start too if
     it has projections, which must suit these slices. That leads the training slices to their fit.
     """
-    with np.errstate(all="ignore"), without_gradients():
+    with np.errstate(all="ignore"), numerical_context():
         task = Task.build(data, options, fixed_blueprint=True)
         task = task if ridge is None else task.with_ridge_on_mode_0(ridge)
         factors = task.factors(_for_new_slices(learnt, data.layout.lengths))
@@ -86,7 +89,7 @@ def _for_new_slices(model: HostModel, lengths: list[int]) -> HostModel:
 def _run(task: Task, options: Options, states: Iterator[State]) -> Fit:
     total = options.n_init * options.n_iter_max
     with progress_bar(options.verbose, total, "PARAFAC2") as bar:
-        every = 1 if options.callback else 10 if options.verbose else options.n_iter_max
+        every = 1 if options.callback else _BAR_EVERY if options.verbose else options.n_iter_max
         watcher = Watcher(lambda start, run: _show(task, options, bar, start, run), every)
         states = itertools.islice(states, options.n_init)
         second_opinion = options.init == "auto"
@@ -100,15 +103,15 @@ def _run(task: Task, options: Options, states: Iterator[State]) -> Fit:
             "finite values, and that the strengths suit the scale and dtype of the data."
         )
     result = task.in_user_terms(outcome.solution, options.normalize_factors)
-    reports, squared_unit = outcome.run.reports, task.unit * task.unit
+    history, squared_unit = outcome.run.history, task.unit * task.unit
     diagnostics = Diagnostics(
-        converged=bool(reports[-1].converged),
+        converged=bool(history[-1].converged),
         message=_verdict(task, options, outcome),
-        n_iter=len(reports),
-        objective=reports[-1].objective * squared_unit,
-        objectives=[report.objective * squared_unit for report in reports],
-        errors=[report.error for report in reports],
-        feasibility_gaps=[report.gap for report in reports],
+        n_iter=len(history),
+        objective=history[-1].objective * squared_unit,
+        objectives=[step.objective * squared_unit for step in history],
+        errors=[step.error for step in history],
+        feasibility_gaps=[step.gap for step in history],
         start_objectives=[objective * squared_unit for objective in objectives],
         constraints=task.constraints,
         evolving_factors=task.problem.data.layout.unpack(result.evolving),
@@ -122,7 +125,7 @@ def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
     if bar is not None:
         status = f"start {start + 1}/{options.n_init}, error {last.error:.4g}, gap {last.gap:.1e}"
         bar.set_postfix_str(status, refresh=False)
-        bar.update(start * options.n_iter_max + len(run.reports) - bar.n)
+        bar.update(start * options.n_iter_max + len(run.history) - bar.n)
     if options.callback is None:
         return False
 
@@ -131,40 +134,31 @@ def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
         return task.decomposition(task.in_user_terms(result, options.normalize_factors))
 
     objective = last.objective * task.unit * task.unit
-    progress = Progress(start, len(run.reports), last.error, objective, last.gap, build)
+    progress = Progress(start, len(run.history), last.error, objective, last.gap, build)
     return bool(options.callback(progress))
 
 
 def _verdict(task: Task, options: Options, outcome: Outcome) -> str:
     """Say how the fit ended, and warn if the user should not trust it."""
     run = outcome.run
-    message = explain_stop(run.reports, run.stopped, options.tol, task.feasibility_tol)
+    message = explain_stop(run.history, run.stopped, options.tol, task.feasibility_tol)
     if not (run.last.converged or run.stopped or options.tol == 0):
-        _warn(message, ConvergenceWarning)
+        warn(message, ConvergenceWarning)
     if outcome.dead and not task.problem.fixed_blueprint:
         note = explain_dead(outcome.dead, options.rank)
         if len(outcome.dead) == options.rank:
-            _warn(note, UserWarning)
+            warn(note, UserWarning)
         message = f"{message} {note}"
     cosines = np.triu(to_host(congruences(run.state.model)), 1)
     cosines[outcome.dead] = cosines[:, outcome.dead] = 0
-    if cosines.min() < -0.95:
+    if cosines.min() < _CANCELLING:
         message += " " + explain_cancelling(divmod(int(cosines.argmin()), options.rank))
     if options.rank > 1 and not options.fixed_modes:
         data = task.problem.data
         if options.rank > data.n_columns:
-            _warn(
+            warn(
                 f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", UserWarning
             )
         if len(data.layout.lengths) == 1:
-            _warn(f"There is only one slice, {_NOT_UNIQUE}", UserWarning)
+            warn(f"There is only one slice, {_NOT_UNIQUE}", UserWarning)
     return message
-
-
-def _warn(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's line, however deep in the package this is."""
-    level, frame = 1, inspect.currentframe()
-    package = __name__.rsplit(".", 2)[0]
-    while frame is not None and f"{frame.f_globals.get('__package__')}.".startswith(f"{package}."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)

@@ -15,6 +15,7 @@ from .._inputs.arrangement import Arranged
 from .._inputs.entries import load
 from .._inputs.init import HostModel, with_virtual_rows
 from .._inputs.options import Options
+from .._solver.aoadmm.stopping import SMALLEST_GAP
 from .._solver.initialisation import Factors
 from .._solver.problem import Mode, Problem, Settings
 from .._solver.result import Solution, in_units, with_unit_columns
@@ -47,13 +48,16 @@ class Task:
             check_ball_fits(active[mode], mode, max(layouts[mode].lengths))
             applied[mode] += (L2Ball(1),)
             active[mode].append(L2Ball(1))
-        modes = tuple(Mode.build(layouts[i], active[i], rank, like, i in fixed) for i in range(3))
+        modes = tuple(
+            Mode.build(layouts[i], active[i], rank, like, fixed=i in fixed, evolves=i == 1)
+            for i in range(3)
+        )
         carriers = [modes[0], modes[2]] + [modes[1]] * (not fixed_blueprint)
         soft = any(not traits_of(c).hard for group in active for c in group)
         may_rescale = not soft and any(mode.is_scale_free for mode in carriers)
         slices, unit = load(data, may_rescale, needs_columns=2 not in fixed)
 
-        feasibility_tol = max(options.feasibility_tol, 64 * eps(like))
+        feasibility_tol = max(options.feasibility_tol, SMALLEST_GAP * eps(like))
         tol = options.tol and max(options.tol, eps(like) ** 2)
         numbers = tol, feasibility_tol, options.n_iter_inner
         settings = Settings(*[place(number, like) for number in numbers])
@@ -114,9 +118,9 @@ def _adapt_constraints(
     applied: dict[int, tuple[Constraint, ...]] = {}
     active: list[list[Constraint]] = []
     for mode, constraints in enumerate(options.constraints):
-        length = layouts[mode].lengths[0]
+        lengths = layouts[mode].lengths
         pairs = [
-            (c, Adapted(c, length, options.rank, like) if is_custom(c) else c) for c in constraints
+            (c, Adapted(c, lengths, options.rank, like) if is_custom(c) else c) for c in constraints
         ]
         if mode in options.fixed_modes:
             pairs = [pair for pair in pairs if not traits_of(pair[1]).hard]

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
+from .._arrays.checks import available_dtype
 from .._arrays.layout import Layout, Rows, Stack, group_by_length, pad
 from .._backend import Tensor, as_working_tensor, compiled, device_of, is_sharded, place, to_host
 from .containers import Opened, open_slices
@@ -29,7 +30,8 @@ class Arranged(NamedTuple):
 
 def arrange(tensor_slices: Any, mask: Any, rank: int, labels: list[Any] | None = None) -> Arranged:
     data, masks = _open(tensor_slices, mask, labels)
-    shapes = data.shapes
+    dtype = available_dtype("tensor_slices", data.dtype, data.parts, data.origin)
+    data, shapes = data._replace(dtype=dtype), data.shapes
     lengths, n_columns = [rows for rows, _ in shapes], shapes[0][1]
 
     if data.is_grouped:

@@ -1,6 +1,6 @@
 """The many containers that slices come in, opened into plain arrays.
 
-pandas and xarray are recognised by their attributes, and never imported.
+Other libraries' containers are recognised by their attributes, and never imported.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._backend import device_of, host_dtype, is_sharded, to_host
+from .._backend import belongs_to_backend, device_of, host_dtype, is_sharded, nested_parts, to_host
+from .sparse import sparse_matrices
 
 
 class Opened(NamedTuple):
@@ -50,32 +51,48 @@ def open_slices(container: Any, name: str, labels: list[Any] | None = None) -> O
             f"{name} must be a 3-way tensor or a sequence of matrices, got "
             f"{type(container).__name__}."
         )
-    if hasattr(container, "dims"):
-        container = container.values
+    if (parts := nested_parts(container)) is not None:
+        return _open_list(parts, name, labels)
+    if not hasattr(container, "shape") and hasattr(container, "__array__"):
+        container = np.asarray(container)
     shape = tuple(getattr(container, "shape", ()))
     holds_objects = str(getattr(container, "dtype", "")) == "object"
-    if hasattr(container, "shape") and len(shape) != 3 and not (holds_objects and len(shape) == 1):
+    if holds_objects and _is_cell_array(container):
+        return _open_list(list(np.asarray(container).flat), name, labels)
+    if hasattr(container, "shape") and len(shape) != 3:
         raise ValueError(
             f"{name} must be 3-way (slices, rows, columns), but is {len(shape)}-way with shape "
             f"{shape}." + (" For a single slice, pass [matrix]." if len(shape) == 2 else "")
         )
-    if scipy.sparse.issparse(container):
-        flat = scipy.sparse.csr_array(container.reshape((shape[0] * shape[1], shape[2])))
-        container = [flat[i * shape[1] : (i + 1) * shape[1]] for i in range(shape[0])]
-    elif len(shape) == 3 and not holds_objects:
-        array = container if _is_native(container) else _as_array(container, name)
-        dtype = _working_dtype([_checked_dtype(array, name)])
-        return Opened(array, dtype, array if _is_native(array) else None)
-    return _open_list(list(container), name, labels)
+    if not shape:
+        return _open_list(list(container), name, labels)
+    origin = container if _is_native(container) else None
+    if (matrices := sparse_matrices(container)) is not None:
+        return _open_list(matrices, name, labels)._replace(origin=origin)
+    if holds_objects:
+        return _open_list(list(container), name, labels)
+    array = container if origin is not None and tl.is_tensor(origin) else _as_array(container, name)
+    return Opened(array, _working_dtype([_checked_dtype(array, name)]), origin)
+
+
+def _is_cell_array(array: Any) -> bool:
+    """Whether an array of objects lists the slices: a vector, or MATLAB's row or column."""
+    if len(array.shape) == 2 and 1 in array.shape:
+        return all(hasattr(cell, "__len__") for cell in np.asarray(array).flat)
+    return len(array.shape) == 1
 
 
 def _is_collection(container: Any) -> bool:
-    return isinstance(container, Iterable) or hasattr(container, "shape")
+    return (
+        isinstance(container, Iterable)
+        or hasattr(container, "shape")
+        or hasattr(container, "__array__")
+    )
 
 
 def _is_native(value: Any) -> bool:
     """Whether it is a tensor of the active backend that may live off the host."""
-    return tl.is_tensor(value) and not isinstance(value, np.ndarray)
+    return belongs_to_backend(value) and not isinstance(value, np.ndarray | np.generic)
 
 
 def _open_list(items: list[Any], name: str, labels: list[Any] | None) -> Opened:
@@ -98,6 +115,8 @@ def _open_list(items: list[Any], name: str, labels: list[Any] | None) -> Opened:
         if hasattr(item, "columns"):
             labels = list(item.columns) if labels is None else labels
             item = _frame_values(_aligned(item, labels, where), where)
+        if len(getattr(item, "shape", ())) == 2 and (sparse := sparse_matrices(item)):
+            item = sparse[0]
         matrix = item if scipy.sparse.issparse(item) else _as_array(item, where)
         _checked_dtype(matrix, where)
         if matrix.ndim != 2:
@@ -139,6 +158,8 @@ def _as_array(value: Any, where: str) -> np.ndarray:
         filled = data.astype(_working_dtype([_checked_dtype(data, where)]))
         filled[np.ma.getmaskarray(value)] = np.nan
         return filled
+    if hasattr(value, "fill_value") and hasattr(value, "todense"):
+        value = value.todense()
     try:
         array = np.asarray(to_host(value))
     except ValueError as error:
@@ -160,8 +181,7 @@ def _from_objects(array: np.ndarray, where: str) -> np.ndarray:
 
 
 def _checked_dtype(array: Any, where: str) -> np.dtype:
-    dtype = array.dtype if isinstance(array.dtype, np.dtype) else host_dtype(array)
-    dtype = host_dtype(array) if "bfloat" in dtype.name else dtype
+    dtype = host_dtype(array)
     if dtype.kind not in "biuf":
         found = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(
             dtype.kind, "other values"

@@ -103,7 +103,7 @@ def _survey(layout: Layout, values: Stack, missing: Stack | None) -> _Survey:
     observed = values.map(lambda block: block == block)
     if missing is not None:
         observed = observed.map(lambda known, gone: known & ~gone, missing)
-    values = values.map(lambda block, known: tl.where(known, block, 0), observed)
+    values = values.map(lambda block, known: tl.where(known, block, 0.0), observed)
     real = values.map(lambda block, rows: transposed(rows.mask(block)) > 0, Stack(layout.buckets))
     counts = observed.per_matrix(lambda known, own: tl.sum(known & own, axis=1), real)
     peaks = values.per_matrix(lambda block: tl.max(tl.max(tl.abs(block), axis=1), axis=1))

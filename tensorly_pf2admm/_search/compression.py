@@ -7,8 +7,8 @@ import dataclasses
 import numpy as np
 import tensorly as tl
 
+from .._arrays.factorisations import qr
 from .._arrays.layout import Layout, Stack, as_matrices
-from .._arrays.linalg import cross
 from .._backend import Tensor, compiled, place, slice_squares
 from .._slices import DenseSlices, Slices
 from .._solver.initialisation import Factors
@@ -68,16 +68,16 @@ def shortened(problem: Problem) -> tuple[Problem, Stack]:
     square = Layout.build([data.n_columns] * len(layout.lengths), problem.like, members)
     bases, triangles = _factorised(data.values)
     data = dataclasses.replace(data, layout=square, values=triangles)
-    modes = (problem.modes[0], Mode(square), problem.modes[2])
+    modes = (problem.modes[0], Mode(square, evolves=True), problem.modes[2])
     return dataclasses.replace(problem, data=data, modes=modes), bases
 
 
 @compiled
 def _factorised(values: Stack) -> tuple[Stack, Stack]:
-    bases, triangles = zip(*map(tl.qr, values.blocks), strict=True)
-    return Stack(bases), Stack(triangles)
+    bases, triangles = zip(*map(qr, as_matrices(values).blocks), strict=True)
+    return Stack(bases), as_matrices(Stack(triangles))
 
 
 @compiled
 def lengthened(factors: Factors, bases: Stack) -> Factors:
-    return factors._replace(evolving=factors.evolving.map(cross, bases))
+    return factors._replace(evolving=factors.evolving.map(tl.matmul, bases))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import tensorly as tl
 
+from .._arrays.factorisations import eigh, qr
 from .._arrays.layout import Stack
 from .._arrays.linalg import eye, squared_norms, tiny, transposed
 from .._backend import Tensor, compiled, gram, place
@@ -32,7 +33,7 @@ def _with_blueprint(
     problem: Problem, weights: Tensor, evolving: Stack, loadings: Tensor
 ) -> Factors:
     grams = evolving.per_matrix(gram)
-    values, vectors = tl.eigh(tl.sum(grams, axis=0)[None] / grams.shape[0])
+    values, vectors = eigh(tl.sum(grams, axis=0)[None] / grams.shape[0])
     blueprint = vectors * tl.sqrt(tl.abs(values))[:, None]
     root = tl.matmul(blueprint, transposed(vectors))
     return _at_data_scale(problem, Factors(weights, evolving, loadings, root))
@@ -65,7 +66,7 @@ def leading_directions(data: Slices, vectors: Tensor) -> Tensor:
     for _ in range(_POWER_STEPS):
         image = data.transposed_times(data.times(vectors)) / data.squared_norm
         # The shift keeps directions that the data lacks from being rounding noise.
-        vectors = transposed(tl.qr(transposed(image + 1e-6 * vectors))[0])
+        vectors = qr(image + 1e-6 * vectors)[0]
     return vectors
 
 

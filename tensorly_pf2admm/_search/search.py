@@ -13,8 +13,8 @@ import numpy as np
 from .._backend import read, to_host
 from .._solver.driver import Run, advance
 from .._solver.problem import Problem
-from .._solver.result import Solution, likeness, solution
-from .._solver.state import Model, Report, State
+from .._solver.result import Solution, solution, worst_congruence
+from .._solver.state import Measures, Model, State
 from .revival import dead, lifted, redrawn
 from .starts import rivals
 
@@ -27,7 +27,7 @@ _SLOW = 50
 _WORTHWHILE = 1e-4
 """The share by which one start must beat another."""
 _ALIKE = 0.95
-"""The likeness from which two models count as having the same components."""
+"""The worst_congruence from which two models count as having the same components."""
 
 
 class Watcher(NamedTuple):
@@ -38,7 +38,7 @@ class Watcher(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a start ended. The run's last report describes the solution."""
+    """How a start ended. The run's last measures describe the solution."""
 
     run: Run
     solution: Solution
@@ -79,13 +79,13 @@ class Search(NamedTuple):
         watch = functools.partial(self.watcher.look, number)
         run.resume_from(run.state)
         wants_opinion, may_redraw, may_lift = self.second_opinion and number == 0, True, True
-        while not run.is_over and len(run.reports) < self.n_iter_max:
+        while not run.is_over and len(run.history) < self.n_iter_max:
             if best is not None and _is_outrun(run, best):
                 return
             stride = _CHECK_EVERY if best is None else _RACE_EVERY
-            checkpoint = min(self.n_iter_max, len(run.reports) + stride)
+            checkpoint = min(self.n_iter_max, len(run.history) + stride)
             advance(self.problem, run, checkpoint, watch, self.watcher.every)
-            count = len(run.reports)
+            count = len(run.history)
             if run.stopped or count == self.n_iter_max or not math.isfinite(run.last.merit):
                 return
             if not run.is_over and count % _CHECK_EVERY:
@@ -112,21 +112,21 @@ class Search(NamedTuple):
                 to_beat, has_lost = last.merit, True
         return has_lost
 
-    def _try(self, trial: Run, to_beat: float, known: Model | None) -> Report:
+    def _try(self, trial: Run, to_beat: float, known: Model | None) -> Measures:
         """Run a trial to its end, or until it is too far behind or finds the `known` components."""
         for steps in range(_RACE_EVERY, _TRIAL_STEPS + 1, _RACE_EVERY):
             advance(self.problem, trial, steps)
             is_hopeless = steps > _RACE_EVERY and _hope(trial, 2 * (_TRIAL_STEPS - steps)) > to_beat
             if trial.is_over or is_hopeless:
                 break
-            if known is not None and to_host(likeness(known, trial.state.model)) >= _ALIKE:
+            if known is not None and to_host(worst_congruence(known, trial.state.model)) >= _ALIKE:
                 break
         return trial.last
 
 
 def _is_outrun(run: Run, best: Outcome) -> bool:
     """Whether a start would not beat the best one even at its present pace for a long time."""
-    if not best.run.last.converged or run.plan is None or len(run.reports) <= _RACE_EVERY:
+    if not best.run.last.converged or len(run.history) <= _RACE_EVERY:
         return False
     target = best.run.last.objective
     is_behind = run.last.objective > (1 + 1e-9) * target
@@ -135,7 +135,7 @@ def _is_outrun(run: Run, best: Outcome) -> bool:
 
 def _hope(run: Run, n_steps: int) -> float:
     """The merit after so many more steps at the run's present pace."""
-    merits = [report.merit for report in run.reports[-_RACE_EVERY - 1 :]]
+    merits = [step.merit for step in run.history[-_RACE_EVERY - 1 :]]
     return merits[-1] - n_steps * (max(merits) - min(merits)) / _RACE_EVERY
 
 
@@ -145,7 +145,7 @@ def _conclude(problem: Problem, run: Run) -> Outcome:
         [result.objective, result.error, result.gap, problem.settings.feasibility_tol]
     )
     gap = max(gap, run.last.gap)
-    run.reports[-1] = run.last._replace(
+    run.history[-1] = run.last._replace(
         objective=objective, error=error, gap=gap, converged=run.last.converged * (gap <= tolerance)
     )
     return Outcome(run, result, gap <= tolerance, dead(problem, run.state))

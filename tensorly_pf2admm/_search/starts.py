@@ -12,7 +12,7 @@ import numpy as np
 from .._backend import place
 from .._solver.driver import Run, advance
 from .._solver.initialisation import Factors, state_from_guess, state_from_model
-from .._solver.problem import Problem
+from .._solver.problem import Mode, Problem
 from .._solver.state import State
 from .compression import is_tall, is_wide, lengthened, narrowed, shortened, widened
 from .guesses import plain_guess, random_guess, svd_guess
@@ -116,12 +116,12 @@ def warm_start(problem: Problem, factors: Factors) -> State:
 
 def _with_settled_duals(problem: Problem, state: State) -> State:
     many = place(_SETTLING_ITERATIONS, problem.like)
-    report = state.report._replace(inner_0=many, inner_1=many, inner_2=many)
-    settled = advance(problem, Run(state._replace(report=report)), 1).state
-    pairs = zip(settled.model.factors, state.model.factors, strict=True)
-    warmed = tuple(new._replace(copies=(old.value, *new.copies[1:])) for new, old in pairs)
-    report = state.report._replace(use_residuals=settled.report.use_residuals)
-    return state._replace(model=state.model._replace(factors=warmed), report=report)
+    plan = state.plan._replace(inner_0=many, inner_1=many, inner_2=many)
+    settled = advance(problem, Run(state._replace(plan=plan)), 1).state
+    values = [factor.value for factor in state.model.factors]
+    warmed = tuple(map(Mode.with_value, problem.modes, settled.model.factors, values))
+    plan = state.plan._replace(use_residuals=settled.plan.use_residuals)
+    return state._replace(model=state.model._replace(factors=warmed), plan=plan)
 
 
 def with_fixed_modes(problem: Problem, guess: Factors, source: Factors) -> Factors:

@@ -10,7 +10,7 @@ import tensorly as tl
 
 from .._arrays.layout import Stack
 from .._arrays.linalg import transposed
-from .._backend import Tensor, compiles, rows_times, slice_squares, tree
+from .._backend import Tensor, compiles, rows_times, slice_squares, tree, zero_unless
 from .base import Product, Slices
 
 # Residuals are formed this many entries at a time, so that the data is never doubled.
@@ -56,8 +56,7 @@ class MaskedSlices(DenseSlices):
 
     def completed(self, model: Product) -> Slices:
         def fill(values: Tensor, observed: Tensor, scores: Tensor) -> Tensor:
-            estimate = _rebuild(scores, model.loadings)
-            estimate *= ~observed
+            estimate = zero_unless(~observed, _rebuild(scores, model.loadings))
             estimate += values
             return estimate
 
@@ -65,8 +64,7 @@ class MaskedSlices(DenseSlices):
         return DenseSlices(self.layout, self.squared_norm, self.n_columns, filled)
 
     def _observed_part(self, residual: Tensor, bucket: int, chunk: slice) -> Tensor:
-        residual *= self.observed.blocks[bucket][chunk]
-        return residual
+        return zero_unless(self.observed.blocks[bucket][chunk], residual)
 
 
 def _rebuild(scores: Tensor, loadings: Tensor) -> Tensor:

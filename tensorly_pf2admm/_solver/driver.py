@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import tensorly as tl
 
 from .._backend import Tensor, compiled, compiles, loop, place, read, to_host
 from .problem import Problem
-from .state import Report, State
+from .state import Measures, Plan, State
 from .step import step
 
 _BLOCK = 128
@@ -20,28 +20,34 @@ _BLOCK = 128
 
 @dataclasses.dataclass
 class Run:
-    """One start: its latest state, and the report of every step so far."""
+    """One start: its latest state, and what every step so far measured."""
 
     state: State
-    reports: list[Report] = dataclasses.field(default_factory=list)
+    history: list[Measures] = dataclasses.field(default_factory=list)
     stopped: bool = False
     """Whether the watcher ended it."""
-    plan: Report | None = None
-    """The state's report on the host, once a step has brought it there."""
+    has_ended: bool = False
+    """Whether the state has converged, or is not finite."""
+    plan: Plan | None = None
+    """The state's plan on the host, once a step has brought it there."""
 
     @property
-    def last(self) -> Report:
-        return self.reports[-1]
+    def last(self) -> Measures:
+        return self.history[-1]
 
     @property
     def is_over(self) -> bool:
-        return self.stopped or (self.plan is not None and not _goes_on(self.plan))
+        return self.stopped or self.has_ended
 
     def resume_from(self, state: State) -> None:
         """Go on from a trial's state, which must pass the stopping test again, on record."""
-        zero = place(0, state.calm)
-        self.state = state._replace(calm=zero, report=state.report._replace(converged=zero))
-        self.plan = None
+        zero = place(0, state.n_passed)
+        self.state = state._replace(n_passed=zero, measures=state.measures._replace(converged=zero))
+        self.has_ended, self.plan = False, None
+
+    def record(self, steps: Sequence[Measures]) -> None:
+        self.history += steps
+        self.has_ended = not _goes_on(self.last)
 
 
 def advance(
@@ -52,23 +58,24 @@ def advance(
     every: int = _BLOCK,
 ) -> Run:
     """Step until the run is over or has `n_iter_max` steps, watching it every so many."""
-    while not run.is_over and len(run.reports) < n_iter_max:
-        count = min(every, _BLOCK, n_iter_max - len(run.reports))
+    while not run.is_over and len(run.history) < n_iter_max:
+        count = min(every, _BLOCK, n_iter_max - len(run.history))
         (_run_compiled if compiles() else _run_eagerly)(problem, run, count)
         run.stopped = bool(watch and watch(run))
     return run
 
 
-def _goes_on(report: Report) -> Any:
-    return (report.converged == 0) & (report.objective < math.inf)
+def _goes_on(measures: Measures) -> Any:
+    return (measures.converged == 0) & (measures.objective < math.inf)
 
 
 def _run_eagerly(problem: Problem, run: Run, count: int) -> None:
-    run.plan = run.plan or Report(*read(run.state.report))
+    run.plan = run.plan or Plan(*read(run.state.plan))
     for _ in range(count):
         run.state = step(problem, run.state, run.plan)
-        run.plan = Report(*read(run.state.report))
-        run.reports.append(run.plan)
+        numbers = read([*run.state.plan, *run.state.measures])
+        run.plan = Plan._make(numbers[: len(run.plan)])
+        run.record([Measures._make(numbers[len(run.plan) :])])
         if run.is_over:
             return
 
@@ -76,8 +83,7 @@ def _run_eagerly(problem: Problem, run: Run, count: int) -> None:
 def _run_compiled(problem: Problem, run: Run, count: int) -> None:
     run.state, table = run_block(problem, run.state, place(count, problem.like))
     rows = to_host(table)
-    run.reports += [Report(*row) for row in rows[rows[:, -1] >= 0].tolist()]
-    run.plan = run.last
+    run.record([Measures(*row) for row in rows[rows[:, -1] >= 0].tolist()])
 
 
 @compiled
@@ -86,11 +92,11 @@ def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Ten
 
     def record(carry: tuple[Any, State, Tensor]) -> tuple[Any, State, Tensor]:
         done, state, table = carry
-        state = step(problem, state, state.report)
-        return done + 1, state, tl.index_update(table, done, tl.stack(list(state.report)))
+        state = step(problem, state, state.plan)
+        return done + 1, state, tl.index_update(table, done, tl.stack(list(state.measures)))
 
     def goes_on(carry: tuple[Any, State, Tensor]) -> Tensor:
-        return (carry[0] < count) & ((carry[0] == 0) | _goes_on(carry[1].report))
+        return (carry[0] < count) & ((carry[0] == 0) | _goes_on(carry[1].measures))
 
-    table = -tl.ones((_BLOCK, len(Report._fields)), **tl.context(count))
+    table = -tl.ones((_BLOCK, len(Measures._fields)), **tl.context(count))
     return loop(goes_on, record, (0, state, table))[1:]

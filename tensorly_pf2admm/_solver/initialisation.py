@@ -13,10 +13,15 @@ from .._arrays.layout import Stack
 from .._arrays.linalg import absolute_sums, tiny
 from .._backend import Tensor, compiled
 from .acceleration.balance import best_scales, normalised, rescaled
-from .measures import component_sizes, tensions_of
+from .measures import component_sizes, penalty_slopes
 from .problem import Mode, Problem, Term
 from .state import Factor, Model, State
 from .step import initial_state
+
+_ANY_SCALE = 1e8
+"""A start has no duals yet, so its scales may jump as far as float32 allows."""
+_WORTH_A_FLIP = 1e-3
+"""The least relative gain for which signs change, so that rounding cannot choose them."""
 
 
 class Factors(NamedTuple):
@@ -49,14 +54,13 @@ def state_from_model(problem: Problem, factors: Factors) -> State:
 
 def _model(problem: Problem, factors: Factors) -> Model:
     values = Stack((factors.weights,)), factors.evolving, Stack((factors.loadings,))
-    return Model(tuple(map(_factor, problem.modes, values, (0, 1, 0))), factors.blueprint)
+    return Model(tuple(map(_factor, problem.modes, values)), factors.blueprint)
 
 
-def _factor(mode: Mode, value: Stack, n_own_splits: int) -> Factor:
-    count = len(mode.terms) + n_own_splits if mode.terms and not mode.fixed else 0
+def _factor(mode: Mode, value: Stack) -> Factor:
+    count = len(mode.convex_splits)
     rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
-    n_duals = count - n_own_splits if count and mode.is_only_smoothed else count
-    return Factor((value,) * max(count, 1), (value.map(tl.zeros_like),) * n_duals, rho)
+    return Factor(value, (value,) * count, (value.map(tl.zeros_like),) * count, rho)
 
 
 def _balanced_state(problem: Problem, model: Model) -> State:
@@ -66,10 +70,11 @@ def _balanced_state(problem: Problem, model: Model) -> State:
             scale = _scale_into_set(problem.modes[index], model.factors[index].value)
             model = rescaled(model, {index: scale, movable[0]: 1 / scale})
     nothing_negligible = 0 * problem.data.squared_norm
+    # The second pass is for modes whose penalties differ in degree.
     for _ in range(2):
-        tensions = tensions_of(problem, model)
+        slopes = penalty_slopes(problem, model)
         model = rescaled(
-            model, best_scales(problem, model, tensions, nothing_negligible, limit=1e8)
+            model, best_scales(problem, model, slopes, nothing_negligible, limit=_ANY_SCALE)
         )
     return initial_state(problem, model)
 
@@ -93,7 +98,7 @@ def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
         for stack in (value, _hard_projection(bounding, value))
     )
     known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
-    return tl.where(known, wanted, 1) / tl.where(known, sizes, 1)
+    return tl.where(known, wanted, 1.0) / tl.where(known, sizes, 1.0)
 
 
 def _oriented(problem: Problem, model: Model) -> Model:
@@ -108,10 +113,10 @@ def _oriented(problem: Problem, model: Model) -> Model:
         sizes = component_sizes(value)
         costs[index] = (distances[1] - distances[0]) / (sizes + sum(distances) + tiny(sizes))
     signs = {index: tl.zeros_like(cost) + 1 for index, cost in costs.items()}
-    best: Tensor = -1e-3
+    best: Tensor = -_WORTH_A_FLIP
     for pair in itertools.combinations(costs, 2):
         cost = costs[pair[0]] + costs[pair[1]]
         better = cost < best
-        signs = {i: tl.where(better, -1 if i in pair else 1, sign) for i, sign in signs.items()}
-        best = tl.where(better, cost - 1e-3, best)
+        signs = {i: tl.where(better, -1.0 if i in pair else 1.0, sign) for i, sign in signs.items()}
+        best = tl.where(better, cost - _WORTH_A_FLIP, best)
     return rescaled(model, signs)

@@ -11,36 +11,36 @@ from .._arrays.layout import Stack
 from .._arrays.linalg import eps, squared_norms, tiny, total
 from .._backend import Tensor, column_dot
 from .problem import Mode, Problem
-from .state import Factor, Model, Tension
+from .state import Factor, Model, PenaltySlope
 
 
-class Standing(NamedTuple):
+class ModeMeasures(NamedTuple):
     """What one mode adds to the objective and to the merit, and its largest gap."""
 
     penalty: Tensor
     merit: Tensor
     gap: Tensor
-    tension: Tension | None
+    slope: PenaltySlope | None
 
 
-def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> Standing:
+def measure_mode(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> ModeMeasures:
     zero = size * 0
     penalty = merit = zero
     distances = []
-    if primal is not None and factor.has_split_value:
+    if primal is not None and mode.value_is_copy:
         distances.append(component_sizes(primal - factor.value))
     parts = []
     if mode.ridge is not None:
         ridge = mode.ridge_penalties(factor.value)
         penalty = merit = tl.sum(ridge)
-        parts.append(Tension(2 * ridge, 2))
-    for index, term in enumerate(mode.terms, start=-len(mode.terms)):
-        copy = factor.value if mode.fixed else factor.copies[index]
+        parts.append(PenaltySlope(2 * ridge, 2))
+    copies, duals = mode.term_parts(factor.copies), mode.term_parts(factor.duals)
+    for term, copy, dual in zip(mode.terms, copies, duals, strict=True):
         if copy is not factor.value:
             difference = factor.value - copy
             squares = difference.per_matrix(squared_norms)
             distances.append(total(squares))
-            pull = difference.per_matrix(column_dot, factor.duals[index])
+            pull = difference.per_matrix(column_dot, dual)
             merit = merit + tl.sum(factor.rho * (pull + squares / 2))
         if term.traits.hard:
             continue
@@ -55,17 +55,17 @@ def standing(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> 
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
             # Chasing what the gap adds to the value's penalty would keep the scales jittering.
-            parts.append(Tension(degree * own, bound))
+            parts.append(PenaltySlope(degree * own, bound))
     gap = relative(distances, factor.value, size) if distances else zero
-    return Standing(penalty, merit, gap, _combined(parts) if parts else None)
+    return ModeMeasures(penalty, merit, gap, _combined(parts) if parts else None)
 
 
-def _combined(parts: list[Tension]) -> Tension:
-    force = sum(part.force for part in parts)
+def _combined(parts: list[PenaltySlope]) -> PenaltySlope:
+    slope = sum(part.value for part in parts)
     if len(parts) == 1:
-        return Tension(force, tl.zeros_like(force) + parts[0].degree)
-    degree = sum(part.degree * (part.force + tiny(force)) for part in parts)
-    return Tension(force, degree / (force + len(parts) * tiny(force)))
+        return PenaltySlope(slope, tl.zeros_like(slope) + parts[0].degree)
+    degree = sum(part.degree * (part.value + tiny(slope)) for part in parts)
+    return PenaltySlope(slope, degree / (slope + len(parts) * tiny(slope)))
 
 
 def component_sizes(stack: Stack) -> Tensor:
@@ -84,10 +84,10 @@ def component_energies(weights: Tensor, blueprint: Tensor, loadings: Tensor) -> 
     return (squared_norms(weights) * squared_norms(blueprint) * squared_norms(loadings))[0]
 
 
-def tensions_of(problem: Problem, model: Model) -> tuple[Tension | None, ...]:
+def penalty_slopes(problem: Problem, model: Model) -> tuple[PenaltySlope | None, ...]:
     one = problem.settings.tol * 0 + 1
     pairs = zip(problem.modes, model.factors, strict=True)
     return tuple(
-        standing(mode, factor, None, one).tension if mode.is_penalised else None
+        measure_mode(mode, factor, None, one).slope if mode.is_penalised else None
         for mode, factor in pairs
     )

@@ -16,6 +16,7 @@ from .._slices import Slices
 from ..constraints import Constraint, NonNegative, Ridge
 from ..constraints._base import Operator, Site, Traits
 from ..constraints._fusion import Fused, fuse, traits_of
+from .state import Factor
 
 Projection = Callable[[Stack, Any], tuple[Stack, Any]]
 """An `Operator` on all the buckets of a mode."""
@@ -30,11 +31,23 @@ class Term:
     """The constraints of one ADMM split, with a site for each bucket."""
 
     sites: tuple[Site, ...]
-    fused: Fused = dataclasses.field(metadata=STATIC)
+    numbers: tuple[dict[str, Tensor], ...]
+    """Strengths, bounds and radii, as tensors so that a compiled step serves any values."""
+    form: Fused = dataclasses.field(metadata=STATIC)
 
-    @property
+    @classmethod
+    def build(cls, sites: tuple[Site, ...], fused: Fused, like: Tensor) -> Term:
+        forms, numbers = zip(*[member._taken_apart(like) for member in fused.members], strict=True)
+        return cls(sites, numbers, fused.with_members(forms))
+
+    @functools.cached_property
+    def fused(self) -> Fused:
+        pairs = zip(self.form.members, self.numbers, strict=True)
+        return self.form.with_members([form._with(numbers) for form, numbers in pairs])
+
+    @functools.cached_property
     def traits(self) -> Traits:
-        return traits_of(self.fused.core)
+        return traits_of(self.form.core)
 
     def operator(self, steps: Tensor, first_point: Callable[[], Stack], hint: Stack) -> Projection:
         """The prox with these steps, for points near the first."""
@@ -94,31 +107,59 @@ class Mode:
     ridge: Tensor | None = None
     """Strengths ``(rank, 1)``. Ridge needs no split: it joins the least squares term."""
     fixed: bool = dataclasses.field(default=False, metadata=STATIC)
+    evolves: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @classmethod
     def build(
-        cls, layout: Layout, constraints: Sequence[Constraint], rank: int, like: Tensor, fixed: bool
+        cls,
+        layout: Layout,
+        constraints: Sequence[Constraint],
+        rank: int,
+        like: Tensor,
+        *,
+        fixed: bool,
+        evolves: bool,
     ) -> Mode:
         ridge = sum(c.strength for c in constraints if type(c) is Ridge)
         terms = []
         for fused in fuse([c for c in constraints if type(c) is not Ridge]):
             fused.core._check_lengths(layout.lengths)
             sites = [Site(rows, fused.core._prepare(rows, rank, like)) for rows in layout.buckets]
-            terms.append(Term(tuple(sites), fused))
+            terms.append(Term.build(tuple(sites), fused, like))
         strengths = place(np.full((rank, 1), ridge), like) if ridge else None
-        return cls(layout, tuple(terms), strengths, fixed)
+        return cls(layout, tuple(terms), strengths, fixed, evolves)
 
     @functools.cached_property
     def constraints(self) -> list[Constraint]:
         return [member for term in self.terms for member in term.fused.members]
 
     @functools.cached_property
-    def is_only_smoothed(self) -> bool:
-        """Whether the only split is for a convex penalty that makes no zeros."""
-        if len(self.terms) != 1 or len(self.constraints) != 1 or self.is_non_negative:
-            return False
+    def value_is_copy(self) -> bool:
+        """Whether the value is the first split's copy, rather than the primal variable.
+
+        Mode 1's first split is for PARAFAC2. It needs none if its only other constraint is a
+        convex penalty that makes no zeros, as the primal update can then keep to that set.
+        """
+        if not self.evolves or len(self.constraints) != 1:
+            return bool(self.terms)
         traits = self.terms[0].traits
-        return traits.convex and not traits.hard and not traits.makes_zeros
+        return self.is_non_negative or traits.hard or traits.makes_zeros or not traits.convex
+
+    @functools.cached_property
+    def convex_splits(self) -> list[bool]:
+        """For each split, whether its dual pulls at a convex set."""
+        convex = [term.traits.convex for term in self.terms]
+        if self.evolves and convex:
+            return [False, *convex] if self.value_is_copy else [False]
+        return convex
+
+    def term_parts(self, parts: tuple[Stack, ...]) -> tuple[Stack, ...]:
+        """Of a factor's copies or duals, those of the terms."""
+        return parts[len(parts) - len(self.terms) :]
+
+    def with_value(self, factor: Factor, value: Stack) -> Factor:
+        copies = (value, *factor.copies[1:]) if self.value_is_copy else factor.copies
+        return factor._replace(value=value, copies=copies)
 
     @functools.cached_property
     def is_non_negative(self) -> bool:
@@ -142,10 +183,10 @@ class Mode:
 
     @functools.cached_property
     def is_scale_free(self) -> bool:
-        return not any(self.reluctance)
+        return not any(self.scale_limits)
 
     @functools.cached_property
-    def reluctance(self) -> tuple[bool, ...]:
+    def scale_limits(self) -> tuple[bool, ...]:
         """A key that sorts modes by how badly they take a change of scale."""
         return self.is_pinned, self.is_bounded, self.is_penalised
 
@@ -158,8 +199,8 @@ class Mode:
         terms: tuple[Term, ...] = ()
         if keep_sign and self.is_non_negative:
             sites = tuple(Site(rows, None) for rows in self.layout.buckets)
-            terms = (Term(sites, Fused(NonNegative())),)
-        return Mode(self.layout, terms, None, self.fixed)
+            terms = (Term(sites, ({},), Fused(NonNegative())),)
+        return dataclasses.replace(self, terms=terms, ridge=None)
 
 
 class Settings(NamedTuple):
@@ -187,4 +228,4 @@ class Problem:
         """The modes whose scale and sign may change, in the order they should take scale."""
         free = [i for i in (0, 2, 1) if not self.modes[i].fixed]
         free = [i for i in free if i != 1 or not self.fixed_blueprint]
-        return sorted(free, key=lambda i: self.modes[i].reluctance)
+        return sorted(free, key=lambda i: self.modes[i].scale_limits)

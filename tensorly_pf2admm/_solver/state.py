@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._arrays.layout import Stack
@@ -11,21 +12,19 @@ from .._backend import Tensor
 class Factor(NamedTuple):
     """One mode's ADMM variables."""
 
+    value: Stack
+    """What the other modes see, and the user gets. In mode 1 it is ``P_i B``."""
     copies: tuple[Stack, ...]
-    """Each split's auxiliary variable, the paper's Z. Mode 1's first is ``P_i B``, its Y."""
+    """Each split's auxiliary variable, the paper's Z and Y. Empty if nothing is split."""
     duals: tuple[Stack, ...]
-    """Each split's scaled dual variable. Empty if the mode is solved without ADMM."""
+    """Each split's scaled dual variable."""
     rho: Tensor
 
-    @property
-    def value(self) -> Stack:
-        """The copy that the other modes see, and that the user gets."""
-        return self.copies[0]
-
-    @property
-    def has_split_value(self) -> bool:
-        """Whether the value is a split's copy, rather than the primal variable itself."""
-        return len(self.duals) == len(self.copies)
+    def moved(self, move: Callable[[Stack], Stack]) -> Factor:
+        """The factor with `move` applied to its value and to every copy."""
+        value = move(self.value)
+        copies = tuple(value if copy is self.value else move(copy) for copy in self.copies)
+        return Factor(value, copies, self.duals, self.rho)
 
 
 class Model(NamedTuple):
@@ -34,15 +33,15 @@ class Model(NamedTuple):
     """The columns of ``B``, the paper's Δ."""
 
     def columns(self, mode: int) -> Tensor:
-        """Mode 0 or 2, as ``(1, rank, length)``."""
-        return self.factors[mode].value.blocks[0]
+        """A, B or C, as ``(1, rank, length)``."""
+        return self.blueprint if mode == 1 else self.factors[mode].value.blocks[0]
 
     def with_factor(self, mode: int, factor: Factor) -> Model:
         return self._replace(factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
 
 
-class Report(NamedTuple):
-    """The scalars that the host reads after a step. The last few steer the next step."""
+class Measures(NamedTuple):
+    """What a step measured: scalar tensors, or floats once the host has read them."""
 
     objective: Any
     error: Any
@@ -52,6 +51,11 @@ class Report(NamedTuple):
     merit: Any
     """The augmented Lagrangian, which unlike the objective allows for infeasibility."""
     converged: Any
+
+
+class Plan(NamedTuple):
+    """What a step has decided for the next one, which may `branch` on it."""
+
     inner_0: Any
     inner_1: Any
     inner_2: Any
@@ -62,18 +66,18 @@ class Report(NamedTuple):
     """Whether the projections are too sensitive to get from a Gram matrix."""
 
     def inner(self, mode: int) -> Any:
-        return (self.inner_0, self.inner_1, self.inner_2)[mode]
+        return self[mode]
 
 
-class Tension(NamedTuple):
-    """How fast a mode's penalty grows with the logarithm of each component's scale."""
+class PenaltySlope(NamedTuple):
+    """The derivative of a mode's penalty by the logarithm of each component's scale."""
 
-    force: Tensor
+    value: Tensor
     degree: Any
-    """How fast the force's logarithm grows."""
+    """The same derivative of the slope's logarithm."""
 
 
-class Tuning(NamedTuple):
+class RhoSchedule(NamedTuple):
     """How far rho has been raised, and the record of progress that decides it."""
 
     boost: Tensor
@@ -90,14 +94,15 @@ class State(NamedTuple):
     model: Model
     previous: Model
     """What momentum needs of the model before."""
-    streak: Tensor
-    """The number of steps in a row that lowered the merit."""
-    calm: Tensor
+    momentum_age: Tensor
+    """The number of steps since momentum last restarted."""
+    n_passed: Tensor
     """The number of steps in a row that passed the stopping test."""
-    flat: Tensor
+    n_flat: Tensor
     """The number of steps in a row that left the merit as it was."""
-    tuning: Tuning
-    tensions: tuple[Tension | None, ...]
+    schedule: RhoSchedule
+    slopes: tuple[PenaltySlope | None, ...]
     sizes: tuple[Tensor, ...]
     """The squared size of each mode's columns at the start, to tell when one has vanished."""
-    report: Report
+    measures: Measures
+    plan: Plan

@@ -7,118 +7,118 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from .._arrays.linalg import at_most, eps
 from .._backend import Tensor, as_float, branch, select
 from .acceleration.balance import best_scales, rescaled
-from .acceleration.momentum import extrapolate, next_streak, trail
-from .aoadmm.rho import initial_tuning, squeezed, tune
+from .acceleration.momentum import extrapolate, next_momentum_age, trail
+from .aoadmm.projection import is_ill_conditioned
+from .aoadmm.rho import initial_schedule, misfit_of, raised_for_steep_penalty, record_gaps
 from .aoadmm.stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
 from .aoadmm.subproblem import Context
 from .aoadmm.updates import Sweep, product_of, sweep
-from .measures import component_sizes, standing, tensions_of
+from .measures import component_sizes, measure_mode, penalty_slopes
 from .problem import Problem
-from .state import Model, Report, State, Tension
+from .state import Measures, Model, PenaltySlope, Plan, State
 
 
 class _Trial(NamedTuple):
-    """A model with its measurements."""
+    """A model, with what follows from it."""
 
     model: Model
-    tensions: tuple[Tension | None, ...]
-    report: Report
+    slopes: tuple[PenaltySlope | None, ...]
+    measures: Measures
+    plan: Plan
 
 
 def initial_state(problem: Problem, model: Model) -> State:
     zero = problem.settings.tol * 0
-    unknown, inner = zero + math.inf, problem.settings.n_iter_inner
+    one, unknown, inner = zero + 1, zero + math.inf, problem.settings.n_iter_inner
     sizes = [tl.sum(component_sizes(factor.value)) / problem.rank for factor in model.factors]
-    one = zero + 1
-    plan = inner, inner, inner, as_float(needs_residuals(problem, one), one), one
     return State(
         model=model,
         previous=trail(model),
-        tensions=tensions_of(problem, model),
-        sizes=tuple(tl.where(size > 0, size, 1) for size in sizes),
-        tuning=initial_tuning(zero),
-        streak=zero,
-        flat=zero,
-        calm=zero,
-        report=Report._make([*[unknown] * 5, zero, *plan]),
+        slopes=penalty_slopes(problem, model),
+        sizes=tuple(tl.where(size > 0, size, 1.0) for size in sizes),
+        schedule=initial_schedule(zero),
+        momentum_age=zero,
+        n_flat=zero,
+        n_passed=zero,
+        measures=Measures(unknown, unknown, unknown, unknown, unknown, converged=zero),
+        plan=Plan(inner, inner, inner, as_float(needs_residuals(problem, one), one), one),
     )
 
 
-def step(problem: Problem, state: State, plan: Report) -> State:
+def step(problem: Problem, state: State, plan: Plan) -> State:
     """Rebalance, extrapolate, update every mode, and keep the result unless it is worse.
 
-    `plan` is the state's report: as it is in compiled code, and otherwise read by the host.
+    `plan` is the state's: as it is in compiled code, and otherwise read by the host.
     """
-    before = state.report
-    scales = best_scales(problem, state.model, state.tensions, before.objective)
+    before = state.measures
+    scales = best_scales(problem, state.model, state.slopes, before.objective)
     current = rescaled(state.model, scales)
-    start = extrapolate(problem, current, rescaled(state.previous, scales), state.streak)
-    misfit = tl.sqrt(at_most(before.objective / problem.data.squared_norm, 0.25))
-    result = sweep(problem, start, Context(plan, current, state.tuning.boost, state.sizes, misfit))
+    start = extrapolate(problem, current, rescaled(state.previous, scales), state.momentum_age)
+    misfit = misfit_of(problem, before.objective)
+    result = sweep(
+        problem, start, Context(plan, current, state.schedule.boost, state.sizes, misfit)
+    )
     trial, gaps = _assess(problem, state, plan, result)
-    after = trial.report
+    after = trial.measures
 
     noise = resolution(problem, after.objective)
     worse = ~(after.merit <= before.merit + noise)
-    rejected = worse & (state.streak > 0)
-    verdict = judge(problem, before, after, noise, state.calm)
-    flat = tl.where(verdict.is_flat, state.flat + 1, 0)
+    rejected = worse & (state.momentum_age > 0)
+    verdict = judge(problem, before, after, noise, state.n_passed)
+    n_flat = tl.where(verdict.is_flat, state.n_flat + 1, 0.0)
     after = after._replace(change=verdict.change, converged=as_float(verdict.converged, noise))
 
     kept = select(
         rejected,
-        lambda: _Trial(state.model, state.tensions, before),
-        lambda: trial._replace(report=after),
+        lambda: _Trial(state.model, state.slopes, before, state.plan),
+        lambda: trial._replace(measures=after),
     )
-    tuning = squeezed(state.tuning, problem, verdict.only_gap_left & ~rejected)
+    schedule = raised_for_steep_penalty(state.schedule, problem, verdict.only_gap_left & ~rejected)
     return State(
         model=kept.model,
         previous=trail(current),
-        tensions=kept.tensions,
+        slopes=kept.slopes,
         sizes=state.sizes,
-        tuning=tune(tuning, problem, kept.report, tl.where(rejected, 0, gaps)),
-        streak=next_streak(state.streak, worse | state.tuning.paused, flat),
-        flat=flat,
-        calm=tl.where(rejected, state.calm, verdict.calm),
-        report=kept.report,
+        schedule=record_gaps(schedule, problem, kept.measures, tl.where(rejected, 0.0, gaps)),
+        momentum_age=next_momentum_age(state.momentum_age, worse | state.schedule.paused, n_flat),
+        n_flat=n_flat,
+        n_passed=tl.where(rejected, state.n_passed, verdict.n_passed),
+        measures=kept.measures,
+        plan=kept.plan,
     )
 
 
-def _assess(problem: Problem, state: State, plan: Report, result: Sweep) -> tuple[_Trial, Tensor]:
+def _assess(problem: Problem, state: State, plan: Plan, result: Sweep) -> tuple[_Trial, Tensor]:
     """Measure a sweep's model, and plan the next step. Also return each mode's gap."""
-    data, model, before = problem.data, result.model, state.report
+    data, model = problem.data, result.model
     squared_error = branch(
         data.has_gaps or (data.has_residuals and plan.use_residuals > 0),
         lambda: tl.sum(data.squared_errors(product_of(problem, model))),
         lambda: tl.abs(data.squared_norm - result.fit),
     )
     primals = [None if end is None else end.primal for end in result.iterates]
-    standings = map(standing, problem.modes, model.factors, primals, state.sizes)
-    penalties, merits, mode_gaps, tensions = zip(*standings, strict=True)
-    gaps = tl.stack(list(mode_gaps))
-    counts = [before.inner(mode) for mode in range(3)]
-    for mode, end in enumerate(result.iterates):
-        if end is not None:
-            passed = passes_inner_test(
-                model.factors[mode], end, mode_gaps[mode], state.tuning.paused
-            )
-            counts[mode] = next_inner_count(problem, counts[mode], passed)
-    error = tl.sqrt(squared_error / data.squared_norm)
-    # The projection must be far more accurate than the gap that it is closing.
-    goal = at_most(problem.settings.feasibility_tol, 1e-5)
-    accuracy = tl.maximum(goal, at_most(gaps[1], 1e-2)) / 100
-    report = before._replace(
+    by_mode = map(measure_mode, problem.modes, model.factors, primals, state.sizes)
+    penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
+    gaps, error = tl.stack(list(mode_gaps)), tl.sqrt(squared_error / data.squared_norm)
+    measures = state.measures._replace(
         objective=sum(penalties, squared_error),
         error=error,
         gap=tl.max(gaps),
         merit=sum(merits, squared_error),
-        inner_0=counts[0],
-        inner_1=counts[1],
-        inner_2=counts[2],
-        use_residuals=as_float(needs_residuals(problem, error), error),
-        ill_conditioned=as_float(~(result.conditioning * accuracy > eps(error)), error),
     )
-    return _Trial(model, tensions, report), gaps
+
+    counts = [state.plan.inner(index) for index in range(3)]
+    for index, end in enumerate(result.iterates):
+        if end is not None:
+            passed = passes_inner_test(
+                problem.modes[index], end, gaps[index], state.schedule.paused
+            )
+            counts[index] = next_inner_count(problem, counts[index], passed)
+    flags = (
+        needs_residuals(problem, error),
+        is_ill_conditioned(result.conditioning, gaps[1], problem.settings.feasibility_tol),
+    )
+    next_plan = Plan._make([*counts, *[as_float(flag, error) for flag in flags]])
+    return _Trial(model, slopes, measures, next_plan), gaps

@@ -7,12 +7,23 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import tensorly as tl
 
-from .._arrays.checks import check_non_negative, check_positive
+from .._arrays.checks import available_dtype, check_non_negative, check_positive
 from .._arrays.layout import Rows
 from .._arrays.linalg import positive_part, transposed
-from .._backend import STATIC, Tensor, as_working_tensor, compiled, host_dtype, place, to_host, tree
+from .._backend import (
+    STATIC,
+    Tensor,
+    as_working_tensor,
+    compiled,
+    host_dtype,
+    numerical_context,
+    place,
+    to_host,
+    tree,
+)
 from ._value import Value
 
 Operator = Callable[[Tensor, Any], tuple[Tensor, Any]]
@@ -91,7 +102,7 @@ class Constraint(Value):
         matrix, site = self._accept(matrix)
         if isinstance(step, np.ndarray) or not tl.is_tensor(step):
             step = place(check_positive("step", step), matrix)
-        return _prox_of(_Applied(site, self), matrix, step)
+        return self._call(_prox_of, site, matrix, step)
 
     def penalty(self, matrix: Tensor) -> Tensor:
         """Evaluate the penalty.
@@ -106,7 +117,7 @@ class Constraint(Value):
             ``g(matrix)``, which is 0 for a hard constraint.
         """
         matrix, site = self._accept(matrix)
-        return _penalty_of(_Applied(site, self), matrix)
+        return self._call(_penalty_of, site, matrix)
 
     def prox_batch(self, matrices: Tensor, step: Tensor, mask: Tensor) -> Tensor:
         """The hook for a subclass to apply its proximal operator to many matrices.
@@ -154,6 +165,20 @@ class Constraint(Value):
     def _is_idle(self) -> bool:
         return False
 
+    def _numbers(self) -> dict[str, float]:
+        """The numbers that the operator reads, by attribute. It gets them as tensors."""
+        return {}
+
+    def _form(self) -> Constraint:
+        """All that may be compiled in: a copy without the numbers, or what `_prepare` places."""
+        numbers = self._numbers()
+        state = {k: v for k, v in vars(self).items() if k not in numbers and not _is_matrix(v)}
+        return self._from_state(state)
+
+    def _taken_apart(self, like: Tensor) -> tuple[Constraint, dict[str, Tensor]]:
+        """The form, and the numbers on like's device. `_with` joins them again."""
+        return self._form(), {name: place(n, like) for name, n in self._numbers().items()}
+
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Any:
         """Check that the constraint fits these rows, and place the tensors it needs."""
         return None
@@ -189,6 +214,14 @@ class Constraint(Value):
             return lambda columns, hint: operator(positive_part(columns), hint)
         return then(operator, positive_part)
 
+    def _call(self, function: Any, site: Site, matrix: Tensor, *args: Tensor) -> Tensor:
+        with numerical_context():
+            if self._traits is None:
+                # The user's own code may read variables, which compiling would freeze.
+                return function.__wrapped__(_Applied(site, {}, self), matrix, *args)
+            form, numbers = self._taken_apart(matrix)
+            return function(_Applied(site, numbers, form), matrix, *args)
+
     def _accept(self, matrix: Any) -> tuple[Tensor, Site]:
         name = type(self).__name__
         native = tl.is_tensor(matrix)
@@ -200,7 +233,8 @@ class Constraint(Value):
         if len(matrix.shape) != 2 + couples_slices or 0 in tuple(matrix.shape):
             needed = "a stack of equal matrices" if couples_slices else "a non-empty matrix"
             raise ValueError(f"{name} needs {needed}, got shape {tuple(matrix.shape)}.")
-        dtype = dtype if dtype == np.float32 else np.dtype(float)
+        wanted = dtype if dtype == np.float32 else np.dtype(float)
+        dtype = available_dtype(name + "'s matrix", wanted, [matrix], matrix if native else None)
         matrix = as_working_tensor(matrix, dtype) if native else place(matrix, None, dtype=dtype)
         count, length, rank = (1, *matrix.shape)[-3:]
         self._check_lengths([length] * count)
@@ -217,6 +251,15 @@ class Penalty(Constraint):
     @property
     def _is_idle(self) -> bool:
         return self.strength == 0
+
+    def _numbers(self) -> dict[str, float]:
+        return {"strength": self.strength}
+
+
+def _is_matrix(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_is_matrix, value))
+    return isinstance(value, np.ndarray) or scipy.sparse.issparse(value)
 
 
 def as_written(given: Any, checked: float) -> float:
@@ -236,7 +279,12 @@ def then(operator: Operator, finish: Callable[[Tensor], Tensor]) -> Operator:
 @dataclasses.dataclass(frozen=True)
 class _Applied:
     site: Site
-    constraint: Constraint = dataclasses.field(metadata=STATIC)
+    numbers: dict[str, Tensor]
+    form: Constraint = dataclasses.field(metadata=STATIC)
+
+    @property
+    def constraint(self) -> Constraint:
+        return self.form._with(self.numbers)
 
 
 def _as_columns(matrix: Tensor) -> Tensor:

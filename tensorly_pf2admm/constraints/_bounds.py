@@ -41,6 +41,9 @@ class Box(Constraint):
         The bounds. None or an infinity leaves that side open.
     """
 
+    _low: Tensor
+    _high: Tensor
+
     def __init__(self, lower: float | None, upper: float | None) -> None:
         self.lower = None if lower is None else as_written(lower, check_number("lower", lower))
         self.upper = None if upper is None else as_written(upper, check_number("upper", upper))
@@ -71,11 +74,20 @@ class Box(Constraint):
             clips="before" if high >= 0 else None,
         )
 
+    def _numbers(self) -> dict[str, float]:
+        return dict(zip(("_low", "_high"), self._bounds, strict=True))
+
+    def _form(self) -> Constraint:
+        # The traits depend only on which bounds are finite, and on their signs.
+        lower, upper = (b if math.isinf(b) else float(np.sign(b)) for b in self._bounds)
+        return self._with({"lower": lower, "upper": upper})
+
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        return site.rows.masked(tl.clip(columns, *self._bounds))
+        return site.rows.masked(tl.minimum(tl.maximum(columns, self._low), self._high))
 
     def _gauge(self, columns: Tensor) -> Tensor:
-        shares = [tl.max(columns / bound, axis=-1) for bound in self._bounds if bound != 0]
+        bounds = [b for b, sign in zip((self._low, self._high), self._bounds, strict=True) if sign]
+        shares = [tl.max(columns / bound, axis=-1) for bound in bounds]
         return positive_part(tl.maximum(shares[0], shares[-1]))[..., None]
 
 

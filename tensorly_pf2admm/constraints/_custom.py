@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import tensorly as tl
 
 from .._arrays.layout import Rows
 from .._arrays.linalg import transposed
-from .._backend import Tensor, as_float, check_compiles, map_matrices, place, to_host
+from .._backend import Tensor, as_float, fingerprint, map_matrices, place, to_host
 from ._base import Constraint, Site, Traits
 
 
@@ -76,9 +76,14 @@ def is_custom(constraint: Constraint) -> bool:
 class Adapted(Constraint):
     """A user's constraint as the solver needs it: batched, and with known traits."""
 
-    def __init__(self, inner: Constraint, length: int, rank: int, like: Tensor) -> None:
+    def __init__(self, inner: Constraint, lengths: list[int], rank: int, like: Tensor) -> None:
+        has_prox = _overrides(inner, "prox") or _overrides(inner, "prox_batch")
+        if not has_prox and inner._traits is None:
+            raise TypeError(f"{inner!r} must override prox or prox_batch.")
         self.inner = inner
-        self.found = _find_traits(inner, length, rank, like)
+        # Equal constraints share a compiled step, which has frozen the variables that they read.
+        self.program = _fingerprint(inner, sorted(set(lengths)), rank, like)
+        self.found = _find_traits(inner, lengths[0], rank, like)
 
     @property
     def _traits(self) -> Traits:
@@ -126,9 +131,6 @@ def _by_length(columns: Tensor, site: Site) -> list[tuple[Tensor, int, Tensor]]:
 
 def _find_traits(constraint: Constraint, length: int, rank: int, like: Tensor) -> Traits:
     """Try the constraint on one matrix at very different scales."""
-    has_prox = _overrides(constraint, "prox") or _overrides(constraint, "prox_batch")
-    if not has_prox and constraint._traits is None:
-        raise TypeError(f"{constraint!r} must override prox or prox_batch.")
     sample = np.random.RandomState(0).standard_normal((length, rank))
     _check_functions(constraint, place(sample, like), place(1, like))
     scales = 2.0**-16 * np.geomspace(1, 2, rank), 2.0**20 * np.geomspace(2, 1, rank)
@@ -164,15 +166,22 @@ def _find_traits(constraint: Constraint, length: int, rank: int, like: Tensor) -
     return unknown._replace(degree=degree) if homogeneous else unknown
 
 
-def _check_functions(constraint: Constraint, matrix: Tensor, step: Tensor) -> None:
+def _fingerprint(constraint: Constraint, lengths: list[int], rank: int, like: Tensor) -> Hashable:
+    def both(matrix: Tensor) -> list[tuple[Tensor, Tensor]]:
+        parts = [matrix[:length] for length in lengths]
+        return [(constraint.prox(x, x[0, 0]), constraint.penalty(x)) for x in parts]
+
     try:
-        check_compiles(lambda x: (constraint.prox(x, x[0, 0]), constraint.penalty(x)), matrix)
+        return fingerprint(both, place(np.ones((lengths[-1], rank)), like))
     except TypeError as error:
         raise TypeError(
             f"{constraint!r} cannot be compiled by JAX. Its functions may use only tl.* or "
             "jax.numpy calls: no NumPy, no float(), no `if` on a value and no assignment in "
             "place. Rewrite them so, or use the NumPy backend."
         ) from error
+
+
+def _check_functions(constraint: Constraint, matrix: Tensor, step: Tensor) -> None:
     result = constraint.prox(matrix * 1, step)
     if not tl.is_tensor(result):
         raise TypeError(

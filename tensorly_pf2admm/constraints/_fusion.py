@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Tensor
 from ._base import Constraint, FirstCall, Operator, Site, Traits, then
@@ -27,6 +27,9 @@ class Fused(NamedTuple):
     @property
     def members(self) -> tuple[Constraint, ...]:
         return (self.core,) if self.ball is None else (self.core, self.ball)
+
+    def with_members(self, members: Sequence[Any]) -> Fused:
+        return Fused(members[0], self.non_negative, *members[1:])
 
     @property
     def is_non_negative(self) -> bool:

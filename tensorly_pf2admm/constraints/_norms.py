@@ -5,11 +5,11 @@ from __future__ import annotations
 import tensorly as tl
 
 from .._arrays.checks import check_integer, check_positive
+from .._arrays.factorisations import nearest_orthonormal
 from .._arrays.layout import Rows
 from .._arrays.linalg import (
     absolute_sums,
     at_least,
-    nearest_orthonormal,
     positive_part,
     squared_norms,
     transposed,
@@ -42,6 +42,9 @@ class _Ball(Constraint):
 
     def __init__(self, radius: float = 1) -> None:
         self.radius = as_written(radius, check_positive("radius", radius))
+
+    def _numbers(self) -> dict[str, float]:
+        return {"radius": self.radius}
 
 
 class L1Ball(_Ball):
@@ -91,7 +94,7 @@ def _normalised(columns: Tensor, preference: Tensor, rows: Rows) -> Tensor:
     norms = tl.sqrt(squared_norms(columns))
     best = tl.argmax(_padded_below(preference, rows, 1), axis=-1)[..., None]
     spike = as_float(positions(columns) == best, columns)
-    return tl.where(norms > 0, columns / tl.where(norms > 0, norms, 1), spike)
+    return tl.where(norms > 0, columns / tl.where(norms > 0, norms, 1.0), spike)
 
 
 class Simplex(Constraint):
@@ -109,6 +112,9 @@ class Simplex(Constraint):
         self.axis = check_integer("axis", axis, 0)
         if self.axis > 1:
             raise ValueError(f"axis must be 0 (columns) or 1 (rows), got {axis}.")
+
+    def _numbers(self) -> dict[str, float]:
+        return {"total": self.total}
 
     @property
     def _traits(self) -> Traits:

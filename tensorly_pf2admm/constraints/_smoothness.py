@@ -156,12 +156,16 @@ class TemporalSmoothness(Penalty):
                 f"{min(lengths)} to {max(lengths)} rows."
             )
 
+    @property
+    def _smooth(self) -> Smooth:
+        return Smooth(1)._with({"strength": self.strength})
+
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Site:
         over_slices = Rows.build([0], [len(rows.lengths)], like)
-        return Site(over_slices, Smooth(self.strength)._prepare(over_slices, rank, like))
+        return Site(over_slices, self._smooth._prepare(over_slices, rank, like))
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
-        smooth = Smooth(self.strength)._operator(site.tensors, step, first)
+        smooth = self._smooth._operator(site.tensors, step, first)
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
             result, hint = smooth(_across(columns), _across(hint))
@@ -170,7 +174,7 @@ class TemporalSmoothness(Penalty):
         return operator
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
-        return Smooth(self.strength)._penalty(_across(columns), site.tensors)
+        return self._smooth._penalty(_across(columns), site.tensors)
 
 
 def _across(columns: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .._arrays.checks import check_integer
 from .._arrays.linalg import absolute_sums, positive_part, tiny
-from .._backend import Tensor, as_float, column_dot
+from .._backend import Tensor, as_float, column_dot, positions
 from ._base import Constraint, Penalty, Site, Traits
 
 
@@ -50,7 +50,7 @@ class L0(Penalty):
     _traits = Traits(hard=False, convex=False, clips="before", makes_zeros=True)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        return tl.where(columns * columns > 2 * self.strength * step, columns, 0)
+        return tl.where(columns * columns > 2 * self.strength * step, columns, 0.0)
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         return self.strength * absolute_sums(tl.sign(columns))
@@ -94,12 +94,15 @@ class MaxNonzeros(Constraint):
     def __init__(self, count: int) -> None:
         self.count = check_integer("count", count, 1)
 
+    def _numbers(self) -> dict[str, float]:
+        return {"count": self.count}
+
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        if self.count >= columns.shape[-1]:
-            return columns * 1
         sizes = tl.abs(columns)
-        smallest_kept = tl.sort(sizes, axis=-1)[..., -self.count][..., None]
+        places = columns.shape[-1] - as_float(positions(columns), columns)
+        from_last_kept = tl.where(places >= self.count, tl.sort(sizes, axis=-1), 0.0)
+        smallest_kept = tl.max(from_last_kept, axis=-1)[..., None]
         larger, tied = sizes > smallest_kept, sizes == smallest_kept
         places_left = self.count - absolute_sums(as_float(larger, columns))
         kept = larger | (tied & (tl.cumsum(as_float(tied, columns), axis=-1) <= places_left))
-        return tl.where(kept, columns, 0)
+        return tl.where(kept, columns, 0.0)

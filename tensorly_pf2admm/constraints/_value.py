@@ -5,12 +5,14 @@ from __future__ import annotations
 import abc
 import inspect
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
 from .._backend import to_host
+
+V = TypeVar("V", bound="Value")
 
 
 class _FrozenAfterInit(abc.ABCMeta):
@@ -60,6 +62,16 @@ class Value(metaclass=_FrozenAfterInit):
         parts = [_show(self._argument(name)) for name in positional]
         parts += [f"{name}={_show(self._argument(name))}" for name in keywords]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+    @classmethod
+    def _from_state(cls: type[V], state: dict[str, Any]) -> V:
+        instance = object.__new__(cls)
+        vars(instance).update(state)
+        return instance
+
+    def _with(self: V, changes: dict[str, Any]) -> V:
+        """A copy with other attributes, which are not checked."""
+        return self._from_state({**vars(self), **changes}) if changes else self
 
     def _argument(self, name: str) -> Any:
         return getattr(self, name, ...)

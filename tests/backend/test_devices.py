@@ -43,6 +43,8 @@ def on_meta(value):
         return value.to("meta")
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(map(on_meta, value))
+    if isinstance(value, dict):
+        return {name: on_meta(item) for name, item in value.items()}
     if dataclasses.is_dataclass(value):
         fields = {f.name: on_meta(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return dataclasses.replace(value, **fields)
@@ -56,10 +58,11 @@ class Watch(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.reads, self.dtypes, self.devices = 0, set(), set()
+        self.reads, self.dtypes, self.devices, self.called = 0, set(), set(), set()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         self.reads += getattr(function, "__name__", "") in self.READS
+        self.called.add(getattr(function, "__name__", ""))
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor):
             self.dtypes.add(result.dtype)
@@ -84,8 +87,11 @@ def test_a_step_stays_on_its_device_in_its_dtype(name):
     if name.split("-")[0] not in ("TotalVariation", "Monotone", "Unimodal"):
         problem, state = on_meta((result.task.problem, result.outcome.run.state))
         with Watch() as watch:
-            step(problem, state, result.outcome.run.last)
+            step(problem, state, result.outcome.run.plan)
         assert watch.devices == {"meta"}
+        # On a GPU, all other `linalg` functions wait for it, or go matrix by matrix.
+        linalg = {name for name in watch.called if name.startswith("linalg")}
+        assert linalg - {"linalg_vector_norm"} == {"linalg_solve_ex"}
 
 
 @pytest.mark.parametrize(

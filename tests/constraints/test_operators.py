@@ -98,10 +98,10 @@ def _batched(term, points, steps):
 def test_batched_and_padded_equals_one_at_a_time(backend, name, rng):
     lengths, steps = [9, 2, 3, 7], np.array([0.3, 1, 2, 0.1])
     like, constraint = tensor([0.0]), cases(9)[name].constraint
-    constraint = Adapted(constraint, 9, 2, like) if name == "Proximal" else constraint
+    constraint = Adapted(constraint, lengths, 2, like) if name == "Proximal" else constraint
     layout = Layout.build(lengths, like, [range(4)])
     matrices = [rng.standard_normal((length, 2)) - 0.3 for length in lengths]
-    (term,) = Mode.build(layout, [constraint], 2, like, fixed=False).terms
+    (term,) = Mode.build(layout, [constraint], 2, like, fixed=False, evolves=True).terms
     results, block, penalty = _batched(
         term, layout.pack(matrices, like), tensor(steps[:, None, None])
     )

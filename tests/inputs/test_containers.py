@@ -23,7 +23,8 @@ def short_fit(slices, **options):
 
 def objects(slices):
     array = np.empty(len(slices), object)
-    array[:] = list(slices)
+    for i, matrix in enumerate(slices):
+        array[i] = matrix
     return array
 
 

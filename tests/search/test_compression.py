@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._arrays.layout import as_matrices
 from tensorly_pf2admm._search import starts
 
 from ..helpers import fit, host, make_data, tensor
@@ -24,7 +25,7 @@ def test_the_guide_from_tall_slices_has_its_error_on_the_slices_themselves(backe
     with pytest.raises(InterruptedError):
         fit([tensor(x) for x in slices], 2, {0: "non_negative", 1: pf.Smooth(0.01)})
     problem, (weights, evolving, loadings, _), error = seen
-    evolving = problem.data.layout.unpack(evolving.map(lambda block: block.mT))
+    evolving = problem.data.layout.unpack(as_matrices(evolving))
     weights, loadings = host(weights)[0].T, host(loadings)[0].T
     model = np.vstack([host(b) * a @ loadings.T for a, b in zip(weights, evolving, strict=True)])
     data = np.vstack(slices)

@@ -94,9 +94,8 @@ def test_projection_is_one_pass_of_procrustes_and_a_mean(backend, ill_conditione
     rho = rng.uniform(1, 2, (3, 1, 1))
     projections = np.array([scipy.linalg.polar(w @ blueprint.T)[0] for w in points])
     expected = projections @ (np.sum(rho * projections.mT @ points, axis=0) / rho.sum())
-    result, _ = project(
-        Stack((tensor(points.mT),)), tensor(blueprint.T[None]), tensor(rho), ill_conditioned, False
-    )
+    arguments = map(tensor, (rho, blueprint.T[None], np.eye(3)[None] / rho.sum()))
+    result, _ = project(Stack((tensor(points.mT),)), *arguments, ill_conditioned)
     np.testing.assert_allclose(host(result.blocks[0]).mT, expected, atol=1e-9)
 
 

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
 import tensorly as tl
 
+from ..._arrays.layout import Stack
 from ..._arrays.linalg import at_least, at_most, eps, squared_norms, tiny
 from ..._backend import Tensor
 from ...constraints._fusion import traits_of
 from ..problem import Mode, Problem
-from ..state import Factor, Model, Tension
+from ..state import Factor, Model, PenaltySlope
+
+_LARGEST_STEP = 2.0
+"""The most that a scale changes in one iteration, so that the duals can follow."""
+_NEGLIGIBLE_POWER = 0.3
+"""A penalty under eps to this power of the objective is not worth the digits it would cost."""
 
 
 def rescaled(model: Model, scales: Mapping[int, Tensor]) -> Model:
     """Multiply the columns of each given mode by its ``(rank, 1)`` scales."""
     for mode, scale in scales.items():
-        factor = model.factors[mode]
-        copies = tuple(copy.scaled(scale[None]) for copy in factor.copies)
+        factor = model.factors[mode].moved(functools.partial(Stack.scaled, weights=scale[None]))
         # The multiplier, rho times the scaled dual, is a gradient: it scales inversely.
-        model = model.with_factor(mode, Factor(copies, factor.duals, factor.rho / scale))
+        model = model.with_factor(mode, factor._replace(rho=factor.rho / scale))
     return model._replace(blueprint=model.blueprint * scales[1]) if 1 in scales else model
 
 
@@ -34,16 +40,16 @@ def normalised(model: Model, modes: Sequence[int], carrier: int) -> Model:
 
 def column_norms(model: Model, mode: int) -> Tensor:
     """The norms ``(rank, 1)`` of the columns of A, B or C, with 1 for a zero column."""
-    squares = squared_norms(model.blueprint if mode == 1 else model.columns(mode))[0]
-    return tl.sqrt(tl.where(squares > tiny(squares), squares, 1))
+    squares = squared_norms(model.columns(mode))[0]
+    return tl.sqrt(tl.where(squares > tiny(squares), squares, 1.0))
 
 
 def best_scales(
     problem: Problem,
     model: Model,
-    tensions: Sequence[Tension | None],
+    slopes: Sequence[PenaltySlope | None],
     objective: Tensor,
-    limit: float = 2.0,
+    limit: float = _LARGEST_STEP,
 ) -> dict[int, Tensor]:
     """The scales that give each component the least penalty, none beyond a factor of `limit`.
 
@@ -52,19 +58,23 @@ def best_scales(
     mode has a single degree, and a Newton step otherwise.
     """
     movable = [i for i in problem.movable_modes if not problem.modes[i].is_pinned]
-    penalised = {i: tension for i in movable if (tension := tensions[i]) is not None}
+    penalised = {i: slope for i in movable if (slope := slopes[i]) is not None}
     bounded = [i for i in movable if problem.modes[i].is_bounded]
     if not penalised or len(penalised) + len(bounded) < 2:
         return {}
 
     # A column in its penalty's null space would grow for ever. It stops once little is left.
-    negligible = eps(objective) ** 0.3 * tl.minimum(objective, problem.data.squared_norm)
-    forces = _log(at_least(tl.stack([t.force for t in penalised.values()]), negligible))
-    degrees = tl.stack([tension.degree for tension in penalised.values()])
+    negligible = eps(objective) ** _NEGLIGIBLE_POWER * tl.minimum(
+        objective, problem.data.squared_norm
+    )
+    logs_of_slopes = _log(
+        at_least(tl.stack([slope.value for slope in penalised.values()]), negligible)
+    )
+    degrees = tl.stack([slope.degree for slope in penalised.values()])
     growth = [-_log(_gauge(problem.modes[i], model.factors[i])) for i in bounded]
 
-    level = (tl.sum(forces / degrees, axis=0) - sum(growth)) / tl.sum(1 / degrees, axis=0)
-    logs = (level - forces) / degrees
+    level = (tl.sum(logs_of_slopes / degrees, axis=0) - sum(growth)) / tl.sum(1 / degrees, axis=0)
+    logs = (level - logs_of_slopes) / degrees
     logs = tl.concatenate([logs, *[log[None] for log in growth]], axis=0)
     largest = tl.max(tl.abs(logs), axis=0) + tiny(logs)
     scales = tl.exp(logs * at_most(math.log(limit) / largest, 1))
@@ -74,7 +84,7 @@ def best_scales(
 def _gauge(mode: Mode, factor: Factor) -> Tensor:
     gauges = [
         mode.layout.real_rows(copy).per_matrix(member._gauge)
-        for term, copy in zip(mode.terms, factor.copies[-len(mode.terms) :], strict=True)
+        for term, copy in zip(mode.terms, mode.term_parts(factor.copies), strict=True)
         for member in term.fused.members
         if traits_of(member).has_gauge
     ]

@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import tensorly as tl
 
+from ..._arrays.layout import Stack
 from ..._backend import Tensor
 from ..problem import Mode, Problem
 from ..state import Factor, Model
 
 _FLAT_STEPS = 5
-_LONGEST_STREAK = 300
+"""After so many steps with a flat merit, momentum stays off and lets the gaps settle."""
+_OLDEST = 300
 """Momentum inflates the change per step, so the stopping test must now and then see it plain."""
 
 
 def trail(model: Model) -> Model:
-    """What `extrapolate` needs of a model later: each mode's last copy, and the blueprint."""
-    return model._replace(factors=tuple(Factor(f.copies[-1:], (), f.rho) for f in model.factors))
+    """What `extrapolate` needs of a model later: one copy of each mode, and the blueprint."""
+    return model._replace(factors=tuple(Factor(_lead(f), (), (), f.rho) for f in model.factors))
 
 
-def extrapolate(problem: Problem, model: Model, previous: Model, streak: Tensor) -> Model:
-    """Carry on along the last step.
+def _lead(factor: Factor) -> Stack:
+    """The copy whose steps are extrapolated."""
+    return (factor.value, *factor.copies)[-1]
+
+
+def extrapolate(problem: Problem, model: Model, previous: Model, age: Tensor) -> Model:
+    """Carry on along the last step, with Nesterov's weight.
 
     The duals stay where they are. A mode's copies all move alike, which leaves their gaps alone.
     """
-    weight = streak / (streak + 3)
+    weight = age / (age + 3)
 
     def stride(now: Tensor, before: Tensor) -> Tensor:
         result = now - before
@@ -33,15 +40,11 @@ def extrapolate(problem: Problem, model: Model, previous: Model, streak: Tensor)
     def ahead(mode: Mode, factor: Factor, before: Factor) -> Factor:
         if mode.fixed:
             return factor
-        shift = factor.copies[-1].map(stride, before.value)
-        others = [copy + shift for copy in factor.copies[:-1]]
-        shift += factor.copies[-1]
-        return factor._replace(copies=(*others, shift))
+        return factor.moved(_lead(factor).map(stride, before.value).__add__)
 
     factors = tuple(map(ahead, problem.modes, model.factors, previous.factors))
     return Model(factors, model.blueprint + stride(model.blueprint, previous.blueprint))
 
 
-def next_streak(streak: Tensor, restart: Tensor, flat: Tensor) -> Tensor:
-    """Restart if asked to, and stay off once the merit is flat, so that gaps settle."""
-    return tl.where(restart | (flat >= _FLAT_STEPS) | (streak >= _LONGEST_STREAK), 0, streak + 1)
+def next_momentum_age(age: Tensor, restart: Tensor, n_flat: Tensor) -> Tensor:
+    return tl.where(restart | (n_flat >= _FLAT_STEPS) | (age >= _OLDEST), 0.0, age + 1)

@@ -80,7 +80,7 @@ def admm(
         return branch(new.left > 0, lambda: update_primal(new), lambda: new)
 
     # The first primal update comes before the loop, as operators that search need its result.
-    copies = factor.copies[-len(splits) :]
+    copies = factor.copies
     start = update_primal(Iterate(factor.value, copies, factor.duals, hints, copies[0], n_iter))
     proxes = [
         split(functools.partial(Stack.__add__, start.primal, dual), hint)

@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
+from ..._arrays.factorisations import eigh, polar
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import cross, eps, finite, squared_norms, svd, tiny, total, transposed
-from ..._backend import Tensor, branch, gram
+from ..._arrays.linalg import at_most, cross, eps, is_single, squared_norms, tiny, total, transposed
+from ..._backend import Tensor, branch, factorises_batches, gram
+
+_GAPS_TO_RESOLVE = 1e-5, 1e-2
+"""A projection resolves the present gap, but within this range, and the tolerance if smaller."""
+_MARGIN = 100
+"""How much more accurate a projection must be than the gap that it is closing."""
 
 
 class Procrustes(NamedTuple):
@@ -32,13 +38,24 @@ class Blueprint(NamedTuple):
 
 
 def project(
-    points: Stack, blueprint: Tensor, rho: Tensor, ill_conditioned: Any, keep_blueprint: bool
+    points: Stack, weights: Any, blueprint: Tensor, resolvent: Tensor | None, ill_conditioned: Any
 ) -> tuple[Stack, Blueprint]:
-    """One pass over ``Σ rho ‖W_i − P_i B‖²``: first every ``P_i``, then ``B``."""
-    projections = procrustes(points, blueprint * rho, ill_conditioned)
-    if not keep_blueprint:
-        blueprint = (total(rho * projections.overlap) / total(rho))[None]
+    """One pass over ``Σ <B_i, G_i B_i> − 2 <B_i, weights_i points_i>``: every ``P_i``, then B.
+
+    `resolvent` is the inverse of ``Σ G_i``, or None to keep B. With ``G_i = weights_i = rho_i``
+    this is the paper's projection, and with the data term it is ALS (Kiers et al., 1999).
+    """
+    projections = procrustes(points, blueprint * weights, ill_conditioned)
+    if resolvent is not None:
+        blueprint = resolvent @ total(weights * projections.overlap)
     return projections.applied_to(blueprint), Blueprint(blueprint, projections.conditioning)
+
+
+def is_ill_conditioned(conditioning: Tensor, gap: Tensor, feasibility_tol: Tensor) -> Tensor:
+    """Whether a projection from a Gram matrix would be too rough to close the gap."""
+    smallest, largest = _GAPS_TO_RESOLVE
+    accuracy = tl.maximum(at_most(feasibility_tol, smallest), at_most(gap, largest)) / _MARGIN
+    return ~(conditioning * accuracy > eps(gap))
 
 
 def procrustes(points: Stack, targets: Tensor, ill_conditioned: Any) -> Procrustes:
@@ -48,7 +65,7 @@ def procrustes(points: Stack, targets: Tensor, ill_conditioned: Any) -> Procrust
     """
     # Single precision seldom has the digits for a Gram matrix.
     return branch(
-        eps(targets) > 1e-10 or ill_conditioned > 0,
+        is_single(targets) or not factorises_batches(targets) or ill_conditioned > 0,
         lambda: _by_orthogonalising(points, targets),
         lambda: _by_gram_matrix(points, targets),
     )
@@ -59,7 +76,7 @@ def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
     # Products of small matrices are much faster when neither is a transposed view.
     turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
     image = points.per_matrix(gram) @ targets
-    values, vectors = tl.eigh(finite(turned @ image))
+    values, vectors = eigh(turned @ image)
     largest = tl.abs(values[:, -1:]) + tiny(values)
     roots = tl.sqrt(tl.maximum(values, eps(values) * largest))
     whitening = cross(vectors / roots[:, None], vectors)
@@ -69,10 +86,8 @@ def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
 def _by_orthogonalising(points: Stack, targets: Tensor) -> Procrustes:
     basis = points.map(_gram_schmidt)
     coordinates = points.per_matrix(cross, basis)
-    left, values, right = svd(tl.matmul(transposed(targets), coordinates))
-    mixing = tl.matmul(left, right)
-    conditioning = (values[:, -1:] / (values[:, :1] + tiny(values))) ** 2
-    return Procrustes(basis, mixing, cross(coordinates, mixing), conditioning)
+    mixing, ratios = polar(tl.matmul(transposed(targets), coordinates))
+    return Procrustes(basis, mixing, cross(coordinates, mixing), ratios * ratios)
 
 
 def _gram_schmidt(columns: Tensor) -> Tensor:
@@ -92,4 +107,4 @@ def _gram_schmidt(columns: Tensor) -> Tensor:
 
 def _unit(column: Tensor, least: float) -> Tensor:
     size = squared_norms(column)
-    return column * tl.where(size > least, 1 / tl.sqrt(size + tiny(size) * 1e-7), 0)
+    return column * tl.where(size > least, 1 / tl.sqrt(size + tiny(size) * eps(size)), 0.0)

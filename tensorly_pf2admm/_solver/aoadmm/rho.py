@@ -9,19 +9,37 @@ import tensorly as tl
 from ..._arrays.linalg import at_most, diagonal, eps, positive_part, squared_norms, tiny, total
 from ..._backend import Tensor, positions, select
 from ..problem import Mode, Problem
-from ..state import Factor, Report, Tuning
+from ..state import Factor, Measures, RhoSchedule
+from .stopping import SMALLEST_GAP
 
-_WINDOW = 8
-_MOST_BOOST = 2.0**14
-_MOST_SQUEEZE = 16
 _EVOLVING_BOOST = 2
 """At the bare curvature, mode 1's two splits can cycle."""
 _WEAK_SLICE_SHARE = 0.4
 """A slice's least curvature, over the mean one times the misfit."""
+_LARGEST_MISFIT = 0.5
+"""What the misfit is taken to be at the start, when the model explains nothing yet."""
+_LEAST_CURVATURE = 1e-2
+"""In units of the largest one's rounding error, below which a curvature means nothing."""
 _DUALS_PER_COPY = 3
 """How many times shorter than its copy a non-convex split's scaled dual must be."""
+_MOST_DUAL_GROWTH = 2
+"""It keeps a stale dual from swamping a component whose curvature has collapsed."""
+
+_WINDOW = 8
+"""Steps between reviews: enough to span the ringing of a gap."""
 _STAYING_SHARE = 0.75
 """How much of a gap must be left after a window for it to count as staying."""
+_DOMINANCE = 10
+"""How many times one quantity must exceed another to outweigh it."""
+_MOST_BOOST = 2.0**14
+"""Beyond it, the constraints cannot all hold, and a larger rho would only freeze the model."""
+_STEEP_GROWTH, _MOST_STEEP_BOOST = 1.5, 16
+"""For a steep penalty rho rises in every step, so gently and not far."""
+
+
+def misfit_of(problem: Problem, objective: Tensor) -> Tensor:
+    """The square root of the objective, relative to the data's norm."""
+    return tl.sqrt(at_most(objective / problem.data.squared_norm, _LARGEST_MISFIT**2))
 
 
 def curvature(gram: Tensor, typical: Tensor, misfit: Tensor) -> Tensor:
@@ -32,7 +50,7 @@ def curvature(gram: Tensor, typical: Tensor, misfit: Tensor) -> Tensor:
     it, so the floor rises with the `misfit`. `typical` is the order of magnitude to expect.
     """
     values = diagonal(gram)
-    least = 1e-2 * eps(gram) * tl.max(values) + eps(gram) ** 2 * typical
+    least = _LEAST_CURVATURE * eps(gram) * tl.max(values) + eps(gram) ** 2 * typical
     if values.shape[0] > 1:
         least = least + total(values) * (_WEAK_SLICE_SHARE * misfit / values.shape[0])
     return tl.maximum(values, least)
@@ -40,23 +58,20 @@ def curvature(gram: Tensor, typical: Tensor, misfit: Tensor) -> Tensor:
 
 def with_new_rho(mode: Mode, factor: Factor, base: Tensor, boost: Tensor) -> Factor:
     """Set rho from the curvature `base`, and rescale the duals to match."""
-    is_evolving = len(factor.copies) > len(mode.terms)
-    # The first dual of mode 1 pulls at the PARAFAC2 set, whether that has a split or not.
-    convex = [False] * is_evolving + [term.traits.convex for term in mode.terms]
-    rho = base * (_EVOLVING_BOOST * boost if is_evolving else boost)
-    for copy, dual, is_convex in zip(factor.copies, factor.duals, convex, strict=False):
+    rho = base * (_EVOLVING_BOOST * boost if mode.evolves else boost)
+    points = (factor.value, *factor.copies[1:])
+    for point, dual, is_convex in zip(points, factor.duals, mode.convex_splits, strict=True):
         if not is_convex:
             # A projection onto a curved set only returns to its point from a short distance.
-            ratio = dual.per_matrix(squared_norms) / (copy.per_matrix(squared_norms) + tiny(rho))
+            ratio = dual.per_matrix(squared_norms) / (point.per_matrix(squared_norms) + tiny(rho))
             needed = _DUALS_PER_COPY * factor.rho * tl.sqrt(at_most(ratio, 1))
             rho = tl.maximum(rho, tl.minimum(needed, _MOST_BOOST * base))
     if not all(term.traits.columnwise for term in mode.terms):
         rho = tl.zeros_like(rho) + tl.sum(rho, axis=1)[:, None] / rho.shape[1]
     if any(term.traits.couples_slices for term in mode.terms):
         rho = tl.zeros_like(rho) + tl.sum(rho, axis=0) / rho.shape[0]
-    # The limit keeps a stale dual from swamping a component whose curvature has collapsed.
-    rescale = at_most(factor.rho / rho, 2)
-    return Factor(factor.copies, tuple(dual.scaled(rescale) for dual in factor.duals), rho)
+    rescale = at_most(factor.rho / rho, _MOST_DUAL_GROWTH)
+    return factor._replace(duals=tuple(dual.scaled(rescale) for dual in factor.duals), rho=rho)
 
 
 def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
@@ -64,47 +79,54 @@ def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
     return 1 / (rho[:1] if any(term.traits.couples_slices for term in mode.terms) else rho)
 
 
-def initial_tuning(zero: Tensor) -> Tuning:
+def initial_schedule(zero: Tensor) -> RhoSchedule:
     zeros, unknown = tl.stack([zero] * 3), zero + math.inf
-    return Tuning(zeros + 1, zero > 0, zero, unknown, zeros, zeros + math.inf)
+    return RhoSchedule(zeros + 1, zero > 0, zero, unknown, zeros, zeros + math.inf)
 
 
-def squeezed(tuning: Tuning, problem: Problem, only_gap_left: Tensor) -> Tuning:
+def raised_for_steep_penalty(
+    schedule: RhoSchedule, problem: Problem, only_gap_left: Tensor
+) -> RhoSchedule:
     """Raise mode 1's rho if its gap, through a steep penalty, is all that moves the objective."""
     if all(term.traits.hard for term in problem.modes[1].terms):
-        return tuning
-    boost = tuning.boost
-    raised = only_gap_left & (positions(boost) == 1) & (boost < _MOST_SQUEEZE)
-    return tuning._replace(boost=tl.where(raised, 1.5 * boost, boost))
+        return schedule
+    boost = schedule.boost
+    raised = only_gap_left & (positions(boost) == 1) & (boost < _MOST_STEEP_BOOST)
+    return schedule._replace(boost=tl.where(raised, _STEEP_GROWTH * boost, boost))
 
 
-def tune(tuning: Tuning, problem: Problem, report: Report, gaps: Tensor) -> Tuning:
+def record_gaps(
+    schedule: RhoSchedule, problem: Problem, measures: Measures, gaps: Tensor
+) -> RhoSchedule:
     """Record a step's gaps, and review them once a window is full."""
-    tuning = tuning._replace(age=tuning.age + 1, worst_gaps=tl.maximum(tuning.worst_gaps, gaps))
-    return select(tuning.age >= _WINDOW, lambda: _reviewed(tuning, problem, report), lambda: tuning)
+    worst_gaps = tl.maximum(schedule.worst_gaps, gaps)
+    schedule = schedule._replace(age=schedule.age + 1, worst_gaps=worst_gaps)
+    return select(
+        schedule.age >= _WINDOW, lambda: _reviewed(schedule, problem, measures), lambda: schedule
+    )
 
 
-def _reviewed(tuning: Tuning, problem: Problem, report: Report) -> Tuning:
+def _reviewed(schedule: RhoSchedule, problem: Problem, measures: Measures) -> RhoSchedule:
     """React if a gap stayed while the merit hardly fell.
 
     Momentum can keep the splits ringing, so the first remedy is to pause it. If the gap stays
     even then, that mode's rho doubles. A gap that stays while the merit falls is only the lag
     of a moving model, which a larger rho would slow.
     """
-    gaps = tuning.worst_gaps
-    stayed = (gaps > _STAYING_SHARE * tuning.previous_gaps) & (gaps > 64 * eps(gaps))
-    worthwhile = 10 * gaps * gaps * problem.data.squared_norm
+    gaps = schedule.worst_gaps
+    stayed = (gaps > _STAYING_SHARE * schedule.previous_gaps) & (gaps > SMALLEST_GAP * eps(gaps))
+    worthwhile = _DOMINANCE * gaps * gaps * problem.data.squared_norm
     # A steep penalty can turn even a small gap into more than the merit still gains.
-    worthwhile = worthwhile + positive_part(report.objective - report.merit) / 10
+    worthwhile = worthwhile + positive_part(measures.objective - measures.merit) / _DOMINANCE
     # On data with little noise, a large gap can outweigh even a merit in free fall.
-    worthwhile = tl.minimum(worthwhile, tl.abs(report.merit) / 10)
-    stalled = stayed & (tuning.merit - report.merit < worthwhile)
-    raised = stalled & tuning.paused & (tuning.boost < _MOST_BOOST)
-    return Tuning(
-        boost=tl.where(raised, 2 * tuning.boost, tuning.boost),
+    worthwhile = tl.minimum(worthwhile, tl.abs(measures.merit) / _DOMINANCE)
+    stalled = stayed & (schedule.merit - measures.merit < worthwhile)
+    raised = stalled & schedule.paused & (schedule.boost < _MOST_BOOST)
+    return RhoSchedule(
+        boost=tl.where(raised, 2 * schedule.boost, schedule.boost),
         paused=tl.any(stalled),
-        age=tuning.age * 0,
-        merit=report.merit,
+        age=schedule.age * 0,
+        merit=measures.merit,
         worst_gaps=gaps * 0,
         previous_gaps=gaps,
     )

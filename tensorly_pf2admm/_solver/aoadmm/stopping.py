@@ -8,19 +8,31 @@ import tensorly as tl
 
 from ..._arrays.linalg import at_least, at_most, eps, squared_norms, tiny
 from ..._backend import Tensor, select
-from ..problem import Problem
-from ..state import Factor, Report
+from ..problem import Mode, Problem
+from ..state import Measures
 from .admm import Iterate
 
-_CALM_STEPS = 3
+SMALLEST_GAP = 64
+"""In units of eps: a smaller gap is the rounding of a few products."""
+_SMALLEST_ERROR = 30
+"""Likewise for the relative error."""
+_EXACT_ERROR = 1e-7
+"""A fit with a smaller relative error is exact, unless `tol` asks for more."""
+_USUAL_TOL = 1e-8
+"""How finely the error is measured when `tol` is 0."""
+_DOMINANCE = 10
+"""How many times one quantity must exceed another to outweigh it."""
+_PASSES = 3
+"""The outer test must pass this often in a row, as the objective rings with the gap."""
 _INNER_TOL = 1e-5
+"""The paper's."""
 _FEWEST_INNER = 3
 """With fewer inner iterations, the outer iteration can turn unstable."""
 
 
 class Verdict(NamedTuple):
     converged: Tensor
-    calm: Tensor
+    n_passed: Tensor
     is_flat: Tensor
     only_gap_left: Tensor
     """Whether the merit is all but flat, and gains far less than the gap costs."""
@@ -30,37 +42,43 @@ class Verdict(NamedTuple):
 def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
     """Whether inner products would drown the change that the outer test looks for."""
     tol = problem.settings.tol
-    return error * error * tl.where(tol > 0, tol, 1e-8) < 10 * eps(error)
+    return error * error * tl.where(tol > 0, tol, _USUAL_TOL) < _DOMINANCE * eps(error)
 
 
 def resolution(problem: Problem, objective: Tensor) -> Tensor:
     """The smallest change of the objective that is more than rounding."""
     total = problem.data.squared_norm
     if not problem.data.has_residuals:
+        # The error is then the difference of a few sums of the data's size.
         return 8 * eps(total) * total
+    # The sum's own rounding, and the residuals', which mostly cancels.
     return eps(total) * (2 * objective + 0.1 * tl.sqrt(objective) * tl.sqrt(total))
 
 
-def judge(problem: Problem, before: Report, after: Report, noise: Tensor, calm: Tensor) -> Verdict:
+def judge(
+    problem: Problem, before: Measures, after: Measures, noise: Tensor, n_passed: Tensor
+) -> Verdict:
     """The outer test: the objective is still or the fit exact, and the splits agree.
 
     The objective rings with the gap, and is still by chance at every turning point. So the
-    steps before must have been calm too, by it or by the steadier merit.
+    steps before must have passed too, by it or by the steadier merit.
     """
     tol, feasibility_tol, _ = problem.settings
     negligible = tl.maximum(tol * after.objective, noise)
     change = tl.abs(after.objective - before.objective)
-    exact_error = at_least(at_most(10 * tol, 1e-7), 30 * eps(tol))
+    exact_error = at_least(at_most(tol / _USUAL_TOL, 1) * _EXACT_ERROR, _SMALLEST_ERROR * eps(tol))
     is_exact = after.objective <= exact_error * exact_error * problem.data.squared_norm
     is_still = is_exact | (change <= negligible)
     gain = tl.abs(after.merit - before.merit)
     is_flat = gain <= negligible
-    only_gap_left = (gain <= 10 * negligible) & (10 * gain < tl.abs(after.objective - after.merit))
-    calm = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), calm + 1, 0)
+    gap_cost = tl.abs(after.objective - after.merit)
+    only_gap_left = (gain <= _DOMINANCE * negligible) & (_DOMINANCE * gain < gap_cost)
+    n_passed = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), n_passed + 1, 0.0)
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
-    converged = (calm >= _CALM_STEPS) & (is_still | (after.gap <= 128 * eps(tol))) & (tol > 0)
+    is_rounding = after.gap <= 2 * SMALLEST_GAP * eps(tol)
+    converged = (n_passed >= _PASSES) & (is_still | is_rounding) & (tol > 0)
     relative_change = change / (after.objective + tiny(change))
-    return Verdict(converged, calm, is_flat, only_gap_left, relative_change)
+    return Verdict(converged, n_passed, is_flat, only_gap_left, relative_change)
 
 
 def next_inner_count(problem: Problem, count: Tensor, passed: Tensor) -> Tensor:
@@ -72,9 +90,9 @@ def next_inner_count(problem: Problem, count: Tensor, passed: Tensor) -> Tensor:
     return tl.minimum(wanted, problem.settings.n_iter_inner)
 
 
-def passes_inner_test(factor: Factor, end: Iterate, gap: Tensor, is_stalled: Tensor) -> Tensor:
+def passes_inner_test(mode: Mode, end: Iterate, gap: Tensor, is_stalled: Tensor) -> Tensor:
     """Whether a mode's ADMM ended with small primal and dual residuals."""
-    if not factor.has_split_value:
+    if not mode.value_is_copy:
         # Its iterates are PARAFAC2 models already, so more of them only help against a stall.
         return ~is_stalled
     is_feasible = gap <= _INNER_TOL

@@ -9,7 +9,7 @@ from ..._arrays.layout import Stack
 from ..._arrays.linalg import eye
 from ..._backend import Tensor
 from ..problem import Mode, Problem, Split
-from ..state import Model, Report
+from ..state import Model, Plan
 from .admm import LeastSquares
 from .rho import curvature, step_sizes
 
@@ -17,7 +17,7 @@ from .rho import curvature, step_sizes
 class Context(NamedTuple):
     """What the updates take from the state, besides the model."""
 
-    plan: Report
+    plan: Plan
     current: Model
     """The model without momentum, from which iterative operators start best."""
     boost: Tensor

@@ -81,11 +81,11 @@ def update_shared(
     if not mode.terms:
         damped = with_damping(data_term, factor.value, base * eps(base) ** 0.5)
         solution = damped.rhs.mixed(inverse(damped.gram))
-        return model.with_factor(index, factor._replace(copies=(solution,))), None
+        return model.with_factor(index, factor._replace(value=solution)), None
     factor = with_new_rho(mode, factor, base, context.boost[index])
     splits, hints = splits_of(mode, factor.rho), (None, *context.current.factors[index].copies)
     end = admm(least_squares(data_term, factor), splits, factor, hints, context.plan.inner(index))
-    return model.with_factor(index, Factor(end.copies, end.duals, factor.rho)), end
+    return model.with_factor(index, Factor(end.copies[0], end.copies, end.duals, factor.rho)), end
 
 
 def _outer(weights: Tensor) -> Tensor:

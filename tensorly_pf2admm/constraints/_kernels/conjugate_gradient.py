@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorly as tl
 
@@ -11,7 +11,9 @@ from ..._arrays.linalg import eps, squared_norms
 from ..._backend import Tensor, column_dot, loop, repeat
 
 _REDUCTION = 1e-4
+"""Of the residual in one call. The next call starts from this one's result."""
 _STEPS_PER_TEST = 8
+"""Each test is a read by the host."""
 
 
 class _Search(NamedTuple):
@@ -19,7 +21,7 @@ class _Search(NamedTuple):
     residual: Tensor
     direction: Tensor
     size: Tensor
-    steps: Any
+    steps: Tensor
 
 
 def improve(system: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor) -> Tensor:
@@ -30,7 +32,7 @@ def improve(system: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor) -> T
 
     def ratio(top: Tensor, bottom: Tensor, wanted: Tensor) -> Tensor:
         wanted = wanted & (bottom > 0)
-        return tl.where(wanted, top, 0) / tl.where(wanted, bottom, 1)
+        return tl.where(wanted, top, 0.0) / tl.where(wanted, bottom, 1.0)
 
     def step(search: _Search) -> _Search:
         unfinished = search.size > goal
@@ -45,5 +47,5 @@ def improve(system: Callable[[Tensor], Tensor], rhs: Tensor, guess: Tensor) -> T
     return loop(
         lambda search: tl.any(search.size > goal) & (search.steps < 4 * rhs.shape[-1]),
         lambda search: repeat(_STEPS_PER_TEST, step, search),
-        _Search(guess, residual, residual, size, 0),
+        _Search(guess, residual, residual, size, 0 * tl.sum(goal)),
     ).solution

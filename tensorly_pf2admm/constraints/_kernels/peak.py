@@ -35,7 +35,7 @@ def best_peak(columns: Tensor, lengths: Tensor, non_negative: bool) -> Tensor:
     real = index < lengths
     if not non_negative:
         mean = tl.sum(columns, axis=-1)[..., None] / as_float(lengths, columns)
-        columns = tl.where(real, columns - mean, 0)
+        columns = tl.where(real, columns - mean, 0.0)
     mirror = tl.where(tl.zeros_like(columns) == 0, tl.where(real, lengths - 1 - index, index), 0)
     gains = _prefix_gains(tl.stack([columns, take(columns, mirror)]), non_negative)
     total = shifted(gains[0]) + take(gains[1], mirror)
@@ -43,7 +43,7 @@ def best_peak(columns: Tensor, lengths: Tensor, non_negative: bool) -> Tensor:
     above_previous = (index == 0) | (columns >= shifted(columns))
     above_next = (index == lengths - 1) | (columns >= shifted(columns, -1))
     candidates = real & above_previous & above_next
-    return tl.argmax(tl.where(candidates, total, -1), axis=-1)[..., None]
+    return tl.argmax(tl.where(candidates, total, -1.0), axis=-1)[..., None]
 
 
 def _prefix_gains(values: Tensor, non_negative: bool) -> Tensor:
@@ -83,7 +83,7 @@ def _merge_pairs(hulls: _Hulls, level: int) -> _Hulls:
         vertex, stride = search
         edge = vertex + (stride - 1)
         above = right.after > take(left.intercept, edge) + take(left.slope, edge) * end
-        return vertex + above * stride, stride // 2
+        return tl.where(above, vertex + stride, vertex), stride // 2
 
     vertex = repeat(level, bisect, (tl.zeros_like(left.predecessor), half // 2))[0]
     tangent = (right.after - take(left.before, vertex)) / (end - as_float(first + vertex, end))

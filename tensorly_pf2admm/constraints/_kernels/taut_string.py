@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from ..._arrays.linalg import eps, squared_norms
-from ..._backend import Runs, Tensor, as_float, as_signs, branch, loop_by_column
+from ..._arrays.linalg import eps, is_single, squared_norms
+from ..._backend import Runs, Tensor, as_float, as_signs, branch, loop_by_column, runs_from
 
 
 class _Trial(NamedTuple):
@@ -50,13 +50,15 @@ def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | No
         signs = branch(
             trial.round < patience,
             lambda: _exchange(trial),
-            lambda: _divide(trial) * (trial.round > patience),
+            lambda: branch(trial.round > patience, lambda: _divide(trial), lambda: 0 * trial.signs),
         )
         return _solve(signs, trial.round + 1, *trial[-4:])
 
     def unfinished(trial: _Trial) -> Tensor:
         # While dividing, a wrong sign can only be a rounding error.
-        return trial.violated | (trial.wrong & (trial.round <= patience))
+        return branch(
+            trial.round <= patience, lambda: trial.violated | trial.wrong, lambda: trial.violated
+        )
 
     signs = _directions(guess) * as_signs(~cuts)
     if weight is None:
@@ -66,19 +68,19 @@ def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | No
 
 def plateaus(solution: Tensor, cuts: Tensor) -> Runs:
     """The runs between a solution's jumps."""
-    return Runs(_preceding((_following(solution) != solution) | cuts))
+    return runs_from(_preceding((_following(solution) != solution) | cuts))
 
 
 def _needs_care(values: Tensor) -> bool:
     """Whether the dual's drift, which grows with the length, must be removed."""
-    return eps(values) > 1e-10
+    return is_single(values)
 
 
 def _solve(
     signs: Tensor, round: Any, values: Tensor, cuts: Tensor, weight: Tensor | None, bound: Tensor
 ) -> _Trial:
     ends = (signs != 0) | cuts
-    runs = Runs(_preceding(ends))
+    runs = runs_from(_preceding(ends))
     pulled = values
     if weight is not None:
         pulled = weight * as_float(signs - _preceding(signs), values)
@@ -105,7 +107,7 @@ def _divide(trial: _Trial) -> Tensor:
 def _with_worst(trial: _Trial, signs: Tensor, ends: Tensor) -> Tensor:
     """Add a jump at the worst violator of each run."""
     sizes = tl.abs(trial.dual) * as_float(trial.violated, trial.dual)
-    worst = trial.violated & (sizes == Runs(_preceding(ends)).max(sizes))
+    worst = trial.violated & (sizes == runs_from(_preceding(ends)).max(sizes))
     return signs + as_signs(worst & (trial.dual > 0)) - as_signs(worst & (trial.dual < 0))
 
 

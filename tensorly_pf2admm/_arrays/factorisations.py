@@ -1,0 +1,103 @@
+"""Factorisations of stacks of small matrices.
+
+Some devices take a stack matrix by matrix, or make the host wait. There, those that act on
+every slice are built from batched products instead.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import tensorly as tl
+
+from .._backend import Tensor, as_float, column_dot, factorise, factorises_batches, positions
+from .linalg import cross, eps, eye, squared_norms, tiny, transposed
+
+_MOST_STRETCH = 1.69
+"""Beyond this, a Newton-Schulz step would send the largest singular value too near to zero."""
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, ...]:
+    """Eigenvalues, in rising order, and eigenvectors of symmetric matrices."""
+    return factorise("eigh", _finite(matrices))
+
+
+def svd(matrices: Tensor) -> tuple[Tensor, ...]:
+    """``U, s, Vᵀ``."""
+    return factorise("svd", _finite(matrices))
+
+
+def _finite(matrices: Tensor) -> Tensor:
+    """Zeros for NaN, on which LAPACK would raise. The objective then reports the trouble."""
+    return tl.where(tl.abs(matrices) < math.inf, matrices, 0.0)
+
+
+def qr(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal columns, even if these are dependent, and the coordinates of these in them.
+
+    ``columns == coordinates @ basis``, and the coordinates are lower triangular.
+    """
+    if not factorises_batches(columns):
+        return _qr_by_reflections(columns)
+    basis, triangle = factorise("qr", transposed(columns))
+    return transposed(basis), transposed(triangle)
+
+
+def _qr_by_reflections(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Householder's method, with LAPACK's signs."""
+    size, index = min(columns.shape[1:]), positions(columns)
+    basis = as_float(index[:size, None] == index, columns) + tl.zeros_like(columns[:, :1])
+    normals = []
+    for k in range(size):
+        tail = tl.where(index >= k, columns[:, k : k + 1], 0.0)
+        # Scaled first, as a column that depends on the others may be too small to square.
+        peak = tl.max(tl.abs(tail), axis=-1)[..., None]
+        tail = tail / tl.where(peak > 0, peak, 1.0)
+        norm = tl.sqrt(squared_norms(tail))
+        normal = tail + tl.where(tail[..., k : k + 1] < 0, -norm, norm) * basis[:, k : k + 1]
+        normals.append(normal / tl.sqrt(squared_norms(normal) / 2 + tiny(normal)))
+        columns = columns - column_dot(columns, normals[-1]) * normals[-1]
+    for normal in reversed(normals):
+        basis = basis - column_dot(basis, normal) * normal
+    return basis, columns[..., :size]
+
+
+def polar(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest orthogonal matrices, and each one's smallest singular value over its largest.
+
+    The ratios are 0 where they are not known.
+    """
+    if not factorises_batches(matrices):
+        return _polar_by_products(matrices), tl.zeros_like(matrices[:, 0, :1])
+    left, values, right = svd(matrices)
+    return tl.matmul(left, right), values[:, -1:] / (values[:, :1] + tiny(values))
+
+
+def _polar_by_products(matrices: Tensor) -> Tensor:
+    """The scaled Newton-Schulz iteration (Chen and Chow, 2014), for a fixed number of steps."""
+    peaks = tl.max(tl.max(tl.abs(matrices), axis=-1), axis=-1)[:, None, None]
+    # The shift is no more than rounding, but gives a singular matrix a full polar factor.
+    matrices = matrices / tl.where(peaks > 0, peaks, 1.0) + eps(matrices) * eye(matrices)
+    matrices = matrices / tl.sqrt(tl.sum(squared_norms(matrices), axis=1))[..., None]
+    for stretch in _stretches(eps(matrices), matrices.shape[-1]):
+        cubed = tl.matmul(cross(matrices, matrices), matrices)
+        matrices = (1.5 * stretch) * matrices - (0.5 * stretch**3) * cubed
+    return matrices
+
+
+@functools.cache
+def _stretches(precision: float, size: int) -> list[float]:
+    """Each step's scaling, to take every singular value to 1, even those far below rounding."""
+    smallest, stretches = precision / (1000 * size), []
+    while smallest < 1 - 2 * precision:
+        stretch = min(math.sqrt(3 / (1 + smallest + smallest**2)), _MOST_STRETCH)
+        smallest = min(x * (3 - x * x) / 2 for x in (stretch * smallest, stretch))
+        stretches.append(stretch)
+    return stretches
+
+
+def nearest_orthonormal(columns: Tensor) -> Tensor:
+    """The nearest orthonormal columns, even to dependent ones. Padding stays zero."""
+    basis, coordinates = qr(columns)
+    return tl.matmul(polar(coordinates)[0], basis)

@@ -1,0 +1,113 @@
+"""What TensorLy's backend API lacks. The only layer that knows a backend by name.
+
+The functions here are the methods of `base.Backend`, sent on to the right subclass.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import tensorly as tl
+
+from .base import STATIC, Backend, Entries, Tensor, tree
+from .runs import Runs
+
+__all__ = ["STATIC", "Entries", "Runs", "Tensor", "tree"]
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_BY_LIBRARY = {
+    "numpy": "numpy",
+    "torch": "pytorch",
+    "jax": "jax",
+    "jaxlib": "jax",
+    "cupy": "cupy",
+    "paddle": "paddle",
+}
+"""TensorLy's name for the backend of each library that has a file here."""
+
+
+@functools.cache
+def _named(name: str | None) -> Backend:
+    if name not in _BY_LIBRARY.values():
+        return Backend()
+    return importlib.import_module(f".{name}_backend", __name__).BACKEND
+
+
+@functools.cache
+def _backend_name(kind: type) -> str | None:
+    libraries = (base.__module__.partition(".")[0] for base in kind.__mro__)
+    return next(filter(None, map(_BY_LIBRARY.get, libraries)), None)
+
+
+def _of_active(method: Callable[Concatenate[Backend, P], T]) -> Callable[P, T]:
+    name = method.__name__
+    return lambda *args, **kwargs: getattr(_named(tl.get_backend()), name)(*args, **kwargs)
+
+
+def _of_owner(method: Callable[[Backend, Any], T]) -> Callable[[Any], T]:
+    """For the caller's arrays, which need not belong to the active backend."""
+    name = method.__name__
+    return lambda tensor: getattr(_named(_backend_name(tensor.__class__)), name)(tensor)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile a pure function of tensors where the backend can, once for each shape."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any) -> Any:
+        return _named(tl.get_backend()).call_compiled(function, args)
+
+    return wrapper  # type: ignore[return-value]
+
+
+def belongs_to_backend(value: Any) -> bool:
+    """Whether it is a tensor of the active backend's library, dense or not."""
+    return tl.is_tensor(value) or _backend_name(value.__class__) == tl.get_backend()
+
+
+to_host = _of_owner(Backend.to_host)
+host_dtype = _of_owner(Backend.host_dtype)
+device_of = _of_owner(Backend.device_of)
+is_sharded = _of_owner(Backend.is_sharded)
+sparse_entries = _of_owner(Backend.sparse_entries)
+nested_parts = _of_owner(Backend.nested_parts)
+
+why_not_float64 = _of_active(Backend.why_not_float64)
+as_working_tensor = _of_active(Backend.as_working_tensor)
+place = _of_active(Backend.place)
+unstack = _of_active(Backend.unstack)
+read = _of_active(Backend.read)
+suits_scipy = _of_active(Backend.suits_scipy)
+
+numerical_context = _of_active(Backend.numerical_context)
+compiles = _of_active(Backend.compiles)
+fingerprint = _of_active(Backend.fingerprint)
+
+repeat = _of_active(Backend.repeat)
+loop = _of_active(Backend.loop)
+loop_by_column = _of_active(Backend.loop_by_column)
+branch = _of_active(Backend.branch)
+select = _of_active(Backend.select)
+map_matrices = _of_active(Backend.map_matrices)
+
+as_float = _of_active(Backend.as_float)
+as_signs = _of_active(Backend.as_signs)
+zero_unless = _of_active(Backend.zero_unless)
+positions = _of_active(Backend.positions)
+column_dot = _of_active(Backend.column_dot)
+gram = _of_active(Backend.gram)
+slice_squares = _of_active(Backend.slice_squares)
+rows_times = _of_active(Backend.rows_times)
+take = _of_active(Backend.take)
+runs_from = _of_active(Backend.runs_from)
+place_sparse = _of_active(Backend.place_sparse)
+sparse_matmul = _of_active(Backend.sparse_matmul)
+
+factorises_batches = _of_active(Backend.factorises_batches)
+solve = _of_active(Backend.solve)
+factorise = _of_active(Backend.factorise)

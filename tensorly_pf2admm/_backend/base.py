@@ -1,0 +1,267 @@
+"""The interface, with a general path that needs ``tl.*`` alone.
+
+A backend without a file of its own runs on this class as it is.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+
+from .runs import Runs, RunsByDoubling
+
+Tensor = Any
+T = TypeVar("T")
+
+STATIC = {"static": True}
+"""The metadata of a `tree`'s field that holds no tensor, and whose value is compiled in."""
+
+new_trees: list[type] = []
+"""The classes that a compiling backend has yet to register."""
+
+
+def tree(cls: type[T]) -> type[T]:
+    """Let a dataclass of tensors pass into and out of compiled functions."""
+    new_trees.append(cls)
+    return cls
+
+
+class Entries(NamedTuple):
+    """What a sparse tensor stores, on the host. Entries at the same place add up."""
+
+    coordinates: np.ndarray
+    """Of shape ``(axes, entries)``."""
+    values: np.ndarray
+
+    @classmethod
+    def of_blocks(cls, coordinates: np.ndarray, blocks: np.ndarray) -> Entries:
+        """From a format that stores a dense block, over the last axes, at each place."""
+        which, *within = np.nonzero(blocks)
+        return cls(np.vstack([coordinates[:, which], *within]), blocks[(which, *within)])
+
+
+class Backend:
+    # The caller's arrays
+
+    def to_host(self, tensor: Tensor) -> np.ndarray:
+        """The tensor as a NumPy array, which may share its memory."""
+        return np.asarray(tensor)
+
+    def host_dtype(self, tensor: Tensor) -> np.dtype:
+        """NumPy's counterpart of the tensor's dtype."""
+        if isinstance(tensor.dtype, np.dtype) and tensor.dtype.name != "bfloat16":
+            return tensor.dtype
+        name = (getattr(tensor.dtype, "name", None) or str(tensor.dtype).split(".")[-1]).lower()
+        return np.dtype("float16" if name == "bfloat16" else name)
+
+    def device_of(self, tensor: Tensor) -> str:
+        """A description of where the tensor lives, equal for tensors that can meet."""
+        return str(getattr(tensor, "device", "cpu"))
+
+    def is_sharded(self, tensor: Tensor) -> bool:
+        return False
+
+    def sparse_entries(self, tensor: Tensor) -> Entries | None:
+        """The entries of a tensor in one of the library's sparse formats, or None."""
+        return None
+
+    def nested_parts(self, tensor: Tensor) -> list[Tensor] | None:
+        """The parts of a tensor in the library's ragged format, or None."""
+        return None
+
+    # Placement
+
+    def why_not_float64(self, like: Tensor | None) -> str | None:
+        """What keeps float64 from like's device, with the cure, or None if nothing does."""
+        return None
+
+    def as_working_tensor(self, tensor: Tensor, dtype: np.dtype) -> Tensor:
+        """A tensor of this backend in `dtype`, copied only if it has another."""
+        return tensor if self.host_dtype(tensor) == dtype else tensor.astype(dtype.name)
+
+    def place(
+        self, array: Any, like: Tensor, *, slice_axis: int | None = None, dtype: Any = None
+    ) -> Tensor:
+        """Put a host array on like's device, in like's dtype unless one is given.
+
+        `like` may be None for the default device. If it is sharded, `slice_axis` names the
+        axis to shard alike. The result may share memory with `array`.
+        """
+        array = np.asarray(array, self.host_dtype(like) if dtype is None else dtype, order="C")
+        return self._from_host(array, like, slice_axis)
+
+    def _from_host(self, array: np.ndarray, like: Tensor, slice_axis: int | None) -> Tensor:
+        return tl.tensor(array, dtype=array.dtype.name)
+
+    def unstack(self, block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+        """The leading `lengths[i]` rows of each matrix in `block`.
+
+        Each has memory of its own, as a view would be pickled with all of the block.
+        """
+        return [tl.copy(block[i, :length]) for i, length in enumerate(lengths)]
+
+    def read(self, scalars: Sequence[Tensor]) -> list[float]:
+        """Bring scalars to the host, in one transfer."""
+        return self.to_host(self.call_compiled(tl.stack, (list(scalars),))).tolist()
+
+    def suits_scipy(self) -> bool:
+        """Whether SciPy can work on the backend's tensors as they are."""
+        return False
+
+    # Compilation
+
+    def numerical_context(self) -> contextlib.AbstractContextManager[Any]:
+        """Products keep all their digits, and no gradients are recorded."""
+        return contextlib.nullcontext()
+
+    def compiles(self) -> bool:
+        """Whether `compiled` compiles, so that loops can run without the host."""
+        return False
+
+    def call_compiled(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
+        return function(*args)
+
+    def fingerprint(self, function: Callable[..., Any], *examples: Tensor) -> Hashable:
+        """What compiling `function` now would freeze. Raises whatever stops it from compiling."""
+        return None
+
+    # Control flow. Outside compiled code, counts and the flags of `branch` are host values.
+
+    def repeat(self, count: Any, body: Callable[[Any], Any], carry: Any) -> Any:
+        for _ in range(int(count)):
+            carry = body(carry)
+        return carry
+
+    def loop(
+        self, condition: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any
+    ) -> Any:
+        """A while loop. Outside compiled code, each test is a read by the host."""
+        while condition(carry):
+            carry = body(carry)
+        return carry
+
+    def loop_by_column(
+        self, unfinished: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any
+    ) -> Tensor:
+        """Apply `body` while any entry is unfinished, and return the carry's first field.
+
+        The carry is a NamedTuple of independent columns, which `body` must leave alone once
+        they are finished.
+        """
+        return self.loop(lambda carry: tl.any(unfinished(carry)), body, carry)[0]
+
+    def branch(self, flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        """Run one of two functions."""
+        return if_true() if flag else if_false()
+
+    def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        """Like `branch`, for a flag that the host may not read: both functions may run."""
+        chosen: dict[tuple[int, int], Any] = {}
+
+        def choose(first: Any, second: Any) -> Any:
+            # Parts that are one object stay so, which spares later work on them.
+            key = id(first), id(second)
+            if first is not second and key not in chosen:
+                if isinstance(first, tuple):
+                    chosen[key] = getattr(first, "_make", tuple)(map(choose, first, second))
+                else:
+                    chosen[key] = tl.where(flag, first, second)
+            return chosen.get(key, first)
+
+        return choose(if_true(), if_false())
+
+    def map_matrices(self, function: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
+        """Apply a function written for one matrix along the first axis of `stacks`."""
+        return tl.stack([function(*items) for items in zip(*stacks, strict=True)])
+
+    # Array operations
+
+    def as_float(self, flags: Tensor, like: Tensor) -> Tensor:
+        """Booleans or integers in like's dtype."""
+        return flags.astype(like.dtype)
+
+    def as_signs(self, flags: Tensor) -> Tensor:
+        """Booleans as small integers that can be subtracted."""
+        return flags.astype("int8")
+
+    def zero_unless(self, flags: Tensor, temporary: Tensor) -> Tensor:
+        """The finite `temporary` with zeros where `flags` is false. It may be overwritten."""
+        temporary *= flags
+        return temporary
+
+    def positions(self, like: Tensor) -> Tensor:
+        """The integers 0, 1, ... along like's last axis, on its device."""
+        return tl.arange(like.shape[-1])
+
+    def column_dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """Inner products along the last axis, which is kept with length 1."""
+        return tl.sum(left * right, axis=-1)[..., None]
+
+    def gram(self, columns: Tensor) -> Tensor:
+        """The inner products of all pairs of each matrix's columns."""
+        return tl.matmul(columns, tl.transpose(columns, (0, 2, 1)))
+
+    def slice_squares(self, stack: Tensor) -> Tensor:
+        """The squared norm of each matrix of a large stack."""
+        return tl.sum(self.column_dot(stack, stack), axis=(1, 2))
+
+    def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:
+        """``columns @ matrix.T`` for each matrix of a large stack."""
+        count, length, width = stack.shape
+        flat = tl.matmul(columns, tl.transpose(tl.reshape(stack, (count * length, width))))
+        return tl.transpose(tl.reshape(flat, (-1, count, length)), (1, 0, 2))
+
+    def take(self, values: Tensor, index: Tensor) -> Tensor:
+        """``values[..., index[..., j]]``, for tensors with the same leading axes."""
+        offsets = tl.arange(0, math.prod(values.shape), values.shape[-1])
+        index = index + tl.reshape(offsets, (*values.shape[:-1], 1))
+        return tl.reshape(values, (-1,))[index]
+
+    def runs_from(self, starts: Tensor) -> Runs:
+        """The runs that begin wherever `starts` is true, as it must be at each first entry."""
+        return RunsByDoubling(starts, self.take)
+
+    def place_sparse(self, matrix: scipy.sparse.csr_array, like: Tensor) -> Any:
+        """A CSR matrix in the form that `sparse_matmul` takes, on like's device."""
+        # A stored zero opens each row, so that every row is one run of the entries.
+        counts = np.diff(matrix.indptr) + 1
+        rows = np.repeat(np.arange(matrix.shape[0]), counts)
+        columns = np.insert(matrix.indices, matrix.indptr[:-1], 0)
+        indices = (rows, columns, np.cumsum(counts) - counts)
+        values = self.place(np.insert(matrix.data, matrix.indptr[:-1], 0), like)
+        return (values, *(self.place(index, like, dtype=np.int64) for index in indices))
+
+    def sparse_matmul(self, matrix: Any, dense: Tensor) -> Tensor:
+        """The product of a matrix from `place_sparse` and a dense one."""
+        values, rows, columns, row_starts = matrix
+        return self._sum_by_row(values[:, None] * dense[columns], rows, row_starts)
+
+    def _sum_by_row(self, terms: Tensor, rows: Tensor, row_starts: Tensor) -> Tensor:
+        terms = tl.transpose(terms)
+        starts = (row_starts[rows] == self.positions(terms)) & (tl.zeros_like(terms) == 0)
+        return tl.transpose(self.runs_from(starts).sum(terms))[row_starts]
+
+    # Small matrices
+
+    def factorises_batches(self, like: Tensor) -> bool:
+        """Whether `factorise` takes a whole stack at once on like's device, without a wait."""
+        return True
+
+    def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
+        return tl.solve(matrices, right_sides)
+
+    def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
+        """The thin "qr" or "svd", or the "eigh", of a stack of finite matrices."""
+        if method != "svd":
+            return tuple(getattr(tl, method)(matrices))
+        left, values, right = tl.svd(matrices[None], full_matrices=False)
+        if tuple(right.shape[:2]) != tuple(left.shape[:2]):
+            # A backend that transposes V by reversing every axis, batch axes too.
+            right = tl.transpose(right, (3, 2, 0, 1))
+        return left[0], values[0], right[0]

@@ -1,0 +1,106 @@
+"""NumPy: the host may look at any value, and SciPy is at hand."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .base import Backend, Tensor
+from .runs import Runs
+
+
+class _Runs(Runs):
+    def __init__(self, starts: np.ndarray) -> None:
+        self._starts = starts
+
+    @functools.cached_property
+    def _bins(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's run, counted through the whole tensor, and each run's size."""
+        labels = np.cumsum(self._starts, dtype=np.intp)
+        return labels, np.maximum(np.bincount(labels), 1)
+
+    def mean(self, values: Tensor) -> Tensor:
+        labels, sizes = self._bins
+        means = np.bincount(labels, values.ravel()) / sizes
+        return means.astype(values.dtype).take(labels, mode="clip").reshape(values.shape)
+
+    def max(self, values: Tensor) -> Tensor:
+        first = np.flatnonzero(self._starts)
+        sizes = np.concatenate([first[1:], [values.size]]) - first
+        return np.maximum.reduceat(values.ravel(), first).repeat(sizes).reshape(values.shape)
+
+
+class NumpyBackend(Backend):
+    def as_working_tensor(self, tensor: Tensor, dtype: np.dtype) -> Tensor:
+        return np.asarray(tensor, dtype, order="C")
+
+    def _from_host(self, array: np.ndarray, like: Tensor, slice_axis: int | None) -> Tensor:
+        return array[()]  # A scalar computes ten times faster than an array without axes.
+
+    def unstack(self, block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+        # NumPy pickles only a view's own entries.
+        return [block[i, :length] for i, length in enumerate(lengths)]
+
+    def read(self, scalars: Sequence[Tensor]) -> list[float]:
+        return list(map(float, scalars))
+
+    def suits_scipy(self) -> bool:
+        return True
+
+    def loop_by_column(
+        self, unfinished: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any
+    ) -> Tensor:
+        """Finished columns are dropped from the work."""
+        shape = carry[0].shape
+
+        def as_rows(part: np.ndarray) -> np.ndarray:
+            length = part.shape[-1]
+            return np.broadcast_to(part, (*shape[:-1], length)).reshape(-1, length)
+
+        left = np.flatnonzero(unfinished(carry).any(axis=-1))
+        if not left.size:
+            return carry[0]
+        carry = carry._make(as_rows(part) if np.ndim(part) else part for part in carry)
+        result, index = carry[0].copy(), left
+        while left.size:
+            carry = body(carry._make([part[left] if np.ndim(part) else part for part in carry]))
+            result[index] = carry[0]
+            left = np.flatnonzero(unfinished(carry).any(axis=-1))
+            index = index[left]
+        return result.reshape(shape)
+
+    def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        return if_true() if flag else if_false()
+
+    def column_dot(self, left: Tensor, right: Tensor) -> Tensor:
+        return np.vecdot(left, right)[..., None]
+
+    def gram(self, columns: Tensor) -> Tensor:
+        if len(columns) == 1:
+            return columns @ columns.mT
+        # Given one array twice, NumPy picks a routine that is several times slower at these shapes.
+        count, rank, _ = columns.shape
+        result = np.empty((count, rank, rank), columns.dtype)
+        result[:, 1:] = columns[:, 1:] @ columns.mT
+        result[:, 0, 1:] = result[:, 1:, 0]
+        result[:, 0, 0] = np.vecdot(columns[:, 0], columns[:, 0])
+        return result
+
+    def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:
+        return np.asfortranarray(columns) @ stack.mT
+
+    def runs_from(self, starts: Tensor) -> Runs:
+        return _Runs(starts)
+
+    def place_sparse(self, matrix: scipy.sparse.csr_array, like: Tensor) -> Any:
+        return matrix.astype(like.dtype, copy=False)
+
+    def sparse_matmul(self, matrix: Any, dense: Tensor) -> Tensor:
+        return matrix @ dense
+
+
+BACKEND = NumpyBackend()

@@ -1,0 +1,158 @@
+"""PyTorch: devices, reduced precision, and factorisations that wait for a GPU."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+
+from .base import Backend, Entries, Tensor
+from .runs import Runs, labels_of
+
+_LARGEST_BATCH = 2**14
+"""CUDA's batched `eigh` is reported to fail from about twice as many matrices."""
+
+
+class _Runs(Runs):
+    def __init__(self, starts: Tensor) -> None:
+        self._labels = labels_of(starts)
+
+    def sum(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "sum")
+
+    def max(self, values: Tensor) -> Tensor:
+        return self._reduce(values, "amax")
+
+    def _reduce(self, values: Tensor, how: str) -> Tensor:
+        figures = values.scatter_reduce(-1, self._labels, values, how, include_self=False)
+        return figures.gather(-1, self._labels)
+
+
+@contextlib.contextmanager
+def _without_tf32() -> Iterator[None]:
+    # From version 2.9 each library has a switch too. The old one is unreadable while they differ.
+    libraries = torch.backends.cuda, torch.backends.mkldnn
+    switches = [
+        library.matmul for library in libraries if hasattr(torch.backends, "fp32_precision")
+    ]
+    settings = [switch.fp32_precision for switch in switches]
+    for switch in switches:
+        switch.fp32_precision = "ieee"
+    overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for switch, setting in zip(switches, settings, strict=True):
+            switch.fp32_precision = "none"  # This inherits, which may be what it did before.
+            if switch.fp32_precision != setting:
+                switch.fp32_precision = setting
+
+
+class PyTorchBackend(Backend):
+    def __init__(self) -> None:
+        self._lock, self._n_users, self._restore = threading.Lock(), 0, contextlib.ExitStack()
+
+    def to_host(self, tensor: Tensor) -> np.ndarray:
+        tensor = tensor.detach().cpu()
+        if tensor.layout != torch.strided:
+            tensor = tensor.to_dense()
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+    def sparse_entries(self, tensor: Tensor) -> Entries | None:
+        if "sparse" not in str(tensor.layout):
+            return None
+        tensor = tensor.detach().cpu().to_sparse_coo().coalesce()
+        return Entries.of_blocks(self.to_host(tensor.indices()), self.to_host(tensor.values()))
+
+    def nested_parts(self, tensor: Tensor) -> list[Tensor] | None:
+        return list(tensor.unbind()) if tensor.is_nested else None
+
+    def why_not_float64(self, like: Tensor | None) -> str | None:
+        if _device(like).type == "mps":
+            return "Apple's MPS has no float64. Fit on the CPU to keep it."
+        return None
+
+    def as_working_tensor(self, tensor: Tensor, dtype: np.dtype) -> Tensor:
+        return tensor.detach().to(getattr(torch, dtype.name)).contiguous()
+
+    def _from_host(self, array: np.ndarray, like: Tensor, slice_axis: int | None) -> Tensor:
+        # NumPy calls an array contiguous whatever the stride of an axis of length 1.
+        is_shareable = array.flags.writeable and min(array.strides, default=0) >= 0
+        return torch.from_numpy(array if is_shareable else array.copy()).to(_device(like))
+
+    def unstack(self, block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+        return [matrix[:length].clone() for matrix, length in zip(block, lengths, strict=True)]
+
+    @contextlib.contextmanager
+    def numerical_context(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(torch.no_grad())
+            stack.enter_context(self._shared_precision())
+            devices = filter(torch.amp.is_autocast_available, ("cpu", "cuda", "xpu", "mps"))
+            for device in filter(torch.is_autocast_enabled, devices):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            yield
+
+    @contextlib.contextmanager
+    def _shared_precision(self) -> Iterator[None]:
+        """TF32 is set for the whole process, so the last thread to leave restores it."""
+        with self._lock:
+            if not self._n_users:
+                self._restore.enter_context(_without_tf32())
+            self._n_users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_users -= 1
+                if not self._n_users:
+                    self._restore.close()
+
+    def as_float(self, flags: Tensor, like: Tensor) -> Tensor:
+        return flags.to(like.dtype)
+
+    def as_signs(self, flags: Tensor) -> Tensor:
+        return flags.to(torch.int8)
+
+    def positions(self, like: Tensor) -> Tensor:
+        return torch.arange(like.shape[-1], device=like.device)
+
+    def slice_squares(self, stack: Tensor) -> Tensor:
+        """Without a temporary of the stack's size."""
+        return torch.linalg.vector_norm(stack, dim=-1).square().sum(1)
+
+    def take(self, values: Tensor, index: Tensor) -> Tensor:
+        return values.gather(-1, index)
+
+    def runs_from(self, starts: Tensor) -> Runs:
+        return _Runs(starts)
+
+    def _sum_by_row(self, terms: Tensor, rows: Tensor, row_starts: Tensor) -> Tensor:
+        return terms.new_zeros(len(row_starts), terms.shape[1]).index_add_(0, rows, terms)
+
+    def factorises_batches(self, like: Tensor) -> bool:
+        return like.device.type == "cpu"
+
+    def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
+        # `solve` would wait for the device, to check for a singular matrix.
+        return torch.linalg.solve_ex(matrices, right_sides).result
+
+    def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
+        device, general = matrices.device, super().factorise
+        # MPS lacks `eigh`, and the others come and go with the version.
+        matrices = matrices.cpu() if device.type == "mps" else matrices
+        results = [general(method, batch) for batch in matrices.split(_LARGEST_BATCH)]
+        joined = results[0] if len(results) == 1 else map(torch.cat, zip(*results, strict=True))
+        return tuple(part.to(device) for part in joined)
+
+
+def _device(like: Tensor | None) -> torch.device:
+    return torch.get_default_device() if like is None else like.device
+
+
+BACKEND = PyTorchBackend()
