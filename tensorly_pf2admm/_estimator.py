@@ -130,17 +130,14 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         """
         options = Options.check(**self.get_params())
         data = arrange(tensor, self.mask if mask is None else mask, options.rank)
-        self.decomposition_, self.diagnostics_, task, outcome = fit(data, options)
+        self.decomposition_, self.diagnostics_, task, outcome, found = fit(data, options)
         self.errors_ = list(self.diagnostics_.errors)
 
         has_added_ball = 0 in task.added_balls
         ridge = ball_multipliers(task.problem, outcome.run.state) if has_added_ball else None
         # Plain containers, so that a pickle names nothing private.
         self._learnt: dict[str, Any] = {
-            "factors": [
-                to_host(f).astype(float)
-                for f in task.in_user_terms(outcome.solution, False).factors
-            ],
+            "factors": [to_host(f).astype(float) for f in task.in_user_terms(found, False).factors],
             "constraints": options.constraints,
             "ridge": None if ridge is None else to_host(ridge),
             "labels": data.labels,

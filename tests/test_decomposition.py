@@ -95,8 +95,12 @@ def test_the_data_is_multiplied_twice_per_iteration(monkeypatch):
     for name in ("times", "transposed_times"):
         method = getattr(DenseSlices, name)
         monkeypatch.setattr(DenseSlices, name, lambda *a, m=method: calls.append(m) or m(*a))
-    fit(make_data()[0], 2, "non_negative", init="random", tol=0, n_iter_max=7)
-    assert len(calls) == 14
+    counts = []
+    for n_iter_max in (3, 10):
+        calls.clear()
+        fit(make_data()[0], 2, "non_negative", init="random", tol=0, n_iter_max=n_iter_max)
+        counts.append(len(calls))
+    assert counts[1] - counts[0] == 14
 
 
 def test_return_values_and_histories():

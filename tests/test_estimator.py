@@ -40,15 +40,18 @@ def test_transform_reproduces_the_fit_slice_by_slice(constraints, normalize_fact
         np.testing.assert_array_equal(some.factors[mode], model.factors[mode])
 
 
-def test_transform_keeps_the_fit_of_slices_that_nearly_lack_a_component(rng):
+@pytest.mark.parametrize("noise", [0.02, 0.001])
+def test_transform_keeps_the_fit_of_slices_that_nearly_lack_a_component(noise, rng):
     weights, factors, projections = make_data((40,) * 4, rank=3, seed=2)[1]
     factors[0][:3] *= np.eye(3)
     slices = [
-        x + 0.02 * rng.standard_normal(x.shape) for x in rebuild((weights, factors, projections))
+        x + noise * rng.standard_normal(x.shape) for x in rebuild((weights, factors, projections))
     ]
     estimator = pf.Parafac2AOADMM(3, "non_negative", random_state=0)
     error = relative_error(slices, estimator.fit_transform(slices))
     assert relative_error(slices, estimator.transform(slices)) <= error * (1 + 1e-5)
+    resumed = fit(slices, 3, "non_negative", init=estimator.decomposition_)[1]
+    assert resumed.errors[-1] <= error * (1 + 1e-5)
 
 
 def test_transform_takes_any_length_missing_values_and_shuffled_columns():

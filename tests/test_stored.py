@@ -26,5 +26,6 @@ def test_format_1_opens():
     old_constraints, estimator, validation = pickle.loads(stored)
     assert all(constraint in constraints() for constraint in old_constraints)
     assert "Smooth(0.1)" in repr(estimator.diagnostics_)
+    assert estimator.diagnostics_.error_bound is estimator.diagnostics_.agreement is None
     assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)
     assert validation.best_rank == validation.ranks[np.argmin(validation.mean)]

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,7 +144,7 @@ class Layout:
     def has_virtual_rows(self) -> bool:
         return any(rows.virtual is not None for rows in self.buckets)
 
-    def ordered(self, per_bucket: Sequence[Sequence[Any]]) -> list[Any]:
+    def ordered(self, per_bucket: Sequence[Iterable[Any]]) -> list[Any]:
         """Items that are listed bucket by bucket, in the caller's order."""
         items: dict[int, Any] = {}
         for rows, bucket_items in zip(self.buckets, per_bucket, strict=True):

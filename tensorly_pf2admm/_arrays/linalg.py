@@ -13,6 +13,9 @@ import tensorly as tl
 
 from .._backend import Tensor, column_dot, solve
 
+SOLVABLE = 64
+"""In units of eps: the share of its diagonal that makes even a singular Gram matrix invertible."""
+
 
 def eps(like: Tensor) -> float:
     """The relative precision of like's dtype."""

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._backend import Tensor
-from .._solver.state import Measures
 from ..constraints import Constraint
 
 
@@ -24,11 +23,12 @@ class Diagnostics:
     Attributes
     ----------
     converged : bool
-        Whether the objective settled and every feasibility gap closed.
+        Whether the objective settled, every feasibility gap closed, and a joint step of all
+        modes found nothing more to gain.
     message : str
-        Why the fit stopped, and which components are zero.
+        Why the fit stopped, and any reason to doubt its components.
     n_iter : int
-        The number of outer iterations, not counting the screening of starts.
+        The number of outer iterations, not counting the trials of the search.
     objective : float
         The squared error plus all penalties, at the returned model.
     objectives, errors, feasibility_gaps : list of float
@@ -42,6 +42,12 @@ class Diagnostics:
     evolving_factors : list of tensors
         The ``B_i`` as their prox left them: exact in mode 1's constraints, and equal to
         ``P_i B`` within the feasibility tolerance.
+    error_bound : float or None
+        The relative error of the best matrix of this rank for the stacked slices, which no
+        model can beat. With missing entries it is an estimate.
+    agreement : float or None
+        The least congruence of a column of C with its match in any other start that came
+        within 1% of the objective. None if there was no such start.
     """
 
     converged: bool
@@ -54,6 +60,9 @@ class Diagnostics:
     start_objectives: list[float]
     constraints: dict[int, tuple[Constraint, ...]]
     evolving_factors: list[Tensor]
+    # The first release's pickles lack these, and so get the defaults.
+    error_bound: float | None = None
+    agreement: float | None = None
 
     def __repr__(self) -> str:
         starts = ", ".join(f"{objective:.6g}" for objective in self.start_objectives)
@@ -63,11 +72,17 @@ class Diagnostics:
             f"n_iter={self.n_iter}",
             f"objective={self.objective:.6g}",
             f"errors=[..., {self.errors[-1]:.4g}]",
+            f"error_bound={_short(self.error_bound)}",
             f"feasibility_gaps=[..., {self.feasibility_gaps[-1]:.2g}]",
             f"start_objectives=[{starts}]",
+            f"agreement={_short(self.agreement)}",
             f"constraints={self.constraints}",
         ]
         return "Diagnostics(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def _short(number: float | None) -> str:
+    return "None" if number is None else f"{number:.4g}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,44 +100,3 @@ class Progress:
     def decomposition(self) -> Parafac2Tensor:
         """The model at this iteration, built when first asked for."""
         return self._build()
-
-
-def explain_stop(history: list[Measures], stopped: bool, tol: float, feasibility_tol: float) -> str:
-    last, count = history[-1], len(history)
-    if last.converged:
-        return f"Converged after {count} iterations."
-    if stopped:
-        return f"Stopped by the callback after {count} iterations."
-    if tol == 0:
-        return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
-    failures, advice = [], "Raise n_iter_max, or pass the result as init to go on."
-    change = max(step.change for step in history[-3:])
-    if change > tol or last.gap <= feasibility_tol:
-        failures.append(
-            f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
-        )
-        advice += " A rank that is too high is a common cause."
-    if last.gap > feasibility_tol:
-        failures.append(
-            f"the constraints are not met (feasibility gap {last.gap:.1e}, "
-            f"feasibility_tol={feasibility_tol:g})"
-        )
-        advice += " If the gap stays, check that the constraints can all hold together."
-    return f"Not converged after {count} iterations: {', and '.join(failures)}. {advice}"
-
-
-def explain_dead(dead: list[int], rank: int) -> str:
-    if len(dead) == rank:
-        return (
-            "Every component is zero: the penalties are too strong, or the constraints do not "
-            "suit the data."
-        )
-    names = f"Component {dead[0]} is" if len(dead) == 1 else f"Components {dead} are"
-    return f"{names} dead, that is zero: lower the rank or the penalties."
-
-
-def explain_cancelling(pair: tuple[int, int]) -> str:
-    return (
-        f"Components {pair[0]} and {pair[1]} largely cancel each other, so the model is "
-        "degenerate: lower the rank, or add non-negativity or a ridge penalty."
-    )

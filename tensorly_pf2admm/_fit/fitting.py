@@ -5,36 +5,32 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.checks import warn
 from .._backend import numerical_context, to_host
 from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel, fits_slices
 from .._inputs.options import Options
-from .._search.search import Outcome, Search, Watcher
-from .._search.starts import starts, starts_around, warm_start
+from .._search.candidates import Candidates
+from .._search.outcome import Outcome, best_of
+from .._search.search import Search, Watcher
+from .._search.warm import warm_start
 from .._solver.driver import Run
-from .._solver.result import congruences, solution
+from .._solver.result import Solution, solution
 from .._solver.state import State
 from .diagnostics import (
-    ConvergenceWarning,
     Diagnostics,
     Progress,
-    explain_cancelling,
-    explain_dead,
-    explain_stop,
 )
+from .ordering import in_order
 from .progress_bar import progress_bar
 from .task import Task
+from .verdict import verdict
 
-_NOT_UNIQUE = "so the components are unlikely to be unique."
-_CANCELLING = -0.95
-"""The congruence below which two components are called degenerate."""
 _BAR_EVERY = 10
 """Iterations between updates of the bar, each of which ends a compiled loop."""
 
@@ -44,6 +40,7 @@ class Fit(NamedTuple):
     diagnostics: Diagnostics
     task: Task
     outcome: Outcome
+    solution: Solution
 
 
 def fit(data: Arranged, options: Options) -> Fit:
@@ -52,11 +49,14 @@ def fit(data: Arranged, options: Options) -> Fit:
     with np.errstate(all="ignore"), numerical_context():
         if isinstance(init, str):
             task = Task.build(data, options)
-            return _run(task, options, starts(task.problem, init, options.rng))
+            candidates = Candidates(task.problem, options.rng)
+            return _run(task, options, candidates, candidates.starts(init))
         is_complete = fits_slices(init, lengths, data.n_columns, options.rank, options.fixed_modes)
         task = Task.build(data, options)
-        factors = task.factors(init if is_complete else _for_new_slices(init, lengths))
-        return _run(task, options, starts_around(task.problem, factors, is_complete, options.rng))
+        factors = task.factors(init if is_complete else _for_new_slices(init, task))
+        candidates = Candidates(task.problem, options.rng, factors)
+        start = warm_start(task.problem, factors) if is_complete else candidates.near(factors)
+        return _run(task, options, candidates, [start])
 
 
 def fit_new_slices(
@@ -70,31 +70,31 @@ def fit_new_slices(
     with np.errstate(all="ignore"), numerical_context():
         task = Task.build(data, options, fixed_blueprint=True)
         task = task if ridge is None else task.with_ridge_on_mode_0(ridge)
-        factors = task.factors(_for_new_slices(learnt, data.layout.lengths))
-        states = starts_around(task.problem, factors, False, options.rng)
+        factors = task.factors(_for_new_slices(learnt, task))
+        candidates = Candidates(task.problem, options.rng, factors)
+        states = [candidates.near(factors)]
         if learnt.projections:
-            states = itertools.chain([warm_start(task.problem, task.factors(learnt))], states)
+            states.insert(0, warm_start(task.problem, task.factors(learnt)))
             options = dataclasses.replace(options, n_init=options.n_init + 1)
-        return _run(task, options, states)
+        return _run(task, options, candidates, states)
 
 
-def _for_new_slices(model: HostModel, lengths: list[int]) -> HostModel:
+def _for_new_slices(model: HostModel, task: Task) -> HostModel:
     """The model's B and C, with typical weights and arbitrary projections for other slices."""
-    first, rank = model.factors[0], len(model.weights)
+    first, rank, lengths = model.factors[0], len(model.weights), task.problem.data.layout.lengths
     typical = np.sqrt(np.mean(first**2, axis=0)) * np.where(first.sum(axis=0) < 0, -1, 1)
     factors = [np.tile(typical, (len(lengths), 1)), *model.factors[1:]]
     return HostModel(model.weights, factors, [np.eye(length, rank) for length in lengths])
 
 
-def _run(task: Task, options: Options, states: Iterator[State]) -> Fit:
+def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[State]) -> Fit:
     total = options.n_init * options.n_iter_max
     with progress_bar(options.verbose, total, "PARAFAC2") as bar:
         every = 1 if options.callback else _BAR_EVERY if options.verbose else options.n_iter_max
         watcher = Watcher(lambda start, run: _show(task, options, bar, start, run), every)
-        states = itertools.islice(states, options.n_init)
-        second_opinion = options.init == "auto"
-        search = Search(task.problem, options.n_iter_max, options.rng, watcher, second_opinion)
-        outcome, objectives = search.best_of(states)
+        states = itertools.chain(first, iter(candidates.at_random, None))
+        search = Search(candidates, options.n_iter_max, watcher, explores=options.init == "auto")
+        outcome = best_of(search, itertools.islice(states, options.n_init))
         if bar is not None:
             bar.total = bar.n
     if not math.isfinite(outcome.run.last.objective):
@@ -102,21 +102,25 @@ def _run(task: Task, options: Options, states: Iterator[State]) -> Fit:
             "The objective became NaN or infinite. Check that your own prox and penalty return "
             "finite values, and that the strengths suit the scale and dtype of the data."
         )
-    result = task.in_user_terms(outcome.solution, options.normalize_factors)
+    outcome.run.state = _ordered(task, options, outcome.run.state)
+    found = solution(task.problem, outcome.run.state)
+    result = task.in_user_terms(found, options.normalize_factors)
     history, squared_unit = outcome.run.history, task.unit * task.unit
     diagnostics = Diagnostics(
         converged=bool(history[-1].converged),
-        message=_verdict(task, options, outcome),
+        message=verdict(task, options, outcome, candidates),
         n_iter=len(history),
         objective=history[-1].objective * squared_unit,
         objectives=[step.objective * squared_unit for step in history],
         errors=[step.error for step in history],
         feasibility_gaps=[step.gap for step in history],
-        start_objectives=[objective * squared_unit for objective in objectives],
+        start_objectives=[objective * squared_unit for objective in outcome.objectives],
         constraints=task.constraints,
-        evolving_factors=task.problem.data.layout.unpack(result.evolving),
+        evolving_factors=task.per_slice(result.evolving),
+        error_bound=_error_bound(task, candidates, history[-1].error),
+        agreement=outcome.agreement,
     )
-    return Fit(task.decomposition(result), diagnostics, task, outcome)
+    return Fit(task.decomposition(result), diagnostics, task, outcome, found)
 
 
 def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
@@ -130,7 +134,7 @@ def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
         return False
 
     def build() -> Parafac2Tensor:
-        result = solution(task.problem, state)
+        result = solution(task.problem, _ordered(task, options, state))
         return task.decomposition(task.in_user_terms(result, options.normalize_factors))
 
     objective = last.objective * task.unit * task.unit
@@ -138,27 +142,13 @@ def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
     return bool(options.callback(progress))
 
 
-def _verdict(task: Task, options: Options, outcome: Outcome) -> str:
-    """Say how the fit ended, and warn if the user should not trust it."""
-    run = outcome.run
-    message = explain_stop(run.history, run.stopped, options.tol, task.feasibility_tol)
-    if not (run.last.converged or run.stopped or options.tol == 0):
-        warn(message, ConvergenceWarning)
-    if outcome.dead and not task.problem.fixed_blueprint:
-        note = explain_dead(outcome.dead, options.rank)
-        if len(outcome.dead) == options.rank:
-            warn(note, UserWarning)
-        message = f"{message} {note}"
-    cosines = np.triu(to_host(congruences(run.state.model)), 1)
-    cosines[outcome.dead] = cosines[:, outcome.dead] = 0
-    if cosines.min() < _CANCELLING:
-        message += " " + explain_cancelling(divmod(int(cosines.argmin()), options.rank))
-    if options.rank > 1 and not options.fixed_modes:
-        data = task.problem.data
-        if options.rank > data.n_columns:
-            warn(
-                f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", UserWarning
-            )
-        if len(data.layout.lengths) == 1:
-            warn(f"There is only one slice, {_NOT_UNIQUE}", UserWarning)
-    return message
+def _ordered(task: Task, options: Options, state: State) -> State:
+    """A given model, which fixed modes need too, keeps its own order."""
+    if not isinstance(options.init, str) or task.problem.fixed_blueprint:
+        return state
+    return state._replace(model=in_order(task.problem, state.model))
+
+
+def _error_bound(task: Task, candidates: Candidates, error: float) -> float:
+    squared_norm = float(to_host(task.problem.data.squared_norm))
+    return min(math.sqrt(candidates.low_rank.squared_error / squared_norm), error)

@@ -8,18 +8,21 @@ from collections.abc import Sequence
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.layout import Layout
+from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import eps
-from .._backend import Tensor, place
+from .._backend import Tensor, is_sharded, place, to_host
 from .._inputs.arrangement import Arranged
 from .._inputs.entries import load
 from .._inputs.init import HostModel, with_virtual_rows
 from .._inputs.options import Options
+from .._inputs.padding import Padding, find_padding, seen_rows
+from .._slices import MaskedSlices
+from .._solver.acceleration.correction import is_affordable
 from .._solver.aoadmm.stopping import SMALLEST_GAP
 from .._solver.initialisation import Factors
 from .._solver.problem import Mode, Problem, Settings
 from .._solver.result import Solution, in_units, with_unit_columns
-from ..constraints import Constraint, L2Ball
+from ..constraints import Constraint, L2Ball, Unimodal
 from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
 from ..constraints._resolve import check_ball_fits, modes_needing_a_ball
@@ -36,9 +39,33 @@ class Task:
     unit: float
     """What the data was divided by. The first of the movable modes takes it back."""
     feasibility_tol: float
+    seen_rows: list[np.ndarray]
+    """Which of the problem's rows have any entry. Empty if nothing is missing."""
+    padding: Padding | None = None
+    """The rows that the problem lacks, and the result gets back as zeros."""
 
     @classmethod
     def build(cls, data: Arranged, options: Options, fixed_blueprint: bool = False) -> Task:
+        task = cls._build(data, options, fixed_blueprint)
+        slices, padding = task.problem.data, find_padding(task.seen_rows, options.rank)
+        if padding is None or not task.may_drop_rows:
+            return task
+        assert isinstance(slices, MaskedSlices)
+        task = cls._build(padding.trimmed(data, slices, options.rank), options, fixed_blueprint)
+        return dataclasses.replace(task, padding=padding)
+
+    @property
+    def may_drop_rows(self) -> bool:
+        """Whether mode 1 can do without the rows at a slice's ends. Sharded data must not move."""
+        mode = self.problem.modes[1]
+        # Zeros at the ends of a non-negative peak leave it one.
+        free = [t for t in mode.terms if type(t.form.core) is Unimodal and t.form.is_non_negative]
+        tied = [term for term in mode.terms if term.traits.ties_rows]
+        is_held = len(tied) > len(free) or mode.has("has_places") or mode.fixed
+        return not (is_held or is_sharded(self.problem.like))
+
+    @classmethod
+    def _build(cls, data: Arranged, options: Options, fixed_blueprint: bool) -> Task:
         like, rank, fixed = data.like, options.rank, options.fixed_modes
         lengths = len(data.layout.lengths), data.n_columns
         layouts = Layout.build(lengths[:1], like), data.layout, Layout.build(lengths[1:], like)
@@ -61,8 +88,10 @@ class Task:
         tol = options.tol and max(options.tol, eps(like) ** 2)
         numbers = tol, feasibility_tol, options.n_iter_inner
         settings = Settings(*[place(number, like) for number in numbers])
-        problem = Problem(slices, modes, settings, like, rank, fixed_blueprint)
-        return cls(problem, applied, added_balls, unit, feasibility_tol)
+        # Without a tolerance, no gain of a correction could be called negligible.
+        corrects = tol > 0 and is_affordable(lengths[0], rank) and len(fixed) < 3
+        problem = Problem(slices, modes, settings, like, rank, fixed_blueprint, corrects)
+        return cls(problem, applied, added_balls, unit, feasibility_tol, seen_rows(slices))
 
     def with_ridge_on_mode_0(self, strengths: np.ndarray) -> Task:
         first, *others = self.problem.modes
@@ -73,6 +102,7 @@ class Task:
     def factors(self, model: HostModel) -> Factors:
         """A model of these slices as the solver holds it."""
         problem, like = self.problem, self.problem.like
+        model = model if self.padding is None else self.padding.trimmed_model(model)
         factors = list(model.factors)
         carrier = (*problem.movable_modes, 0)[0]
         factors[carrier] = factors[carrier] * (model.weights / self.unit)
@@ -92,8 +122,16 @@ class Task:
         return with_unit_columns(result) if normalize_factors else result
 
     def decomposition(self, result: Solution) -> Parafac2Tensor:
-        projections = self.problem.data.layout.unpack(result.projections)
-        return make_tensor(result.weights, result.factors, projections)
+        return make_tensor(result.weights, result.factors, self.per_slice(result.projections))
+
+    def per_slice(self, matrices: Stack) -> list[Tensor]:
+        """Padded matrices as a list, with the caller's rows."""
+        parts = self.problem.data.layout.unpack(matrices)
+        if self.padding is None:
+            return parts
+        return [
+            place(m, self.problem.like) for m in self.padding.restored(list(map(to_host, parts)))
+        ]
 
 
 def make_tensor(

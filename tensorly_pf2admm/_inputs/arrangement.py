@@ -28,7 +28,9 @@ class Arranged(NamedTuple):
     sparse: list[scipy.sparse.csr_array] | None = None
 
 
-def arrange(tensor_slices: Any, mask: Any, rank: int, labels: list[Any] | None = None) -> Arranged:
+def arrange(
+    tensor_slices: Any, mask: Any, rank: int, labels: list[Any] | None = None, like: Tensor = None
+) -> Arranged:
     data, masks = _open(tensor_slices, mask, labels)
     dtype = available_dtype("tensor_slices", data.dtype, data.parts, data.origin)
     data, shapes = data._replace(dtype=dtype), data.shapes
@@ -39,7 +41,7 @@ def arrange(tensor_slices: Any, mask: Any, rank: int, labels: list[Any] | None =
         members = [part.tolist() for part in np.split(np.arange(ends[-1]), ends[:-1])]
     else:
         members = group_by_length(lengths)
-    like = _like(data)
+    like = _like(data) if like is None else like
     layout = Layout.build(lengths, like, members, minimum=rank)
     arranged = Arranged(layout, like, n_columns, data.labels)
     if masks is None and (sparse := _as_sparse(data)):

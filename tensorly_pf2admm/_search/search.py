@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import read, to_host
+from .._backend import Tensor, compiled, read, to_host
+from .._solver.aoadmm.stopping import exact_objective
 from .._solver.driver import Run, advance
+from .._solver.initialisation import Factors
 from .._solver.problem import Problem
-from .._solver.result import Solution, solution, worst_congruence
-from .._solver.state import Measures, Model, State
-from .revival import dead, lifted, redrawn
-from .starts import rivals
+from .._solver.state import State
+from .candidates import Candidates
+from .doubt import dead, hides_a_column, is_near_bound, leakage
+from .race import WORTHWHILE, race, standing
 
-_CHECK_EVERY = 100
-_RACE_EVERY = 4
-_TRIAL_STEPS = 40
-_LONG_TIME = 120
-_SLOW = 50
-"""The iterations after which a start counts as slow."""
-_WORTHWHILE = 1e-4
-"""The share by which one start must beat another."""
-_ALIKE = 0.95
-"""The worst_congruence from which two models count as having the same components."""
+_HEAD_START = 100
+"""The steps that a start gets before any rival, unless it converges sooner."""
+_LONGEST_TRIAL = 300
+_PATIENCE = 8
+"""How many rivals in a row may fail, besides one for each component, before the search ends."""
+_PROGRESS = 1e-3
+"""The gain that renews the patience."""
+_REPAIRS = 2
+"""How often a dead component is drawn again."""
+_LEAKY = 0.3
+"""From this leakage, even a fit at its bound may have the wrong components."""
 
 
 class Watcher(NamedTuple):
@@ -37,115 +41,94 @@ class Watcher(NamedTuple):
     every: int
 
 
-class Outcome(NamedTuple):
-    """How a start ended. The run's last measures describe the solution."""
+class Finish(NamedTuple):
+    """Where a start or a rival ended."""
 
-    run: Run
-    solution: Solution
-    feasible: bool
-    dead: list[int]
+    standing: float
+    loadings: np.ndarray
+
+
+@dataclasses.dataclass
+class Search:
+    candidates: Candidates
+    n_iter_max: int
+    watcher: Watcher
+    explores: bool
+    """Whether the first start meets rivals for as long as its fit is in doubt."""
+    finishes: list[Finish] = dataclasses.field(default_factory=list)
 
     @property
-    def rank_among_starts(self) -> tuple[bool, float]:
-        objective = self.run.last.objective
-        return not self.feasible, objective if math.isfinite(objective) else math.inf
+    def problem(self) -> Problem:
+        return self.candidates.problem
 
+    def finish(self, number: int, run: Run, to_beat: float) -> None:
+        """Take a start to its end, or only as far as it might get under `to_beat`."""
+        watch = functools.partial(self.watcher.look, number), self.watcher.every
+        if to_beat < math.inf:
+            race(self.problem, run, to_beat, self.n_iter_max, *watch)
+            if not min(run.last.merit, run.last.objective) < to_beat:
+                return self._note(run)
+        explores = self.explores and number == 0
+        advance(self.problem, run, min(_HEAD_START, self.n_iter_max), *watch)
+        if explores:
+            race(self.problem, run, math.inf, min(_LONGEST_TRIAL, self.n_iter_max), *watch)
+        has_gained = True
+        while not run.stopped and len(run.history) < self.n_iter_max and has_gained:
+            # What went wrong late in a run shows only at its end.
+            has_gained = self._challenge(run, self._repairs(run)) or not run.is_over
+            if explores:
+                has_gained |= self._challenge(run, self._rivals(run))
+                explores = False
+            advance(self.problem, run, self.n_iter_max, *watch)
+        return self._note(run)
 
-class Search(NamedTuple):
-    """How hard to look for the best model."""
-
-    problem: Problem
-    n_iter_max: int
-    rng: np.random.RandomState
-    watcher: Watcher
-    second_opinion: bool
-    """Whether a first start that proves slow is measured against fresh ones."""
-
-    def best_of(self, states: Iterable[State]) -> tuple[Outcome, list[float]]:
-        """The feasible start with the lowest objective, and the objective of every start."""
-        best, objectives = None, []
-        for number, run in enumerate(map(Run, states)):
-            self._finish(number, run, best)
-            outcome = _conclude(self.problem, run)
-            objectives.append(run.last.objective)
-            if best is None or outcome.rank_among_starts < best.rank_among_starts:
-                best = outcome
-            if run.stopped:
-                break
-        assert best is not None
-        return best, objectives
-
-    def _finish(self, number: int, run: Run, best: Outcome | None) -> None:
-        watch = functools.partial(self.watcher.look, number)
-        run.resume_from(run.state)
-        wants_opinion, may_redraw, may_lift = self.second_opinion and number == 0, True, True
-        while not run.is_over and len(run.history) < self.n_iter_max:
-            if best is not None and _is_outrun(run, best):
-                return
-            stride = _CHECK_EVERY if best is None else _RACE_EVERY
-            checkpoint = min(self.n_iter_max, len(run.history) + stride)
-            advance(self.problem, run, checkpoint, watch, self.watcher.every)
-            count = len(run.history)
-            if run.stopped or count == self.n_iter_max or not math.isfinite(run.last.merit):
-                return
-            if not run.is_over and count % _CHECK_EVERY:
-                continue
-            if may_redraw and dead(self.problem, run.state):
-                may_redraw = self._challenge(run, redrawn(self.problem, run.state, self.rng))
-            if may_lift and run.is_over:
-                may_lift = self._challenge(run, lifted(self.problem, run.state))
-            if wants_opinion and count > (_SLOW if run.is_over else _CHECK_EVERY):
-                wants_opinion = False
-                # After a fairly short fit, only other components are worth a long trial.
-                known = run.state.model if count <= _CHECK_EVERY else None
-                self._challenge(run, itertools.islice(rivals(self.problem, self.rng), 2), known)
-
-    def _challenge(
-        self, run: Run, challengers: Iterable[State], known: Model | None = None
-    ) -> bool:
-        """Go on from the best challenger, if a short trial shows it to be ahead."""
-        to_beat, has_lost = run.last.merit - _WORTHWHILE * abs(run.last.merit), False
-        for trial in map(Run, challengers):
-            last = self._try(trial, to_beat, known)
-            if last.merit < to_beat and last.gap < max(1e-2, run.last.gap):
-                run.resume_from(trial.state)
-                to_beat, has_lost = last.merit, True
+    def _challenge(self, run: Run, rivals: Iterable[State]) -> bool:
+        """Race each rival. The run goes on from any that wins."""
+        has_lost = False
+        for trial in map(Run, rivals):
+            race(self.problem, trial, standing(run), min(_LONGEST_TRIAL, self.n_iter_max))
+            self._note(trial)
+            if standing(trial) < (1 - WORTHWHILE) * standing(run):
+                self._note(run)
+                run.take_over(trial)
+                has_lost = True
         return has_lost
 
-    def _try(self, trial: Run, to_beat: float, known: Model | None) -> Measures:
-        """Run a trial to its end, or until it is too far behind or finds the `known` components."""
-        for steps in range(_RACE_EVERY, _TRIAL_STEPS + 1, _RACE_EVERY):
-            advance(self.problem, trial, steps)
-            is_hopeless = steps > _RACE_EVERY and _hope(trial, 2 * (_TRIAL_STEPS - steps)) > to_beat
-            if trial.is_over or is_hopeless:
-                break
-            if known is not None and to_host(worst_congruence(known, trial.state.model)) >= _ALIKE:
-                break
-        return trial.last
+    def _repairs(self, run: Run) -> Iterator[State]:
+        for _ in range(_REPAIRS):
+            if replaced := dead(self.problem, run.state):
+                yield self.candidates.near(Factors.of(run.state.model), replaced)
+        if hides_a_column(self.problem, run.state):
+            yield self.candidates.near(Factors.of(run.state.model))
+
+    def _rivals(self, run: Run) -> Iterator[State]:
+        """Fresh starts and variations of the run in turn, until it is trusted or they fail."""
+        rank, candidates = self.problem.rank, self.candidates
+        components = itertools.cycle([(), *zip(candidates.rng.permutation(rank))])
+        variations = (candidates.near(Factors.of(run.state.model), some) for some in components)
+        kinds = itertools.cycle([candidates.fresh, variations])
+        n_failures, record = 0, standing(run)
+        while n_failures < _PATIENCE + rank and self._is_in_doubt(run):
+            yield next(next(kinds))
+            n_failures += 1
+            if standing(run) < (1 - _PROGRESS) * record:
+                n_failures, record = 0, standing(run)
+
+    def _is_in_doubt(self, run: Run) -> bool:
+        squared_norm, exact = read(_scales(self.problem))
+        squared_error = run.current.error**2 * squared_norm - exact
+        is_near = is_near_bound(self.problem, self.candidates.low_rank, squared_error)
+        is_leaky = leakage(self.problem, self.candidates.low_rank, run.state).max() > _LEAKY
+        return is_leaky or not (is_near and standing(run) < math.inf)
+
+    def _note(self, run: Run) -> None:
+        self.finishes.append(
+            Finish(
+                standing(run), np.nan_to_num(to_host(run.state.model.columns(2))[0].astype(float))
+            )
+        )
 
 
-def _is_outrun(run: Run, best: Outcome) -> bool:
-    """Whether a start would not beat the best one even at its present pace for a long time."""
-    if not best.run.last.converged or len(run.history) <= _RACE_EVERY:
-        return False
-    target = best.run.last.objective
-    is_behind = run.last.objective > (1 + 1e-9) * target
-    return is_behind and _hope(run, _LONG_TIME) > (1 - _WORTHWHILE) * target
-
-
-def _hope(run: Run, n_steps: int) -> float:
-    """The merit after so many more steps at the run's present pace."""
-    merits = [step.merit for step in run.history[-_RACE_EVERY - 1 :]]
-    return merits[-1] - n_steps * (max(merits) - min(merits)) / _RACE_EVERY
-
-
-def _conclude(problem: Problem, run: Run) -> Outcome:
-    result = solution(problem, run.state)
-    objective, error, gap, tolerance = read(
-        [result.objective, result.error, result.gap, problem.settings.feasibility_tol]
-    )
-    gap = max(gap, run.last.gap)
-    run.history[-1] = run.last._replace(
-        objective=objective, error=error, gap=gap, converged=run.last.converged * (gap <= tolerance)
-    )
-    return Outcome(run, result, gap <= tolerance, dead(problem, run.state))
+@compiled
+def _scales(problem: Problem) -> tuple[Tensor, Tensor]:
+    return problem.data.squared_norm, exact_objective(problem)

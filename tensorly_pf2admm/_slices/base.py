@@ -8,7 +8,8 @@ from typing import ClassVar, NamedTuple
 import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
-from .._backend import STATIC, Tensor, column_dot, gram
+from .._arrays.linalg import eye, inverse, total
+from .._backend import STATIC, Tensor, column_dot, gram, solve
 
 
 class Product(NamedTuple):
@@ -47,6 +48,19 @@ class Slices:
     def completed(self, model: Product) -> Slices:
         """The data with the model's values in place of the missing ones."""
         return self
+
+    def best_scores(self, loadings: Tensor, ridge: Tensor) -> Stack:
+        """The least squares scores for these loadings, with a ridge ``(rank, 1)``."""
+        grams = gram(loadings)
+        return self.times(loadings).mixed(inverse(grams + eye(grams) * ridge))
+
+    def best_loadings(self, scores: Stack, ridge: Tensor) -> Tensor:
+        """The least squares loadings for these scores, with a ridge ``(rank, 1)``."""
+        grams = total(scores.per_matrix(gram))[None]
+        return solve(grams + eye(grams) * ridge, self.transposed_times(scores))
+
+    def n_observed(self) -> Tensor:
+        return 0 * self.squared_norm + float(sum(self.layout.lengths) * self.n_columns)
 
     def squared_errors(self, model: Product) -> Tensor:
         """The squared error of each slice, in bucket order."""

@@ -10,6 +10,7 @@ from typing import Any
 import tensorly as tl
 
 from .._backend import Tensor, compiled, compiles, loop, place, read, to_host
+from .acceleration.corrector import Corrector
 from .problem import Problem
 from .state import Measures, Plan, State
 from .step import step
@@ -30,24 +31,37 @@ class Run:
     """Whether the state has converged, or is not finite."""
     plan: Plan | None = None
     """The state's plan on the host, once a step has brought it there."""
+    inherited: Measures | None = None
+    """The measures of a state that came from elsewhere, until a step is on record."""
+    corrector: Corrector = dataclasses.field(default_factory=Corrector)
 
     @property
     def last(self) -> Measures:
         return self.history[-1]
 
     @property
+    def current(self) -> Measures:
+        return self.inherited or self.last
+
+    @property
     def is_over(self) -> bool:
         return self.stopped or self.has_ended
 
-    def resume_from(self, state: State) -> None:
-        """Go on from a trial's state, which must pass the stopping test again, on record."""
+    def resume_from(self, state: State, measures: Measures) -> None:
+        """Go on from another state, which must pass the stopping test again, on record."""
         zero = place(0, state.n_passed)
         self.state = state._replace(n_passed=zero, measures=state.measures._replace(converged=zero))
-        self.has_ended, self.plan = False, None
+        self.history[-1] = self.last._replace(converged=0.0)
+        self.has_ended, self.plan, self.inherited = False, None, measures
+
+    def take_over(self, other: Run) -> None:
+        self.resume_from(other.state, other.current)
+        self.corrector = other.corrector
 
     def record(self, steps: Sequence[Measures]) -> None:
         self.history += steps
-        self.has_ended = not _goes_on(self.last)
+        self.corrector.wait -= len(steps)
+        self.has_ended, self.inherited = not _goes_on(self.last), None
 
 
 def advance(
@@ -60,9 +74,21 @@ def advance(
     """Step until the run is over or has `n_iter_max` steps, watching it every so many."""
     while not run.is_over and len(run.history) < n_iter_max:
         count = min(every, _BLOCK, n_iter_max - len(run.history))
+        if problem.corrects:
+            if run.corrector.wait <= 0 and run.inherited is None:
+                _correct(problem, run)
+            count = min(count, max(run.corrector.wait, 1))
         (_run_compiled if compiles() else _run_eagerly)(problem, run, count)
+        # A run that a correction still improves has only stalled.
+        if problem.corrects and run.last.converged:
+            _correct(problem, run)
         run.stopped = bool(watch and watch(run))
     return run
+
+
+def _correct(problem: Problem, run: Run) -> None:
+    if better := run.corrector.propose(problem, run.state, run.history):
+        run.resume_from(*better)
 
 
 def _goes_on(measures: Measures) -> Any:

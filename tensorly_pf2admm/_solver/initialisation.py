@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._arrays.linalg import absolute_sums, tiny
-from .._backend import Tensor, compiled
+from .._arrays.linalg import absolute_sums, tiny, transposed
+from .._backend import Tensor, as_float, compiled, gram
 from .acceleration.balance import best_scales, normalised, rescaled
+from .acceleration.momentum import trail
+from .aoadmm.rho import initial_schedule, misfit_of, with_new_rho
+from .aoadmm.stopping import needs_residuals
+from .aoadmm.subproblem import with_ridge
+from .aoadmm.updates import product_of
 from .measures import component_sizes, penalty_slopes
 from .problem import Mode, Problem, Term
-from .state import Factor, Model, State
-from .step import initial_state
+from .state import Factor, Measures, Model, Plan, State
 
 _ANY_SCALE = 1e8
 """A start has no duals yet, so its scales may jump as far as float32 allows."""
@@ -58,7 +63,7 @@ def _model(problem: Problem, factors: Factors) -> Model:
 
 
 def _factor(mode: Mode, value: Stack) -> Factor:
-    count = len(mode.convex_splits)
+    count = len(mode.terms)
     rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
     return Factor(value, (value,) * count, (value.map(tl.zeros_like),) * count, rho)
 
@@ -76,10 +81,44 @@ def _balanced_state(problem: Problem, model: Model) -> State:
         model = rescaled(
             model, best_scales(problem, model, slopes, nothing_negligible, limit=_ANY_SCALE)
         )
-    return initial_state(problem, model)
+    return _initial_state(problem, model)
 
 
-def _hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
+def _initial_state(problem: Problem, model: Model) -> State:
+    zero = problem.settings.tol * 0
+    unknown, inner = zero + math.inf, problem.settings.n_iter_inner
+    sizes = [tl.sum(component_sizes(factor.value)) / problem.rank for factor in model.factors]
+    sizes = [tl.where(size > 0, size, 1.0) for size in sizes]
+    squared_error = tl.sum(problem.data.squared_errors(product_of(problem, model)))
+    error = tl.sqrt(squared_error / problem.data.squared_norm)
+    model = _with_rho(problem, model, sizes, misfit_of(problem, squared_error))
+    return State(
+        model=model,
+        previous=trail(model),
+        slopes=penalty_slopes(problem, model),
+        sizes=tuple(sizes),
+        schedule=initial_schedule(zero),
+        momentum_age=zero,
+        n_flat=zero,
+        n_passed=zero,
+        measures=Measures(squared_error, error, unknown, unknown, unknown, converged=zero),
+        plan=Plan(inner, inner, inner, as_float(needs_residuals(problem, error), zero), zero + 1),
+    )
+
+
+def _with_rho(problem: Problem, model: Model, sizes: list[Tensor], misfit: Tensor) -> Model:
+    """Each update sets its own rho. A correction that comes before the first needs one too."""
+    of_a, of_b, of_c = (gram(model.columns(index)) for index in range(3))
+    weights = problem.data.layout.spread(model.columns(0))
+    grams = of_b * of_c, weights * transposed(weights) * of_c, of_a * of_b
+    for index, mode in enumerate(problem.modes):
+        if mode.terms:
+            base = with_ridge(problem, index, grams[index], sizes, misfit)[1]
+            model = model.with_factor(index, with_new_rho(mode, model.factors[index], base, 1.0))
+    return model
+
+
+def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
     """The value after each hard constraint in turn."""
     zero = value.map(tl.zeros_like)
     one = zero.blocks[0][:1, :1, :1] + 1
@@ -95,7 +134,7 @@ def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
     bounding = [term for term in mode.terms if term.traits.limits_scale]
     sizes, wanted = (
         tl.sum(stack.per_matrix(absolute_sums), axis=0)
-        for stack in (value, _hard_projection(bounding, value))
+        for stack in (value, hard_projection(bounding, value))
     )
     known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
     return tl.where(known, wanted, 1.0) / tl.where(known, sizes, 1.0)
@@ -107,7 +146,7 @@ def _oriented(problem: Problem, model: Model) -> Model:
     for index in problem.movable_modes:
         mode, value = problem.modes[index], model.factors[index].value
         distances = [
-            component_sizes(_hard_projection(mode.terms, signed) - signed)
+            component_sizes(hard_projection(mode.terms, signed) - signed)
             for signed in (value, value.map(lambda block: -block))
         ]
         sizes = component_sizes(value)

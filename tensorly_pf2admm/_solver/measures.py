@@ -34,8 +34,7 @@ def measure_mode(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor)
         ridge = mode.ridge_penalties(factor.value)
         penalty = merit = tl.sum(ridge)
         parts.append(PenaltySlope(2 * ridge, 2))
-    copies, duals = mode.term_parts(factor.copies), mode.term_parts(factor.duals)
-    for term, copy, dual in zip(mode.terms, copies, duals, strict=True):
+    for term, copy, dual in zip(mode.terms, factor.copies, factor.duals, strict=True):
         if copy is not factor.value:
             difference = factor.value - copy
             squares = difference.per_matrix(squared_norms)
@@ -56,7 +55,7 @@ def measure_mode(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor)
             bound = degree if term.traits.columnwise else max(degree, 2)
             # Chasing what the gap adds to the value's penalty would keep the scales jittering.
             parts.append(PenaltySlope(degree * own, bound))
-    gap = relative(distances, factor.value, size) if distances else zero
+    gap = _relative(distances, factor.value, size) if distances else zero
     return ModeMeasures(penalty, merit, gap, _combined(parts) if parts else None)
 
 
@@ -68,12 +67,18 @@ def _combined(parts: list[PenaltySlope]) -> PenaltySlope:
     return PenaltySlope(slope, degree / (slope + len(parts) * tiny(slope)))
 
 
+def column_norms(model: Model, mode: int) -> Tensor:
+    """The norms ``(rank, 1)`` of the columns of A, B or C, with 1 for a zero column."""
+    squares = squared_norms(model.columns(mode))[0]
+    return tl.sqrt(tl.where(squares > tiny(squares), squares, 1.0))
+
+
 def component_sizes(stack: Stack) -> Tensor:
     """The squared norm of each component over all matrices, ``(rank, 1)``."""
     return total(stack.per_matrix(squared_norms))
 
 
-def relative(distances: list[Tensor], value: Stack, size: Tensor) -> Tensor:
+def _relative(distances: list[Tensor], value: Stack, size: Tensor) -> Tensor:
     """The largest distance, as a share of its component's norm, unless that has vanished."""
     largest = functools.reduce(tl.maximum, distances)
     return tl.sqrt(tl.max(largest / (component_sizes(value) + eps(size) ** 0.5 * size)))

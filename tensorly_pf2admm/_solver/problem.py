@@ -13,7 +13,7 @@ from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import squared_norms, total
 from .._backend import STATIC, Tensor, place, tree
 from .._slices import Slices
-from ..constraints import Constraint, NonNegative, Ridge
+from ..constraints import Constraint, Ridge
 from ..constraints._base import Operator, Site, Traits
 from ..constraints._fusion import Fused, fuse, traits_of
 from .state import Factor
@@ -135,27 +135,8 @@ class Mode:
 
     @functools.cached_property
     def value_is_copy(self) -> bool:
-        """Whether the value is the first split's copy, rather than the primal variable.
-
-        Mode 1's first split is for PARAFAC2. It needs none if its only other constraint is a
-        convex penalty that makes no zeros, as the primal update can then keep to that set.
-        """
-        if not self.evolves or len(self.constraints) != 1:
-            return bool(self.terms)
-        traits = self.terms[0].traits
-        return self.is_non_negative or traits.hard or traits.makes_zeros or not traits.convex
-
-    @functools.cached_property
-    def convex_splits(self) -> list[bool]:
-        """For each split, whether its dual pulls at a convex set."""
-        convex = [term.traits.convex for term in self.terms]
-        if self.evolves and convex:
-            return [False, *convex] if self.value_is_copy else [False]
-        return convex
-
-    def term_parts(self, parts: tuple[Stack, ...]) -> tuple[Stack, ...]:
-        """Of a factor's copies or duals, those of the terms."""
-        return parts[len(parts) - len(self.terms) :]
+        """Whether the value is the first split's copy. Mode 1's is the primal, ``P_i B``."""
+        return bool(self.terms) and not self.evolves
 
     def with_value(self, factor: Factor, value: Stack) -> Factor:
         copies = (value, *factor.copies[1:]) if self.value_is_copy else factor.copies
@@ -164,6 +145,10 @@ class Mode:
     @functools.cached_property
     def is_non_negative(self) -> bool:
         return any(term.fused.is_non_negative for term in self.terms)
+
+    def has(self, trait: str) -> bool:
+        """Whether any of its constraints has this one of the `Traits`."""
+        return any(getattr(term.traits, trait) for term in self.terms)
 
     @functools.cached_property
     def is_penalised(self) -> bool:
@@ -194,14 +179,6 @@ class Mode:
         """The ridge penalty of each component, ``(rank, 1)``."""
         return self.ridge * total(self.layout.real_rows(value).per_matrix(squared_norms))
 
-    def relaxed(self, keep_sign: bool) -> Mode:
-        """The mode with no constraint but, if wanted, its non-negativity."""
-        terms: tuple[Term, ...] = ()
-        if keep_sign and self.is_non_negative:
-            sites = tuple(Site(rows, None) for rows in self.layout.buckets)
-            terms = (Term(sites, ({},), Fused(NonNegative())),)
-        return dataclasses.replace(self, terms=terms, ridge=None)
-
 
 class Settings(NamedTuple):
     """Tensors, so that a compiled step serves any of their values."""
@@ -222,6 +199,8 @@ class Problem:
     rank: int = dataclasses.field(metadata=STATIC)
     fixed_blueprint: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether ``B`` is kept while the projections ``P_i`` are fitted."""
+    corrects: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether Gauss-Newton corrections come between the steps."""
 
     @functools.cached_property
     def movable_modes(self) -> list[int]:

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import tensorly as tl
 
-from .._arrays.factorisations import qr, svd
 from .._arrays.layout import Stack, as_matrices
-from .._arrays.linalg import cross, diagonal, eps, positive_part, tiny, transposed
-from .._backend import Tensor, column_dot, compiled
+from .._arrays.linalg import eps, positive_part, tiny, transposed
+from .._backend import Tensor, column_dot, compiled, gram
 from ..constraints import L2Ball
-from .acceleration.balance import column_norms, normalised
+from .acceleration.balance import normalised
+from .aoadmm.projection import explicit_projections
 from .aoadmm.updates import product_of
-from .measures import component_energies, component_sizes, measure_mode
+from .measures import column_norms, component_energies, component_sizes, measure_mode
 from .problem import Problem
 from .state import Model, State
 
@@ -36,37 +35,28 @@ class Solution(NamedTuple):
 
 
 @compiled
+def energies_of(model: Model) -> Tensor:
+    return component_energies(*map(model.columns, range(3)))
+
+
+@compiled
 def dead_components(problem: Problem, state: State) -> Tensor:
     """Which components, ``(rank, 1)``, add nothing to the model."""
-    energies = component_energies(*map(state.model.columns, range(3)))
+    energies = energies_of(state.model)
     return energies <= _DEAD * eps(energies) * problem.data.squared_norm
-
-
-def cosines(model: Model, other: Model, modes: Iterable[int]) -> Tensor:
-    """The products, over `modes`, of the cosines between two models' columns, ``(rank, rank)``."""
-    return math.prod(
-        cross(*[each.columns(i) / column_norms(each, i) for each in (model, other)])[0]
-        for i in modes
-    )
 
 
 @compiled
 def congruences(model: Model) -> Tensor:
-    """The cosines between the components' parts of the model."""
-    return cosines(model, model, range(3))
-
-
-@compiled
-def worst_congruence(model: Model, other: Model) -> Tensor:
-    """The least cosine, in modes 0 and 2 together, of a component with its best match."""
-    return tl.min(tl.max(tl.abs(cosines(model, other, (0, 2))), axis=1))
+    """The cosines between the components' parts of the model, ``(rank, rank)``."""
+    return math.prod(gram(model.columns(i) / column_norms(model, i))[0] for i in range(3))
 
 
 @compiled
 def solution(problem: Problem, state: State) -> Solution:
     """The state's model, with explicit projections, measured afresh."""
     model, evolving = state.model, state.model.factors[1]
-    projections = _projections(model)
+    projections = explicit_projections(model)
     exact = projections.mixed(model.blueprint)
     model = model.with_factor(1, evolving._replace(value=exact))
     by_mode = [
@@ -82,27 +72,11 @@ def solution(problem: Problem, state: State) -> Solution:
         weights=tl.zeros_like(model.blueprint[0, 0]) + 1,
         factors=tuple(transposed(model.columns(mode))[0] for mode in range(3)),
         projections=as_matrices(projections),
-        evolving=as_matrices((*problem.modes[1].term_parts(evolving.copies), evolving.value)[0]),
+        evolving=as_matrices((*evolving.copies, evolving.value)[0]),
         objective=sum((own.penalty for own in by_mode), squared_error),
         error=tl.sqrt(squared_error / problem.data.squared_norm),
         gap=by_mode[1].gap,
     )
-
-
-def _projections(model: Model) -> Stack:
-    """Orthonormal ``P_i`` with ``P_i B`` equal to mode 1's value, even if B is singular.
-
-    Along B's right singular vectors the value's columns are orthogonal, so QR normalises
-    them, and completes those that are zero.
-    """
-    norms = column_norms(model, 1)
-    left, _, right = svd(model.blueprint / norms)
-
-    def orthonormal(columns: Tensor) -> Tensor:
-        basis, triangle = qr(tl.matmul(transposed(left), columns / norms))
-        return tl.matmul(transposed(right), tl.where(diagonal(triangle) < 0, -basis, basis))
-
-    return model.factors[1].value.map(orthonormal)
 
 
 @compiled

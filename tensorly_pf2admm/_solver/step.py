@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import tensorly as tl
 
-from .._backend import Tensor, as_float, branch, select
+from .._backend import as_float, branch, select
 from .acceleration.balance import best_scales, rescaled
 from .acceleration.momentum import extrapolate, next_momentum_age, trail
 from .aoadmm.projection import is_ill_conditioned
-from .aoadmm.rho import initial_schedule, misfit_of, raised_for_steep_penalty, record_gaps
+from .aoadmm.rho import misfit_of, record_gaps
 from .aoadmm.stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
 from .aoadmm.subproblem import Context
 from .aoadmm.updates import Sweep, product_of, sweep
-from .measures import component_sizes, measure_mode, penalty_slopes
+from .measures import ModeMeasures, measure_mode
 from .problem import Problem
 from .state import Measures, Model, PenaltySlope, Plan, State
 
@@ -27,24 +26,6 @@ class _Trial(NamedTuple):
     slopes: tuple[PenaltySlope | None, ...]
     measures: Measures
     plan: Plan
-
-
-def initial_state(problem: Problem, model: Model) -> State:
-    zero = problem.settings.tol * 0
-    one, unknown, inner = zero + 1, zero + math.inf, problem.settings.n_iter_inner
-    sizes = [tl.sum(component_sizes(factor.value)) / problem.rank for factor in model.factors]
-    return State(
-        model=model,
-        previous=trail(model),
-        slopes=penalty_slopes(problem, model),
-        sizes=tuple(tl.where(size > 0, size, 1.0) for size in sizes),
-        schedule=initial_schedule(zero),
-        momentum_age=zero,
-        n_flat=zero,
-        n_passed=zero,
-        measures=Measures(unknown, unknown, unknown, unknown, unknown, converged=zero),
-        plan=Plan(inner, inner, inner, as_float(needs_residuals(problem, one), one), one),
-    )
 
 
 def step(problem: Problem, state: State, plan: Plan) -> State:
@@ -60,7 +41,7 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     result = sweep(
         problem, start, Context(plan, current, state.schedule.boost, state.sizes, misfit)
     )
-    trial, gaps = _assess(problem, state, plan, result)
+    trial, by_mode = _assess(problem, state, plan, result)
     after = trial.measures
 
     noise = resolution(problem, after.objective)
@@ -75,13 +56,16 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
         lambda: _Trial(state.model, state.slopes, before, state.plan),
         lambda: trial._replace(measures=after),
     )
-    schedule = raised_for_steep_penalty(state.schedule, problem, verdict.only_gap_left & ~rejected)
+    gaps = tl.where(rejected, 0.0, tl.stack([own.gap for own in by_mode]))
+    costs = tl.abs(tl.stack([own.penalty - own.merit for own in by_mode]))
     return State(
         model=kept.model,
         previous=trail(current),
         slopes=kept.slopes,
         sizes=state.sizes,
-        schedule=record_gaps(schedule, problem, kept.measures, tl.where(rejected, 0.0, gaps)),
+        schedule=record_gaps(
+            state.schedule, problem, kept.measures.merit, gaps, costs, verdict.is_slow & ~rejected
+        ),
         momentum_age=next_momentum_age(state.momentum_age, worse | state.schedule.paused, n_flat),
         n_flat=n_flat,
         n_passed=tl.where(rejected, state.n_passed, verdict.n_passed),
@@ -90,8 +74,10 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     )
 
 
-def _assess(problem: Problem, state: State, plan: Plan, result: Sweep) -> tuple[_Trial, Tensor]:
-    """Measure a sweep's model, and plan the next step. Also return each mode's gap."""
+def _assess(
+    problem: Problem, state: State, plan: Plan, result: Sweep
+) -> tuple[_Trial, list[ModeMeasures]]:
+    """Measure a sweep's model, and plan the next step. Also return each mode's measures."""
     data, model = problem.data, result.model
     squared_error = branch(
         data.has_gaps or (data.has_residuals and plan.use_residuals > 0),
@@ -99,7 +85,7 @@ def _assess(problem: Problem, state: State, plan: Plan, result: Sweep) -> tuple[
         lambda: tl.abs(data.squared_norm - result.fit),
     )
     primals = [None if end is None else end.primal for end in result.iterates]
-    by_mode = map(measure_mode, problem.modes, model.factors, primals, state.sizes)
+    by_mode = list(map(measure_mode, problem.modes, model.factors, primals, state.sizes))
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
     gaps, error = tl.stack(list(mode_gaps)), tl.sqrt(squared_error / data.squared_norm)
     measures = state.measures._replace(
@@ -121,4 +107,4 @@ def _assess(problem: Problem, state: State, plan: Plan, result: Sweep) -> tuple[
         is_ill_conditioned(result.conditioning, gaps[1], problem.settings.feasibility_tol),
     )
     next_plan = Plan._make([*counts, *[as_float(flag, error) for flag in flags]])
-    return _Trial(model, slopes, measures, next_plan), gaps
+    return _Trial(model, slopes, measures, next_plan), by_mode

@@ -55,6 +55,12 @@ class Traits(NamedTuple):
     """When to clip at zero to get the exact prox with non-negativity added."""
     makes_zeros: bool = False
     non_negative: bool = False
+    signed: bool = False
+    """Whether negating a column can matter, non-negativity aside."""
+    ties_rows: bool = False
+    """Whether a row is held by its neighbours."""
+    has_places: bool = False
+    """Whether it tells particular rows or components apart, so that none may move or go."""
 
 
 class Site(NamedTuple):

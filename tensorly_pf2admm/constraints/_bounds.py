@@ -71,6 +71,7 @@ class Box(Constraint):
             limits_scale=bounded,
             has_gauge=has_gauge,
             non_negative=low >= 0,
+            signed=True,
             clips="before" if high >= 0 else None,
         )
 
@@ -100,7 +101,7 @@ class Support(Constraint):
         Of the factor's shape. On mode 1, one for all slices or one for each.
     """
 
-    _traits = Traits(clips="before", makes_zeros=True)
+    _traits = Traits(clips="before", makes_zeros=True, has_places=True)
 
     def __init__(self, mask: Any) -> None:
         self.mask: Any

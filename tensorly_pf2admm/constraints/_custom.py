@@ -142,7 +142,20 @@ def _find_traits(constraint: Constraint, length: int, rank: int, like: Tensor) -
         return float(to_host(constraint.penalty(place(matrix, like))))
 
     non_negative = bool(prox(-abs(sample) * scales[1]).min() >= 0)
-    unknown = Traits(convex=False, columnwise=False, degree=None, non_negative=non_negative)
+    unknown = Traits(
+        convex=False,
+        columnwise=False,
+        degree=None,
+        non_negative=non_negative,
+        signed=True,
+        ties_rows=True,
+        has_places=not all(
+            np.allclose(
+                prox(np.roll(x, 1, axis=1)), np.roll(prox(x), 1, axis=1), 1e-4, 1e-5 * abs(x).max()
+            )
+            for x in (sample, sample * scales[1])
+        ),
+    )
     # A penalty may be infinite outside a set, so it is tried on the prox's own results.
     point = prox(sample * 2.0**10) / 2.0**10
     if not (_overrides(constraint, "penalty") or _overrides(constraint, "penalty_batch")):

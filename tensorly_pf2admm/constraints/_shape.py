@@ -48,7 +48,7 @@ class TotalVariation(_Sequential, Penalty):
     array([0.5, 0.5, 3.5, 3.5])
     """
 
-    _traits = Traits(hard=False, degree=1, limits_scale=True, clips="after")
+    _traits = Traits(hard=False, degree=1, limits_scale=True, clips="after", ties_rows=True)
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         # Finding the jumps is nearly all the work, and nearby points have nearly the same ones.
@@ -73,7 +73,7 @@ class Monotone(_Sequential):
     decreasing : bool, default False
     """
 
-    _traits = Traits(clips="after")
+    _traits = Traits(clips="after", signed=True, ties_rows=True)
 
     def __init__(self, decreasing: bool = False) -> None:
         self.decreasing = check_flag("decreasing", decreasing)
@@ -91,7 +91,7 @@ class Unimodal(_Sequential):
     array([1., 5., 2., 2.])
     """
 
-    _traits = Traits(convex=False, clips="after")
+    _traits = Traits(convex=False, clips="after", signed=True, ties_rows=True)
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         return _around_peak(site, first()[0], non_negative=False)

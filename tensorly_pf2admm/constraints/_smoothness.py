@@ -24,7 +24,7 @@ _TINY = 80
 # Ragged matrices need a basis each, which pays only while all of them fit in a cache.
 _MOST_BASIS_ENTRIES = 2_000_000
 
-_QUADRATIC = Traits(hard=False, degree=2, limits_scale=True)
+_QUADRATIC = Traits(hard=False, degree=2, limits_scale=True, ties_rows=True)
 
 
 class _Spectrum(NamedTuple):

@@ -17,7 +17,7 @@ from ._base import Constraint, Site, Traits
 
 
 class _Span(Constraint):
-    _traits = Traits()
+    _traits = Traits(ties_rows=True)
 
     def _orthonormal_basis(self, length: int) -> np.ndarray:
         raise NotImplementedError

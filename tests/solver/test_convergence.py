@@ -5,9 +5,6 @@ import pytest
 from tensorly.decomposition import parafac2
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._arrays.layout import Stack
-from tensorly_pf2admm._solver.result import worst_congruence
-from tensorly_pf2admm._solver.state import Factor, Model
 
 from ..helpers import EQUAL, fit, make_data, parts, relative_error, squared_error
 
@@ -154,18 +151,3 @@ def test_the_papers_setups_beat_the_unconstrained_fit_in_both_precisions(setup, 
     free = fit(slices, 3, {0: "non_negative"})[0]
     assert pf.factor_match_score(truth, model) > pf.factor_match_score(truth, free) + 0.01
     assert pf.factor_match_score(model, fit(slices.astype("float32"), 3, constraints)[0]) > 0.999
-
-
-def test_worst_congruence_is_the_worst_components_best_match():
-    def model(first, third):
-        factors = [
-            Factor(Stack((matrix.T[None],)), (), (), None) for matrix in (first, first, third)
-        ]
-        return Model(tuple(factors), None)
-
-    first, third = np.eye(4)[:, :2], np.eye(3)[:, :2]
-    turned = np.array([[1, 0], [0, 0.6], [0, 0.8]])
-    known = model(first, third)
-    assert worst_congruence(known, model(-2 * first[:, ::-1], third[:, ::-1])) == pytest.approx(1)
-    assert worst_congruence(known, model(first, turned)) == pytest.approx(0.6)
-    assert worst_congruence(known, model(first * [1, 0], third)) == 0

@@ -9,9 +9,10 @@ from collections.abc import Mapping, Sequence
 import tensorly as tl
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import at_least, at_most, eps, squared_norms, tiny
+from ..._arrays.linalg import at_least, at_most, eps, tiny
 from ..._backend import Tensor
 from ...constraints._fusion import traits_of
+from ..measures import column_norms
 from ..problem import Mode, Problem
 from ..state import Factor, Model, PenaltySlope
 
@@ -36,12 +37,6 @@ def normalised(model: Model, modes: Sequence[int], carrier: int) -> Model:
     if scales:
         scales[carrier] = 1 / math.prod(scales.values())
     return rescaled(model, scales)
-
-
-def column_norms(model: Model, mode: int) -> Tensor:
-    """The norms ``(rank, 1)`` of the columns of A, B or C, with 1 for a zero column."""
-    squares = squared_norms(model.columns(mode))[0]
-    return tl.sqrt(tl.where(squares > tiny(squares), squares, 1.0))
 
 
 def best_scales(
@@ -84,7 +79,7 @@ def best_scales(
 def _gauge(mode: Mode, factor: Factor) -> Tensor:
     gauges = [
         mode.layout.real_rows(copy).per_matrix(member._gauge)
-        for term, copy in zip(mode.terms, mode.term_parts(factor.copies), strict=True)
+        for term, copy in zip(mode.terms, factor.copies, strict=True)
         for member in term.fused.members
         if traits_of(member).has_gauge
     ]

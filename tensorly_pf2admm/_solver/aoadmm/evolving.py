@@ -5,12 +5,12 @@ from __future__ import annotations
 import tensorly as tl
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import eye, inverse, total
+from ..._arrays.linalg import SOLVABLE, diagonal, eps, eye, inverse, total
 from ..._backend import Tensor, as_float
 from ..measures import component_sizes
 from ..problem import Mode, Problem
 from ..state import Factor, Model
-from .admm import Iterate, LeastSquares, admm, least_squares
+from .admm import Iterate, LeastSquares, admm
 from .projection import Blueprint, project
 from .rho import with_new_rho
 from .subproblem import Context, splits_of, with_damping, with_ridge
@@ -26,12 +26,14 @@ def update_evolving(
     mode, factor = problem.modes[1], model.factors[1]
     if mode.fixed:
         return model, None, context.boost[1]
-    data_term, base = with_ridge(problem, 1, data_term, context)
+    grams, base = with_ridge(problem, 1, data_term.gram, context.sizes, context.misfit)
+    data_term = data_term._replace(gram=grams)
     if mode.layout.has_virtual_rows:
         virtual = factor.value - mode.layout.real_rows(factor.value)
         data_term = data_term._replace(rhs=data_term.rhs + virtual.mixed(data_term.gram))
     if not mode.terms:
-        damped = with_damping(data_term, factor.value, base * _PROCRUSTES_DAMPING)
+        damping = base * _PROCRUSTES_DAMPING + diagonal(grams) * (SOLVABLE * eps(grams))
+        damped = with_damping(data_term, factor.value, damping)
         resolvent = _resolvent(problem, damped.gram)
         value, blueprint = project(
             damped.rhs, 1.0, model.blueprint, resolvent, context.plan.ill_conditioned
@@ -39,9 +41,7 @@ def update_evolving(
         factor, end = factor._replace(value=value), None
     else:
         factor = with_new_rho(mode, factor, base, context.boost[1])
-        start = Blueprint(model.blueprint, factor.rho[:, 0])
-        solve = _with_both_splits if mode.value_is_copy else _within_parafac2
-        factor, blueprint, end = solve(problem, data_term, factor, start, context)
+        factor, blueprint, end = _by_admm(problem, data_term, factor, model.blueprint, context)
         if not problem.fixed_blueprint:
             factor, blueprint = _follow_zeros(mode, factor, blueprint)
     model = model.with_factor(1, factor)._replace(blueprint=blueprint.columns)
@@ -52,35 +52,23 @@ def _resolvent(problem: Problem, grams: Tensor) -> Tensor | None:
     return None if problem.fixed_blueprint else inverse(total(grams)[None])
 
 
-def _with_both_splits(
-    problem: Problem, data_term: LeastSquares, factor: Factor, start: Blueprint, context: Context
+def _by_admm(
+    problem: Problem, data_term: LeastSquares, factor: Factor, blueprint: Tensor, context: Context
 ) -> tuple[Factor, Blueprint, Iterate]:
-    """The paper's Algorithm 2, with one split for PARAFAC2 and one for each term."""
-    mode, rho, plan = problem.modes[1], factor.rho, context.plan
-    resolvent = None if problem.fixed_blueprint else (eye(data_term.gram) / total(rho))[None]
+    """The paper's Algorithm 2, with its projection onto the PARAFAC2 set as the primal update.
 
-    def parafac2(points: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
-        return project(points, rho, hint.columns, resolvent, plan.ill_conditioned)
-
-    splits = [lambda *_: parafac2, *splits_of(mode, rho)]
-    hints = (None, start, *mode.term_parts(context.current.factors[1].copies))
-    end = admm(least_squares(data_term, factor), splits, factor, hints, plan.inner(1))
-    return Factor(end.copies[0], end.copies, end.duals, rho), end.hints[1], end
-
-
-def _within_parafac2(
-    problem: Problem, data_term: LeastSquares, factor: Factor, start: Blueprint, context: Context
-) -> tuple[Factor, Blueprint, Iterate]:
-    """The same, but the primal update keeps to the PARAFAC2 set, which so needs no split."""
+    The splits' pull leaves that a Procrustes problem, so PARAFAC2 needs no split of its own.
+    """
     half_rho, plan = factor.rho / 2, context.plan
     offset = data_term.rhs.scaled(1 / half_rho)
-    resolvent = _resolvent(problem, data_term.gram + eye(data_term.gram) * half_rho)
+    pulls = len(factor.duals) * eye(data_term.gram) * half_rho
+    resolvent = _resolvent(problem, data_term.gram + pulls)
 
     def fit(target: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
         target += offset
         return project(target, half_rho, hint.columns, resolvent, plan.ill_conditioned)
 
-    hints = (start, *context.current.factors[1].copies)
+    hints = (Blueprint(blueprint, factor.rho[:, 0]), *context.current.factors[1].copies)
     end = admm(fit, splits_of(problem.modes[1], factor.rho), factor, hints, plan.inner(1))
     return Factor(end.primal, end.copies, end.duals, factor.rho), end.hints[0], end
 
@@ -90,10 +78,9 @@ def _follow_zeros(mode: Mode, factor: Factor, blueprint: Blueprint) -> tuple[Fac
 
     Zero is the tip of the PARAFAC2 cone, which ADMM would circle without ever arriving.
     """
-    for term, copy in zip(mode.terms, mode.term_parts(factor.copies), strict=True):
+    for term, copy in zip(mode.terms, factor.copies, strict=True):
         if term.traits.makes_zeros:
             alive = as_float(component_sizes(copy) > 0, factor.rho)[None]
-            factor = mode.with_value(factor, factor.value.scaled(alive))
-            factor = factor._replace(duals=(factor.duals[0].scaled(alive), *factor.duals[1:]))
+            factor = factor._replace(value=factor.value.scaled(alive))
             blueprint = blueprint._replace(columns=blueprint.columns * alive)
     return factor, blueprint

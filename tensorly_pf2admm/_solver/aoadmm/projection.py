@@ -6,10 +6,22 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
-from ..._arrays.factorisations import eigh, polar
+from ..._arrays.factorisations import eigh, polar, qr, svd
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import at_most, cross, eps, is_single, squared_norms, tiny, total, transposed
+from ..._arrays.linalg import (
+    at_most,
+    cross,
+    diagonal,
+    eps,
+    is_single,
+    squared_norms,
+    tiny,
+    total,
+    transposed,
+)
 from ..._backend import Tensor, branch, factorises_batches, gram
+from ..measures import column_norms
+from ..state import Model
 
 _GAPS_TO_RESOLVE = 1e-5, 1e-2
 """A projection resolves the present gap, but within this range, and the tolerance if smaller."""
@@ -108,3 +120,19 @@ def _gram_schmidt(columns: Tensor) -> Tensor:
 def _unit(column: Tensor, least: float) -> Tensor:
     size = squared_norms(column)
     return column * tl.where(size > least, 1 / tl.sqrt(size + tiny(size) * eps(size)), 0.0)
+
+
+def explicit_projections(model: Model) -> Stack:
+    """Orthonormal ``P_i`` with ``P_i B`` equal to mode 1's value, even if B is singular.
+
+    Along B's right singular vectors the value's columns are orthogonal, so QR normalises
+    them, and completes those that are zero.
+    """
+    norms = column_norms(model, 1)
+    left, _, right = svd(model.blueprint / norms)
+
+    def orthonormal(columns: Tensor) -> Tensor:
+        basis, triangle = qr(tl.matmul(transposed(left), columns / norms))
+        return tl.matmul(transposed(right), tl.where(diagonal(triangle) < 0, -basis, basis))
+
+    return model.factors[1].value.map(orthonormal)

@@ -34,8 +34,8 @@ class Verdict(NamedTuple):
     converged: Tensor
     n_passed: Tensor
     is_flat: Tensor
-    only_gap_left: Tensor
-    """Whether the merit is all but flat, and gains far less than the gap costs."""
+    is_slow: Tensor
+    """Whether the merit is all but flat."""
     change: Tensor
 
 
@@ -55,6 +55,13 @@ def resolution(problem: Problem, objective: Tensor) -> Tensor:
     return eps(total) * (2 * objective + 0.1 * tl.sqrt(objective) * tl.sqrt(total))
 
 
+def exact_objective(problem: Problem) -> Tensor:
+    """The objective under which a fit counts as exact."""
+    tol = problem.settings.tol
+    error = at_least(at_most(tol / _USUAL_TOL, 1) * _EXACT_ERROR, _SMALLEST_ERROR * eps(tol))
+    return error * error * problem.data.squared_norm
+
+
 def judge(
     problem: Problem, before: Measures, after: Measures, noise: Tensor, n_passed: Tensor
 ) -> Verdict:
@@ -66,19 +73,15 @@ def judge(
     tol, feasibility_tol, _ = problem.settings
     negligible = tl.maximum(tol * after.objective, noise)
     change = tl.abs(after.objective - before.objective)
-    exact_error = at_least(at_most(tol / _USUAL_TOL, 1) * _EXACT_ERROR, _SMALLEST_ERROR * eps(tol))
-    is_exact = after.objective <= exact_error * exact_error * problem.data.squared_norm
-    is_still = is_exact | (change <= negligible)
+    is_still = (after.objective <= exact_objective(problem)) | (change <= negligible)
     gain = tl.abs(after.merit - before.merit)
-    is_flat = gain <= negligible
-    gap_cost = tl.abs(after.objective - after.merit)
-    only_gap_left = (gain <= _DOMINANCE * negligible) & (_DOMINANCE * gain < gap_cost)
+    is_flat, is_slow = gain <= negligible, gain <= _DOMINANCE * negligible
     n_passed = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), n_passed + 1, 0.0)
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     is_rounding = after.gap <= 2 * SMALLEST_GAP * eps(tol)
     converged = (n_passed >= _PASSES) & (is_still | is_rounding) & (tol > 0)
     relative_change = change / (after.objective + tiny(change))
-    return Verdict(converged, n_passed, is_flat, only_gap_left, relative_change)
+    return Verdict(converged, n_passed, is_flat, is_slow, relative_change)
 
 
 def next_inner_count(problem: Problem, count: Tensor, passed: Tensor) -> Tensor:

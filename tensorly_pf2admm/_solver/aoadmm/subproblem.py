@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._arrays.layout import Stack
@@ -32,14 +33,13 @@ def splits_of(mode: Mode, rho: Tensor) -> list[Split]:
 
 
 def with_ridge(
-    problem: Problem, index: int, data_term: LeastSquares, context: Context
-) -> tuple[LeastSquares, Tensor]:
-    """The data term with the mode's ridge penalty, and its curvature."""
-    ridge, matrices = problem.modes[index].ridge, data_term.gram
-    if ridge is not None:
-        matrices = matrices + eye(matrices) * ridge
-    typical = problem.data.squared_norm / context.sizes[index]
-    return data_term._replace(gram=matrices), curvature(matrices, typical, context.misfit)
+    problem: Problem, index: int, gram: Tensor, sizes: Sequence[Tensor], misfit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The data term's Gram matrices with the mode's ridge penalty, and their curvature."""
+    if (ridge := problem.modes[index].ridge) is not None:
+        gram = gram + eye(gram) * ridge
+    typical = problem.data.squared_norm / sizes[index]
+    return gram, curvature(gram, typical, misfit, others_follow=index == 1)
 
 
 def with_damping(data_term: LeastSquares, current: Stack, weights: Tensor) -> LeastSquares:

@@ -77,7 +77,8 @@ def update_shared(
     mode, factor = problem.modes[index], model.factors[index]
     if mode.fixed:
         return model, None
-    data_term, base = with_ridge(problem, index, data_term, context)
+    grams, base = with_ridge(problem, index, data_term.gram, context.sizes, context.misfit)
+    data_term = data_term._replace(gram=grams)
     if not mode.terms:
         damped = with_damping(data_term, factor.value, base * eps(base) ** 0.5)
         solution = damped.rhs.mixed(inverse(damped.gram))

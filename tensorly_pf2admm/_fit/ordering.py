@@ -1,0 +1,70 @@
+"""One order and one choice of signs, so that two fits can be compared by eye."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import tensorly as tl
+
+from .._arrays.layout import Stack
+from .._backend import Tensor, compiled, place, to_host
+from .._solver.problem import Mode, Problem
+from .._solver.result import energies_of
+from .._solver.state import Factor, Model
+
+
+def in_order(problem: Problem, model: Model) -> Model:
+    """The same model with its components largest first, and B symmetric but for its scale.
+
+    Where signs are free, C's and then A's columns have their larger lobe positive, and each
+    slice's weights lean the way of the others'.
+    """
+    if any(mode.has("has_places") for mode in problem.modes):
+        return model
+    first, second, _ = problem.modes
+    a, b, c = (to_host(model.columns(mode))[0].astype(float) for mode in range(3))
+    a, c = (f / (np.abs(f).max(axis=1, keepdims=True) + 1e-300) for f in (a, c))
+    slice_signs = np.ones(a.shape[1])
+    is_separable = not (first.has("ties_rows") or second.has("couples_slices"))
+    if is_separable and _is_sign_free(first) and _is_sign_free(second):
+        slice_signs = _signs(np.linalg.svd(a, full_matrices=False)[2][0])
+
+    signs = np.ones((3, problem.rank))
+    skews = {2: np.sum(c**3, axis=1), 0: np.sum((a * slice_signs) ** 3, axis=1)}
+    free = [mode for mode in (2, 0, 1) if _is_sign_free(problem.modes[mode])]
+    for mode in free[:-1]:
+        signs[mode] = _signs(skews[mode])
+        signs[free[-1]] *= signs[mode]
+
+    order = np.argsort(-to_host(energies_of(model))[:, 0], kind="stable")
+    moves = (np.eye(problem.rank) * signs[:, None])[:, order]
+    b = moves[1] @ b
+    turn = scipy.linalg.polar(b / (np.linalg.norm(b, axis=1, keepdims=True) + 1e-300))[0].T
+    like = problem.like
+    flips = place(slice_signs[None, None], like, slice_axis=2)
+    return _moved(problem, model, place(moves[:, None], like), flips, place(turn, like))
+
+
+def _is_sign_free(mode: Mode) -> bool:
+    return not (mode.is_non_negative or mode.has("signed"))
+
+
+def _signs(values: np.ndarray) -> np.ndarray:
+    return np.where(values < 0, -1.0, 1.0)
+
+
+@compiled
+def _moved(problem: Problem, model: Model, moves: Tensor, flips: Tensor, turn: Tensor) -> Model:
+    """Apply each mode's signed permutation, each slice's sign, and a rotation of B's rows."""
+    signs = flips, problem.data.layout.spread(flips), flips[..., :1] * flips[..., :1]
+
+    def moved(mode: int, factor: Factor) -> Factor:
+        def move(stack: Stack) -> Stack:
+            # Adding zero turns the -0.0 of a flip into 0.0.
+            return stack.mixed(moves[mode]).scaled(signs[mode]).map(lambda block: block + 0.0)
+
+        duals, rho = tuple(map(move, factor.duals)), tl.matmul(tl.abs(moves[mode]), factor.rho)
+        return factor.moved(move)._replace(duals=duals, rho=rho)
+
+    factors = tuple(moved(mode, factor) for mode, factor in enumerate(model.factors))
+    return Model(factors, tl.matmul(tl.matmul(moves[1], model.blueprint), turn))

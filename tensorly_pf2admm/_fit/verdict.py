@@ -1,0 +1,168 @@
+"""How a fit ended, in words, with a warning if the user should not trust it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays.checks import warn
+from .._backend import to_host
+from .._inputs.options import Options
+from .._inputs.padding import find_padding
+from .._search.candidates import Candidates
+from .._search.doubt import dead, leakage, noise_energy
+from .._search.outcome import EQUALLY_GOOD, Outcome
+from .._solver.driver import Run
+from .._solver.result import congruences, energies_of
+from .diagnostics import ConvergenceWarning
+from .task import Task
+
+_CANCELLING = -0.95
+"""The congruence below which two components are called degenerate."""
+_ALIKE = 0.95
+"""The congruence from which two columns count as the same component."""
+_SWAMPED = 3
+"""The leakage from which the data says nothing about that part of a column."""
+_MANY_GAPS = 0.1
+"""The share of missing entries from which they are a likely cause of a slow fit."""
+_LIKE_NOISE = 2
+"""In units of the energy that a component would find in pure noise."""
+_SLICES_NEEDED = 3, 5
+"""The equations of three whole slices only just fix C and B. Those of five leave no doubt."""
+_MOST_LEFT = 0.6
+"""In between, lost rows are to blame if no more than this share of the equations is left."""
+_NOT_UNIQUE = "so the components are unlikely to be unique."
+
+
+def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> str:
+    run = outcome.run
+    sentences = [_explain_stop(task, options, run, candidates)]
+    if not (run.last.converged or run.stopped or options.tol == 0):
+        warn(sentences[0], ConvergenceWarning)
+    for sentence, is_grave in [
+        *_on_components(task, outcome, candidates),
+        *_on_data(task, options),
+    ]:
+        sentences.append(sentence)
+        if is_grave:
+            warn(sentence, UserWarning)
+    return " ".join(sentences)
+
+
+def _explain_stop(task: Task, options: Options, run: Run, candidates: Candidates) -> str:
+    last, count, tol = run.last, len(run.history), options.tol
+    if last.converged:
+        return f"Converged after {count} iterations."
+    if run.stopped:
+        return f"Stopped by the callback after {count} iterations."
+    if tol == 0:
+        return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
+    failures, advice = [], "Raise n_iter_max, or pass the result as init to go on."
+    change = max(step.change for step in run.history[-3:])
+    if change > tol or last.gap <= task.feasibility_tol:
+        failures.append(
+            f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
+        )
+        advice += _why_slow(task, run, candidates)
+    if last.gap > task.feasibility_tol:
+        failures.append(
+            f"the constraints are not met (feasibility gap {last.gap:.1e}, "
+            f"feasibility_tol={task.feasibility_tol:g})"
+        )
+        advice += " If the gap stays, check that the constraints can all hold together."
+    return f"Not converged after {count} iterations: {', and '.join(failures)}. {advice}"
+
+
+def _why_slow(task: Task, run: Run, candidates: Candidates) -> str:
+    problem, low_rank = task.problem, candidates.low_rank
+    missing = 1 - low_rank.n_observed / (sum(problem.data.layout.lengths) * problem.data.n_columns)
+    if missing > _MANY_GAPS:
+        return (
+            f" {missing:.0%} of the entries are missing, and the fit is slow where little is "
+            "observed. Smooth on the rows or the columns carries information into a gap."
+        )
+    weakest = to_host(energies_of(run.state.model)).min()
+    if problem.rank > 1 and weakest < _LIKE_NOISE * noise_energy(problem, low_rank):
+        return " The weakest component is no stronger than noise, so the rank may be too high."
+    return ""
+
+
+def _on_components(
+    task: Task, outcome: Outcome, candidates: Candidates
+) -> Iterator[tuple[str, bool]]:
+    """Sentences, and whether each deserves a warning."""
+    problem, state = task.problem, outcome.run.state
+    if problem.fixed_blueprint:
+        return
+    zeros = dead(problem, state)
+    if len(zeros) == problem.rank:
+        cause = "the penalties are too strong, or the constraints do not suit the data"
+        yield f"Every component is zero: {cause}.", True
+        return
+    if zeros:
+        yield f"{_named(zeros)} dead, that is zero: lower the rank or the penalties.", False
+    cosines = np.triu(to_host(congruences(state.model)), 1)
+    cosines[zeros] = cosines[:, zeros] = 0
+    if cosines.min() < _CANCELLING:
+        first, second = divmod(int(cosines.argmin()), problem.rank)
+        cure = "lower the rank, or add non-negativity or a ridge penalty"
+        yield (
+            f"Components {first} and {second} largely cancel each other, so the model is "
+            f"degenerate: {cure}.",
+            False,
+        )
+    elif outcome.run.last.converged and not problem.modes[2].fixed:
+        swamped = np.flatnonzero(leakage(problem, candidates.low_rank, state) > _SWAMPED).tolist()
+        if swamped:
+            yield (
+                f"{_named(swamped)} so weak beside the strongest that noise hides how much of "
+                "its column of C is in theirs. Do not trust them where that column is large.",
+                True,
+            )
+    if outcome.agreement is not None and outcome.agreement < _ALIKE and not zeros:
+        yield (
+            f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components "
+            f"(congruence {outcome.agreement:.2f}), so the data does not settle them all.",
+            False,
+        )
+
+
+def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
+    data, rank = task.problem.data, options.rank
+    if find_padding(task.seen_rows, rank):
+        yield (
+            "Rows missing at a slice's ends count as missing data: a list would drop them.",
+            False,
+        )
+    if rank == 1 or options.fixed_modes:
+        return
+    if rank > data.n_columns:
+        yield f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", True
+    if len(data.layout.lengths) == 1:
+        yield f"There is only one slice, {_NOT_UNIQUE}", True
+    lost = np.array([np.sum(~rows) for rows in task.seen_rows], int)
+    if not task.problem.modes[1].has("ties_rows") and _leaves_doubt(lost, rank):
+        yield (
+            f"{np.count_nonzero(lost)} of {len(lost)} slices have rows that are missing whole. "
+            f"Each such row is free to make up for a wrong C, {_NOT_UNIQUE} Interpolate those "
+            "rows from their neighbours, or put Smooth on mode 1.",
+            True,
+        )
+
+
+def _leaves_doubt(lost: np.ndarray, rank: int) -> bool:
+    """Whether the lost rows leave too few of the equations that fix C.
+
+    Beyond its weights, a slice gives one equation for each pair of components. Its first lost row
+    takes `rank` of them, its second one fewer, and so on.
+    """
+    pairs, lost = rank * (rank - 1) // 2, np.minimum(lost, rank)
+    left = np.maximum(pairs - lost * rank + lost * (lost - 1) // 2, 0).sum() / pairs
+    return bool(lost.any() and left < np.clip(_MOST_LEFT * len(lost), *_SLICES_NEEDED))
+
+
+def _named(components: list[int]) -> str:
+    return (
+        f"Component {components[0]} is" if len(components) == 1 else f"Components {components} are"
+    )

@@ -1,0 +1,69 @@
+"""Rows that are missing whole: padding at a slice's ends, and lost rows within it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.layout import Stack
+from .._backend import compiled, to_host
+from .._slices import MaskedSlices, Slices
+from .arrangement import Arranged, arrange
+from .init import HostModel, polar
+
+
+class Padding(NamedTuple):
+    """Of each slice: the rows to keep, and how many it had."""
+
+    kept: list[slice]
+    lengths: list[int]
+
+    def trimmed(self, data: Arranged, slices: MaskedSlices, rank: int) -> Arranged:
+        values, observed = (
+            data.layout.ordered([to_host(block) for block in stack.blocks])
+            for stack in (data.values or slices.values, slices.observed)
+        )
+        matrices = [
+            np.where(seen[rows], matrix[rows], np.nan)
+            for matrix, seen, rows in zip(values, observed, self.kept, strict=True)
+        ]
+        return arrange(matrices, None, rank, like=data.like)._replace(labels=data.labels)
+
+    def trimmed_model(self, model: HostModel) -> HostModel:
+        """A model of the padded slices as one of the trimmed. Any other stays as it is."""
+        if [len(projection) for projection in model.projections] != self.lengths:
+            return model
+        pairs = zip(model.projections, self.kept, strict=True)
+        return model._replace(projections=[polar(p[rows])[0] for p, rows in pairs])
+
+    def restored(self, matrices: list[np.ndarray]) -> list[np.ndarray]:
+        """The matrices with zeros in the rows that were trimmed."""
+        return [
+            np.pad(matrix, ((rows.start, length - rows.stop), (0, 0)))
+            for matrix, rows, length in zip(matrices, self.kept, self.lengths, strict=True)
+        ]
+
+
+def seen_rows(slices: Slices) -> list[np.ndarray]:
+    """Which rows of each slice have any entry. Empty if nothing is missing."""
+    if not isinstance(slices, MaskedSlices):
+        return []
+    counts = slices.layout.ordered([to_host(block)[:, 0] for block in _counts(slices).blocks])
+    return [row[:length] > 0 for row, length in zip(counts, slices.layout.lengths, strict=True)]
+
+
+@compiled
+def _counts(slices: MaskedSlices) -> Stack:
+    return slices.observed_rows()
+
+
+def find_padding(seen: list[np.ndarray], rank: int) -> Padding | None:
+    """A slice keeps as many rows as the rank, so that its projection stays orthonormal."""
+    kept = []
+    for rows in seen:
+        start, stop = int(np.argmax(rows)), len(rows) - int(np.argmax(rows[::-1]))
+        stop = min(max(stop, start + rank), len(rows))
+        kept.append(slice(max(min(start, stop - rank), 0), stop))
+    lengths = [len(rows) for rows in seen]
+    return Padding(kept, lengths) if kept != [slice(0, length) for length in lengths] else None

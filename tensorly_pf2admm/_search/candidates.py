@@ -1,0 +1,129 @@
+"""The kinds of start. No one kind finds the best minimum on all data."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays.factorisations import qr
+from .._backend import Tensor, compiled, place, to_host
+from .._solver.acceleration.corrector import corrected
+from .._solver.initialisation import Factors, state_from_guess
+from .._solver.problem import Problem
+from .._solver.state import State
+from .even_core import EvenCore
+from .guesses import from_loadings, from_residual, random_guess, regressed
+from .low_rank import LowRank, best_low_rank
+
+
+@dataclasses.dataclass
+class Candidates:
+    problem: Problem
+    rng: np.random.RandomState
+    given: Factors | None = None
+    """The source of the fixed modes."""
+
+    @functools.cached_property
+    def low_rank(self) -> LowRank:
+        return best_low_rank(self.problem)
+
+    @functools.cached_property
+    def fresh(self) -> Iterator[State]:
+        """An endless series of starts that owe nothing to each other, the likeliest first."""
+        return self._fresh()
+
+    def _fresh(self) -> Iterator[State]:
+        from_core = self.from_even_core()
+        yield next(from_core)
+        yield self.from_svd()
+        while True:
+            yield self.at_random()
+            yield next(from_core)
+
+    def starts(self, init: str) -> Iterator[State]:
+        """An endless series of starts, of which the first is what `init` asks for."""
+        if init == "auto":
+            yield from self.fresh
+        if init == "svd":
+            yield self.from_svd()
+        yield from iter(self.at_random, None)
+
+    def at_random(self) -> State:
+        return self._state(random_guess(self.problem, self.rng))
+
+    def from_svd(self) -> State:
+        """The data's leading right singular vectors as loadings."""
+        directions = self._host_directions
+        directions = directions * np.where(np.sum(directions**3, axis=1) < 0, -1, 1)[:, None]
+        if self.problem.modes[2].is_non_negative:
+            directions = np.abs(directions)
+        spare = np.random.RandomState(0).uniform(size=directions.shape)
+        is_spare = ~directions.any(axis=1, keepdims=True)
+        loadings, blueprint = np.where(is_spare, spare, directions), np.eye(self.problem.rank)
+        return self._from_loadings(self._placed(loadings), self._placed(blueprint), 0)
+
+    def from_even_core(self) -> Iterator[State]:
+        """An endless series: the better half of each batch of starts on the core, best first."""
+        for signed in itertools.cycle([False, not self.problem.modes[0].is_non_negative]):
+            fits = self._core.fits(self.rng, signed)
+            for loadings, blueprint in fits[: len(fits) // 2]:
+                loadings = loadings @ self._host_directions
+                loadings /= np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300
+                yield self._from_loadings(self._placed(loadings), self._placed(blueprint), signed)
+
+    def near(self, factors: Factors, replaced: Sequence[int] = ()) -> State:
+        """These loadings, with some taken from the residual, and every slice fitted afresh.
+
+        That also frees a slice whose column points the wrong way behind a weight of zero.
+        """
+        problem, loadings = self.problem, factors.loadings
+        if replaced and not problem.modes[2].fixed:
+            flags = place(np.isin(np.arange(problem.rank), replaced)[:, None], problem.like)
+            start = self._placed(self.rng.standard_normal(tuple(loadings.shape[1:])))
+            loadings = from_residual(problem, factors, flags, start)
+        sides = np.where(to_host(factors.weights)[0].sum(axis=1) < 0, -1, 1)
+        return self._from_loadings(
+            loadings, factors.blueprint, sides * (not problem.modes[0].is_non_negative)
+        )
+
+    def _from_loadings(self, loadings: Tensor, blueprint: Tensor, sides: Any) -> State:
+        problem = self.problem
+        sides = np.broadcast_to(sides, problem.rank)[:, None]
+        numbers = [place(each, problem.like) for each in (sides, self.low_rank.squared_error)]
+        state = self._state(from_loadings(problem, loadings, blueprint, *numbers))
+        # A step would first force the constraints, which costs dearly where the data is strong.
+        return corrected(problem, state)[0] if problem.corrects else state
+
+    def _state(self, guess: Factors) -> State:
+        if self.given is not None:
+            fixed = [mode.fixed for mode in self.problem.modes]
+            fixed.append(fixed[1] or self.problem.fixed_blueprint)
+            choices = zip(fixed, self.given, guess, strict=True)
+            guess = Factors(*[given if keep else new for keep, given, new in choices])
+        return state_from_guess(self.problem, guess)
+
+    def _placed(self, columns: np.ndarray) -> Tensor:
+        return place(columns[None], self.problem.like)
+
+    @functools.cached_property
+    def _host_directions(self) -> np.ndarray:
+        """The leading directions, and zeros for any that the data has too few columns for."""
+        directions = to_host(self.low_rank.directions)[0].astype(float)
+        return np.pad(directions, ((0, self.problem.rank - len(directions)), (0, 0)))
+
+    @functools.cached_property
+    def _core(self) -> EvenCore:
+        directions, like = self._placed(self._host_directions), self.problem.like
+        triangles = _triangles(self.problem, directions, place(self.low_rank.squared_error, like))
+        return EvenCore.of(to_host(triangles).astype(float).mT)
+
+
+@compiled
+def _triangles(problem: Problem, directions: Tensor, squared_error: Tensor) -> Tensor:
+    scores = regressed(problem, directions, squared_error)
+    return scores.per_matrix(lambda block: qr(block)[1])

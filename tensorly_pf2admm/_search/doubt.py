@@ -1,0 +1,62 @@
+"""What a fit shows about itself that is a reason to try other starts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._backend import to_host
+from .._solver.problem import Problem
+from .._solver.result import dead_components, energies_of
+from .._solver.state import State
+from .low_rank import LowRank
+
+_MARGIN = 2
+"""On the degrees of freedom that PARAFAC2 takes away, which are few and so vary most."""
+_HELD_SHARE = 0.5
+"""Of a mode's entries. Noise pushes about half of those at a bound against it."""
+_CLEAR = 10
+"""How many times the energy of noise a component must have to be surely real."""
+
+
+def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> bool:
+    """Whether noise alone explains the error's excess over its lower bound.
+
+    Each degree of freedom that the constraints take from the low-rank model adds one variance.
+    """
+    data, rank = problem.data, problem.rank
+    lengths = len(data.layout.lengths), sum(data.layout.lengths), data.n_columns
+    taken = _MARGIN * lengths[0] * rank * (rank - 1) / 2
+    for mode, length in zip(problem.modes, lengths, strict=True):
+        is_soft = mode.ridge is not None or not all(term.traits.hard for term in mode.terms)
+        taken += length * rank * (1 if is_soft else _HELD_SHARE * bool(mode.terms))
+    return squared_error <= low_rank.squared_error + taken * low_rank.noise
+
+
+def leakage(problem: Problem, low_rank: LowRank, state: State) -> np.ndarray:
+    """For each component, about how much of the strongest one's column of C may be in its own.
+
+    That mixing moves the strong ``B_i`` by so little that PARAFAC2 hardly resists. A component
+    that does not stand out from the noise gets 0, as it has no true column to miss.
+    """
+    energies = to_host(energies_of(state.model))[:, 0].astype(float)
+    is_signal = energies > _CLEAR * noise_energy(problem, low_rank)
+    return np.sqrt(low_rank.noise * energies.max()) / np.where(is_signal, energies, np.inf)
+
+
+def noise_energy(problem: Problem, low_rank: LowRank) -> float:
+    """The squared norm of a component that fits only noise."""
+    data = problem.data
+    return low_rank.noise * (np.sqrt(sum(data.layout.lengths)) + np.sqrt(data.n_columns)) ** 2
+
+
+def dead(problem: Problem, state: State) -> list[int]:
+    return np.flatnonzero(to_host(dead_components(problem, state))).tolist()
+
+
+def hides_a_column(problem: Problem, state: State) -> bool:
+    """Whether non-negativity holds a weight at zero, which cuts its column off from the data."""
+    weights, evolving, _ = problem.modes
+    if not weights.is_non_negative or weights.has("makes_zeros") or weights.fixed or evolving.fixed:
+        return False
+    is_zero = to_host(state.model.columns(0))[0] == 0
+    return bool(is_zero[~is_zero.all(axis=1)].any())

@@ -1,0 +1,86 @@
+"""Loadings from many random starts at once, on a tiny core with no large or small parts.
+
+With mode 1 free, PARAFAC2 is unchanged by a rotation of a slice's rows, by scaling a slice, and
+by any invertible map of the columns. So each slice shrinks to ``rank x rank``, and all are
+evened out. That is small enough for the host, in float64, alike for every backend.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+_ROUNDS = 3
+"""Of normalising the slices and whitening the columns, each of which upsets the other."""
+_FEWEST_SLICES = 16
+"""A batch fits a sample of the slices: so many, or two for each component."""
+_N_STARTS = 4
+_N_STEPS = 40
+_MOMENTUM = 0.7
+_RIDGE = 1e-9
+"""It keeps every system solvable, on a core whose entries are about 1."""
+
+
+class EvenCore(NamedTuple):
+    slices: np.ndarray
+    unwhitening: np.ndarray
+    """It takes loadings, as columns, back to the coordinates of the given slices."""
+
+    @classmethod
+    def of(cls, slices: np.ndarray) -> EvenCore:
+        unwhitening = np.eye(slices.shape[-1])
+        for _ in range(_ROUNDS):
+            norms = np.linalg.norm(slices, axis=(1, 2), keepdims=True)
+            slices = slices / np.where(norms > 0, norms, 1)
+            _, values, axes = np.linalg.svd(np.concatenate(slices), full_matrices=False)
+            values = np.maximum(values, _RIDGE * values[0]) / np.sqrt(len(slices))
+            slices, unwhitening = slices @ axes.T / values, values[:, None] * axes @ unwhitening
+        return cls(slices, unwhitening)
+
+    def fits(self, rng: np.random.RandomState, signed: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The loadings and blueprint of each of a batch of starts, best first.
+
+        The weights stay non-negative unless `signed`.
+        """
+        count, rank, _ = self.slices.shape
+        slices = self.slices[rng.permutation(count)[: max(_FEWEST_SLICES, 2 * rank)]]
+        factors = [
+            np.ones((_N_STARTS, rank, len(slices))),
+            np.tile(np.eye(rank), (_N_STARTS, 1, 1)),
+            np.linalg.qr(rng.standard_normal((_N_STARTS, rank, rank)))[0],
+        ]
+        ahead = factors
+        for _ in range(_N_STEPS):
+            before, (factors, fit) = factors, _sweep(slices, ahead, signed)
+            ahead = [
+                new + _MOMENTUM * (new - old) for new, old in zip(factors, before, strict=True)
+            ]
+        return [(factors[2][k] @ self.unwhitening, factors[1][k]) for k in np.argsort(-fit)]
+
+
+def _sweep(
+    slices: np.ndarray, factors: list[np.ndarray], signed: bool
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """A step of ALS for each start, and how much of the slices it then fits."""
+    a, b, c = factors
+    along_c = c[:, None] @ slices.mT * a.mT[..., None]
+    left, _, right = np.linalg.svd(b.mT[:, None] @ along_c)
+    turned = left @ right @ slices
+
+    def solved(first: np.ndarray, second: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        grams = (first @ first.mT) * (second @ second.mT)
+        return np.linalg.solve(grams + _RIDGE * np.eye(len(slices[0])), sides)
+
+    along_c = c[:, None] @ turned.mT
+    b = _unit(solved(a, c, np.sum(along_c * a.mT[..., None], axis=1)))
+    a = solved(b, c, np.vecdot(along_c, b[:, None]).mT)
+    # A weight that wants to be negative has its column pointing the wrong way.
+    a = _unit(a if signed else np.abs(a))
+    sides = np.sum(b[:, None] @ turned * a.mT[..., None], axis=1)
+    c = solved(a, b, sides)
+    return [a, b, c], np.sum(c * sides, axis=(1, 2))
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    return columns / (np.linalg.norm(columns, axis=-1, keepdims=True) + _RIDGE)

@@ -1,0 +1,69 @@
+"""The best of several starts, and how far the others bear it out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from .._backend import read
+from .._solver.driver import Run
+from .._solver.problem import Problem
+from .._solver.result import solution
+from .._solver.state import State
+from .search import Finish, Search
+
+EQUALLY_GOOD = 1e-2
+"""The share by which a start may be behind the best, and still count as about as good."""
+
+
+class Outcome(NamedTuple):
+    run: Run
+    """The winner. Its last measures are those of the model that the user gets."""
+    objectives: list[float]
+    agreement: float | None
+    """The least congruence of a component with its match in a start that is about as good."""
+
+
+def best_of(search: Search, states: Iterable[State]) -> Outcome:
+    """The feasible start with the lowest objective."""
+    best, best_key, objectives = None, (True, math.inf), []
+    for number, run in enumerate(map(Run, states)):
+        has_converged = best is not None and best.last.converged
+        search.finish(number, run, best_key[1] if has_converged else math.inf)
+        is_feasible, objective = _measure_afresh(search.problem, run), run.last.objective
+        objectives.append(objective)
+        key = not is_feasible, objective if math.isfinite(objective) else math.inf
+        if best is None or key < best_key:
+            best, best_key, winner = run, key, search.finishes[-1]
+        if run.stopped:
+            break
+    assert best is not None
+    limit = (1 + EQUALLY_GOOD) * best_key[1]
+    others = [each for each in search.finishes if each is not winner and each.standing <= limit]
+    agreement = min((_worst_congruence(winner, other) for other in others), default=None)
+    return Outcome(best, objectives, agreement)
+
+
+def _measure_afresh(problem: Problem, run: Run) -> bool:
+    """Put the measures of the explicit model on record, and tell whether it is feasible."""
+    result, last = solution(problem, run.state), run.last
+    objective, error, gap, tolerance = read(
+        [result.objective, result.error, result.gap, problem.settings.feasibility_tol]
+    )
+    gap = max(gap, last.gap)
+    converged = last.converged * (gap <= tolerance)
+    run.history[-1] = last._replace(objective=objective, error=error, gap=gap, converged=converged)
+    return gap <= tolerance
+
+
+def _worst_congruence(first: Finish, second: Finish) -> float:
+    """Of the columns of C, under their best pairing."""
+    unit = [
+        f.loadings / (np.linalg.norm(f.loadings, axis=1)[:, None] + 1e-300) for f in (first, second)
+    ]
+    cosines = np.abs(unit[0] @ unit[1].T)
+    return float(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)].min())
