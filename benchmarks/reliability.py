@@ -141,6 +141,11 @@ def real(args):
             yield row(name, solver, own, 1.005 * best)
 
 
+def _shown(rows):
+    """A whole run is long, so each row is printed as it comes."""
+    return [tqdm.write(" | ".join(map(str, row.values()))) or row for row in rows]
+
+
 def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--seeds", type=int, default=10, help="for each simulated kind")
@@ -151,9 +156,9 @@ def main():
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         if args.seeds:
-            reporting.table(list(simulated(args)), args.out, "reliability")
+            reporting.table(_shown(simulated(args)), args.out, "reliability")
         if args.data and args.real_seeds:
-            reporting.table(list(real(args)), args.out, "reliability_real")
+            reporting.table(_shown(real(args)), args.out, "reliability_real")
 
 
 if __name__ == "__main__":

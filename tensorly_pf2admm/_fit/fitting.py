@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._backend import numerical_context, to_host
+from .._backend import numerical_context
 from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel, fits_slices
 from .._inputs.options import Options
@@ -106,6 +106,7 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
     found = solution(task.problem, outcome.run.state)
     result = task.in_user_terms(found, options.normalize_factors)
     history, squared_unit = outcome.run.history, task.unit * task.unit
+    bound = math.sqrt(candidates.low_rank.squared_error / candidates.low_rank.squared_norm)
     diagnostics = Diagnostics(
         converged=bool(history[-1].converged),
         message=verdict(task, options, outcome, candidates),
@@ -117,7 +118,7 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
         start_objectives=[objective * squared_unit for objective in outcome.objectives],
         constraints=task.constraints,
         evolving_factors=task.per_slice(result.evolving),
-        error_bound=_error_bound(task, candidates, history[-1].error),
+        error_bound=min(bound, history[-1].error),
         agreement=outcome.agreement,
     )
     return Fit(task.decomposition(result), diagnostics, task, outcome, found)
@@ -147,8 +148,3 @@ def _ordered(task: Task, options: Options, state: State) -> State:
     if not isinstance(options.init, str) or task.problem.fixed_blueprint:
         return state
     return state._replace(model=in_order(task.problem, state.model))
-
-
-def _error_bound(task: Task, candidates: Candidates, error: float) -> float:
-    squared_norm = float(to_host(task.problem.data.squared_norm))
-    return min(math.sqrt(candidates.low_rank.squared_error / squared_norm), error)

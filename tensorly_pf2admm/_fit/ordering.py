@@ -7,9 +7,9 @@ import scipy.linalg
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._backend import Tensor, compiled, place, to_host
+from .._backend import Tensor, compiled, place
+from .._search.components import Components
 from .._solver.problem import Mode, Problem
-from .._solver.result import energies_of
 from .._solver.state import Factor, Model
 
 
@@ -22,8 +22,7 @@ def in_order(problem: Problem, model: Model) -> Model:
     if any(mode.has("has_places") for mode in problem.modes):
         return model
     first, second, _ = problem.modes
-    a, b, c = (to_host(model.columns(mode))[0].astype(float) for mode in range(3))
-    a, c = (f / (np.abs(f).max(axis=1, keepdims=True) + 1e-300) for f in (a, c))
+    (a, b, c), energies, _ = Components.of(problem, model)
     slice_signs = np.ones(a.shape[1])
     is_separable = not (first.has("ties_rows") or second.has("couples_slices"))
     if is_separable and _is_sign_free(first) and _is_sign_free(second):
@@ -36,10 +35,9 @@ def in_order(problem: Problem, model: Model) -> Model:
         signs[mode] = _signs(skews[mode])
         signs[free[-1]] *= signs[mode]
 
-    order = np.argsort(-to_host(energies_of(model))[:, 0], kind="stable")
+    order = np.argsort(-energies, kind="stable")
     moves = (np.eye(problem.rank) * signs[:, None])[:, order]
-    b = moves[1] @ b
-    turn = scipy.linalg.polar(b / (np.linalg.norm(b, axis=1, keepdims=True) + 1e-300))[0].T
+    turn = scipy.linalg.polar(moves[1] @ b)[0].T
     like = problem.like
     flips = place(slice_signs[None, None], like, slice_axis=2)
     return _moved(problem, model, place(moves[:, None], like), flips, place(turn, like))

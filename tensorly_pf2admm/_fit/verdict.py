@@ -7,14 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays.checks import warn
-from .._backend import to_host
 from .._inputs.options import Options
 from .._inputs.padding import find_padding
 from .._search.candidates import Candidates
-from .._search.doubt import dead, leakage, noise_energy
+from .._search.components import Components
+from .._search.doubt import LEAKY, leakage, noise_energy
 from .._search.outcome import EQUALLY_GOOD, Outcome
 from .._solver.driver import Run
-from .._solver.result import congruences, energies_of
 from .diagnostics import ConvergenceWarning
 from .task import Task
 
@@ -23,7 +22,7 @@ _CANCELLING = -0.95
 _ALIKE = 0.95
 """The congruence from which two columns count as the same component."""
 _SWAMPED = 3
-"""The leakage from which the data says nothing about that part of a column."""
+"""The leakage from which not even hard constraints can be trusted to settle a column."""
 _MANY_GAPS = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
 _LIKE_NOISE = 2
@@ -64,7 +63,7 @@ def _explain_stop(task: Task, options: Options, run: Run, candidates: Candidates
         failures.append(
             f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
         )
-        advice += _why_slow(task, run, candidates)
+        advice += _why_slow(task, candidates)
     if last.gap > task.feasibility_tol:
         failures.append(
             f"the constraints are not met (feasibility gap {last.gap:.1e}, "
@@ -74,7 +73,7 @@ def _explain_stop(task: Task, options: Options, run: Run, candidates: Candidates
     return f"Not converged after {count} iterations: {', and '.join(failures)}. {advice}"
 
 
-def _why_slow(task: Task, run: Run, candidates: Candidates) -> str:
+def _why_slow(task: Task, candidates: Candidates) -> str:
     problem, low_rank = task.problem, candidates.low_rank
     missing = 1 - low_rank.n_observed / (sum(problem.data.layout.lengths) * problem.data.n_columns)
     if missing > _MANY_GAPS:
@@ -82,9 +81,8 @@ def _why_slow(task: Task, run: Run, candidates: Candidates) -> str:
             f" {missing:.0%} of the entries are missing, and the fit is slow where little is "
             "observed. Smooth on the rows or the columns carries information into a gap."
         )
-    weakest = to_host(energies_of(run.state.model)).min()
-    if problem.rank > 1 and weakest < _LIKE_NOISE * noise_energy(problem, low_rank):
-        return " The weakest component is no stronger than noise, so the rank may be too high."
+    if problem.rank > 1 and low_rank.weakest < _LIKE_NOISE * noise_energy(problem, low_rank):
+        return " The data has fewer directions above its noise, so the rank may be too high."
     return ""
 
 
@@ -92,17 +90,18 @@ def _on_components(
     task: Task, outcome: Outcome, candidates: Candidates
 ) -> Iterator[tuple[str, bool]]:
     """Sentences, and whether each deserves a warning."""
-    problem, state = task.problem, outcome.run.state
+    problem = task.problem
     if problem.fixed_blueprint:
         return
-    zeros = dead(problem, state)
+    components = Components.of(problem, outcome.run.state.model)
+    zeros = components.dead
     if len(zeros) == problem.rank:
         cause = "the penalties are too strong, or the constraints do not suit the data"
         yield f"Every component is zero: {cause}.", True
         return
     if zeros:
         yield f"{_named(zeros)} dead, that is zero: lower the rank or the penalties.", False
-    cosines = np.triu(to_host(congruences(state.model)), 1)
+    cosines = np.triu(np.prod([components.congruences(components, i) for i in range(3)], 0), 1)
     cosines[zeros] = cosines[:, zeros] = 0
     if cosines.min() < _CANCELLING:
         first, second = divmod(int(cosines.argmin()), problem.rank)
@@ -113,11 +112,14 @@ def _on_components(
             False,
         )
     elif outcome.run.last.converged and not problem.modes[2].fixed:
-        swamped = np.flatnonzero(leakage(problem, candidates.low_rank, state) > _SWAMPED).tolist()
+        is_helped = any(term.traits.hard for mode in problem.modes[1:] for term in mode.terms)
+        leaks = leakage(problem, candidates.low_rank, components)
+        swamped = np.flatnonzero(leaks > (_SWAMPED if is_helped else LEAKY)).tolist()
         if swamped:
             yield (
                 f"{_named(swamped)} so weak beside the strongest that noise hides how much of "
-                "its column of C is in theirs. Do not trust them where that column is large.",
+                "the strong column of C is mixed in. Do not trust a weak column where that one is "
+                "large.",
                 True,
             )
     if outcome.agreement is not None and outcome.agreement < _ALIKE and not zeros:

@@ -16,6 +16,7 @@ from .._solver.acceleration.corrector import corrected
 from .._solver.initialisation import Factors, state_from_guess
 from .._solver.problem import Problem
 from .._solver.state import State
+from .components import unit_rows
 from .even_core import EvenCore
 from .guesses import from_loadings, from_residual, random_guess, regressed
 from .low_rank import LowRank, best_low_rank
@@ -72,8 +73,7 @@ class Candidates:
         for signed in itertools.cycle([False, not self.problem.modes[0].is_non_negative]):
             fits = self._core.fits(self.rng, signed)
             for loadings, blueprint in fits[: len(fits) // 2]:
-                loadings = loadings @ self._host_directions
-                loadings /= np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300
+                loadings = unit_rows(loadings @ self._host_directions)
                 yield self._from_loadings(self._placed(loadings), self._placed(blueprint), signed)
 
     def near(self, factors: Factors, replaced: Sequence[int] = ()) -> State:

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._backend import to_host
 from .._solver.problem import Problem
-from .._solver.result import dead_components, energies_of
-from .._solver.state import State
+from .components import Components
 from .low_rank import LowRank
 
 _MARGIN = 2
@@ -16,6 +14,8 @@ _HELD_SHARE = 0.5
 """Of a mode's entries. Noise pushes about half of those at a bound against it."""
 _CLEAR = 10
 """How many times the energy of noise a component must have to be surely real."""
+LEAKY = 0.15
+"""From this leakage, PARAFAC2 alone does not settle a column of C."""
 
 
 def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> bool:
@@ -32,15 +32,18 @@ def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> 
     return squared_error <= low_rank.squared_error + taken * low_rank.noise
 
 
-def leakage(problem: Problem, low_rank: LowRank, state: State) -> np.ndarray:
+def leakage(problem: Problem, low_rank: LowRank, components: Components) -> np.ndarray:
     """For each component, about how much of the strongest one's column of C may be in its own.
 
     That mixing moves the strong ``B_i`` by so little that PARAFAC2 hardly resists. A component
     that does not stand out from the noise gets 0, as it has no true column to miss.
     """
-    energies = to_host(energies_of(state.model))[:, 0].astype(float)
-    is_signal = energies > _CLEAR * noise_energy(problem, low_rank)
-    return np.sqrt(low_rank.noise * energies.max()) / np.where(is_signal, energies, np.inf)
+    energies, strongest = components.energies, np.argmax(components.energies)
+    own = energies * (1 - components.congruences(components, 2)[strongest] ** 2)
+    own[strongest] = 0
+    is_signal = own > _CLEAR * noise_energy(problem, low_rank)
+    ratios = energies[strongest] / np.where(is_signal, energies, np.inf)
+    return np.sqrt(ratios * low_rank.noise / np.where(is_signal, own, np.inf))
 
 
 def noise_energy(problem: Problem, low_rank: LowRank) -> float:
@@ -49,14 +52,9 @@ def noise_energy(problem: Problem, low_rank: LowRank) -> float:
     return low_rank.noise * (np.sqrt(sum(data.layout.lengths)) + np.sqrt(data.n_columns)) ** 2
 
 
-def dead(problem: Problem, state: State) -> list[int]:
-    return np.flatnonzero(to_host(dead_components(problem, state))).tolist()
-
-
-def hides_a_column(problem: Problem, state: State) -> bool:
+def hides_a_column(problem: Problem, components: Components) -> bool:
     """Whether non-negativity holds a weight at zero, which cuts its column off from the data."""
     weights, evolving, _ = problem.modes
     if not weights.is_non_negative or weights.has("makes_zeros") or weights.fixed or evolving.fixed:
         return False
-    is_zero = to_host(state.model.columns(0))[0] == 0
-    return bool(is_zero[~is_zero.all(axis=1)].any())
+    return not np.delete(components.columns[0], components.dead, axis=0).all()

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .components import unit_rows
+
 _ROUNDS = 3
 """Of normalising the slices and whitening the columns, each of which upsets the other."""
 _FEWEST_SLICES = 16
@@ -73,14 +75,10 @@ def _sweep(
         return np.linalg.solve(grams + _RIDGE * np.eye(len(slices[0])), sides)
 
     along_c = c[:, None] @ turned.mT
-    b = _unit(solved(a, c, np.sum(along_c * a.mT[..., None], axis=1)))
+    b = unit_rows(solved(a, c, np.sum(along_c * a.mT[..., None], axis=1)))
     a = solved(b, c, np.vecdot(along_c, b[:, None]).mT)
     # A weight that wants to be negative has its column pointing the wrong way.
-    a = _unit(a if signed else np.abs(a))
+    a = unit_rows(a if signed else np.abs(a))
     sides = np.sum(b[:, None] @ turned * a.mT[..., None], axis=1)
     c = solved(a, b, sides)
     return [a, b, c], np.sum(c * sides, axis=(1, 2))
-
-
-def _unit(columns: np.ndarray) -> np.ndarray:
-    return columns / (np.linalg.norm(columns, axis=-1, keepdims=True) + _RIDGE)

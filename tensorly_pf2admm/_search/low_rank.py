@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -11,7 +12,7 @@ import tensorly as tl
 from .._arrays.factorisations import eigh, qr
 from .._arrays.layout import Stack
 from .._arrays.linalg import SOLVABLE, at_least, eps, squared_norms, tiny, total, transposed
-from .._backend import Tensor, compiled, gram, place, read
+from .._backend import Tensor, compiled, gram, loop, place, read
 from .._slices import Product, Slices
 from .._solver.problem import Problem
 
@@ -30,46 +31,71 @@ class LowRank(NamedTuple):
     noise: float
     """The variance of an entry, if all that is left is noise."""
     n_observed: float
+    squared_norm: float
+    weakest: float
+    """The energy along the last direction."""
 
 
 def best_low_rank(problem: Problem) -> LowRank:
     data, rank = problem.data, min(problem.rank, problem.data.n_columns)
     size = min(rank + _SPARE_DIRECTIONS, data.n_columns)
-    start = np.random.RandomState(0).standard_normal((data.n_columns, size))
-    directions = place(np.linalg.qr(start)[0].T[None], problem.like)
-    leading = place(np.eye(rank, size)[None], problem.like)
-
-    before, (n_observed, squared_norm) = math.inf, read(_totals(data))
-    for _ in range(_MOST_PASSES):
-        directions, missed = _power_step(data, directions, leading)
-        (error,) = read([missed])
-        if size == data.n_columns or not before - error > _SETTLED * error:
-            break
-        before = error
-    loadings, error_tensor = _leading(data, directions, leading)
+    start = np.linalg.qr(np.random.RandomState(0).standard_normal((data.n_columns, size)))[0]
+    parts = [place(part[None], problem.like) for part in (start.T, np.eye(rank, size))]
+    directions, *numbers = _fit(data, *parts)
+    error, n_observed, squared_norm, weakest = read(numbers)
     n_free = n_observed - rank * (sum(data.layout.lengths) + data.n_columns - rank)
+    noise = max(error, squared_norm * eps(problem.like) ** 2) / max(n_free, 1)
+    return LowRank(directions, error, noise, n_observed, squared_norm, weakest)
 
-    before, (error,) = math.inf, read([error_tensor])
+
+@compiled
+def _fit(data: Slices, directions: Tensor, leading: Tensor) -> tuple[Tensor, ...]:
+    """Subspace iteration from `directions`, of which the rows of `leading` pick the first."""
+    n_observed = data.n_observed()
+
+    def power_step(directions: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+        scores = data.times(directions)
+        energies, axes = _principal_axes(scores)
+        # Turned first, so that no weak direction drowns in the rounding of a strong one.
+        image = data.transposed_times(scores.mixed(axes)) / data.squared_norm
+        return qr(image)[0], data.squared_norm - tl.sum(tl.matmul(leading, energies))
+
+    def regression_step(loadings: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        # The noise's variance as a ridge keeps a row with few entries from running off.
+        least = SOLVABLE * eps(error) * squared_norms(loadings)[0] + tiny(error)
+        scores = data.best_scores(loadings, least + error / n_observed)
+        scores = scores.scaled(1 / _deviations(data, scores))
+        loadings = data.best_loadings(scores, SOLVABLE * eps(error) * sum(data.layout.lengths))
+        return loadings, tl.sum(data.squared_errors(Product(scores, loadings)))
+
+    if directions.shape[1] < data.n_columns:
+        directions = _until_settled(power_step, directions, data.squared_norm * math.inf)[0]
+    scores = data.times(directions)
+    axes = tl.matmul(leading, _principal_axes(scores)[1])
+    model = Product(scores.mixed(axes), tl.matmul(axes, directions))
+    # For scores of unit variance.
+    loadings = model.loadings * _deviations(data, model.scores)
+    error = tl.sum(data.squared_errors(model))
     if data.has_gaps:
         # So far, the gaps were zeros.
-        for _ in range(_MOST_PASSES):
-            variance = place(error / n_observed, problem.like)
-            loadings, error_tensor = _regression_step(data, loadings, variance)
-            before, (error,) = error, read([error_tensor])
-            if not before - error > 10 * _SETTLED * error:
-                break
-    noise = max(error, squared_norm * eps(problem.like) ** 2) / max(n_free, 1)
-    return LowRank(_orthonormal(loadings), error, noise, n_observed)
+        loadings, error = _until_settled(regression_step, loadings, error)
+    directions, coordinates = qr(loadings)
+    weakest = coordinates[0, -1, -1] ** 2 * sum(data.layout.lengths)
+    return directions, error, n_observed, data.squared_norm, weakest
 
 
-@compiled
-def _totals(data: Slices) -> tuple[Tensor, Tensor]:
-    return data.n_observed(), data.squared_norm
+def _until_settled(
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], value: Tensor, error: Tensor
+) -> tuple[Tensor, Tensor]:
+    def goes_on(carry: tuple[Any, ...]) -> Tensor:
+        _, error, before, count = carry
+        return (count == 0) | ((before - error > _SETTLED * tl.abs(error)) & (count < _MOST_PASSES))
 
+    def once(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        value, error, _, count = carry
+        return *step(value, error), error, count + 1
 
-@compiled
-def _orthonormal(loadings: Tensor) -> Tensor:
-    return qr(loadings)[0]
+    return loop(goes_on, once, (value, error, error, tl.zeros_like(error)))[:2]
 
 
 def _principal_axes(scores: Stack) -> tuple[Tensor, Tensor]:
@@ -78,42 +104,7 @@ def _principal_axes(scores: Stack) -> tuple[Tensor, Tensor]:
     return -values[..., None], transposed(vectors)
 
 
-@compiled
-def _power_step(data: Slices, directions: Tensor, leading: Tensor) -> tuple[Tensor, Tensor]:
-    """Better directions, and the energy that the best of the old ones missed."""
-    scores = data.times(directions)
-    energies, axes = _principal_axes(scores)
-    # Turned first, so that no weak direction drowns in the rounding of a strong one.
-    image = data.transposed_times(scores.mixed(axes)) / data.squared_norm
-    return qr(image)[0], data.squared_norm - tl.sum(tl.matmul(leading, energies))
-
-
-@compiled
-def _leading(data: Slices, directions: Tensor, leading: Tensor) -> tuple[Tensor, Tensor]:
-    """Loadings for scores of unit variance, and their squared error."""
-    scores = data.times(directions)
-    axes = tl.matmul(leading, _principal_axes(scores)[1])
-    model = Product(scores.mixed(axes), tl.matmul(axes, directions))
-    return model.loadings * _deviations(data, model.scores), tl.sum(data.squared_errors(model))
-
-
 def _deviations(data: Slices, scores: Stack) -> Tensor:
     energies = total(scores.per_matrix(squared_norms))[None]
-    return tl.sqrt(
-        at_least(energies, eps(energies) ** 2 * data.squared_norm) / sum(data.layout.lengths)
-    )
-
-
-@compiled
-def _regression_step(data: Slices, loadings: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Alternating least squares over the observed entries.
-
-    The noise's variance as a ridge keeps a row with few entries from running off.
-    """
-    least = SOLVABLE * eps(variance) * squared_norms(loadings)[0]
-    scores = data.best_scores(loadings, least + variance + tiny(variance))
-    scores = scores.scaled(1 / _deviations(data, scores))
-    loadings = data.best_loadings(
-        scores, 0 * least + SOLVABLE * eps(variance) * sum(data.layout.lengths)
-    )
-    return loadings, tl.sum(data.squared_errors(Product(scores, loadings)))
+    least = eps(energies) ** 2 * tl.max(energies) + tiny(energies)
+    return tl.sqrt(at_least(energies, least) / sum(data.layout.lengths))

@@ -62,8 +62,5 @@ def _measure_afresh(problem: Problem, run: Run) -> bool:
 
 def _worst_congruence(first: Finish, second: Finish) -> float:
     """Of the columns of C, under their best pairing."""
-    unit = [
-        f.loadings / (np.linalg.norm(f.loadings, axis=1)[:, None] + 1e-300) for f in (first, second)
-    ]
-    cosines = np.abs(unit[0] @ unit[1].T)
+    cosines = np.abs(first.components.congruences(second.components, 2))
     return float(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)].min())

@@ -9,16 +9,15 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from .._backend import Tensor, compiled, read, to_host
+from .._backend import compiled, read
 from .._solver.aoadmm.stopping import exact_objective
 from .._solver.driver import Run, advance
 from .._solver.initialisation import Factors
 from .._solver.problem import Problem
 from .._solver.state import State
 from .candidates import Candidates
-from .doubt import dead, hides_a_column, is_near_bound, leakage
+from .components import Components
+from .doubt import LEAKY, hides_a_column, is_near_bound, leakage
 from .race import WORTHWHILE, race, standing
 
 _HEAD_START = 100
@@ -30,8 +29,6 @@ _PROGRESS = 1e-3
 """The gain that renews the patience."""
 _REPAIRS = 2
 """How often a dead component is drawn again."""
-_LEAKY = 0.3
-"""From this leakage, even a fit at its bound may have the wrong components."""
 
 
 class Watcher(NamedTuple):
@@ -45,7 +42,7 @@ class Finish(NamedTuple):
     """Where a start or a rival ended."""
 
     standing: float
-    loadings: np.ndarray
+    components: Components
 
 
 @dataclasses.dataclass
@@ -95,10 +92,12 @@ class Search:
         return has_lost
 
     def _repairs(self, run: Run) -> Iterator[State]:
+        components = self._components(run)
         for _ in range(_REPAIRS):
-            if replaced := dead(self.problem, run.state):
-                yield self.candidates.near(Factors.of(run.state.model), replaced)
-        if hides_a_column(self.problem, run.state):
+            if components.dead:
+                yield self.candidates.near(Factors.of(run.state.model), components.dead)
+                components = self._components(run)
+        if hides_a_column(self.problem, components):
             yield self.candidates.near(Factors.of(run.state.model))
 
     def _rivals(self, run: Run) -> Iterator[State]:
@@ -115,20 +114,16 @@ class Search:
                 n_failures, record = 0, standing(run)
 
     def _is_in_doubt(self, run: Run) -> bool:
-        squared_norm, exact = read(_scales(self.problem))
-        squared_error = run.current.error**2 * squared_norm - exact
+        (exact,) = read([compiled(exact_objective)(self.problem)])
+        squared_error = run.current.error**2 * self.candidates.low_rank.squared_norm - exact
         is_near = is_near_bound(self.problem, self.candidates.low_rank, squared_error)
-        is_leaky = leakage(self.problem, self.candidates.low_rank, run.state).max() > _LEAKY
+        is_leaky = (
+            leakage(self.problem, self.candidates.low_rank, self._components(run)).max() > LEAKY
+        )
         return is_leaky or not (is_near and standing(run) < math.inf)
 
     def _note(self, run: Run) -> None:
-        self.finishes.append(
-            Finish(
-                standing(run), np.nan_to_num(to_host(run.state.model.columns(2))[0].astype(float))
-            )
-        )
+        self.finishes.append(Finish(standing(run), self._components(run)))
 
-
-@compiled
-def _scales(problem: Problem) -> tuple[Tensor, Tensor]:
-    return problem.data.squared_norm, exact_objective(problem)
+    def _components(self, run: Run) -> Components:
+        return Components.of(self.problem, run.state.model)

@@ -8,18 +8,15 @@ from typing import NamedTuple
 import tensorly as tl
 
 from .._arrays.layout import Stack, as_matrices
-from .._arrays.linalg import eps, positive_part, tiny, transposed
-from .._backend import Tensor, column_dot, compiled, gram
+from .._arrays.linalg import positive_part, tiny, transposed
+from .._backend import Tensor, column_dot, compiled
 from ..constraints import L2Ball
 from .acceleration.balance import normalised
 from .aoadmm.projection import explicit_projections
 from .aoadmm.updates import product_of
-from .measures import column_norms, component_energies, component_sizes, measure_mode
+from .measures import component_sizes, measure_mode
 from .problem import Problem
-from .state import Model, State
-
-_DEAD = 1e-4
-"""The energy of a dead component, in units of the rounding error of the data's."""
+from .state import State
 
 
 class Solution(NamedTuple):
@@ -32,24 +29,6 @@ class Solution(NamedTuple):
     objective: Tensor
     error: Tensor
     gap: Tensor
-
-
-@compiled
-def energies_of(model: Model) -> Tensor:
-    return component_energies(*map(model.columns, range(3)))
-
-
-@compiled
-def dead_components(problem: Problem, state: State) -> Tensor:
-    """Which components, ``(rank, 1)``, add nothing to the model."""
-    energies = energies_of(state.model)
-    return energies <= _DEAD * eps(energies) * problem.data.squared_norm
-
-
-@compiled
-def congruences(model: Model) -> Tensor:
-    """The cosines between the components' parts of the model, ``(rank, rank)``."""
-    return math.prod(gram(model.columns(i) / column_norms(model, i))[0] for i in range(3))
 
 
 @compiled

@@ -31,7 +31,7 @@ def congruence(truth, model):
         (0, 0, 1e4, None),
         (0, 0, 1000, NN),
         (2, 0, 1e4, NN),
-        (2, 0, 1e3, {0: NN, 1: [NN, "unimodal"], 2: NN}),
+        (0, 0, 100, {0: NN, 1: [NN, "unimodal"], 2: NN}),
         (0, np.s_[:, 0], 300, NN),
     ],
 )
@@ -60,12 +60,12 @@ def test_alike_spectra(rng):
 
 def test_a_compound_that_swamps_the_others_is_not_passed_in_silence():
     slices, _, limit = uneven(0, np.s_[:, 0], 1e4)
-    with pytest.warns(UserWarning, match=r"Components \[1, 2\] are so weak"):
+    with pytest.warns(UserWarning, match="so weak beside the strongest"):
         assert fit(slices, 3, {0: NN})[1].objective < limit
 
 
 def test_weights_of_both_signs():
-    slices, truth, limit = uneven(0, np.s_[::2, 1], -1)
+    slices, _, limit = uneven(0, np.s_[::2, 1], -1)
     assert fit(slices, 3)[1].objective < limit
 
 

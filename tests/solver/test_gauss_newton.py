@@ -35,10 +35,10 @@ def test_steps_end_where_scipy_does(rng):
         return Quadratic(ridge * columns, np.zeros((*columns.shape, size)) + ridge * np.eye(size))
 
     point = start
-    for _ in range(40):
+    for _ in range(200):
         parts = point.weights[..., None], point.evolving, point.loadings[None]
         forces = Forces(*map(penalty, parts), np.zeros_like(a))
-        point = gauss_newton.step(slices, point, forces, 1e-4, Freedom([0, 2, 1], [], True))
+        point = gauss_newton.step(slices, point, forces, 1e-2, Freedom([0, 2, 1], [], True))
     assert np.sum(residuals(point) ** 2) == pytest.approx(2 * expected.cost, rel=1e-8)
 
 

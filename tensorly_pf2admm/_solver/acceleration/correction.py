@@ -21,6 +21,8 @@ from .subspace import Coordinates, Spans, envelopes, moved_to, restricted
 _MOST_STORED = 2**23
 """Numbers. A step's memory grows with the rank's fourth power, and its time with the sixth."""
 _MOST_TRIALS = 30
+_MOST_UPHILL = 4
+"""Steps in a row that may end above the best point, before the damping rises."""
 _DAMPING_STEP = 10
 _FIRST_DAMPING = 1e-2
 """Of the relative squared error: a direction with less curvature than that is noise."""
@@ -57,17 +59,27 @@ def correct(
 
     height, forces = evaluate(point)
     damping = _FIRST_DAMPING * objective / (objective + float(np.sum(slices**2)))
-    gain, n_trials = 0.0, 0
-    while n_trials < _MOST_TRIALS and damping < _MOST_DAMPING and math.isfinite(height):
-        n_trials, damping = n_trials + 1, max(damping, _LEAST_DAMPING)
-        trial = gauss_newton.step(slices, point, forces, damping, freedom)
-        new_height, new_forces = evaluate(trial)
-        change = height - new_height
+    gain, n_uphill, trial, trial_forces, trial_height = 0.0, 0, point, forces, height
+    for _ in range(_MOST_TRIALS if math.isfinite(height) else 0):
+        damping, last_height = max(damping, _LEAST_DAMPING), trial_height
+        trial = gauss_newton.step(slices, trial, trial_forces, damping, freedom)
+        trial_height, trial_forces = evaluate(trial)
+        change = height - trial_height
         if change > 0:
-            point, height, forces, gain = trial, new_height, new_forces, gain + change
-        if abs(change) <= negligible or 0 < change < _DIMINISHING * gain:
+            point, height, forces, gain = trial, trial_height, trial_forces, gain + change
+            damping, n_uphill = damping / _DAMPING_STEP, 0
+        elif (
+            n_uphill < _MOST_UPHILL
+            and (trial_height < last_height or not n_uphill)
+            and math.isfinite(change)
+        ):
+            # A step that ran into a constraint has learnt of it, and the next may slide along it.
+            n_uphill += 1
+        else:
+            trial, trial_forces, trial_height = point, forces, height
+            damping, n_uphill = damping * _DAMPING_STEP, 0
+        if abs(change) <= negligible or 0 < change < _DIMINISHING * gain or damping > _MOST_DAMPING:
             break
-        damping *= 1 / _DAMPING_STEP if change > 0 else _DAMPING_STEP
     if gain > negligible:
         model = moved_to(problem, model, spans, _coordinates(problem, point))
     return model, gain

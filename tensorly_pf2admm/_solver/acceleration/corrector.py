@@ -21,6 +21,8 @@ _REMAINING = 100
 """How many times `tol` a converged fit may still gain by a correction."""
 _UNSETTLED = 1e-2
 """While the gaps cost this share of the objective, the duals are no guide for a correction."""
+_BRISK = 0.25
+"""Steps whose gain shrinks to this share every quarter of a period need no help."""
 _KEPT_SHARE = 0.1
 """How much of its gain a correction must still show when the next is due."""
 
@@ -54,7 +56,10 @@ class Corrector:
         self.wait, gap_cost = self.period, abs(last.objective - last.merit)
         if not gap_cost <= _UNSETTLED * last.objective:
             return None
-        by_steps = 0 if last.converged else history[-_PERIOD // 2 :][0].merit - last.merit
+        first, middle = (history[-n - 1 :][0].merit for n in (_PERIOD // 2, _PERIOD // 4))
+        if not last.converged and abs(middle - last.merit) < _BRISK * (first - middle):
+            return None
+        by_steps = 0 if last.converged else first - last.merit
         better, self.gain = corrected(problem, state)
         pays = self.gain > max(by_steps, gap_cost)
         self.wait = self.period = _PERIOD if pays else 2 * self.period

@@ -132,7 +132,7 @@ def _reviewed(schedule: RhoSchedule, problem: Problem, merit: Tensor, costs: Ten
     # On data with little noise, a large gap can outweigh even a merit in free fall.
     at_stake = tl.minimum(at_stake, tl.abs(merit) / _DOMINANCE)
     stalled = stayed & (gain < at_stake)
-    is_moving = (gain > _DOMINANCE**2 * at_stake) & (gain < math.inf) & (schedule.age >= _WINDOW)
+    is_moving = (gain > _DOMINANCE * at_stake) & (gain < math.inf) & (schedule.age >= _WINDOW)
     lowered = tl.where(is_moving, at_least(boost / 2, 1), boost)
     return RhoSchedule(
         boost=tl.where(stalled, at_most(2 * boost, eps(boost) ** -_BOOST_DIGITS), lowered),
