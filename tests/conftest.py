@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 import tensorly as tl
 
+from tensorly_pf2admm._backend import kernels
+
 from .backend import strict_cupy
 
 BACKENDS = os.environ.get("TEST_BACKENDS", "numpy,pytorch,jax,cupy").split(",")
@@ -34,6 +36,11 @@ def backend(request, monkeypatch):
 @pytest.fixture(params=["float64", "float32"])
 def dtype(request):
     return np.dtype(request.param)
+
+
+@pytest.fixture
+def without_numba(monkeypatch):
+    monkeypatch.setattr(kernels, "_module", lambda: None)
 
 
 @pytest.fixture

@@ -15,7 +15,8 @@ SOURCE = Path(pf.__file__).parent
 INSIDE_TENSORLY = """
 import pickle, sys
 sys.modules.update(dict.fromkeys(
-    ["tensorly_pf2admm", "torch", "jax", "matplotlib", "pandas", "xarray", "sklearn", "tqdm"]
+    ["tensorly_pf2admm", "torch", "jax", "matplotlib", "pandas", "xarray", "sklearn", "tqdm",
+     "numba"]
 ))
 from tensorly.decomposition import aoadmm
 
@@ -49,6 +50,7 @@ def test_imports_are_public_and_few():
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},
     }
+    extras["numba_kernels.py"] = {"numba"}
     extras |= {f"{library}_backend.py": {library} for library in ("jax", "cupy", "paddle")}
     for path in SOURCE.rglob("*.py"):
         allowed = {
@@ -61,3 +63,8 @@ def test_imports_are_public_and_few():
         for name in imported_names(path):
             assert name.split(".")[0] in allowed, path
             assert "._" not in name, path
+
+
+def test_importing_the_package_loads_no_extra():
+    code = "import sys, tensorly_pf2admm; print({'numba', 'torch', 'jax'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -87,6 +87,7 @@ suits_scipy = _of_active(Backend.suits_scipy)
 numerical_context = _of_active(Backend.numerical_context)
 compiles = _of_active(Backend.compiles)
 fingerprint = _of_active(Backend.fingerprint)
+kernel = _of_active(Backend.kernel)
 
 repeat = _of_active(Backend.repeat)
 loop = _of_active(Backend.loop)

@@ -131,6 +131,10 @@ class Backend:
         """What compiling `function` now would freeze. Raises whatever stops it from compiling."""
         return None
 
+    def kernel(self, name: str, like: Tensor) -> Callable[..., Tensor] | None:
+        """A routine of `numba_kernels` for tensors on like's device, if there is one."""
+        return None
+
     # Control flow. Outside compiled code, counts and the flags of `branch` are host values.
 
     def repeat(self, count: Any, body: Callable[[Any], Any], carry: Any) -> Any:

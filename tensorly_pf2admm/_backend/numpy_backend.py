@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from . import kernels
 from .base import Backend, Tensor
 from .runs import Runs
 
@@ -50,6 +51,9 @@ class NumpyBackend(Backend):
 
     def suits_scipy(self) -> bool:
         return True
+
+    def kernel(self, name: str, like: Tensor) -> Callable[..., Tensor] | None:
+        return kernels.on_arrays(name)
 
     def loop_by_column(
         self, unfinished: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any

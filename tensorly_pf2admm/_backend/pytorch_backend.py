@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 
+from . import kernels
 from .base import Backend, Entries, Tensor
 from .runs import Runs, labels_of
 
@@ -112,6 +113,14 @@ class PyTorchBackend(Backend):
                 self._n_users -= 1
                 if not self._n_users:
                     self._restore.close()
+
+    def kernel(self, name: str, like: Tensor) -> Callable[..., Tensor] | None:
+        if like.device.type != "cpu" or (on_arrays := kernels.on_arrays(name)) is None:
+            return None
+        # Both conversions share memory.
+        return lambda *arguments: torch.from_numpy(
+            on_arrays(*[a.numpy() if torch.is_tensor(a) else a for a in arguments])
+        )
 
     def as_float(self, flags: Tensor, like: Tensor) -> Tensor:
         return flags.to(like.dtype)

@@ -97,6 +97,7 @@ def test_a_step_stays_on_its_device_in_its_dtype(name):
 @pytest.mark.parametrize(
     ("constraint", "most"), [("non_negative", 1), (pf.Smooth(0.1), 1), (pf.TotalVariation(0.1), 12)]
 )
+@pytest.mark.usefixtures("without_numba")
 def test_reads_per_iteration_on_pytorch(constraint, most):
     tl.set_backend("pytorch")
     slices, reads = [tl.tensor(x) for x in make_data()[0]], []

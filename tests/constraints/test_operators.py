@@ -147,6 +147,7 @@ def test_long_total_variation_meets_its_optimality_conditions(backend, weight, r
     np.testing.assert_allclose(dual[:-1][jumped], weight * np.sign(jumps[jumped]), atol=1e-8)
 
 
+@pytest.mark.usefixtures("without_numba")
 def test_total_variation_falls_back_to_rounds_that_must_end(monkeypatch, rng):
     from tensorly_pf2admm.constraints._kernels import taut_string
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..._arrays.linalg import positive_part, shifted, zero_padded
-from ..._backend import Tensor, as_float, positions, repeat, take
+from ..._backend import Tensor, as_float, kernel, positions, repeat, take
 
 
 class _Hulls(NamedTuple):
@@ -31,6 +31,8 @@ class _Hulls(NamedTuple):
 
 def best_peak(columns: Tensor, lengths: Tensor, non_negative: bool) -> Tensor:
     """The row at which each column's best unimodal fit peaks, with the last axis kept."""
+    if fast := kernel("best_peak", columns):
+        return fast(columns, lengths, non_negative)
     index = positions(columns)
     real = index < lengths
     if not non_negative:

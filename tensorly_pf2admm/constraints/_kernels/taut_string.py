@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import tensorly as tl
 
 from ..._arrays.linalg import eps, is_single, squared_norms
-from ..._backend import Runs, Tensor, as_float, as_signs, branch, loop_by_column, runs_from
+from ..._backend import Runs, Tensor, as_float, as_signs, branch, kernel, loop_by_column, runs_from
 
 
 class _Trial(NamedTuple):
@@ -40,6 +40,8 @@ def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | No
     With `weight` None, x may not fall instead. Nothing links an entry to the next where
     `cuts` is true, as it must be at the end. The search starts from the jumps of `guess`.
     """
+    if fast := kernel("isotonic" if weight is None else "total_variation", values):
+        return fast(values, cuts) if weight is None else fast(values, cuts, weight)
     length = values.shape[-1]
     patience = 2 * length.bit_length() + 8
     growth = 1 if _needs_care(values) else length
