@@ -10,7 +10,7 @@ from .._arrays.checks import warn
 from .._inputs.options import Options
 from .._inputs.padding import find_padding
 from .._search.candidates import Candidates
-from .._search.components import Components
+from .._search.components import ALIKE, Components
 from .._search.doubt import LEAKY, leakage, noise_energy
 from .._search.outcome import EQUALLY_GOOD, Outcome
 from .._solver.driver import Run
@@ -19,8 +19,6 @@ from .task import Task
 
 _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
-_ALIKE = 0.95
-"""The congruence from which two columns count as the same component."""
 _SWAMPED = 3
 """The leakage from which not even hard constraints can be trusted to settle a column."""
 _MANY_GAPS = 0.1
@@ -122,7 +120,7 @@ def _on_components(
                 "large.",
                 True,
             )
-    if outcome.agreement is not None and outcome.agreement < _ALIKE and not zeros:
+    if outcome.agreement is not None and outcome.agreement < ALIKE and not zeros:
         yield (
             f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components "
             f"(congruence {outcome.agreement:.2f}), so the data does not settle them all.",

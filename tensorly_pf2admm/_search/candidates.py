@@ -21,6 +21,9 @@ from .even_core import EvenCore
 from .guesses import from_loadings, from_residual, random_guess, regressed
 from .low_rank import LowRank, best_low_rank
 
+_SHAKE = 0.2
+"""How far a shaken column moves, relative to its norm."""
+
 
 @dataclasses.dataclass
 class Candidates:
@@ -90,6 +93,12 @@ class Candidates:
         return self._from_loadings(
             loadings, factors.blueprint, sides * (not problem.modes[0].is_non_negative)
         )
+
+    def shaken(self, factors: Factors) -> State:
+        """Like `near`, with the loadings mixed a little, so that slices may settle elsewhere."""
+        loadings = unit_rows(to_host(factors.loadings)[0].astype(float))
+        mixing = self.rng.standard_normal((len(loadings),) * 2) * _SHAKE / np.sqrt(len(loadings))
+        return self.near(factors._replace(loadings=self._placed(loadings + mixing @ loadings)))
 
     def _from_loadings(self, loadings: Tensor, blueprint: Tensor, sides: Any) -> State:
         problem = self.problem

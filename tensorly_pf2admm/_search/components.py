@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 import tensorly as tl
 
 from .._arrays.linalg import eps
@@ -12,6 +13,8 @@ from .._backend import Tensor, compiled, to_host
 from .._solver.problem import Problem
 from .._solver.state import Model
 
+ALIKE = 0.95
+"""The congruence from which two columns count as the same component."""
 _DEAD = 1e-4
 """The energy of a dead component, in units of the rounding error of the data's."""
 
@@ -35,6 +38,12 @@ class Components(NamedTuple):
 
     def congruences(self, other: Components, mode: int) -> np.ndarray:
         return self.columns[mode] @ other.columns[mode].T
+
+    def matched(self, other: Components) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's match in `other` by its column of C, and their congruence."""
+        congruences = self.congruences(other, 2)
+        pairs = scipy.optimize.linear_sum_assignment(np.abs(congruences), maximize=True)
+        return pairs[1], congruences[pairs]
 
 
 @compiled

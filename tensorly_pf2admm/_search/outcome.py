@@ -7,14 +7,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from .._backend import read
 from .._solver.driver import Run
 from .._solver.problem import Problem
 from .._solver.result import solution
 from .._solver.state import State
-from .search import Finish, Search
+from .search import Search
 
 EQUALLY_GOOD = 1e-2
 """The share by which a start may be behind the best, and still count as about as good."""
@@ -44,7 +43,8 @@ def best_of(search: Search, states: Iterable[State]) -> Outcome:
     assert best is not None
     limit = (1 + EQUALLY_GOOD) * best_key[1]
     others = [each for each in search.finishes if each is not winner and each.standing <= limit]
-    agreement = min((_worst_congruence(winner, other) for other in others), default=None)
+    matches = [winner.components.matched(other.components)[1] for other in others]
+    agreement = float(np.abs(matches).min()) if matches else None
     return Outcome(best, objectives, agreement)
 
 
@@ -58,9 +58,3 @@ def _measure_afresh(problem: Problem, run: Run) -> bool:
     converged = last.converged * (gap <= tolerance)
     run.history[-1] = last._replace(objective=objective, error=error, gap=gap, converged=converged)
     return gap <= tolerance
-
-
-def _worst_congruence(first: Finish, second: Finish) -> float:
-    """Of the columns of C, under their best pairing."""
-    cosines = np.abs(first.components.congruences(second.components, 2))
-    return float(cosines[scipy.optimize.linear_sum_assignment(cosines, maximize=True)].min())

@@ -14,17 +14,18 @@ from .._solver.aoadmm.stopping import exact_objective
 from .._solver.driver import Run, advance
 from .._solver.initialisation import Factors
 from .._solver.problem import Problem
-from .._solver.state import State
+from .._solver.state import Model, State
 from .candidates import Candidates
 from .components import Components
+from .crossing import crossed
 from .doubt import LEAKY, hides_a_column, is_near_bound, leakage
 from .race import WORTHWHILE, race, standing
 
 _HEAD_START = 100
 """The steps that a start gets before any rival, unless it converges sooner."""
 _LONGEST_TRIAL = 300
-_PATIENCE = 8
-"""How many rivals in a row may fail, besides one for each component, before the search ends."""
+_PATIENCE = 6
+"""How many rivals in a row may fail, besides two for each component, before the search ends."""
 _PROGRESS = 1e-3
 """The gain that renews the patience."""
 _REPAIRS = 2
@@ -80,16 +81,23 @@ class Search:
         return self._note(run)
 
     def _challenge(self, run: Run, rivals: Iterable[State]) -> bool:
-        """Race each rival. The run goes on from any that wins."""
-        has_lost = False
-        for trial in map(Run, rivals):
-            race(self.problem, trial, standing(run), min(_LONGEST_TRIAL, self.n_iter_max))
-            self._note(trial)
-            if standing(trial) < (1 - WORTHWHILE) * standing(run):
-                self._note(run)
-                run.take_over(trial)
-                has_lost = True
-        return has_lost
+        """Race each rival, and then the cross of the two. The run goes on from any that wins."""
+        before = standing(run)
+        for rival in rivals:
+            loser = self._duel(run, rival)
+            if cross := crossed(self.problem, run.state.model, loser, _PROGRESS * standing(run)):
+                self._duel(run, cross)
+        return standing(run) < before
+
+    def _duel(self, run: Run, rival: State) -> Model:
+        """Return the loser's model."""
+        trial = race(self.problem, Run(rival), standing(run), min(_LONGEST_TRIAL, self.n_iter_max))
+        loser = run if standing(trial) < (1 - WORTHWHILE) * standing(run) else trial
+        self._note(loser)
+        model = loser.state.model
+        if loser is run:
+            run.take_over(trial)
+        return model
 
     def _repairs(self, run: Run) -> Iterator[State]:
         components = self._components(run)
@@ -103,12 +111,17 @@ class Search:
     def _rivals(self, run: Run) -> Iterator[State]:
         """Fresh starts and variations of the run in turn, until it is trusted or they fail."""
         rank, candidates = self.problem.rank, self.candidates
-        components = itertools.cycle([(), *zip(candidates.rng.permutation(rank))])
-        variations = (candidates.near(Factors.of(run.state.model), some) for some in components)
-        kinds = itertools.cycle([candidates.fresh, variations])
+        singles = itertools.cycle(zip(candidates.rng.permutation(rank)))
+        kinds: Iterator[Callable[[Factors], State]] = itertools.cycle(
+            [
+                lambda _: next(candidates.fresh),
+                lambda factors: candidates.near(factors, next(singles)),
+                candidates.shaken,
+            ]
+        )
         n_failures, record = 0, standing(run)
-        while n_failures < _PATIENCE + rank and self._is_in_doubt(run):
-            yield next(next(kinds))
+        while n_failures < _PATIENCE + 2 * rank and self._is_in_doubt(run):
+            yield next(kinds)(Factors.of(run.state.model))
             n_failures += 1
             if standing(run) < (1 - _PROGRESS) * record:
                 n_failures, record = 0, standing(run)
