@@ -41,7 +41,8 @@ def parafac2_aoadmm(
     ----------
     tensor_slices : 3-way tensor or sequence of matrices
         Slices with the same columns and any numbers of rows: arrays, tensors, DataFrames or
-        scipy.sparse matrices. NaN and masked entries are missing.
+        scipy.sparse matrices. NaN and masked entries are missing, and rows at a slice's
+        ends that are missing whole are padding.
     rank : int
         The number of components.
     constraints : constraint, name, list or dict, optional
@@ -60,7 +61,9 @@ def parafac2_aoadmm(
     n_iter_inner : int, default 5
         The most ADMM iterations for each mode in one outer iteration.
     init : {"auto", "random", "svd"}, Parafac2Tensor or CPTensor, default "auto"
-        "auto" screens a few cheap candidates and goes on from the best.
+        "auto" starts from a fit of a small core of the data, and races other starts against
+        it unless its error is near the lower bound. Unless `init` is a model, components come
+        largest first.
     n_init : int, default 1
         The number of starts. The feasible one with the lowest objective wins.
     random_state : int, numpy RandomState or Generator, optional
@@ -94,6 +97,8 @@ def parafac2_aoadmm(
     -----
     ConvergenceWarning
         If the iterations run out before both tolerances are met.
+    UserWarning
+        If the data leaves the components in doubt, or they are all zero.
 
     References
     ----------
