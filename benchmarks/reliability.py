@@ -43,7 +43,7 @@ def _non_negative_modes(problem):
 
 
 def by_matcouply(problem, seed):
-    """With the hard constraints. The penalties are too weak to change the verdict."""
+    """With the hard constraints, and its defaults."""
     slices, mask = _filled(problem)
     (_, factors), diagnostics = matcouply.decomposition.parafac2_aoadmm(
         slices,
@@ -68,12 +68,21 @@ def by_tensorly(problem, seed):
 SOLVERS = {"ours": ours, "MatCoupLy": by_matcouply, "TensorLy": by_tensorly}
 
 
+def score(solver, problem, factors):
+    """What the solver minimises. The peers do not get the penalties."""
+    return (problem.objective if solver == "ours" else problem.squared_error)(*factors)
+
+
+def seeds_for(solver, count, args):
+    return range(count if solver == "ours" else min(count, args.peer_seeds))
+
+
 def attempt(solver, problem, seed):
-    """The squared error, whether it was called converged, and the seconds. A crash is a warning."""
+    """The score, whether it was called converged, and the seconds. A crash is a warning."""
     start = time.process_time()
     try:
         factors, converged = SOLVERS[solver](problem, seed)
-        error = problem.squared_error(*factors)
+        error = score(solver, problem, factors)
     except (np.linalg.LinAlgError, ValueError):
         if solver == "ours":
             raise
@@ -97,12 +106,12 @@ def row(name, solver, results, limits):
 
 
 def simulated(args):
-    """Right means under the truth's squared error, which the optimum always is."""
+    """Right means under the truth's score, which the optimum always is."""
     for kind in tqdm([kind for kind in KINDS if args.only in kind], desc="Simulated"):
         for solver in args.solvers:
-            problems = [window(kind, seed) for seed in range(args.seeds)]
+            problems = [window(kind, seed) for seed in seeds_for(solver, args.seeds, args)]
             results = [attempt(solver, problem, seed) for seed, problem in enumerate(problems)]
-            yield row(kind, solver, results, [p.squared_error(*p.truth) for p in problems])
+            yield row(kind, solver, results, [score(solver, p, p.truth) for p in problems])
 
 
 def real_windows(folder):
@@ -133,8 +142,10 @@ def real(args):
     """Right means within 0.5% of the best of our 30 starts and of our default fits."""
     chosen = {name: p for name, p in real_windows(args.data).items() if args.only in name}
     for name, problem in tqdm(chosen.items(), desc="Real"):
-        seeds = range(args.real_seeds)
-        results = {s: [attempt(s, problem, seed) for seed in seeds] for s in args.solvers}
+        results = {
+            s: [attempt(s, problem, seed) for seed in seeds_for(s, args.real_seeds, args)]
+            for s in args.solvers
+        }
         best = problem.squared_error(*ours(problem, 100, n_init=30)[0])
         best = min([best, *(error for error, converged, _ in results.get("ours", []) if converged)])
         for solver, own in results.items():
@@ -150,6 +161,7 @@ def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--seeds", type=int, default=10, help="for each simulated kind")
     parser.add_argument("--real-seeds", type=int, default=5, help="for each real problem")
+    parser.add_argument("--peer-seeds", type=int, default=3, help="the most for a peer")
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=list(SOLVERS))
     parser.add_argument("--only", default="", help="run the problems whose name holds this text")
     args = parser.parse_args()

@@ -46,6 +46,20 @@ class Window(NamedTuple):
         triples = zip(self.slices, weights, evolving, strict=True)
         return sum(np.nansum((x - b * a @ loadings.T) ** 2) for x, a, b in triples)
 
+    def objective(self, weights, evolving, loadings):
+        """With the penalty, and the scale in the penalised mode, where the scale rule puts it."""
+        total, sizes = (
+            self.squared_error(weights, evolving, loadings),
+            np.linalg.norm(weights, axis=0),
+        )
+        if self.constraints_name == "sparse":
+            scaled = loadings * sizes * np.linalg.norm(evolving[0], axis=0)
+            return total + self.constraints[2][1].penalty(scaled)
+        if self.constraints_name in ("smooth", "steps"):
+            sizes = sizes * np.linalg.norm(loadings, axis=0)
+            return total + sum(self.constraints[1].penalty(b * sizes) for b in evolving)
+        return total
+
 
 def window(kind, seed):
     """Seeds go through the ranks 2 to 8, and through the constraints that suit the kind."""
@@ -81,6 +95,6 @@ def window(kind, seed):
     ]
     if kind.endswith("gaps"):
         slices = [np.where(rng.uniform(size=x.shape) < 0.05, np.nan, x) for x in slices]
-    # A penalty's bias grows with the data, so that the truth would be no yardstick on the rest.
+    # On the other kinds, a penalty would outweigh the error, and excuse a poor fit.
     names = list(CONSTRAINTS)[: 6 if name in ("plain", "alike") else 3]
     return Window(slices, rank, names[seed % len(names)], (weights, evolving, loadings))

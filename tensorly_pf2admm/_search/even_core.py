@@ -18,8 +18,11 @@ _ROUNDS = 3
 _FEWEST_SLICES = 16
 """A batch fits a sample of the slices: so many, or two for each component."""
 _N_STARTS = 4
+"""A batch then costs about as much as five iterations of a small fit."""
 _N_STEPS = 40
+"""Enough to tell the starts apart. A correction does the rest."""
 _MOMENTUM = 0.7
+"""Low enough to need no safeguard."""
 _RIDGE = 1e-9
 """It keeps every system solvable, on a core whose entries are about 1."""
 

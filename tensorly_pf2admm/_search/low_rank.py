@@ -19,6 +19,7 @@ from .._solver.problem import Problem
 _SPARE_DIRECTIONS = 4
 """With them, the last direction converges even if the next one is about as strong."""
 _MOST_PASSES = 20
+"""Only directions that are about equally strong need more, and then it hardly matters."""
 _SETTLED = 1e-4
 """The relative fall of the error at which the passes end."""
 

@@ -24,6 +24,7 @@ from .race import WORTHWHILE, race, standing
 _HEAD_START = 100
 """The steps that a start gets before any rival, unless it converges sooner."""
 _LONGEST_TRIAL = 300
+"""A run that still gains after so many steps is creeping towards a degenerate model."""
 _PATIENCE = 6
 """How many rivals in a row may fail, besides two for each component, before the search ends."""
 _PROGRESS = 1e-3

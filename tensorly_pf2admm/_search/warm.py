@@ -14,9 +14,11 @@ from .._solver.state import State
 _SETTLING_STEPS = 6
 """Operators that search do so once per step, so one long step would not do."""
 _SETTLING_ITERATIONS = 16
+"""In each of them: about 100 in all bring the duals to rest."""
 _TRIAL_STEPS = 12
 """Enough for an unstable split to show."""
 _BOOSTS = 1, 8, 64, 512, 4096
+"""Coarse, as the schedule goes on from there in both directions."""
 _FEASIBLE = 1e-3
 """A model that is further from its constraints has to get worse, which is no drift."""
 _DRIFT = 1e-6

@@ -95,7 +95,7 @@ def test_unconstrained_fit_is_at_least_as_good_as_tensorlys():
     assert fit(slices, 3)[1].objective <= squared_error(slices, peer) * (1 + 1e-6)
 
 
-def test_wide_data_is_screened_on_its_leading_directions():
+def test_wide_data_reaches_the_fit_that_starts_from_the_truth():
     slices, truth = make_data(columns=250)
     model, diagnostics = fit(slices, 2, "non_negative")
     assert pf.factor_match_score(model, truth) > 0.99

@@ -12,7 +12,9 @@ from tensorly_pf2admm._solver.acceleration.gauss_newton import Forces, Freedom, 
 from ..helpers import fit, make_data
 
 
-def test_steps_end_where_scipy_does(rng):
+@pytest.mark.parametrize("chunk", [2 * 3**4, 10**6])
+def test_steps_end_where_scipy_does(chunk, rng, monkeypatch):
+    monkeypatch.setattr(gauss_newton, "_CHUNK_ENTRIES", chunk)
     count, rank, ridge = 5, 3, 0.05
     a, b, c = rng.uniform(1, 2, (count, rank)), *(np.eye(rank) + 0.3 * rng.normal(size=(2, 3, 3)))
     start = Point(a, b, c, np.tile(np.eye(rank), (count, 1, 1)))

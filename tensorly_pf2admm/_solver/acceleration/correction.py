@@ -8,6 +8,8 @@ alone. These directions all lie within the spans of the factors, so Gauss-Newton
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +20,14 @@ from . import gauss_newton
 from .gauss_newton import Forces, Freedom, Point, Quadratic
 from .subspace import Coordinates, Spans, envelopes, moved_to, restricted
 
-_MOST_STORED = 2**23
-"""Numbers. A step's memory grows with the rank's fourth power, and its time with the sixth."""
+_LARGEST = 1_400_000
+"""Slices times rank⁴, which is about how many numbers a step holds. Its time grows with rank⁶."""
 _MOST_TRIALS = 30
+"""By then the duals, which stay as they are, are out of date."""
 _MOST_UPHILL = 4
 """Steps in a row that may end above the best point, before the damping rises."""
 _DAMPING_STEP = 10
+"""Marquardt's."""
 _FIRST_DAMPING = 1e-2
 """Of the relative squared error: a direction with less curvature than that is noise."""
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e-1
@@ -34,8 +38,15 @@ _SLIGHT = 0.1
 """A cosine under which a finite difference says nothing about a direction."""
 
 
+class _Trial(NamedTuple):
+    point: Point
+    height: float
+    """The augmented Lagrangian there, but for a constant."""
+    forces: Forces
+
+
 def is_affordable(n_slices: int, rank: int) -> bool:
-    return gauss_newton.n_stored(n_slices, rank) <= _MOST_STORED
+    return n_slices * rank**4 <= _LARGEST
 
 
 def correct(
@@ -44,50 +55,58 @@ def correct(
     """Lower the augmented Lagrangian within the model's spans, while the gain is not negligible."""
     if not negligible < math.inf:
         return model, 0
-    spans, *parts = restricted(problem, model)
-    slices, a, b, c = (to_host(part).astype(float) for part in (parts[0], *parts[1]))
-    point = Point(
-        a[..., 0], b[0], c[0], np.broadcast_to(np.eye(problem.rank), (len(a), *b[0].shape))
-    )
+    spans, core, factors = restricted(problem, model)
+    slices, a, b, c = (to_host(part).astype(float) for part in (core, *factors))
+    start = Point(a[..., 0], b[0], c[0], np.tile(np.eye(problem.rank), (len(a), 1, 1)))
     movable = problem.movable_modes
     held = [mode for mode in movable[1:] if not problem.modes[mode].is_pinned]
     freedom = Freedom(movable, held, rotates=not problem.modes[1].fixed)
 
-    def evaluate(point: Point) -> tuple[float, Forces]:
+    def evaluated(point: Point) -> _Trial:
         height, forces = _forces(problem, model, spans, point)
-        return height + float(np.sum(point.residuals(slices) ** 2)), forces
+        return _Trial(point, height + float(np.sum(point.residuals(slices) ** 2)), forces)
 
-    height, forces = evaluate(point)
+    def stepped(trial: _Trial, damping: float) -> _Trial:
+        try:
+            return evaluated(gauss_newton.step(slices, trial.point, trial.forces, damping, freedom))
+        except np.linalg.LinAlgError:
+            return trial._replace(height=math.inf)
+
+    first = evaluated(start)
     damping = _FIRST_DAMPING * objective / (objective + float(np.sum(slices**2)))
-    gain, n_uphill, trial, trial_forces, trial_height = 0.0, 0, point, forces, height
-    for _ in range(_MOST_TRIALS if math.isfinite(height) else 0):
-        damping, last_height = max(damping, _LEAST_DAMPING), trial_height
-        trial = gauss_newton.step(slices, trial, trial_forces, damping, freedom)
-        trial_height, trial_forces = evaluate(trial)
-        change = height - trial_height
+    best = _descend(stepped, first, damping, negligible) if math.isfinite(first.height) else first
+    if not (gain := first.height - best.height) > negligible:
+        return model, 0
+    return moved_to(problem, model, spans, _coordinates(problem, best.point)), gain
+
+
+def _descend(
+    stepped: Callable[[_Trial, float], _Trial], first: _Trial, damping: float, negligible: float
+) -> _Trial:
+    """Levenberg-Marquardt, which may go uphill for a few steps."""
+    best, trial, n_uphill = first, first, 0
+    for _ in range(_MOST_TRIALS):
+        damping = max(damping, _LEAST_DAMPING)
+        # A step that ran into a constraint has learnt of it, and the next may slide along it.
+        ceiling = trial.height if n_uphill else math.inf
+        trial = stepped(trial, damping)
+        change = best.height - trial.height
         if change > 0:
-            point, height, forces, gain = trial, trial_height, trial_forces, gain + change
-            damping, n_uphill = damping / _DAMPING_STEP, 0
-        elif (
-            n_uphill < _MOST_UPHILL
-            and (trial_height < last_height or not n_uphill)
-            and math.isfinite(change)
-        ):
-            # A step that ran into a constraint has learnt of it, and the next may slide along it.
+            best, damping, n_uphill = trial, damping / _DAMPING_STEP, 0
+        elif n_uphill < _MOST_UPHILL and trial.height < ceiling:
             n_uphill += 1
         else:
-            trial, trial_forces, trial_height = point, forces, height
-            damping, n_uphill = damping * _DAMPING_STEP, 0
-        if abs(change) <= negligible or 0 < change < _DIMINISHING * gain or damping > _MOST_DAMPING:
+            trial, damping, n_uphill = best, damping * _DAMPING_STEP, 0
+        is_spent = 0 < change < _DIMINISHING * (first.height - best.height)
+        if is_spent or abs(change) <= negligible or damping > _MOST_DAMPING:
             break
-    if gain > negligible:
-        model = moved_to(problem, model, spans, _coordinates(problem, point))
-    return model, gain
+    return best
 
 
 def _coordinates(problem: Problem, point: Point) -> Coordinates:
     own = [place(p, problem.like, slice_axis=0) for p in (point.weights[..., None], point.evolving)]
-    return Coordinates(*own, *[place(p[None], problem.like) for p in point[2:0:-1]])
+    shared = [place(p[None], problem.like) for p in (point.loadings, point.blueprint)]
+    return Coordinates(*own, *shared)
 
 
 def _forces(problem: Problem, model: Model, spans: Spans, point: Point) -> tuple[float, Forces]:
@@ -95,11 +114,9 @@ def _forces(problem: Problem, model: Model, spans: Spans, point: Point) -> tuple
     halves = (np.nan_to_num(to_host(part).astype(float)) / 2 for part in derivatives)
     gradient, on_ones, on_itself, *others = halves
     # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
-    along = np.sum(on_itself[..., 0] * point.weights, axis=0) / np.linalg.norm(
-        point.weights, axis=0
-    )
-    is_curved = along > _SLIGHT * np.linalg.norm(on_itself[..., 0], axis=0)
-    coupling = np.where(is_curved, on_itself[..., 0] / np.sqrt(along), 0)
+    image, weights = on_itself[..., 0], point.weights
+    along = np.sum(image * weights, axis=0) / np.linalg.norm(weights, axis=0)
+    coupling = np.where(along > _SLIGHT * np.linalg.norm(image, axis=0), image / np.sqrt(along), 0)
     diagonal = np.maximum(on_ones - (coupling * coupling.sum(0))[..., None], 0)
     return float(to_host(height)), Forces(
         Quadratic(gradient, diagonal[..., None]),

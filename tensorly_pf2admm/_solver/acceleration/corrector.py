@@ -71,7 +71,7 @@ def corrected(problem: Problem, state: State) -> tuple[State, float]:
     """The state after a correction, and its gain, which is 0 if it would be negligible."""
     objective, negligible = read(_stakes(problem, state))
     model, gain = correct(problem, state.model, objective, negligible)
-    return (_restarted(state, model), gain) if gain > negligible else (state, 0)
+    return (_restarted(state, model), gain) if gain else (state, 0)
 
 
 @compiled

@@ -7,11 +7,15 @@ system in B and C alone. All matrices are held as columns, like the solver's.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+_TINY = np.finfo(float).tiny
+_CHUNK_ENTRIES = 2**16
+"""The size of a temporary, so that it stays in the cache."""
 _CHORD_STEPS = 3
 """Further solves with the same matrix. They bend a step to follow a narrow, curved valley."""
 
@@ -62,11 +66,6 @@ class Freedom(NamedTuple):
     rotates: bool
 
 
-def n_stored(n_slices: int, rank: int) -> int:
-    """About how many numbers a step holds at once."""
-    return 6 * n_slices * rank**4
-
-
 def step(
     slices: np.ndarray, point: Point, forces: Forces, damping: float, freedom: Freedom
 ) -> Point:
@@ -85,7 +84,8 @@ def step(
     is_free = np.repeat(
         [freedom.rotates, *(mode in freedom.modes for mode in range(3)), True], sizes
     )
-    system = _System(_normal_matrix(start, forces, turns, freedom.held), is_free, damping)
+    blocks = _normal_blocks(start, forces, turns, freedom.held)
+    system = _System(blocks, count, np.split(is_free, [sum(sizes[:2])]), damping)
 
     steps = np.zeros((count, sum(sizes[:2]))), np.zeros(sum(sizes[2:]))
     moved, longest = start, np.inf
@@ -123,45 +123,50 @@ def _generators(rank: int) -> np.ndarray:
     return halves - halves.mT
 
 
-def _normal_matrix(
+def _normal_blocks(
     point: Point, forces: Forces, turns: np.ndarray, held: list[int]
-) -> tuple[np.ndarray, ...]:
-    """The blocks of ``JᵀJ``: each slice's own, those that link it to the shared, and the shared.
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """``JᵀJ`` for a few slices at a time: their own block, its links to the shared, and the shared.
 
     The shared unknowns end with a multiplier for each column of the forces' `coupling`.
     """
-    a, b, c, _ = point
-    (count, rank), identity = a.shape, np.eye(len(b))
-    pairs, b_gram, c_gram = a[:, :, None] * a[:, None], b @ b.T, c @ c.T
-
-    bb = (pairs * c_gram)[:, :, None, :, None] * identity[:, None]
-    bb[:, np.arange(rank), :, np.arange(rank)] += forces.evolving.hessian.swapaxes(0, 1)
-    bb = bb.reshape(count, rank * rank, -1)
-    ba = (a[:, :, None, None] * (c_gram[:, None] * b.T)).reshape(count, -1, rank)
-    bc = pairs[:, :, None, :, None] * (b.T[:, :, None] * c[:, None, None])
-    bc = bc.reshape(count, rank * rank, -1)
-    aa = b_gram * c_gram + forces.weights.hessian[..., 0] * identity
-    ac = ((a[:, None] * b_gram)[..., None] * c[:, None]).reshape(count, rank, -1)
-    cc = (pairs.sum(0) * b_gram)[:, None, :, None] * np.eye(c.shape[1])[:, None]
-    cc[np.arange(rank), :, np.arange(rank)] += forces.loadings.hessian[0]
-
-    tb, ta, sum_bc = turns @ bb, turns @ ba, bc.sum(0)
-    sum_bb, coupling, columns = bb.sum(0), forces.coupling, np.arange(rank)
+    weights, b, c, _ = point
+    rank, identity, columns = len(b), np.eye(len(b)), np.arange(len(b))
+    b_gram, c_gram = b @ b.T, c @ c.T
     # Holding a norm costs what changing it would, with the other modes fixed.
-    energies = np.diag(pairs.sum(0) * b_gram * c_gram)[:, None]
-    holds = [f * np.sqrt(energies) / (np.vecdot(f, f)[:, None] + 1e-300) for f in (a.T, b, c)]
-    if 0 in held:
-        coupling = holds[0].T
-    if 1 in held:
-        sum_bb.reshape((rank,) * 4)[columns, :, columns] += holds[1][:, :, None] * holds[1][:, None]
-    if 2 in held:
-        cc[columns, :, columns] += holds[2][:, :, None] * holds[2][:, None]
-    own = np.block([[tb @ turns.T, ta], [ta.mT, aa]])
-    links = np.block([[tb, turns @ bc, 0 * ta], [ba.mT, ac, coupling[..., None] * identity]])
-    shared = np.block([[sum_bb, sum_bc], [sum_bc.T, cc.reshape(c.size, -1)]])
-    shared = np.pad(shared, (0, rank))
-    shared[-rank:, -rank:] = -identity
-    return own, links, shared
+    norms = np.sqrt(np.sum(weights**2, axis=0) * np.diag(b_gram * c_gram))[:, None]
+    holds = [norms * f / (np.vecdot(f, f)[:, None] + _TINY) for f in (weights.T, b, c)]
+    coupling = holds[0].T if 0 in held else forces.coupling
+    of_b, of_c = (
+        (mode in held) * holds[mode][:, :, None] * holds[mode][:, None] for mode in (1, 2)
+    )
+
+    size = max(1, _CHUNK_ENTRIES // rank**4)
+    for first in range(0, len(weights), size):
+        chunk = slice(first, first + size)
+        a = weights[chunk]
+        count, pairs, is_first = len(a), a[:, :, None] * a[:, None], first == 0
+        bb = (pairs * c_gram)[:, :, None, :, None] * identity[:, None]
+        bb[:, columns, :, columns] += forces.evolving.hessian[chunk].swapaxes(0, 1)
+        ba = (a[:, :, None, None] * (c_gram[:, None] * b.T)).reshape(count, -1, rank)
+        bc = pairs[:, :, None, :, None] * (b.T[:, :, None] * c[:, None, None])
+        bc = bc.reshape(count, b.size, -1)
+        aa = b_gram * c_gram + forces.weights.hessian[chunk, ..., 0] * identity
+        ac = ((a[:, None] * b_gram)[..., None] * c[:, None]).reshape(count, rank, -1)
+        tb, ta = turns @ bb.reshape(count, b.size, -1), turns @ ba
+        own = np.block([[tb @ turns.T, ta], [ta.mT, aa]])
+        links = np.block(
+            [[tb, turns @ bc, 0 * ta], [ba.mT, ac, coupling[chunk, :, None] * identity]]
+        )
+
+        bb, bc = bb.sum(0), bc.sum(0)
+        cc = (pairs.sum(0) * b_gram)[:, None, :, None] * np.eye(c.shape[1])[:, None]
+        bb[columns, :, columns] += is_first * of_b
+        cc[columns, :, columns] += is_first * (of_c + forces.loadings.hessian[0])
+        shared = np.block([[bb.reshape(b.size, -1), bc], [bc.T, cc.reshape(c.size, -1)]])
+        shared = np.pad(shared, (0, rank))
+        shared[-rank:, -rank:] -= is_first * identity
+        yield own, links, shared
 
 
 def _gradient(
@@ -181,22 +186,38 @@ def _gradient(
 
 
 class _System:
-    """The damped normal equations, with each slice's own unknowns eliminated."""
+    """The damped normal equations, with each slice's own unknowns eliminated.
 
-    def __init__(self, blocks: tuple[np.ndarray, ...], is_free: np.ndarray, damping: float) -> None:
-        own, links, shared = blocks
-        size = own.shape[-1]
-        # Marquardt's scaling. An unknown that is fixed, or has no effect, gets a scale of zero.
-        self.own_scales = _scales(own) * is_free[:size]
-        self.shared_scales = _scales(shared) * is_free[size:]
-        self.damping = damping
-        own *= self.own_scales[:, :, None] * self.own_scales[:, None]
-        links *= self.own_scales[:, :, None] * self.shared_scales
-        shared *= self.shared_scales[:, None] * self.shared_scales
-        self.inverse = np.linalg.inv(own + damping * np.eye(size))
-        self.responses = self.inverse @ links
-        schur = shared - np.tensordot(links, self.responses, ((0, 1), (0, 1)))
-        self.factors = scipy.linalg.lu_factor(schur + damping * np.eye(len(schur)), True, False)
+    Unknowns are in Marquardt's scaling. One that is fixed, or has no effect, has a scale of zero.
+    """
+
+    def __init__(
+        self,
+        blocks: Iterable[tuple[np.ndarray, ...]],
+        count: int,
+        is_free: list[np.ndarray],
+        damping: float,
+    ) -> None:
+        n_own, n_shared = map(len, is_free)
+        self.damping, self.own_scales = damping, np.empty((count, n_own))
+        self.inverse, self.responses = (np.empty((count, n_own, n)) for n in (n_own, n_shared))
+        whole, eliminated = np.zeros((2, n_shared, n_shared))
+        chunk = slice(0, 0)
+        for own, links, shared in blocks:
+            chunk = slice(chunk.stop, chunk.stop + len(own))
+            self.own_scales[chunk] = scales = _scales(own) * is_free[0]
+            links *= scales[:, :, None]
+            own = scales[:, :, None] * own * scales[:, None] + damping * np.eye(n_own)
+            self.inverse[chunk] = np.linalg.inv(own)
+            self.responses[chunk] = self.inverse[chunk] @ links
+            eliminated += links.reshape(-1, n_shared).T @ self.responses[chunk].reshape(
+                -1, n_shared
+            )
+            whole += shared
+        self.shared_scales = scales = _scales(whole) * is_free[1]
+        self.responses *= scales
+        schur = scales[:, None] * (whole - eliminated) * scales + damping * np.eye(n_shared)
+        self.factors = scipy.linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
 
     def solve(
         self, gradients: tuple[np.ndarray, np.ndarray], steps: tuple[np.ndarray, np.ndarray]
@@ -204,9 +225,11 @@ class _System:
         """The scaled steps so far, improved by the gradients where they led."""
         own = self.own_scales * gradients[0] + self.damping * steps[0]
         shared = self.shared_scales * gradients[1] + self.damping * steps[1]
-        shared -= np.tensordot(own, self.responses, 2)
-        shared = scipy.linalg.lu_solve(self.factors, shared, check_finite=False)
-        own = (self.inverse @ own[..., None])[..., 0] - self.responses @ shared
+        responses = self.responses.reshape(own.size, -1)
+        shared = scipy.linalg.lu_solve(
+            self.factors, shared - own.ravel() @ responses, check_finite=False
+        )
+        own = (self.inverse @ own[..., None])[..., 0] - (responses @ shared).reshape(own.shape)
         return steps[0] - own, steps[1] - shared
 
 
