@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays.checks import warn
+from .._arrays.linalg import is_single
 from .._inputs.options import Options
 from .._inputs.padding import find_padding
 from .._search.candidates import Candidates
 from .._search.components import ALIKE, Components
 from .._search.doubt import LEAKY, leakage, noise_energy
 from .._search.outcome import EQUALLY_GOOD, Outcome
-from .._solver.driver import Run
 from .diagnostics import ConvergenceWarning
 from .task import Task
 
@@ -34,7 +34,7 @@ _NOT_UNIQUE = "so the components are unlikely to be unique."
 
 def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> str:
     run = outcome.run
-    sentences = [_explain_stop(task, options, run, candidates)]
+    sentences = [_explain_stop(task, options, outcome, candidates)]
     if not (run.last.converged or run.stopped or options.tol == 0):
         warn(sentences[0], ConvergenceWarning)
     for sentence, is_grave in [
@@ -47,10 +47,18 @@ def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidat
     return " ".join(sentences)
 
 
-def _explain_stop(task: Task, options: Options, run: Run, candidates: Candidates) -> str:
+def _explain_stop(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> str:
+    run = outcome.run
     last, count, tol = run.last, len(run.history), options.tol
     if last.converged:
         return f"Converged after {count} iterations."
+    if outcome.is_unresolved:
+        cure = "Pass float64 data, or scale" if is_single(task.problem.like) else "Scale"
+        return (
+            f"Not converged: the fit stalled after {count} iterations, as the data's large and "
+            f"small parts differ by more than its dtype resolves. {cure} the largest slices or "
+            "columns down."
+        )
     if run.stopped:
         return f"Stopped by the callback after {count} iterations."
     if tol == 0:

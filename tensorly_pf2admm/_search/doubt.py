@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._arrays.linalg import SOLVABLE, eps
 from .._solver.problem import Problem
 from .components import Components
 from .low_rank import LowRank
@@ -30,6 +31,13 @@ def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> 
         is_soft = mode.ridge is not None or not all(term.traits.hard for term in mode.terms)
         taken += length * rank * (1 if is_soft else _HELD_SHARE * bool(mode.terms))
     return squared_error <= low_rank.squared_error + taken * low_rank.noise
+
+
+def lacks_digits(problem: Problem, low_rank: LowRank, squared_error: float) -> bool:
+    """Whether a fit far from its bound may have stalled on the rounding of its Gram matrices."""
+    is_lost = low_rank.weakest < SOLVABLE * eps(problem.like) * low_rank.squared_norm
+    is_real = low_rank.weakest > _CLEAR * noise_energy(problem, low_rank)
+    return is_lost and is_real and not is_near_bound(problem, low_rank, squared_error)
 
 
 def leakage(problem: Problem, low_rank: LowRank, components: Components) -> np.ndarray:

@@ -13,6 +13,7 @@ from .._solver.driver import Run
 from .._solver.problem import Problem
 from .._solver.result import solution
 from .._solver.state import State
+from .doubt import lacks_digits
 from .search import Search
 
 EQUALLY_GOOD = 1e-2
@@ -25,6 +26,8 @@ class Outcome(NamedTuple):
     objectives: list[float]
     agreement: float | None
     """The least congruence of a component with its match in a start that is about as good."""
+    is_unresolved: bool
+    """Whether it passed the stopping test, but with too few digits for that to count."""
 
 
 def best_of(search: Search, states: Iterable[State]) -> Outcome:
@@ -41,11 +44,18 @@ def best_of(search: Search, states: Iterable[State]) -> Outcome:
         if run.stopped:
             break
     assert best is not None
+    low_rank = search.candidates.low_rank
+    squared_error = best.last.error**2 * low_rank.squared_norm
+    is_unresolved = bool(best.last.converged) and lacks_digits(
+        search.problem, low_rank, squared_error
+    )
+    if is_unresolved:
+        best.history[-1] = best.last._replace(converged=0.0)
     limit = (1 + EQUALLY_GOOD) * best_key[1]
     others = [each for each in search.finishes if each is not winner and each.standing <= limit]
     matches = [winner.components.matched(other.components)[1] for other in others]
     agreement = float(np.abs(matches).min()) if matches else None
-    return Outcome(best, objectives, agreement)
+    return Outcome(best, objectives, agreement, is_unresolved)
 
 
 def _measure_afresh(problem: Problem, run: Run) -> bool:

@@ -97,3 +97,11 @@ def test_broad_smooth_curves_converge(rng):
 def test_strong_total_variation_does_not_cycle(seed):
     slices = pf.simulate(3, 0.4, shape=(8, 40, 10), random_state=seed)[0]
     assert fit(slices, 3, {0: NN, 1: pf.TotalVariation(10 * seed)}, init="svd")[1].n_iter < 600
+
+
+def test_single_precision_does_not_pass_a_stall_for_convergence():
+    slices, _, limit = uneven(2, 0, 3e4)
+    with pytest.warns(pf.ConvergenceWarning, match="Pass float64"):
+        diagnostics = fit([x.astype("float32") for x in slices], 3, NN, init="svd")[1]
+    assert diagnostics.objective > limit
+    assert not diagnostics.converged

@@ -19,6 +19,8 @@ _PERIOD = 16
 """Steps between corrections while they pay: enough for the duals to catch up with the last."""
 _REMAINING = 100
 """How many times `tol` a converged fit may still gain by a correction."""
+_ROUNDINGS = 4
+"""Likewise, how many times the objective's rounding error."""
 _UNSETTLED = 1e-2
 """While the gaps cost this share of the objective, the duals are no guide for a correction."""
 _BRISK = 0.25
@@ -78,8 +80,10 @@ def corrected(problem: Problem, state: State) -> tuple[State, float]:
 def _stakes(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     """The objective, and the least gain that counts."""
     objective = state.measures.objective
-    least = tl.maximum(problem.settings.tol * objective, resolution(problem, objective))
-    return objective, tl.where(objective > exact_objective(problem), _REMAINING * least, math.inf)
+    least = tl.maximum(
+        _REMAINING * problem.settings.tol * objective, _ROUNDINGS * resolution(problem, objective)
+    )
+    return objective, tl.where(objective > exact_objective(problem), least, math.inf)
 
 
 @compiled
