@@ -49,6 +49,8 @@ def fit(data: Arranged, options: Options) -> Fit:
     with np.errstate(all="ignore"), numerical_context():
         if isinstance(init, str):
             task = Task.build(data, options)
+            # The paper's random start, like a given model, is made of the slices' own rows.
+            task = task if init == "random" else task.compressed()
             candidates = Candidates(task.problem, options.rng)
             return _run(task, options, candidates, candidates.starts(init))
         is_complete = fits_slices(init, lengths, data.n_columns, options.rank, options.fixed_modes)

@@ -16,7 +16,7 @@ from .._inputs.entries import load
 from .._inputs.init import HostModel, with_virtual_rows
 from .._inputs.options import Options
 from .._inputs.padding import Padding, find_padding, seen_rows
-from .._slices import MaskedSlices
+from .._slices import CompressedSlices, DenseSlices, MaskedSlices, is_worth_compressing
 from .._solver.acceleration.correction import is_affordable
 from .._solver.aoadmm.stopping import SMALLEST_GAP
 from .._solver.initialisation import Factors
@@ -93,6 +93,19 @@ class Task:
         problem = Problem(slices, modes, settings, like, rank, fixed_blueprint, corrects)
         return cls(problem, applied, added_balls, unit, feasibility_tol, seen_rows(slices))
 
+    def compressed(self) -> Task:
+        """The task on each slice's QR triangle, if that pays and no constraint sees the rows."""
+        problem, data = self.problem, self.problem.data
+        first, second, third = problem.modes
+        if second.terms or not is_worth_compressing(data, problem.rank):
+            return self
+        assert isinstance(data, DenseSlices)
+        data = CompressedSlices.of(data, problem.like)
+        modes = first, dataclasses.replace(second, layout=data.layout), third
+        return dataclasses.replace(
+            self, problem=dataclasses.replace(problem, data=data, modes=modes)
+        )
+
     def with_ridge_on_mode_0(self, strengths: np.ndarray) -> Task:
         first, *others = self.problem.modes
         first = dataclasses.replace(first, ridge=place(strengths, self.problem.like))
@@ -126,7 +139,7 @@ class Task:
 
     def per_slice(self, matrices: Stack) -> list[Tensor]:
         """Padded matrices as a list, with the caller's rows."""
-        parts = self.problem.data.layout.unpack(matrices)
+        parts = self.problem.data.unpack(matrices)
         if self.padding is None:
             return parts
         return [

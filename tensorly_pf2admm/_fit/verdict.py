@@ -81,7 +81,7 @@ def _explain_stop(task: Task, options: Options, outcome: Outcome, candidates: Ca
 
 def _why_slow(task: Task, candidates: Candidates) -> str:
     problem, low_rank = task.problem, candidates.low_rank
-    missing = 1 - low_rank.n_observed / (sum(problem.data.layout.lengths) * problem.data.n_columns)
+    missing = 1 - low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
     if missing > _MANY_GAPS:
         return (
             f" {missing:.0%} of the entries are missing, and the fit is slow where little is "

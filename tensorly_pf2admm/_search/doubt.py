@@ -25,8 +25,11 @@ def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> 
     Each degree of freedom that the constraints take from the low-rank model adds one variance.
     """
     data, rank = problem.data, problem.rank
-    lengths = len(data.layout.lengths), sum(data.layout.lengths), data.n_columns
+    lengths = len(data.layout.lengths), data.n_rows, data.n_columns
     taken = _MARGIN * lengths[0] * rank * (rank - 1) / 2
+    # Noise also lengthens the columns of each B_i, by a share that differs from slice to slice.
+    lengthening = data.n_rows * low_rank.noise / max(low_rank.weakest, data.n_rows * low_rank.noise)
+    taken += data.n_rows * rank * lengthening / 4
     for mode, length in zip(problem.modes, lengths, strict=True):
         is_soft = mode.ridge is not None or not all(term.traits.hard for term in mode.terms)
         taken += length * rank * (1 if is_soft else _HELD_SHARE * bool(mode.terms))
@@ -57,7 +60,7 @@ def leakage(problem: Problem, low_rank: LowRank, components: Components) -> np.n
 def noise_energy(problem: Problem, low_rank: LowRank) -> float:
     """The squared norm of a component that fits only noise."""
     data = problem.data
-    return low_rank.noise * (np.sqrt(sum(data.layout.lengths)) + np.sqrt(data.n_columns)) ** 2
+    return low_rank.noise * (np.sqrt(data.n_rows) + np.sqrt(data.n_columns)) ** 2
 
 
 def hides_a_column(problem: Problem, components: Components) -> bool:

@@ -44,7 +44,7 @@ def best_low_rank(problem: Problem) -> LowRank:
     parts = [place(part[None], problem.like) for part in (start.T, np.eye(rank, size))]
     directions, *numbers = _fit(data, *parts)
     error, n_observed, squared_norm, weakest = read(numbers)
-    n_free = n_observed - rank * (sum(data.layout.lengths) + data.n_columns - rank)
+    n_free = n_observed - rank * (data.n_rows + data.n_columns - rank)
     noise = max(error, squared_norm * eps(problem.like) ** 2) / max(n_free, 1)
     return LowRank(directions, error, noise, n_observed, squared_norm, weakest)
 
@@ -66,7 +66,7 @@ def _fit(data: Slices, directions: Tensor, leading: Tensor) -> tuple[Tensor, ...
         least = SOLVABLE * eps(error) * squared_norms(loadings)[0] + tiny(error)
         scores = data.best_scores(loadings, least + error / n_observed)
         scores = scores.scaled(1 / _deviations(data, scores))
-        loadings = data.best_loadings(scores, SOLVABLE * eps(error) * sum(data.layout.lengths))
+        loadings = data.best_loadings(scores, SOLVABLE * eps(error) * data.n_rows)
         return loadings, tl.sum(data.squared_errors(Product(scores, loadings)))
 
     if directions.shape[1] < data.n_columns:
@@ -81,7 +81,7 @@ def _fit(data: Slices, directions: Tensor, leading: Tensor) -> tuple[Tensor, ...
         # So far, the gaps were zeros.
         loadings, error = _until_settled(regression_step, loadings, error)
     directions, coordinates = qr(loadings)
-    weakest = coordinates[0, -1, -1] ** 2 * sum(data.layout.lengths)
+    weakest = coordinates[0, -1, -1] ** 2 * data.n_rows
     return directions, error, n_observed, data.squared_norm, weakest
 
 
@@ -108,4 +108,4 @@ def _principal_axes(scores: Stack) -> tuple[Tensor, Tensor]:
 def _deviations(data: Slices, scores: Stack) -> Tensor:
     energies = total(scores.per_matrix(squared_norms))[None]
     least = eps(energies) ** 2 * tl.max(energies) + tiny(energies)
-    return tl.sqrt(at_least(energies, least) / sum(data.layout.lengths))
+    return tl.sqrt(at_least(energies, least) / data.n_rows)

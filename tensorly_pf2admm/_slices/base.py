@@ -33,6 +33,15 @@ class Slices:
     has_gaps: ClassVar[bool] = False
     """Whether entries are missing."""
 
+    @property
+    def n_rows(self) -> int:
+        """Of all the caller's slices together."""
+        return sum(self.layout.lengths)
+
+    def unpack(self, matrices: Stack) -> list[Tensor]:
+        """Padded matrices ``(rows, rank)`` as a list, with the caller's order and rows."""
+        return self.layout.unpack(matrices)
+
     def times(self, loadings: Tensor) -> Stack:
         """``X_i C`` for every slice."""
         raise NotImplementedError
@@ -60,7 +69,7 @@ class Slices:
         return solve(grams + eye(grams) * ridge, self.transposed_times(scores))
 
     def n_observed(self) -> Tensor:
-        return 0 * self.squared_norm + float(sum(self.layout.lengths) * self.n_columns)
+        return 0 * self.squared_norm + float(self.n_rows * self.n_columns)
 
     def squared_errors(self, model: Product) -> Tensor:
         """The squared error of each slice, in bucket order."""

@@ -1,0 +1,50 @@
+"""A fit on the slices' QR triangles is a fit of the slices."""
+
+import numpy as np
+import pytest
+
+import tensorly_pf2admm as pf
+from tensorly_pf2admm._search import search
+from tensorly_pf2admm._slices import CompressedSlices, compressed
+
+from ..helpers import assert_same_model, assert_valid, fit, make_data, squared_error, tensor
+
+# The long slice has a bucket of its own, which takes it out of order.
+SLICES = make_data((30, 700, 34, 31), columns=8, noise=0.2)[0]
+
+
+@pytest.fixture
+def compressions(monkeypatch):
+    calls, compress = [], CompressedSlices.of
+    monkeypatch.setattr(CompressedSlices, "of", lambda *args: calls.append(1) or compress(*args))
+    return calls
+
+
+def test_the_objective_is_that_on_the_slices_themselves(backend, compressions):
+    slices = [x * (np.arange(8) != 3) for x in SLICES]
+    model, diagnostics = fit([tensor(x) for x in slices], init="svd", tol=0, n_iter_max=5)
+    assert compressions
+    assert_valid(model)
+    assert diagnostics.objective == pytest.approx(squared_error(slices, model))
+    assert [len(b) for b in diagnostics.evolving_factors] == [30, 700, 34, 31]
+
+
+def test_the_model_and_the_bound_are_those_without_compression(compressions, monkeypatch):
+    constraints = {0: "non_negative", 1: pf.Ridge(0.01), 2: "non_negative"}
+    model, diagnostics = fit(SLICES, 2, constraints)
+    monkeypatch.setattr(compressed, "_TALL", np.inf)
+    expected, plain = fit(SLICES, 2, constraints)
+    assert len(compressions) == 1
+    assert_same_model(model, expected, 1e-4)
+    assert diagnostics.error_bound == pytest.approx(plain.error_bound)
+
+
+def test_a_constraint_on_the_rows_keeps_them(compressions):
+    fit(SLICES, 2, {1: "non_negative"}, tol=0, n_iter_max=2)
+    assert not compressions
+
+
+def test_tall_noisy_slices_are_no_cause_for_doubt(monkeypatch):
+    monkeypatch.setattr(search.Candidates, "shaken", None)
+    slices, truth = pf.simulate(1, shape=(12, 2000, 12), random_state=0)
+    assert pf.factor_match_score(truth, fit(slices, 3, {0: "non_negative"})[0]) > 0.85
