@@ -141,6 +141,8 @@ def cross_validate(
         # One warning for all the fits follows, and a model that is zero simply scores badly.
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "Every component is zero")
+        # Doubt about the components is no doubt about the predictions.
+        warnings.filterwarnings("ignore", ".*(rows that are missing whole|so weak beside)")
         for i, j, k in np.ndindex(*errors.shape):
             seen, held_out = [(s != k) & (s != _MISSING) for s in splits], [s == k for s in splits]
             model, diagnostics = parafac2_aoadmm(

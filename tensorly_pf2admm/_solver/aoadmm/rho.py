@@ -8,7 +8,6 @@ import tensorly as tl
 
 from ..._arrays.linalg import (
     SOLVABLE,
-    at_least,
     at_most,
     diagonal,
     eps,
@@ -45,6 +44,8 @@ _STAYING_SHARE = 0.75
 """How much of a gap must be left after a window for it to count as staying."""
 _DOMINANCE = 10
 """How many times one quantity must exceed another to outweigh it."""
+_LEAST_BOOST = 2.0**-8
+"""While a mode is feasible, rho may fall below the curvature, as it only slows the model."""
 _BOOST_DIGITS = 2 / 3
 """The share of the dtype's digits by which rho may exceed the curvature."""
 
@@ -133,7 +134,8 @@ def _reviewed(schedule: RhoSchedule, problem: Problem, merit: Tensor, costs: Ten
     at_stake = tl.minimum(at_stake, tl.abs(merit) / _DOMINANCE)
     stalled = stayed & (gain < at_stake)
     is_moving = (gain > _DOMINANCE * at_stake) & (gain < math.inf) & (schedule.age >= _WINDOW)
-    lowered = tl.where(is_moving, at_least(boost / 2, 1), boost)
+    least = tl.where(too_wide > 0, tl.zeros_like(boost) + 1, _LEAST_BOOST)
+    lowered = tl.where(is_moving, tl.minimum(boost, tl.maximum(boost / 2, least)), boost)
     return RhoSchedule(
         boost=tl.where(stalled, at_most(2 * boost, eps(boost) ** -_BOOST_DIGITS), lowered),
         paused=tl.any(stalled),
