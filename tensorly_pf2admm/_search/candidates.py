@@ -21,6 +21,8 @@ from .even_core import EvenCore
 from .guesses import from_loadings, from_residual, random_guess, regressed
 from .low_rank import LowRank, best_low_rank
 
+_ROUGHLY = 1e-2
+"""The share of the error to which a start is corrected. Its duals are not known yet."""
 _SHAKE = 0.2
 """How far a shaken column moves, relative to its norm."""
 
@@ -106,7 +108,8 @@ class Candidates:
         numbers = [place(each, problem.like) for each in (sides, self.low_rank.squared_error)]
         state = self._state(from_loadings(problem, loadings, blueprint, *numbers))
         # A step would first force the constraints, which costs dearly where the data is strong.
-        return corrected(problem, state)[0] if problem.corrects else state
+        least_gain = _ROUGHLY * self.low_rank.squared_error
+        return corrected(problem, state, least_gain)[0] if problem.corrects else state
 
     def _state(self, guess: Factors) -> State:
         if self.given is not None:

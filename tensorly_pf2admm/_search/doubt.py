@@ -13,6 +13,8 @@ _MARGIN = 2
 """On the degrees of freedom that PARAFAC2 takes away, which are few and so vary most."""
 _HELD_SHARE = 0.5
 """Of a mode's entries. Noise pushes about half of those at a bound against it."""
+_PENALISED_SHARE = 1.5
+"""A penalty may take them all, and at a sensible strength adds a bias of less than that."""
 _CLEAR = 10
 """How many times the energy of noise a component must have to be surely real."""
 LEAKY = 0.15
@@ -32,7 +34,7 @@ def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> 
     taken += data.n_rows * rank * lengthening / 4
     for mode, length in zip(problem.modes, lengths, strict=True):
         is_soft = mode.ridge is not None or not all(term.traits.hard for term in mode.terms)
-        taken += length * rank * (1 if is_soft else _HELD_SHARE * bool(mode.terms))
+        taken += length * rank * (_PENALISED_SHARE if is_soft else _HELD_SHARE * bool(mode.terms))
     return squared_error <= low_rank.squared_error + taken * low_rank.noise
 
 

@@ -69,10 +69,10 @@ class Corrector:
         return (better, last) if pays else None
 
 
-def corrected(problem: Problem, state: State) -> tuple[State, float]:
+def corrected(problem: Problem, state: State, least_gain: float = 0) -> tuple[State, float]:
     """The state after a correction, and its gain, which is 0 if it would be negligible."""
     objective, negligible = read(_stakes(problem, state))
-    model, gain = correct(problem, state.model, objective, negligible)
+    model, gain = correct(problem, state.model, objective, max(negligible, least_gain))
     return (_restarted(state, model), gain) if gain else (state, 0)
 
 
