@@ -148,7 +148,9 @@ def test_only_verbose_prints(capsys):
     fit(make_data()[0])
     assert capsys.readouterr() == ("", "")
     fit(make_data()[0], verbose=True)
-    assert "100%" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "100%" in shown
+    assert "2000" not in shown
 
 
 @pytest.mark.parametrize("normalize_factors", [False, True])

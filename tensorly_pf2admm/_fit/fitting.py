@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable
@@ -90,10 +91,11 @@ def _for_new_slices(model: HostModel, task: Task) -> HostModel:
 
 
 def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[State]) -> Fit:
-    total = options.n_init * options.n_iter_max
-    with progress_bar(options.verbose, total, "PARAFAC2") as bar:
+    # Nobody knows how many steps a fit will take, so the bar promises no end.
+    with progress_bar(options.verbose, None, "PARAFAC2") as bar:
         every = 1 if options.callback else _BAR_EVERY if options.verbose else options.n_iter_max
-        watcher = Watcher(lambda start, run: _show(task, options, bar, start, run), every)
+        look = functools.partial(_show, task, options, bar)
+        watcher = Watcher(look, every, functools.partial(_tick, bar, "a rival start"))
         states = itertools.chain(first, iter(candidates.at_random, None))
         search = Search(candidates, options.n_iter_max, watcher, explores=options.init == "auto")
         outcome = best_of(search, itertools.islice(states, options.n_init))
@@ -126,19 +128,25 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
     return Fit(task.decomposition(result), diagnostics, task, outcome, found)
 
 
+def _tick(bar: Any, name: str, run: Run) -> None:
+    if bar is not None:
+        status = f"{name}, error {run.last.error:.4g}, gap {run.last.gap:.1e}"
+        bar.set_postfix_str(status, refresh=False)
+        bar.update(run.n_latest)
+
+
 def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
     """Update the bar and call the callback. True stops the fit."""
     last, state = run.last, run.state
-    if bar is not None:
-        status = f"start {start + 1}/{options.n_init}, error {last.error:.4g}, gap {last.gap:.1e}"
-        bar.set_postfix_str(status, refresh=False)
-        bar.update(start * options.n_iter_max + len(run.history) - bar.n)
+    _tick(bar, f"start {start + 1}/{options.n_init}", run)
     if options.callback is None:
         return False
 
     def build() -> Parafac2Tensor:
-        result = solution(task.problem, _ordered(task, options, state))
-        return task.decomposition(task.in_user_terms(result, options.normalize_factors))
+        # The caller may keep the progress, and ask for its model after the fit.
+        with numerical_context():
+            result = solution(task.problem, _ordered(task, options, state))
+            return task.decomposition(task.in_user_terms(result, options.normalize_factors))
 
     objective = last.objective * task.unit * task.unit
     progress = Progress(start, len(run.history), last.error, objective, last.gap, build)

@@ -8,7 +8,7 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool, total: int, description: str) -> Iterator[Any]:
+def progress_bar(wanted: bool, total: int | None, description: str) -> Iterator[Any]:
     """A tqdm bar, or None if none is wanted."""
     if not wanted:
         yield None

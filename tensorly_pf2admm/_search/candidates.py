@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -33,31 +32,26 @@ class Candidates:
     rng: np.random.RandomState
     given: Factors | None = None
     """The source of the fixed modes."""
+    _n_fresh: int = 0
+    _n_batches: int = 0
+    _core_fits: list[tuple[np.ndarray, np.ndarray, bool]] = dataclasses.field(default_factory=list)
 
     @functools.cached_property
     def low_rank(self) -> LowRank:
         return best_low_rank(self.problem)
 
-    @functools.cached_property
-    def fresh(self) -> Iterator[State]:
-        """An endless series of starts that owe nothing to each other, the likeliest first."""
-        return self._fresh()
-
-    def _fresh(self) -> Iterator[State]:
-        from_core = self.from_even_core()
-        yield next(from_core)
-        yield self.from_svd()
-        while True:
-            yield self.at_random()
-            yield next(from_core)
-
     def starts(self, init: str) -> Iterator[State]:
         """An endless series of starts, of which the first is what `init` asks for."""
-        if init == "auto":
-            yield from self.fresh
         if init == "svd":
             yield self.from_svd()
-        yield from iter(self.at_random, None)
+        yield from iter(self.fresh if init == "auto" else self.at_random, None)
+
+    def fresh(self) -> State:
+        """The next of a series of starts that owe nothing to each other, the likeliest first."""
+        number, self._n_fresh = self._n_fresh, self._n_fresh + 1
+        if number == 1:
+            return self.from_svd()
+        return self.from_even_core() if number == 0 or number % 2 else self.at_random()
 
     def at_random(self) -> State:
         return self._state(random_guess(self.problem, self.rng))
@@ -73,13 +67,16 @@ class Candidates:
         loadings, blueprint = np.where(is_spare, spare, directions), np.eye(self.problem.rank)
         return self._from_loadings(self._placed(loadings), self._placed(blueprint), 0)
 
-    def from_even_core(self) -> Iterator[State]:
-        """An endless series: the better half of each batch of starts on the core, best first."""
-        for signed in itertools.cycle([False, not self.problem.modes[0].is_non_negative]):
+    def from_even_core(self) -> State:
+        """The next of the better half of each batch of starts on the core."""
+        if not self._core_fits:
+            signed = self._n_batches % 2 == 1 and not self.problem.modes[0].is_non_negative
             fits = self._core.fits(self.rng, signed)
-            for loadings, blueprint in fits[: len(fits) // 2]:
-                loadings = unit_rows(loadings @ self._host_directions)
-                yield self._from_loadings(self._placed(loadings), self._placed(blueprint), signed)
+            self._core_fits = [(*fit, signed) for fit in fits[: len(fits) // 2]]
+            self._n_batches += 1
+        loadings, blueprint, signed = self._core_fits.pop(0)
+        loadings = unit_rows(loadings @ self._host_directions)
+        return self._from_loadings(self._placed(loadings), self._placed(blueprint), signed)
 
     def near(self, factors: Factors, replaced: Sequence[int] = ()) -> State:
         """These loadings, with some taken from the residual, and every slice fitted afresh.

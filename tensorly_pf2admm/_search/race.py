@@ -23,7 +23,7 @@ def race(
     run: Run,
     to_beat: float,
     n_iter_max: int,
-    watch: Callable[[Run], bool] | None = None,
+    watch: Callable[[Run], bool | None] | None = None,
     every: int = _LAP,
 ) -> Run:
     """Advance a run until, at its pace, it would not improve on `to_beat` or on itself."""

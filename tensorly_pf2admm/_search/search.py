@@ -38,6 +38,8 @@ class Watcher(NamedTuple):
 
     look: Callable[[int, Run], bool]
     every: int
+    look_at_rival: Callable[[Run], None] | None = None
+    """The same for the trials between a start's steps, after each lap. It cannot stop them."""
 
 
 class Finish(NamedTuple):
@@ -92,7 +94,8 @@ class Search:
 
     def _duel(self, run: Run, rival: State) -> Model:
         """Return the loser's model."""
-        trial = race(self.problem, Run(rival), standing(run), min(_LONGEST_TRIAL, self.n_iter_max))
+        longest = min(_LONGEST_TRIAL, self.n_iter_max)
+        trial = race(self.problem, Run(rival), standing(run), longest, self.watcher.look_at_rival)
         loser = run if standing(trial) < (1 - WORTHWHILE) * standing(run) else trial
         self._note(loser)
         model = loser.state.model
@@ -115,7 +118,7 @@ class Search:
         singles = itertools.cycle(zip(candidates.rng.permutation(rank)))
         kinds: Iterator[Callable[[Factors], State]] = itertools.cycle(
             [
-                lambda _: next(candidates.fresh),
+                lambda _: candidates.fresh(),
                 lambda factors: candidates.near(factors, next(singles)),
                 candidates.shaken,
             ]

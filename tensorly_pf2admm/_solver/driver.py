@@ -33,6 +33,8 @@ class Run:
     """The state's plan on the host, once a step has brought it there."""
     inherited: Measures | None = None
     """The measures of a state that came from elsewhere, until a step is on record."""
+    n_latest: int = 0
+    """How many steps came since the watcher last looked."""
     corrector: Corrector = dataclasses.field(default_factory=Corrector)
 
     @property
@@ -68,7 +70,7 @@ def advance(
     problem: Problem,
     run: Run,
     n_iter_max: int,
-    watch: Callable[[Run], bool] | None = None,
+    watch: Callable[[Run], bool | None] | None = None,
     every: int = _BLOCK,
 ) -> Run:
     """Step until the run is over or has `n_iter_max` steps, watching it every so many."""
@@ -78,7 +80,9 @@ def advance(
             if run.corrector.wait <= 0 and run.inherited is None:
                 _correct(problem, run)
             count = min(count, max(run.corrector.wait, 1))
+        before = len(run.history)
         (_run_compiled if compiles() else _run_eagerly)(problem, run, count)
+        run.n_latest = len(run.history) - before
         # A run that a correction still improves has only stalled.
         if problem.corrects and run.last.converged:
             _correct(problem, run)
