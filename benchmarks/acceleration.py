@@ -1,7 +1,7 @@
 """Our momentum beside Anderson acceleration, a line search and no extrapolation at all.
 
-Each takes the place of `extrapolate` in the same step, under the same safeguard. Steps are counted
-rather than timed, which flatters Anderson acceleration.
+Each takes the place of `extrapolate` in the same step, under the same safeguard, and without the
+corrections. Steps are counted rather than timed, which flatters Anderson acceleration.
 """
 
 import warnings
@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._arrays.layout import Stack
+from tensorly_pf2admm._fit import task
 from tensorly_pf2admm._solver import step
 from tensorly_pf2admm._solver.acceleration import momentum
 
@@ -104,11 +105,14 @@ METHODS = {
 }
 
 
-def steps(problem, method):
+def steps(problem, method, corrects=False):
     """The median number of iterations from the paper's random start."""
     counts = []
     for seed in SEEDS:
-        with mock.patch.object(step, "extrapolate", method()):
+        with (
+            mock.patch.object(step, "extrapolate", method()),
+            mock.patch.object(task, "is_affordable", lambda *_: corrects),
+        ):
             counts.append(problem.fit(init="random", n_iter_max=1000, random_state=seed)[1].n_iter)
     return int(np.median(counts))
 
@@ -120,7 +124,9 @@ def main():
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
     with threadpool_limits(1):
         rows = [
-            {"problem": problem.name} | {name: steps(problem, METHODS[name]) for name in METHODS}
+            {"problem": problem.name}
+            | {name: steps(problem, METHODS[name]) for name in METHODS}
+            | {"momentum and corrections": steps(problem, METHODS["momentum"], corrects=True)}
             for problem in tqdm(problems)
         ]
     reporting.table(rows, args.out, "acceleration")

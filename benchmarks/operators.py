@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import scipy.optimize
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -26,6 +27,11 @@ def noisy_peaks(length, count):
     return np.exp(-((offsets / 0.1) ** 2)) + 0.1 * rng.standard_normal(offsets.shape)
 
 
+def by_scipy(matrix):
+    """The yardstick: a compiled isotonic regression, column by column."""
+    return [scipy.optimize.isotonic_regression(column) for column in matrix.T]
+
+
 def main():
     args = reporting.parser(__doc__).parse_args()
     rows = []
@@ -33,11 +39,12 @@ def main():
     for constraint in tqdm(CONSTRAINTS):
         for count in (3, 30):
             calls = [functools.partial(constraint.prox, noisy_peaks(n, count), 1) for n in LENGTHS]
+            calls.append(functools.partial(by_scipy, noisy_peaks(LENGTHS[-1], count)))
             with threadpool_limits(1):
-                times = 1e3 * np.array(reporting.fastest(calls, 7))
+                *times, yardstick = 1e3 * np.array(reporting.fastest(calls, 7))
             row = {"operator": repr(constraint), "columns": count}
             row |= {f"{n} rows, ms": time for n, time in zip(LENGTHS, times, strict=True)}
-            rows.append(row | {"worst growth": max(times[1:] / times[:-1])})
+            rows.append(row | {"the longest, over SciPy": times[-1] / yardstick})
         axis.loglog(LENGTHS, times, "o-", label=repr(constraint))
     reporting.table(rows, args.out, "operators")
     axis.set(xlabel="Rows", ylabel="Milliseconds for 30 columns")
