@@ -111,7 +111,7 @@ def steps(problem, method, corrects=False):
     for seed in SEEDS:
         with (
             mock.patch.object(step, "extrapolate", method()),
-            mock.patch.object(task, "is_affordable", lambda *_: corrects),
+            mock.patch.object(task, "is_affordable", return_value=corrects),
         ):
             counts.append(problem.fit(init="random", n_iter_max=1000, random_state=seed)[1].n_iter)
     return int(np.median(counts))
