@@ -1,7 +1,8 @@
 """What users pickled with a release must open, whole, in every later one.
 
 `stored/format_1.pickle` holds constraints, an estimator fitted to `SLICES` and a cross-validation,
-as the first release wrote them. Never write it again.
+as the first release wrote them. `stored/format_2.pickle` holds an estimator whose diagnostics have
+`error_bound` and `agreement`. Never write either again.
 """
 
 import pickle
@@ -29,3 +30,10 @@ def test_format_1_opens():
     assert estimator.diagnostics_.error_bound is estimator.diagnostics_.agreement is None
     assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)
     assert validation.best_rank == validation.ranks[np.argmin(validation.mean)]
+
+
+def test_format_2_opens():
+    estimator = pickle.loads((Path(__file__).parent / "stored/format_2.pickle").read_bytes())
+    assert 0 < estimator.diagnostics_.error_bound < estimator.errors_[-1]
+    assert estimator.diagnostics_.agreement > 0.99
+    assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)

@@ -154,7 +154,7 @@ def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
         yield (
             f"{np.count_nonzero(lost)} of {len(lost)} slices have rows that are missing whole. "
             f"Each such row is free to make up for a wrong C, {_NOT_UNIQUE} Interpolate those "
-            "rows from their neighbours, or put Smooth on mode 1.",
+            "rows from their neighbours.",
             True,
         )
 

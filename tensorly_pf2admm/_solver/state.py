@@ -15,7 +15,7 @@ class Factor(NamedTuple):
     value: Stack
     """What the other modes see, and the user gets. In mode 1 it is ``P_i B``."""
     copies: tuple[Stack, ...]
-    """Each split's auxiliary variable, the paper's Z and Y. Empty if nothing is split."""
+    """Each split's auxiliary variable, the paper's Z. Empty if nothing is split."""
     duals: tuple[Stack, ...]
     """Each split's scaled dual variable."""
     rho: Tensor
