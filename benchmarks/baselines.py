@@ -9,7 +9,7 @@ from tensorly.decomposition import parafac2
 from .problems import factors_of
 
 
-def _filled(problem):
+def filled(problem):
     slices = [np.nan_to_num(matrix) for matrix in problem.slices]
     mask = [~np.isnan(matrix) for matrix in problem.slices]
     return slices, None if all(seen.all() for seen in mask) else mask
@@ -17,7 +17,7 @@ def _filled(problem):
 
 def matcouply_fit(problem):
     """MatCoupLy with its defaults, and its own diagnostics."""
-    slices, mask = _filled(problem)
+    slices, mask = filled(problem)
     # It minimises half the squared error, and its total variation prox doubles the strength.
     options = {"l2_penalty": [problem.ridge, 0, problem.ridge]}
     if problem.smooth:
@@ -39,7 +39,7 @@ def matcouply_fit(problem):
 
 def als(problem, seed=0, **options):
     """TensorLy's alternating least squares, unconstrained unless options say otherwise."""
-    slices, mask = _filled(problem)
+    slices, mask = filled(problem)
     return factors_of(parafac2(slices, problem.rank, random_state=seed, mask=mask, **options))
 
 

@@ -13,6 +13,7 @@ from tqdm import tqdm
 import tensorly_pf2admm as pf
 
 from . import reporting
+from .baselines import filled
 from .problems import factors_of
 from .uneven import CONSTRAINTS, KINDS, Window, window
 
@@ -31,11 +32,6 @@ def ours(problem, seed, **options):
     return factors_of(model), diagnostics.converged
 
 
-def _filled(problem):
-    mask = [~np.isnan(x) for x in problem.slices]
-    return [np.nan_to_num(x) for x in problem.slices], None if all(map(np.all, mask)) else mask
-
-
 def _non_negative_modes(problem):
     return [
         m for m, c in problem.constraints.items() if "non_negative" in np.atleast_1d(c).tolist()
@@ -44,7 +40,7 @@ def _non_negative_modes(problem):
 
 def by_matcouply(problem, seed):
     """With the hard constraints, and its defaults."""
-    slices, mask = _filled(problem)
+    slices, mask = filled(problem)
     (_, factors), diagnostics = matcouply.decomposition.parafac2_aoadmm(
         slices,
         problem.rank,
@@ -59,7 +55,7 @@ def by_matcouply(problem, seed):
 
 def by_tensorly(problem, seed):
     """It cannot constrain mode 1, so its problem is easier. It never says that it failed."""
-    slices, mask = _filled(problem)
+    slices, mask = filled(problem)
     modes = [mode for mode in _non_negative_modes(problem) if mode != 1]
     model = parafac2(slices, problem.rank, nn_modes=modes, mask=mask, random_state=seed)
     return factors_of(model), True

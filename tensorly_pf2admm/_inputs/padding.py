@@ -20,9 +20,10 @@ class Padding(NamedTuple):
     lengths: list[int]
 
     def trimmed(self, data: Arranged, slices: MaskedSlices, rank: int) -> Arranged:
+        assert data.values is not None
         values, observed = (
             data.layout.ordered([to_host(block) for block in stack.blocks])
-            for stack in (data.values or slices.values, slices.observed)
+            for stack in (data.values, slices.observed)
         )
         matrices = [
             np.where(seen[rows], matrix[rows], np.nan)

@@ -41,10 +41,11 @@ class Candidates:
         return best_low_rank(self.problem)
 
     def starts(self, init: str) -> Iterator[State]:
-        """An endless series of starts, of which the first is what `init` asks for."""
+        """The starts that `init` asks for, before any random ones."""
         if init == "svd":
             yield self.from_svd()
-        yield from iter(self.fresh if init == "auto" else self.at_random, None)
+        if init == "auto":
+            yield from iter(self.fresh, None)
 
     def fresh(self) -> State:
         """The next of a series of starts that owe nothing to each other, the likeliest first."""

@@ -131,13 +131,15 @@ class Search:
                 n_failures, record = 0, standing(run)
 
     def _is_in_doubt(self, run: Run) -> bool:
-        (exact,) = read([compiled(exact_objective)(self.problem)])
-        squared_error = run.current.error**2 * self.candidates.low_rank.squared_norm - exact
-        is_near = is_near_bound(self.problem, self.candidates.low_rank, squared_error)
-        is_leaky = (
-            leakage(self.problem, self.candidates.low_rank, self._components(run)).max() > LEAKY
-        )
-        return is_leaky or not (is_near and standing(run) < math.inf)
+        low_rank = self.candidates.low_rank
+        squared_error = run.current.error**2 * low_rank.squared_norm - self._exact_objective
+        if standing(run) == math.inf or not is_near_bound(self.problem, low_rank, squared_error):
+            return True
+        return leakage(self.problem, low_rank, self._components(run)).max() > LEAKY
+
+    @functools.cached_property
+    def _exact_objective(self) -> float:
+        return read([compiled(exact_objective)(self.problem)])[0]
 
     def _note(self, run: Run) -> None:
         self.finishes.append(Finish(standing(run), self._components(run)))

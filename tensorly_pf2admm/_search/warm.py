@@ -29,8 +29,10 @@ def warm_start(problem: Problem, factors: Factors) -> State:
     """Mode 1's rho is the least at which a short trial does not drift away from the model."""
     start = state_from_model(problem, factors)
     plain = _settled(problem, start)
+    if not problem.modes[1].terms or problem.modes[1].fixed:
+        return plain
     objective, violation = read(_as_given(problem, start))
-    if not problem.modes[1].terms or problem.modes[1].fixed or violation > _FEASIBLE:
+    if violation > _FEASIBLE:
         return plain
     for boost in _BOOSTS:
         state = (

@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple
 import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import eye, inverse, total
-from .._backend import STATIC, Tensor, column_dot, gram, solve
+from .._arrays.linalg import eye, inverse
+from .._backend import STATIC, Tensor, column_dot, gram
 
 
 class Product(NamedTuple):
@@ -64,9 +64,8 @@ class Slices:
         return self.times(loadings).mixed(inverse(grams + eye(grams) * ridge))
 
     def best_loadings(self, scores: Stack, ridge: Tensor) -> Tensor:
-        """The least squares loadings for these scores, with a ridge ``(rank, 1)``."""
-        grams = total(scores.per_matrix(gram))[None]
-        return solve(grams + eye(grams) * ridge, self.transposed_times(scores))
+        """The least squares loadings for these scores, with a ridge. Only gaps call for them."""
+        raise NotImplementedError
 
     def n_observed(self) -> Tensor:
         return 0 * self.squared_norm + float(self.n_rows * self.n_columns)
