@@ -4,6 +4,7 @@ from ._analysis.cross_validation import CrossValidation, cross_validate
 from ._analysis.metrics import (
     core_consistency,
     factor_match_score,
+    huber_weights,
     slice_explained_variance,
     slice_residuals,
 )
@@ -12,6 +13,7 @@ from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import ConvergenceWarning, Diagnostics
+from ._slices.losses import Huber, Poisson
 from .constraints import (
     L0,
     L1,
@@ -50,6 +52,7 @@ __all__ = [
     "Diagnostics",
     "GraphLaplacian",
     "GroupLasso",
+    "Huber",
     "L1Ball",
     "L2Ball",
     "MaxNonzeros",
@@ -57,6 +60,7 @@ __all__ = [
     "NonNegative",
     "Orthonormal",
     "Parafac2AOADMM",
+    "Poisson",
     "Proximal",
     "Ridge",
     "Simplex",
@@ -71,6 +75,7 @@ __all__ = [
     "core_consistency",
     "cross_validate",
     "factor_match_score",
+    "huber_weights",
     "parafac2_aoadmm",
     "plot_components",
     "plot_convergence",

@@ -23,6 +23,8 @@ def parafac2_aoadmm(
     n_init: int = 1,
     random_state: Any = None,
     mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
     fixed_modes: Iterable[int | str] | None = None,
     normalize_factors: bool = False,
     verbose: bool = False,
@@ -37,9 +39,12 @@ def parafac2_aoadmm(
 
         Σ_i ‖X_i − B_i diag(a_i) Cᵀ‖² + g_0(A) + Σ_i g_1(B_i) + g_2(C)
 
+    With `entry_weights` or another `loss`, the first term is the sum of each entry's weight
+    times its loss.
+
     Parameters
     ----------
-    tensor_slices : 3-way tensor or sequence of matrices
+    tensor_slices : 3-way tensor, or sequence or dict of matrices
         Slices with the same columns and any numbers of rows: arrays, tensors, DataFrames or
         scipy.sparse matrices. NaN and masked entries are missing, and rows at a slice's
         ends that are missing whole are padding.
@@ -70,6 +75,12 @@ def parafac2_aoadmm(
         One seed gives the same start on every backend.
     mask : 3-way tensor or sequence of matrices, optional
         Of the data's shape, and 0 or False where an entry is missing.
+    entry_weights : array or sequence of matrices, optional
+        Non-negative, such as one over each entry's variance. 0 is missing. An array
+        broadcasts against (slices, rows, columns), so shape ``(columns,)`` weighs columns and
+        ``(slices, 1, 1)`` slices. A list has a matrix for each slice, which broadcasts too.
+    loss : {"squared", "huber", "poisson"}, Huber or Poisson, default "squared"
+        "huber" is for spikes. "poisson" is for counts, and needs every mode non-negative.
     fixed_modes : sequence of modes, optional
         Modes to keep as in `init`, where hard constraints then do not apply. With only
         mode 2 fixed, `init` may describe other slices.
@@ -89,7 +100,7 @@ def parafac2_aoadmm(
     decomposition : Parafac2Tensor
         In the active backend, with the input's dtype and device.
     errors : list of float
-        If `return_errors`: ``‖X − X̂‖ / ‖X‖`` over the observed entries, for each iteration.
+        If `return_errors`: ``‖X − X̂‖ / ‖X‖`` in the weighted norm, for each iteration.
     diagnostics : Diagnostics
         If `return_diagnostics`.
 
@@ -115,6 +126,7 @@ def parafac2_aoadmm(
     options = Options.check(
         rank=rank,
         constraints=constraints,
+        loss=loss,
         n_iter_max=n_iter_max,
         tol=tol,
         feasibility_tol=feasibility_tol,
@@ -127,7 +139,10 @@ def parafac2_aoadmm(
         verbose=verbose,
         callback=callback,
     )
-    decomposition, diagnostics, *_ = fit(arrange(tensor_slices, mask, options.rank), options)
+    data = arrange(tensor_slices, mask, options.rank, entry_weights)
+    result = fit(data, options)
+    result.verdict.sound_alarms()
+    decomposition, diagnostics = result.decomposition, result.diagnostics
     extras = [list(diagnostics.errors)] * bool(return_errors)
     if return_diagnostics:
         return (decomposition, *extras, diagnostics)

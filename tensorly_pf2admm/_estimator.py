@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from tensorly.decomposition import Parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from ._backend import place, to_host
+from ._backend import Tensor, place, to_host
+from ._fit.comparison import Comparison, explained_shares
 from ._fit.fitting import fit, fit_new_slices
-from ._fit.task import make_tensor
-from ._inputs.arrangement import arrange
+from ._fit.task import Learnt, make_tensor
+from ._inputs.arrangement import arrange, on_host
+from ._inputs.entries import AllZeroError
 from ._inputs.init import HostModel
 from ._inputs.options import Options
+from ._slices.losses import parse_loss
 from ._solver.result import ball_multipliers
+from .constraints._resolve import for_new_slices
 
 # TensorLy's estimators share this mixin, which it does not export by name.
 DecompositionMixin: Any = Parafac2.__base__
@@ -29,7 +33,7 @@ class Parafac2AOADMM(DecompositionMixin):
     Parameters
     ----------
     rank, constraints, n_iter_max, tol, feasibility_tol, n_iter_inner, init, n_init, \
-random_state, mask, fixed_modes, normalize_factors, verbose, callback
+random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose, callback
         As in `parafac2_aoadmm`. They are checked by `fit`.
 
     Attributes
@@ -47,6 +51,10 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
     (5, 3)
     """
 
+    # For the first release's pickles, which lack them.
+    entry_weights: Any = None
+    loss: Any = "squared"
+
     def __init__(
         self,
         rank: int,
@@ -60,6 +68,8 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         n_init: int = 1,
         random_state: Any = None,
         mask: Any = None,
+        entry_weights: Any = None,
+        loss: Any = "squared",
         fixed_modes: Iterable[int | str] | None = None,
         normalize_factors: bool = False,
         verbose: bool = False,
@@ -75,6 +85,8 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         self.n_init = n_init
         self.random_state = random_state
         self.mask = mask
+        self.entry_weights = entry_weights
+        self.loss = loss
         self.fixed_modes = fixed_modes
         self.normalize_factors = normalize_factors
         self.verbose = verbose
@@ -113,7 +125,9 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
             setattr(self, name, value)
         return self
 
-    def fit(self, tensor: Any, y: None = None, *, mask: Any = None) -> Parafac2AOADMM:
+    def fit(
+        self, tensor: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
+    ) -> Parafac2AOADMM:
         """Fit the model.
 
         Parameters
@@ -121,7 +135,7 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         tensor : 3-way tensor or sequence of matrices
         y : None
             Ignored.
-        mask : optional
+        mask, entry_weights : optional
             Used in place of the constructor's.
 
         Returns
@@ -129,8 +143,12 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         self
         """
         options = Options.check(**self.get_params())
-        data = arrange(tensor, self.mask if mask is None else mask, options.rank)
-        self.decomposition_, self.diagnostics_, task, outcome, found = fit(data, options)
+        mask = self.mask if mask is None else mask
+        entry_weights = self.entry_weights if entry_weights is None else entry_weights
+        data = arrange(tensor, mask, options.rank, entry_weights)
+        self.decomposition_, self.diagnostics_, task, outcome, found, verdict, _ = fit(
+            data, options
+        )
         self.errors_ = list(self.diagnostics_.errors)
 
         has_added_ball = 0 in task.added_balls
@@ -142,25 +160,31 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
             "ridge": None if ridge is None else to_host(ridge),
             "labels": data.labels,
             "normalised": options.normalize_factors,
+            "column_weights": _column_weights(data.weights),
         }
+        verdict.sound_alarms()
         return self
 
-    def fit_transform(self, tensor: Any, y: None = None, *, mask: Any = None) -> Parafac2Tensor:
+    def fit_transform(
+        self, tensor: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
+    ) -> Parafac2Tensor:
         """Fit the model and return it.
 
         Parameters
         ----------
-        tensor, y, mask
+        tensor, y, mask, entry_weights
             As in `fit`.
 
         Returns
         -------
         Parafac2Tensor
         """
-        return self.fit(tensor, mask=mask).decomposition_
+        return self.fit(tensor, mask=mask, entry_weights=entry_weights).decomposition_
 
-    def transform(self, new_slices: Any, *, mask: Any = None) -> Parafac2Tensor:
-        """Fit new slices against the learnt ``B`` and ``C``, under the same constraints.
+    def transform(
+        self, new_slices: Any, *, mask: Any = None, entry_weights: Any = None
+    ) -> Parafac2Tensor:
+        """Fit new slices against the learnt ``B`` and ``C``, under the same constraints and loss.
 
         A ball that the scale rule put on mode 0 would shrink the weights more, the more
         slices there are. Its place is taken by the ridge penalty that it amounted to.
@@ -171,34 +195,46 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
             Of any lengths, with the columns of the training data.
         mask : optional
             0 or False where an entry of `new_slices` is missing.
+        entry_weights : optional
+            For `new_slices`. By default, those of the fit if they were for columns alone.
 
         Returns
         -------
         Parafac2Tensor
             With the new slices' mode 0 and projections, and the learnt weights, B and C.
         """
-        if not hasattr(self, "decomposition_"):
-            raise _NotFittedError("This Parafac2AOADMM is not fitted yet: call fit first.")
+        self._check_is_fitted()
         learnt = self._learnt
         first, _, loadings = learnt["factors"]
         rank = first.shape[1]
         options = dataclasses.replace(
             Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
             rank=rank,
-            constraints=learnt["constraints"],
+            constraints=for_new_slices(learnt["constraints"]),
+            loss=parse_loss(self.diagnostics_.loss),
             fixed_modes=frozenset({2}),
             normalize_factors=False,
         )
-        data = arrange(new_slices, mask, rank, learnt["labels"])
+        data = arrange(new_slices, mask, rank, entry_weights, learnt["labels"], name="new_slices")
         if data.n_columns != len(loadings):
             raise ValueError(
                 f"new_slices have {data.n_columns} columns, but the model has {len(loadings)}."
             )
+        if entry_weights is None and (kept := learnt.get("column_weights")) is not None:
+            data = data._replace(weights=[kept] * len(data.layout.lengths))
         own = self.decomposition_.projections
         lengths_match = [p.shape[0] for p in own] == data.layout.lengths
         projections = [to_host(p).astype(float) for p in own] if lengths_match else []
         model = HostModel(np.ones(rank), learnt["factors"], projections)
-        result = fit_new_slices(data, options, model, learnt["ridge"]).decomposition
+        try:
+            found = fit_new_slices(data, options, Learnt(model, learnt["ridge"]))
+        except AllZeroError:
+            zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
+            if any(to_host(c.prox(zeros)).any() for c in options.constraints[0]):
+                raise
+            return self._for_blanks(zeros, data.layout.lengths)
+        found.verdict.sound_alarms()
+        result = found.decomposition
         if not learnt["normalised"]:
             return result
         norms = np.linalg.norm(first, axis=0)
@@ -207,10 +243,66 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         weights, *factors = [place(to_host(part).copy(), data.like) for part in parts]
         return make_tensor(weights, factors, result.projections)
 
+    def score(
+        self, new_slices: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
+    ) -> float:
+        """Find the share of new slices that `transform` explains.
+
+        Each new slice gets weights and profiles of its own, so a higher rank nearly always scores
+        higher. Choose the rank with `select_rank`.
+
+        Parameters
+        ----------
+        new_slices, mask, entry_weights
+            As in `transform`.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            One less the loss over that of a model of zeros, so at most 1.
+        """
+        self._check_is_fitted()
+        new_slices = list(new_slices) if isinstance(new_slices, Iterator) else new_slices
+        model = self.transform(new_slices, mask=mask, entry_weights=entry_weights)
+        weights = self._learnt.get("column_weights") if entry_weights is None else entry_weights
+        data = on_host(new_slices, mask, weights, self._learnt["labels"], "new_slices")
+        sums = Comparison.of(data, model, self.diagnostics_.loss).losses().sum(1, keepdims=True)
+        return float(explained_shares(*sums)[0])
+
+    def _for_blanks(self, zeros: Tensor, lengths: list[int]) -> Parafac2Tensor:
+        """Any profiles would do, so each slice borrows a training slice's if one fits in it."""
+        weights, (_, *shared), projections = self.decomposition_
+        shortest = to_host(min(projections, key=lambda projection: projection.shape[0]))
+        borrowed = [
+            np.eye(n, len(shortest)) @ shortest if n >= len(shortest) else np.eye(n, zeros.shape[1])
+            for n in lengths
+        ]
+        weights, *shared = (place(to_host(part).copy(), zeros) for part in (weights, *shared))
+        return make_tensor(weights, [zeros, *shared], [place(own, zeros) for own in borrowed])
+
+    def _check_is_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise _not_fitted_error()("This Parafac2AOADMM is not fitted yet: call fit first.")
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "decomposition_")
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            transformer_tags=TransformerTags(),
+            input_tags=InputTags(two_d_array=False, three_d_array=True, allow_nan=True),
+        )
+
     def __repr__(self) -> str:
         parameters = inspect.signature(type(self)).parameters
         shown = [
-            f"{name}={'...' if name == 'mask' else repr(value)}"
+            f"{name}={'...' if name in ('mask', 'entry_weights') else repr(value)}"
             for name, value in self.get_params().items()
             if type(value) is not type(parameters[name].default)
             or value != parameters[name].default
@@ -218,5 +310,22 @@ random_state, mask, fixed_modes, normalize_factors, verbose, callback
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def _column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:
+    """A row of weights that all rows of all slices share, if there is one."""
+    if weights is None or any(
+        len(own) > 1 or not np.array_equal(own, weights[0]) for own in weights
+    ):
+        return None
+    return weights[0].copy()
+
+
 class _NotFittedError(ValueError, AttributeError):
-    """Caught by the same clauses as scikit-learn's error for this case."""
+    """With the bases of scikit-learn's error for this case, which is raised if it is installed."""
+
+
+def _not_fitted_error() -> type[Exception]:
+    try:
+        from sklearn.exceptions import NotFittedError
+    except ImportError:
+        return _NotFittedError
+    return NotFittedError

@@ -16,7 +16,7 @@ INSIDE_TENSORLY = """
 import pickle, sys
 sys.modules.update(dict.fromkeys(
     ["tensorly_pf2admm", "torch", "jax", "matplotlib", "pandas", "xarray", "sklearn", "tqdm",
-     "numba"]
+     "numba", "joblib"]
 ))
 from tensorly.decomposition import aoadmm
 
@@ -46,6 +46,9 @@ def imported_names(path):
 
 def test_imports_are_public_and_few():
     extras = {
+        "_estimator.py": {"sklearn"},
+        "batch.py": {"joblib"},
+        "frames.py": {"pandas"},
         "plots.py": {"matplotlib"},
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},
@@ -66,5 +69,6 @@ def test_imports_are_public_and_few():
 
 
 def test_importing_the_package_loads_no_extra():
-    code = "import sys, tensorly_pf2admm; print({'numba', 'torch', 'jax'} & set(sys.modules))"
+    extras = {"numba", "torch", "jax", "joblib", "pandas", "sklearn"}
+    code = f"import sys, tensorly_pf2admm; print({extras} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

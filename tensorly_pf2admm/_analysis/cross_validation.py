@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,12 +11,14 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays.checks import check_integer, check_random_state
-from .._decomposition import parafac2_aoadmm
-from .._fit.diagnostics import ConvergenceWarning
-from .._fit.progress_bar import progress_bar
+from .._fit.comparison import Comparison, for_data
+from .._fit.progress_bar import say_below_bar
 from .._inputs.arrangement import on_host
+from .._inputs.init import HostModel, read_model
+from .._slices.losses import Loss, as_public, parse_loss
+from ..constraints._base import Penalty
 from ..constraints._resolve import parse_constraints
-from .metrics import slice_residuals
+from .batch import Study, check_ranks, remark_on_edge, run_jobs, warn_of_unconverged
 
 _NOT_HELD_OUT = -1
 _MISSING = -2
@@ -32,14 +34,18 @@ class CrossValidation:
     candidates : list
         The constraints that were tried, as given.
     errors : ndarray of shape (ranks, candidates, splits)
-        ``‖X − X̂‖ / ‖X‖`` over each split's held-out entries.
+        ``‖X − X̂‖ / ‖X‖`` over each split's held-out entries. With weights or another loss,
+        the root of their loss over that of a model of zeros.
     converged : ndarray of bool, of the same shape
+    loss : "squared", Huber or Poisson
+        What all fits were scored by. An automatic threshold is the least that any fit found.
     """
 
     ranks: list[int]
     candidates: list[Any]
     errors: np.ndarray
     converged: np.ndarray
+    loss: Any = "squared"
 
     @property
     def mean(self) -> np.ndarray:
@@ -62,6 +68,13 @@ class CrossValidation:
         return self.candidates[self._best[1]]
 
     @property
+    def message(self) -> str:
+        """Says if the choice is at the edge of what was on offer. Otherwise it is empty."""
+        remarks = [remark_on_edge(self.best_rank, self.ranks)] * (len(set(self.ranks)) > 1)
+        remarks += _remarks_on_strengths(self.best_constraints, self.candidates)
+        return " ".join(filter(None, remarks))
+
+    @property
     def _best(self) -> tuple[int, int]:
         return divmod(int(np.argmin(self.mean)), len(self.candidates))
 
@@ -70,7 +83,7 @@ class CrossValidation:
         for i, j in np.ndindex(*self.mean.shape):
             line = f"{self.ranks[i]:4d}  {self.mean[i, j]:#.4g} ± {self.std[i, j]:.1e}"
             lines.append(f"{line}  {self.candidates[j]!r}" + "  <- best" * ((i, j) == self._best))
-        return "\n".join(lines)
+        return "\n".join([*lines, self.message]).rstrip()
 
 
 def cross_validate(
@@ -80,6 +93,9 @@ def cross_validate(
     *,
     n_splits: int = 5,
     mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
+    n_jobs: int | None = None,
     random_state: Any = None,
     verbose: bool = True,
     **options: Any,
@@ -98,8 +114,10 @@ def cross_validate(
         Values for the `constraints` argument of `parafac2_aoadmm`. Anything but a list or
         tuple is the only candidate.
     n_splits : int, default 5
-    mask : optional
-        0 or False where an entry is missing.
+    mask, entry_weights, loss : optional
+        As in `parafac2_aoadmm`. Held-out entries are scored by the same weights and loss.
+    n_jobs : int, optional
+        How many fits joblib runs at once, or -1 for one on each core.
     random_state : int, numpy RandomState or Generator, optional
         Seeds the splits and the fits.
     verbose : bool, default True
@@ -118,55 +136,68 @@ def cross_validate(
     >>> cross_validate(slices, [1, 2], n_splits=3, random_state=0, verbose=False).best_rank
     2
     """
-    ranks = [
-        check_integer("ranks", r, 1) for r in (ranks if isinstance(ranks, Iterable) else [ranks])
-    ]
+    ranks = check_ranks(ranks)
     candidates = list(candidates) if isinstance(candidates, list | tuple) else [candidates]
-    if not ranks or not candidates:
-        raise ValueError(f"{'candidates' if ranks else 'ranks'} must not be empty.")
-    if taken := {"rank", "constraints", "return_errors", "return_diagnostics"} & set(options):
-        raise TypeError(f"cross_validate sets {min(taken)} itself. Give ranks and candidates.")
+    if not candidates:
+        raise ValueError("candidates must not be empty.")
     for candidate in candidates:
         parse_constraints(candidate)
     n_splits, rng = check_integer("n_splits", n_splits, 2), check_random_state(random_state)
-    if isinstance(tensor_slices, Iterator):
-        tensor_slices = list(tensor_slices)
-    slices = [m.toarray() if scipy.sparse.issparse(m) else m for m in on_host(tensor_slices, mask)]
-    splits = _deal(slices, n_splits, rng)
+    data = on_host(tensor_slices, mask, entry_weights)
+    if scipy.sparse.issparse(data.slices[0]):
+        pairs = zip(data.slices, data.weights, strict=True)
+        data = data._replace(slices=[np.where(own > 0, m.toarray(), np.nan) for m, own in pairs])
+    loss, splits = for_data(parse_loss(loss), data), _deal(data.slices, n_splits, rng)
     options = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31), **options}
+    study = Study.of(data, {**options, "loss": loss}, "cross_validate")
 
-    errors = np.empty((len(ranks), len(candidates), n_splits))
-    converged = np.empty(errors.shape, bool)
-    with progress_bar(verbose, errors.size, "Cross-validation") as bar, warnings.catch_warnings():
-        # One warning for all the fits follows, and a model that is zero simply scores badly.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "Every component is zero")
-        # Doubt about the components is no doubt about the predictions.
-        warnings.filterwarnings("ignore", ".*(rows that are missing whole|so weak beside)")
-        for i, j, k in np.ndindex(*errors.shape):
-            seen, held_out = [(s != k) & (s != _MISSING) for s in splits], [s == k for s in splits]
-            model, diagnostics = parafac2_aoadmm(
-                tensor_slices,
-                ranks[i],
-                candidates[j],
-                mask=seen,
-                return_diagnostics=True,
-                **options,
+    shape = len(ranks), len(candidates), n_splits
+    jobs = [
+        functools.partial(_fit_without, study, splits, k, ranks[i], candidates[j])
+        for i, j, k in np.ndindex(*shape)
+    ]
+    models, flags, losses = zip(*run_jobs(jobs, n_jobs, verbose, "Cross-validation"), strict=True)
+    # Errors under different thresholds could not be compared.
+    loss = min(losses, key=lambda own: own._number)
+    errors, converged = np.empty(shape), np.reshape(flags, shape)
+    for index, model in zip(np.ndindex(*shape), models, strict=True):
+        weights = [own * (s == index[-1]) for own, s in zip(data.weights, splits, strict=True)]
+        left, total = Comparison(data._replace(weights=weights), model, loss).losses().sum(axis=1)
+        errors[index] = np.sqrt(left / total)
+    if options["tol"]:
+        warn_of_unconverged(ranks, converged)
+    result = CrossValidation(ranks, candidates, errors, converged, as_public(loss))
+    say_below_bar(verbose, result.message)
+    return result
+
+
+def _fit_without(
+    study: Study, splits: list[np.ndarray], split: int, rank: int, constraints: Any
+) -> tuple[HostModel, bool, Loss]:
+    fit = study.fit([own != split for own in splits], rank=rank, constraints=constraints)
+    return read_model(fit.decomposition, "model"), fit.diagnostics.converged, fit.task.loss
+
+
+def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:
+    def strengths(candidate: Any) -> dict[tuple[int, str], float]:
+        return {
+            (mode, type(constraint).__name__): constraint.strength
+            for mode, constraints in enumerate(parse_constraints(candidate))
+            for constraint in constraints
+            if isinstance(constraint, Penalty)
+        }
+
+    tried = list(map(strengths, candidates))
+    for (mode, name), chosen in strengths(best).items():
+        offered = {own[mode, name] for own in tried if (mode, name) in own}
+        is_ever_off = any(not own.get((mode, name)) for own in tried)
+        is_weakest = chosen == min(offered) and not is_ever_off
+        if len(offered) > 1 and (chosen == max(offered) or is_weakest):
+            end, beyond = ("weakest", "weaker") if is_weakest else ("strongest", "stronger")
+            yield (
+                f"{name} on mode {mode} is the {end} on offer, at the edge of the range: try a "
+                f"{beyond} one."
             )
-            total = sum(np.sum(m[part] ** 2) for m, part in zip(slices, held_out, strict=True))
-            errors[i, j, k] = np.sqrt(slice_residuals(slices, model, mask=held_out).sum() / total)
-            converged[i, j, k] = diagnostics.converged
-            if bar is not None:
-                bar.update()
-    if options["tol"] and not converged.all():
-        slow = [rank for rank, fits in zip(ranks, converged, strict=True) if not fits.all()]
-        warnings.warn(
-            f"{np.sum(~converged)} of {converged.size} fits did not converge, at ranks {slow}. "
-            "That is usual for a rank that is too high. Otherwise raise n_iter_max.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    return CrossValidation(ranks, candidates, errors, converged)
 
 
 def _deal(slices: list[np.ndarray], n_splits: int, rng: np.random.RandomState) -> list[np.ndarray]:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.optimize
-import scipy.sparse
 
+from .._fit.comparison import Comparison, explained_shares
 from .._inputs.arrangement import on_host
 from .._inputs.init import HostModel, read_model
+from ..constraints._resolve import parse_mode
 
 
-def factor_match_score(first: Any, second: Any) -> float:
+def factor_match_score(first: Any, second: Any, *, modes: Iterable[int | str] = (0, 1, 2)) -> float:
     """Score how alike two models' components are, under their best pairing.
 
     For each pair of components, the cosines in the three modes are multiplied, with the
@@ -22,6 +24,9 @@ def factor_match_score(first: Any, second: Any) -> float:
     ----------
     first, second : Parafac2Tensor or CPTensor
         Models of the same slices. If their ranks differ, the extra components are left out.
+    modes : sequence of modes, default (0, 1, 2)
+        Those to compare, and in which the shapes must agree. ``[2]`` compares models of
+        different slices. With fewer than all three, signs do not count.
 
     Returns
     -------
@@ -35,11 +40,24 @@ def factor_match_score(first: Any, second: Any) -> float:
     1.0
     """
     models = read_model(first, "first"), read_model(second, "second")
-    if models[0].shapes != models[1].shapes:
-        raise ValueError("first and second must model slices of the same shapes.")
-    cosines = [a.T @ b for a, b in zip(*map(_unit_modes, models), strict=True)]
-    scores = np.prod(cosines, axis=0)
+    listed = modes if isinstance(modes, Iterable) else [modes]
+    if not (chosen := sorted({parse_mode(mode, "modes") for mode in listed})):
+        raise ValueError("modes must not be empty.")
+    for mode in chosen:
+        if _lengths(models[0])[mode] != _lengths(models[1])[mode]:
+            raise ValueError(
+                f"first and second must model slices of the same shapes, but differ in mode "
+                f"{mode}. Leave it out of modes."
+            )
+    ours, theirs = map(_unit_modes, models)
+    scores = np.prod([ours[mode].T @ theirs[mode] for mode in chosen], axis=0)
+    # A mode that is left out can make up for any sign.
+    scores = scores if len(chosen) == 3 else np.abs(scores)
     return float(scores[scipy.optimize.linear_sum_assignment(scores, maximize=True)].mean())
+
+
+def _lengths(model: HostModel) -> tuple[Any, ...]:
+    return len(model.projections), list(map(len, model.projections)), len(model.factors[2])
 
 
 def _unit_modes(model: HostModel) -> list[np.ndarray]:
@@ -52,19 +70,27 @@ def _norms(matrix: np.ndarray) -> np.ndarray:
     return np.where(norms > 0, norms, 1)
 
 
-def core_consistency(tensor_slices: Any, decomposition: Any, *, mask: Any = None) -> float:
+def core_consistency(
+    tensor_slices: Any,
+    decomposition: Any,
+    *,
+    mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
+) -> float:
     """Measure how little the components interact, which tells a rank that is too high.
 
     The slices are projected, ``P_iᵀ X_i``, and the least squares Tucker core ``G`` for the
     model's factors is compared with the superdiagonal ``T`` that the model assumes. B and C
-    are scaled to unit columns first. Missing entries take the model's values.
+    are scaled to unit columns first. Each residual counts by its weight, so that missing
+    entries take the model's values.
 
     Parameters
     ----------
     tensor_slices : 3-way tensor or sequence of matrices
     decomposition : Parafac2Tensor
-    mask : optional
-        0 or False where an entry is missing.
+    mask, entry_weights, loss : optional
+        As in `parafac2_aoadmm`.
 
     Returns
     -------
@@ -72,46 +98,66 @@ def core_consistency(tensor_slices: Any, decomposition: Any, *, mask: Any = None
         ``100 * (1 − ‖G − T‖² / rank)``: near 100 for a fitting rank, and low or negative
         for one that is too high.
     """
-    slices, model = _matched(tensor_slices, decomposition, mask)
+    data = on_host(tensor_slices, mask, entry_weights)
+    return consistency_of(Comparison.of(data, decomposition, loss))
+
+
+def consistency_of(comparison: Comparison) -> float:
+    model = comparison.model
     _, blueprint, loadings = model.factors
-    scores = model.scores * _norms(blueprint) * _norms(loadings)
-    inverses = [
-        np.linalg.pinv(f)
-        for f in (scores, blueprint / _norms(blueprint), loadings / _norms(loadings))
+    factors = [
+        model.scores * _norms(blueprint) * _norms(loadings),
+        blueprint / _norms(blueprint),
+        loadings / _norms(loadings),
     ]
-    weights, unmixed_loadings, projected = model.scores, (inverses[2] @ loadings).T, []
-    for i, (matrix, projection) in enumerate(zip(slices, model.projections, strict=True)):
-        if not scipy.sparse.issparse(matrix):
-            matrix = np.where(np.isnan(matrix), model.slice(i), matrix)
-        # Rows that a short slice lacks are missing too.
-        lacking = blueprint - projection.T @ projection @ blueprint
-        filling = lacking * weights[i] @ unmixed_loadings
-        projected.append(inverses[1] @ (projection.T @ (matrix @ inverses[2].T) + filling))
-    core = np.tensordot(inverses[0], projected, axes=1)
+    inverses = list(map(np.linalg.pinv, factors))
+    projected, total, count = [], 0.0, 0
+    for at, projection in zip(comparison.entries(), model.projections, strict=True):
+        weights = comparison.loss._weights(np, at)
+        residuals = weights * (at.data - at.model)
+        projected.append(inverses[1] @ projection.T @ (residuals @ inverses[2].T))
+        total, count = total + weights.sum(), count + int(np.count_nonzero(weights))
+    core = np.tensordot(inverses[0], projected, axes=1) * (count / total)
+    # The model's own part, which is the superdiagonal unless columns depend on each other.
+    core += np.einsum("ar,br,cr->abc", *map(np.matmul, inverses, factors))
     core[np.diag_indices(len(core), ndim=3)] -= 1
     return float(100 * (1 - np.sum(core**2) / len(core)))
 
 
-def slice_residuals(tensor_slices: Any, decomposition: Any, *, mask: Any = None) -> np.ndarray:
-    """Sum each slice's squared residuals, over its observed entries.
+def slice_residuals(
+    tensor_slices: Any,
+    decomposition: Any,
+    *,
+    mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
+) -> np.ndarray:
+    """Sum each slice's squared residuals, or its weighted loss, over its observed entries.
 
     Parameters
     ----------
     tensor_slices : 3-way tensor or sequence of matrices
     decomposition : Parafac2Tensor
-    mask : optional
-        0 or False where an entry is missing.
+    mask, entry_weights, loss : optional
+        As in `parafac2_aoadmm`. With the fit's `Diagnostics.loss`, the slices add up to its
+        objective, less the penalties.
 
     Returns
     -------
     ndarray of shape (slices,)
         Divide by the number of entries to compare slices of different lengths.
     """
-    return _sums_of_squares(*_matched(tensor_slices, decomposition, mask))[0]
+    data = on_host(tensor_slices, mask, entry_weights)
+    return Comparison.of(data, decomposition, loss).losses()[0]
 
 
 def slice_explained_variance(
-    tensor_slices: Any, decomposition: Any, *, mask: Any = None
+    tensor_slices: Any,
+    decomposition: Any,
+    *,
+    mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
 ) -> np.ndarray:
     """Find the share of each slice that the model explains, ``1 − ‖X_i − X̂_i‖² / ‖X_i‖²``.
 
@@ -119,8 +165,8 @@ def slice_explained_variance(
     ----------
     tensor_slices : 3-way tensor or sequence of matrices
     decomposition : Parafac2Tensor
-    mask : optional
-        0 or False where an entry is missing.
+    mask, entry_weights, loss : optional
+        As in `parafac2_aoadmm`. The ratio is then of the loss to that of a model of zeros.
 
     Returns
     -------
@@ -128,33 +174,47 @@ def slice_explained_variance(
         Over observed entries, without centring. An all-zero slice has nothing left to
         explain, and gets 1.
     """
-    residuals, totals = _sums_of_squares(*_matched(tensor_slices, decomposition, mask))
-    return 1 - np.divide(residuals, totals, out=np.zeros_like(totals), where=totals > 0)
+    data = on_host(tensor_slices, mask, entry_weights)
+    return explained_shares(*Comparison.of(data, decomposition, loss).losses())
 
 
-def _matched(tensor_slices: Any, decomposition: Any, mask: Any) -> tuple[list[Any], HostModel]:
-    slices, model = on_host(tensor_slices, mask), read_model(decomposition, "decomposition")
-    if len(slices) != len(model.shapes):
-        raise ValueError(
-            f"decomposition models {len(model.shapes)} slices, but there are {len(slices)}."
-        )
-    for i, (matrix, shape) in enumerate(zip(slices, model.shapes, strict=True)):
-        if matrix.shape != shape:
-            raise ValueError(
-                f"tensor_slices[{i}] has shape {matrix.shape}, but decomposition gives it {shape}."
-            )
-    return slices, model
+def huber_weights(
+    tensor_slices: Any,
+    decomposition: Any,
+    loss: Any = "huber",
+    *,
+    mask: Any = None,
+    entry_weights: Any = None,
+) -> list[np.ndarray]:
+    """Find how far Huber's loss discounts each entry, which shows the spikes.
 
+    Parameters
+    ----------
+    tensor_slices : 3-way tensor or sequence of matrices
+    decomposition : Parafac2Tensor
+    loss : "huber" or Huber, default "huber"
+        Such as the fit's `Diagnostics.loss`.
+    mask, entry_weights : optional
+        As in `parafac2_aoadmm`.
 
-def _sums_of_squares(slices: list[Any], model: HostModel) -> np.ndarray:
-    """Each slice's squared residual, and its squared norm."""
-    weights, loadings = model.scores, model.factors[2]
-    loading_gram, sums = loadings.T @ loadings, []
-    for i, (matrix, evolving) in enumerate(zip(slices, model.evolving, strict=True)):
-        if scipy.sparse.issparse(matrix):
-            scores, total = evolving * weights[i], matrix.data @ matrix.data
-            fit = np.sum(scores * (2 * (matrix @ loadings) - scores @ loading_gram))
-            sums.append((max(total - fit, 0), total))
-        else:
-            sums.append((np.nansum((matrix - model.slice(i)) ** 2), np.nansum(matrix**2)))
-    return np.array(sums).T
+    Returns
+    -------
+    list of ndarray
+        For each slice, the threshold over each residual's size, but at most 1, and NaN where
+        an entry is missing. Gaussian noise alone is seldom under 0.3.
+
+    Examples
+    --------
+    >>> slices, _ = simulate(1, noise=0.1, random_state=0)
+    >>> slices[3, 4, 5] += 100
+    >>> model = parafac2_aoadmm(slices, 3, "non_negative", loss="huber", random_state=0)
+    >>> (tl.tensor(huber_weights(slices, model)) < 0.1).nonzero()
+    (array([3]), array([4]), array([5]))
+    """
+    comparison = Comparison.of(on_host(tensor_slices, mask, entry_weights), decomposition, loss)
+    if not comparison.loss._deviations:
+        raise ValueError(f'loss must be "huber" or Huber(...), got {loss!r}.')
+    return [
+        comparison.loss._weights(np, at) / np.where(at.weights > 0, at.weights, np.nan)
+        for at in comparison.entries()
+    ]

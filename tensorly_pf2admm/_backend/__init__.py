@@ -65,6 +65,18 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper  # type: ignore[return-value]
 
 
+def with_active_backend(job: Callable[[], T]) -> Callable[[], T]:
+    """The job, bound to the present backend wherever it runs. It pickles if the job does."""
+    return functools.partial(_on_backend, tl.get_backend(), job)
+
+
+def _on_backend(name: str, job: Callable[[], T]) -> T:
+    if tl.get_backend() == name:
+        return job()
+    with tl.backend_context(name, local_threadsafe=True):
+        return job()
+
+
 def belongs_to_backend(value: Any) -> bool:
     """Whether it is a tensor of the active backend's library, dense or not."""
     return tl.is_tensor(value) or _backend_name(value.__class__) == tl.get_backend()

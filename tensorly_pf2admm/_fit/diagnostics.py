@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
@@ -30,10 +31,10 @@ class Diagnostics:
     n_iter : int
         The number of outer iterations, not counting the trials of the search.
     objective : float
-        The squared error plus all penalties, at the returned model.
+        The weighted loss plus all penalties, at the returned model.
     objectives, errors, feasibility_gaps : list of float
-        For each iteration: the objective, the relative error ``‖X − X̂‖ / ‖X‖``, and the
-        largest relative distance between two copies of a component.
+        For each iteration: the objective, the relative error ``‖X − X̂‖ / ‖X‖`` in the
+        weighted norm, and the largest relative distance between two copies of a component.
     start_objectives : list of float
         The objective at which each start ended.
     constraints : dict
@@ -44,10 +45,12 @@ class Diagnostics:
         ``P_i B`` within the feasibility tolerance.
     error_bound : float or None
         The relative error of the best matrix of this rank for the stacked slices, which no
-        model can beat. With missing entries it is an estimate.
+        model can beat. With gaps or weights it is an estimate. None if the loss is not squared.
     agreement : float or None
         The least congruence of a column of C with its match in any other start that came
         within 1% of the objective. None if there was no such start.
+    loss : "squared", Huber or Poisson
+        The loss as applied, with its threshold or background filled in.
     """
 
     converged: bool
@@ -63,6 +66,7 @@ class Diagnostics:
     # The first release's pickles lack these, and so get the defaults.
     error_bound: float | None = None
     agreement: float | None = None
+    loss: Any = "squared"
 
     def __repr__(self) -> str:
         starts = ", ".join(f"{objective:.6g}" for objective in self.start_objectives)
@@ -77,6 +81,7 @@ class Diagnostics:
             f"start_objectives=[{starts}]",
             f"agreement={_short(self.agreement)}",
             f"constraints={self.constraints}",
+            f"loss={self.loss!r}",
         ]
         return "Diagnostics(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 

@@ -12,25 +12,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._backend import numerical_context
+from .._backend import numerical_context, read
 from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel, fits_slices
 from .._inputs.options import Options
 from .._search.candidates import Candidates
+from .._search.low_rank import LowRank
 from .._search.outcome import Outcome, best_of
 from .._search.search import Search, Watcher
+from .._search.threshold import with_threshold
 from .._search.warm import warm_start
+from .._slices.losses import as_public
 from .._solver.driver import Run
+from .._solver.initialisation import Factors
 from .._solver.result import Solution, solution
 from .._solver.state import State
-from .diagnostics import (
-    Diagnostics,
-    Progress,
-)
+from .diagnostics import Diagnostics, Progress
 from .ordering import in_order
 from .progress_bar import progress_bar
-from .task import Task
-from .verdict import verdict
+from .task import Learnt, Task
+from .verdict import Verdict, verdict
 
 _BAR_EVERY = 10
 """Iterations between updates of the bar, each of which ends a compiled loop."""
@@ -42,6 +43,8 @@ class Fit(NamedTuple):
     task: Task
     outcome: Outcome
     solution: Solution
+    verdict: Verdict
+    low_rank: LowRank
 
 
 def fit(data: Arranged, options: Options) -> Fit:
@@ -52,34 +55,42 @@ def fit(data: Arranged, options: Options) -> Fit:
             task = Task.build(data, options)
             # The paper's random start, like a given model, is made of the slices' own rows.
             task = task if init == "random" else task.compressed()
-            candidates = Candidates(task.problem, options.rng)
+            candidates = _candidates(task, options)
             return _run(task, options, candidates, candidates.starts(init))
         is_complete = fits_slices(init, lengths, data.n_columns, options.rank, options.fixed_modes)
         task = Task.build(data, options)
         factors = task.factors(init if is_complete else _for_new_slices(init, task))
-        candidates = Candidates(task.problem, options.rng, factors)
-        start = warm_start(task.problem, factors) if is_complete else candidates.near(factors)
+        candidates = _candidates(task, options, factors, is_complete)
+        start = warm_start(candidates.problem, factors) if is_complete else candidates.near(factors)
         return _run(task, options, candidates, [start])
 
 
-def fit_new_slices(
-    data: Arranged, options: Options, learnt: HostModel, ridge: np.ndarray | None
-) -> Fit:
-    """Fit weights and projections against the B and C of `learnt`.
+def fit_new_slices(data: Arranged, options: Options, learnt: Learnt) -> Fit:
+    """Fit weights and projections against the learnt B and C.
 
-    A component that a slice nearly lacks has many local optima. So `learnt` is a start too if
-    it has projections, which must suit these slices. That leads the training slices to their fit.
+    A component that a slice nearly lacks has many local optima. So the learnt model is a start too
+    if it has projections, which must suit these slices. That keeps the training slices' fit.
     """
     with np.errstate(all="ignore"), numerical_context():
-        task = Task.build(data, options, fixed_blueprint=True)
-        task = task if ridge is None else task.with_ridge_on_mode_0(ridge)
-        factors = task.factors(_for_new_slices(learnt, task))
-        candidates = Candidates(task.problem, options.rng, factors)
+        task = Task.build(data, options, learnt)
+        factors = task.factors(_for_new_slices(learnt.model, task))
+        candidates = _candidates(task, options, factors)
         states = [candidates.near(factors)]
-        if learnt.projections:
-            states.insert(0, warm_start(task.problem, task.factors(learnt)))
+        if learnt.model.projections:
+            states.insert(0, warm_start(task.problem, task.factors(learnt.model)))
             options = dataclasses.replace(options, n_init=options.n_init + 1)
         return _run(task, options, candidates, states)
+
+
+def _candidates(
+    task: Task, options: Options, given: Factors | None = None, is_complete: bool = False
+) -> Candidates:
+    """An automatic threshold starts from the residuals of a given model, or of a low-rank one."""
+    candidates = Candidates(task.problem, options.rng, given)
+    if task.loss._number is None:
+        model = given.product(task.problem) if given and is_complete else candidates.low_rank.model
+        candidates.problem = with_threshold(task.problem, model)
+    return candidates
 
 
 def _for_new_slices(model: HostModel, task: Task) -> HostModel:
@@ -97,7 +108,8 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
         look = functools.partial(_show, task, options, bar)
         watcher = Watcher(look, every, functools.partial(_tick, bar, "a rival start"))
         states = itertools.chain(first, iter(candidates.at_random, None))
-        search = Search(candidates, options.n_iter_max, watcher, explores=options.init == "auto")
+        explores, adapts = options.init == "auto", task.loss._number is None
+        search = Search(candidates, options.n_iter_max, watcher, explores, adapts)
         outcome = best_of(search, itertools.islice(states, options.n_init))
         if bar is not None:
             bar.total = bar.n
@@ -106,26 +118,35 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
             "The objective became NaN or infinite. Check that your own prox and penalty return "
             "finite values, and that the strengths suit the scale and dtype of the data."
         )
+    if adapts:
+        threshold = read([search.problem.data.number])[0] * task.unit  # type: ignore[attr-defined]
+        task = dataclasses.replace(
+            task, problem=search.problem, loss=task.loss._with_number(threshold)
+        )
     outcome.run.state = _ordered(task, options, outcome.run.state)
     found = solution(task.problem, outcome.run.state)
     result = task.in_user_terms(found, options.normalize_factors)
-    history, squared_unit = outcome.run.history, task.unit * task.unit
+    history, unit = outcome.run.history, task.loss_unit
     bound = math.sqrt(candidates.low_rank.squared_error / candidates.low_rank.squared_norm)
+    said = verdict(task, options, outcome, candidates)
     diagnostics = Diagnostics(
         converged=bool(history[-1].converged),
-        message=verdict(task, options, outcome, candidates),
+        message=said.message,
         n_iter=len(history),
-        objective=history[-1].objective * squared_unit,
-        objectives=[step.objective * squared_unit for step in history],
+        objective=history[-1].objective * unit,
+        objectives=[step.objective * unit for step in history],
         errors=[step.error for step in history],
         feasibility_gaps=[step.gap for step in history],
-        start_objectives=[objective * squared_unit for objective in outcome.objectives],
+        start_objectives=[objective * unit for objective in outcome.objectives],
         constraints=task.constraints,
         evolving_factors=task.per_slice(result.evolving),
-        error_bound=min(bound, history[-1].error),
+        error_bound=min(bound, history[-1].error) if task.problem.data.is_squared else None,
         agreement=outcome.agreement,
+        loss=as_public(task.loss),
     )
-    return Fit(task.decomposition(result), diagnostics, task, outcome, found)
+    return Fit(
+        task.decomposition(result), diagnostics, task, outcome, found, said, candidates.low_rank
+    )
 
 
 def _tick(bar: Any, name: str, run: Run) -> None:
@@ -148,7 +169,7 @@ def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
             result = solution(task.problem, _ordered(task, options, state))
             return task.decomposition(task.in_user_terms(result, options.normalize_factors))
 
-    objective = last.objective * task.unit * task.unit
+    objective = last.objective * task.loss_unit
     progress = Progress(start, len(run.history), last.error, objective, last.gap, build)
     return bool(options.callback(progress))
 

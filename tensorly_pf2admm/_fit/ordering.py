@@ -61,8 +61,8 @@ def _moved(problem: Problem, model: Model, moves: Tensor, flips: Tensor, turn: T
             # Adding zero turns the -0.0 of a flip into 0.0.
             return stack.mixed(moves[mode]).scaled(signs[mode]).map(lambda block: block + 0.0)
 
-        duals, rho = tuple(map(move, factor.duals)), tl.matmul(tl.abs(moves[mode]), factor.rho)
-        return factor.moved(move)._replace(duals=duals, rho=rho)
+        rho = tl.matmul(tl.abs(moves[mode]), factor.rho)
+        return factor.moved(move).with_duals(move)._replace(rho=rho)
 
     factors = tuple(moved(mode, factor) for mode, factor in enumerate(model.factors))
     return Model(factors, tl.matmul(tl.matmul(moves[1], model.blueprint), turn))

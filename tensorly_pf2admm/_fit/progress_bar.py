@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,3 +18,8 @@ def progress_bar(wanted: bool, total: int | None, description: str) -> Iterator[
 
     with tqdm(total=total, desc=description) as bar:
         yield bar
+
+
+def say_below_bar(wanted: bool, text: str) -> None:
+    if wanted and text:
+        print(text, file=sys.stderr)

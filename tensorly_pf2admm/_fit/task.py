@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
@@ -15,8 +17,10 @@ from .._inputs.arrangement import Arranged
 from .._inputs.entries import load
 from .._inputs.init import HostModel, with_virtual_rows
 from .._inputs.options import Options
-from .._inputs.padding import Padding, find_padding, seen_rows
-from .._slices import CompressedSlices, DenseSlices, MaskedSlices, is_worth_compressing
+from .._inputs.padding import Padding, find_padding, row_counts
+from .._inputs.weights import Factored, refuse_blanks
+from .._slices import CompressedSlices, DenseSlices, is_worth_compressing
+from .._slices.losses import Loss
 from .._solver.acceleration.correction import is_affordable
 from .._solver.aoadmm.stopping import SMALLEST_GAP
 from .._solver.initialisation import Factors
@@ -26,6 +30,17 @@ from ..constraints import Constraint, L2Ball, Unimodal
 from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
 from ..constraints._resolve import check_ball_fits, modes_needing_a_ball
+
+_NEARLY_ZERO = 1e-3
+"""Of a column's norm. An earlier fit meets its constraints only to a tolerance."""
+
+
+class Learnt(NamedTuple):
+    """An earlier fit, whose B and C are kept for new slices."""
+
+    model: HostModel
+    ridge: np.ndarray | None
+    """On mode 0, in place of the scale rule's ball."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,20 +54,26 @@ class Task:
     unit: float
     """What the data was divided by. The first of the movable modes takes it back."""
     feasibility_tol: float
-    seen_rows: list[np.ndarray]
-    """Which of the problem's rows have any entry. Empty if nothing is missing."""
+    loss: Loss
+    """With its number, unless that follows the residuals."""
+    row_counts: list[np.ndarray]
+    """How many entries each of the problem's rows has. Empty if nothing can be missing."""
     padding: Padding | None = None
     """The rows that the problem lacks, and the result gets back as zeros."""
 
     @classmethod
-    def build(cls, data: Arranged, options: Options, fixed_blueprint: bool = False) -> Task:
-        task = cls._build(data, options, fixed_blueprint)
-        slices, padding = task.problem.data, find_padding(task.seen_rows, options.rank)
+    def build(cls, data: Arranged, options: Options, learnt: Learnt | None = None) -> Task:
+        task = cls._build(data, options, learnt)
+        padding = find_padding(task.row_counts, options.rank)
         if padding is None or not task.may_drop_rows:
             return task
-        assert isinstance(slices, MaskedSlices)
-        task = cls._build(padding.trimmed(data, slices, options.rank), options, fixed_blueprint)
+        task = cls._build(padding.trimmed(data, options.rank), options, learnt)
         return dataclasses.replace(task, padding=padding)
+
+    @property
+    def loss_unit(self) -> float:
+        """What the objective was divided by."""
+        return math.prod([self.unit] * self.loss._degree)
 
     @property
     def may_drop_rows(self) -> bool:
@@ -65,8 +86,9 @@ class Task:
         return not (is_held or is_sharded(self.problem.like))
 
     @classmethod
-    def _build(cls, data: Arranged, options: Options, fixed_blueprint: bool) -> Task:
+    def _build(cls, data: Arranged, options: Options, learnt: Learnt | None) -> Task:
         like, rank, fixed = data.like, options.rank, options.fixed_modes
+        fixed_blueprint = learnt is not None
         lengths = len(data.layout.lengths), data.n_columns
         layouts = Layout.build(lengths[:1], like), data.layout, Layout.build(lengths[1:], like)
         applied, active = _adapt_constraints(options, layouts, like)
@@ -75,14 +97,19 @@ class Task:
             check_ball_fits(active[mode], mode, max(layouts[mode].lengths))
             applied[mode] += (L2Ball(1),)
             active[mode].append(L2Ball(1))
-        modes = tuple(
+        modes = [
             Mode.build(layouts[i], active[i], rank, like, fixed=i in fixed, evolves=i == 1)
             for i in range(3)
-        )
+        ]
+        if learnt is not None and learnt.ridge is not None:
+            modes[0] = dataclasses.replace(modes[0], ridge=place(learnt.ridge, like))
+        if options.loss._is_non_negative and learnt is None:
+            _check_non_negative(modes, options)
+        weights = _take_out_weights(data, options, modes)
         carriers = [modes[0], modes[2]] + [modes[1]] * (not fixed_blueprint)
         soft = any(not traits_of(c).hard for group in active for c in group)
         may_rescale = not soft and any(mode.is_scale_free for mode in carriers)
-        slices, unit = load(data, may_rescale, needs_columns=2 not in fixed)
+        slices, unit, loss = load(data, weights, options.loss, may_rescale, 2 not in fixed)
 
         feasibility_tol = max(options.feasibility_tol, SMALLEST_GAP * eps(like))
         tol = options.tol and max(options.tol, eps(like) ** 2)
@@ -90,8 +117,8 @@ class Task:
         settings = Settings(*[place(number, like) for number in numbers])
         # Without a tolerance, no gain of a correction could be called negligible.
         corrects = tol > 0 and is_affordable(lengths[0], rank) and len(fixed) < 3
-        problem = Problem(slices, modes, settings, like, rank, fixed_blueprint, corrects)
-        return cls(problem, applied, added_balls, unit, feasibility_tol, seen_rows(slices))
+        problem = Problem(slices, tuple(modes), settings, like, rank, fixed_blueprint, corrects)
+        return cls(problem, applied, added_balls, unit, feasibility_tol, loss, row_counts(slices))
 
     def compressed(self) -> Task:
         """The task on each slice's QR triangle, if that pays and no constraint sees the rows."""
@@ -106,17 +133,14 @@ class Task:
             self, problem=dataclasses.replace(problem, data=data, modes=modes)
         )
 
-    def with_ridge_on_mode_0(self, strengths: np.ndarray) -> Task:
-        first, *others = self.problem.modes
-        first = dataclasses.replace(first, ridge=place(strengths, self.problem.like))
-        problem = dataclasses.replace(self.problem, modes=(first, *others))
-        return dataclasses.replace(self, problem=problem)
-
     def factors(self, model: HostModel) -> Factors:
         """A model of these slices as the solver holds it."""
         problem, like = self.problem, self.problem.like
         model = model if self.padding is None else self.padding.trimmed_model(model)
-        factors = list(model.factors)
+        factors = [
+            factor if mode.row_scales is None else factor * to_host(mode.row_scales)[0].T
+            for factor, mode in zip(model.factors, problem.modes, strict=True)
+        ]
         carrier = (*problem.movable_modes, 0)[0]
         factors[carrier] = factors[carrier] * (model.weights / self.unit)
         evolving = [with_virtual_rows(projection) @ factors[1] for projection in model.projections]
@@ -160,6 +184,39 @@ def make_tensor(
     tensor.shape = tuple((projection.shape[0], factors[2].shape[0]) for projection in projections)
     tensor.rank = factors[0].shape[1]
     return tensor
+
+
+def _take_out_weights(data: Arranged, options: Options, modes: list[Mode]) -> Factored:
+    """Move the weights of slices and columns into the data, where that is the same problem.
+
+    The search and the corrections then see data of even scale. `modes` get the rows' scales.
+    """
+    if data.weights is None:
+        return Factored()
+    refuse_blanks(data.weights, data.n_columns, data.labels, 2 not in options.fixed_modes)
+    may_move = [modes[i].takes_row_scales and options.loss._degree == 2 for i in (0, 2)]
+    weights = Factored.of(data.weights, *may_move)
+    for i, own in ((0, weights.of_slices), (2, weights.of_columns)):
+        if own is not None:
+            scales = place(np.sqrt(own)[None, None], data.like, slice_axis=2 if i == 0 else None)
+            modes[i] = dataclasses.replace(modes[i], row_scales=scales)
+    return weights
+
+
+def _check_non_negative(modes: Sequence[Mode], options: Options) -> None:
+    """The model must be, for this loss."""
+    needs = f"loss={options.loss!r} needs a non-negative model, but"
+    if free := [i for i, mode in enumerate(modes) if not (mode.fixed or mode.is_non_negative)]:
+        raise ValueError(
+            f'{needs} constraints leave modes {free} free to be negative. Add "non_negative" to '
+            'each, or pass constraints="non_negative".'
+        )
+    for i in options.fixed_modes:
+        init = options.init
+        assert isinstance(init, HostModel)
+        factor = [init.scores, np.concatenate(init.evolving), init.factors[2]][i]
+        if (factor < -_NEARLY_ZERO * np.linalg.norm(factor, axis=0)).any():
+            raise ValueError(f"{needs} mode {i} is fixed, and init has negative entries in it.")
 
 
 def _adapt_constraints(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _SWAMPED = 3
 """The leakage from which not even hard constraints can be trusted to settle a column."""
 _MANY_GAPS = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
+_MANY_ROWS = 0.25
+"""The share of undetermined rows from which they sway the components too."""
 _LIKE_NOISE = 2
 """In units of the energy that a component would find in pure noise."""
 _SLICES_NEEDED = 3, 5
@@ -32,19 +35,23 @@ _MOST_LEFT = 0.6
 _NOT_UNIQUE = "so the components are unlikely to be unique."
 
 
-def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> str:
-    run = outcome.run
-    sentences = [_explain_stop(task, options, outcome, candidates)]
+class Verdict(NamedTuple):
+    message: str
+    alarms: list[tuple[str, type[Warning]]]
+    """The sentences that deserve a warning."""
+
+    def sound_alarms(self) -> None:
+        for sentence, category in self.alarms:
+            warn(sentence, category)
+
+
+def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> Verdict:
+    run, stop = outcome.run, _explain_stop(task, options, outcome, candidates)
+    remarks = [*_on_components(task, outcome, candidates), *_on_data(task, options)]
+    alarms = [(sentence, UserWarning) for sentence, is_grave in remarks if is_grave]
     if not (run.last.converged or run.stopped or options.tol == 0):
-        warn(sentences[0], ConvergenceWarning)
-    for sentence, is_grave in [
-        *_on_components(task, outcome, candidates),
-        *_on_data(task, options),
-    ]:
-        sentences.append(sentence)
-        if is_grave:
-            warn(sentence, UserWarning)
-    return " ".join(sentences)
+        alarms.insert(0, (stop, ConvergenceWarning))
+    return Verdict(" ".join([stop, *(sentence for sentence, _ in remarks)]), list(alarms))
 
 
 def _explain_stop(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> str:
@@ -138,7 +145,7 @@ def _on_components(
 
 def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
     data, rank = task.problem.data, options.rank
-    if find_padding(task.seen_rows, rank):
+    if find_padding(task.row_counts, rank):
         yield (
             "Rows missing at a slice's ends count as missing data: a list would drop them.",
             False,
@@ -149,7 +156,14 @@ def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
         yield f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", True
     if len(data.layout.lengths) == 1:
         yield f"There is only one slice, {_NOT_UNIQUE}", True
-    lost = np.array([np.sum(~rows) for rows in task.seen_rows], int)
+    if (share := _underdetermined_share(task)) > _MANY_ROWS:
+        yield (
+            f"{share:.0%} of the rows have fewer entries than the rank, so the data cannot "
+            "determine the model in them, nor its values in their gaps. Lower the rank, or tie "
+            "the rows together with Smooth on mode 1.",
+            True,
+        )
+    lost = np.array([np.sum(counts == 0) for counts in task.row_counts], int)
     if not task.problem.modes[1].has("ties_rows") and _leaves_doubt(lost, rank):
         yield (
             f"{np.count_nonzero(lost)} of {len(lost)} slices have rows that are missing whole. "
@@ -157,6 +171,15 @@ def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
             "rows from their neighbours.",
             True,
         )
+
+
+def _underdetermined_share(task: Task) -> float:
+    """Of the rows that have any entry, and that gaps leave with too few."""
+    problem, mode = task.problem, task.problem.modes[1]
+    if not task.row_counts or mode.has("ties_rows") or mode.ridge is not None:
+        return 0
+    counts = np.concatenate(task.row_counts)
+    return float(np.mean(counts[counts > 0] < min(problem.rank, problem.data.n_columns)))
 
 
 def _leaves_doubt(lost: np.ndarray, rank: int) -> bool:

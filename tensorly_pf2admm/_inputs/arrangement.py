@@ -11,8 +11,18 @@ import tensorly as tl
 
 from .._arrays.checks import available_dtype
 from .._arrays.layout import Layout, Rows, Stack, group_by_length, pad
-from .._backend import Tensor, as_working_tensor, compiled, device_of, is_sharded, place, to_host
-from .containers import Opened, open_slices
+from .._backend import (
+    Tensor,
+    as_working_tensor,
+    compiled,
+    device_of,
+    host_dtype,
+    is_sharded,
+    place,
+    to_host,
+)
+from .containers import Opened, in_order_of, open_slices
+from .weights import open_weights
 
 
 class Arranged(NamedTuple):
@@ -26,14 +36,24 @@ class Arranged(NamedTuple):
     mask: Stack | None = None
     """Non-zero where an entry is missing."""
     sparse: list[scipy.sparse.csr_array] | None = None
+    weights: list[np.ndarray] | None = None
+    name: str = "tensor_slices"
+    """Of the argument, for errors."""
 
 
 def arrange(
-    tensor_slices: Any, mask: Any, rank: int, labels: list[Any] | None = None, like: Tensor = None
+    tensor_slices: Any,
+    mask: Any,
+    rank: int,
+    entry_weights: Any = None,
+    labels: list[Any] | None = None,
+    like: Tensor = None,
+    name: str = "tensor_slices",
 ) -> Arranged:
-    data, masks = _open(tensor_slices, mask, labels)
-    dtype = available_dtype("tensor_slices", data.dtype, data.parts, data.origin)
-    data, shapes = data._replace(dtype=dtype), data.shapes
+    """With `like`, the data goes to its device and dtype."""
+    data, masks, weights = _open(tensor_slices, mask, entry_weights, labels, name)
+    like = _like(data, name) if like is None else like
+    data, shapes = data._replace(dtype=host_dtype(like)), data.shapes
     lengths, n_columns = [rows for rows, _ in shapes], shapes[0][1]
 
     if data.is_grouped:
@@ -41,9 +61,8 @@ def arrange(
         members = [part.tolist() for part in np.split(np.arange(ends[-1]), ends[:-1])]
     else:
         members = group_by_length(lengths)
-    like = _like(data) if like is None else like
     layout = Layout.build(lengths, like, members, minimum=rank)
-    arranged = Arranged(layout, like, n_columns, data.labels)
+    arranged = Arranged(layout, like, n_columns, data.labels, weights=weights, name=name)
     if masks is None and (sparse := _as_sparse(data)):
         return arranged._replace(sparse=sparse)
     values = _blocks(data, layout, like, data.dtype)
@@ -54,10 +73,28 @@ def arrange(
     )
 
 
-def on_host(tensor_slices: Any, mask: Any) -> list[Any]:
+class OnHost(NamedTuple):
+    slices: list[Any]
     """Float64 matrices with NaN where missing, or CSR ones if sparse with nothing missing."""
-    data, masks = _open(tensor_slices, mask, None)
-    data = data._replace(dtype=np.dtype(float))
+    weights: list[np.ndarray]
+    """They broadcast."""
+    opened: Opened
+    name: str
+
+    def like(self) -> Tensor:
+        return _like(self.opened, self.name)
+
+
+def on_host(
+    tensor_slices: Any,
+    mask: Any,
+    entry_weights: Any = None,
+    labels: list[Any] | None = None,
+    name: str = "tensor_slices",
+) -> OnHost:
+    opened, masks, weights = _open(tensor_slices, mask, entry_weights, labels, name)
+    data = opened._replace(dtype=np.dtype(float))
+    weights = weights or [np.ones((1, 1))] * len(data.shapes)
     if masks is None and (sparse := _as_sparse(data)):
         matrices, entries = sparse, [matrix.data for matrix in sparse]
     else:
@@ -66,23 +103,31 @@ def on_host(tensor_slices: Any, mask: Any) -> list[Any]:
             matrices, _matrices(_missing(masks)) if masks else [], strict=False
         ):
             matrix[gone] = np.nan
-    refuse_infinities([np.isinf(values).any() for values in entries])
-    return matrices
+        for matrix, own in zip(matrices, weights, strict=True):
+            np.copyto(matrix, np.nan, where=own == 0)
+    refuse_infinities([np.isinf(values).any() for values in entries], name)
+    return OnHost(matrices, weights, opened, name)
 
 
-def refuse_infinities(is_infinite: Sequence[bool]) -> None:
+def refuse_infinities(is_infinite: Sequence[bool], name: str) -> None:
     if any(is_infinite):
         raise ValueError(
-            f"tensor_slices[{int(np.argmax(is_infinite))}] holds an infinite value. Use NaN or "
-            "the mask for missing entries."
+            f"{name}[{int(np.argmax(is_infinite))}] holds an infinite value. Use NaN or the mask "
+            "for missing entries."
         )
 
 
-def _open(tensor_slices: Any, mask: Any, labels: list[Any] | None) -> tuple[Opened, Opened | None]:
-    data = open_slices(tensor_slices, "tensor_slices", labels)
+def _open(
+    tensor_slices: Any, mask: Any, weights: Any, labels: list[Any] | None, name: str
+) -> tuple[Opened, Opened | None, list[np.ndarray] | None]:
+    data = open_slices(tensor_slices, name, labels)
     shapes = data.shapes
-    _check_shapes(shapes)
-    return data, None if mask is None else _open_mask(mask, data, shapes)
+    _check_shapes(shapes, name)
+    if mask is not None:
+        mask = _open_mask(in_order_of(data, mask, "mask"), data, shapes, name)
+    if weights is not None:
+        weights = open_weights(in_order_of(data, weights, "entry_weights"), shapes, data.labels)
+    return data, mask, weights
 
 
 def _matrices(source: Opened) -> list[Any]:
@@ -91,12 +136,12 @@ def _matrices(source: Opened) -> list[Any]:
     return [matrix for part in source.parts for matrix in to_host(part)]
 
 
-def _check_shapes(shapes: Sequence[tuple[int, int]]) -> None:
+def _check_shapes(shapes: Sequence[tuple[int, int]], name: str) -> None:
     if not shapes:
-        raise ValueError("tensor_slices holds no slices.")
+        raise ValueError(f"{name} holds no slices.")
     for i, shape in enumerate(shapes):
         if 0 in shape:
-            raise ValueError(f"tensor_slices[{i}] is empty: it has shape {shape}.")
+            raise ValueError(f"{name}[{i}] is empty: it has shape {shape}.")
     for i, (_, columns) in enumerate(shapes):
         if columns != shapes[0][1]:
             advice = " Slices may differ only in their number of rows."
@@ -105,23 +150,22 @@ def _check_shapes(shapes: Sequence[tuple[int, int]]) -> None:
                     " Their row counts agree: transpose each slice, as in [x.T for x in slices]."
                 )
             raise ValueError(
-                f"tensor_slices[{i}] has {columns} columns, but tensor_slices[0] has "
-                f"{shapes[0][1]}.{advice}"
+                f"{name}[{i}] has {columns} columns, but {name}[0] has {shapes[0][1]}.{advice}"
             )
 
 
-def _open_mask(mask: Any, data: Opened, shapes: Sequence[tuple[int, int]]) -> Opened:
+def _open_mask(mask: Any, data: Opened, shapes: Sequence[tuple[int, int]], name: str) -> Opened:
     masks = open_slices(mask, "mask", data.labels)
     found = masks.shapes
     if len(found) != len(shapes):
-        raise ValueError(f"mask has {len(found)} slices, but tensor_slices has {len(shapes)}.")
+        raise ValueError(f"mask has {len(found)} slices, but {name} has {len(shapes)}.")
     for i, (own, wanted) in enumerate(zip(found, shapes, strict=True)):
         if own != wanted:
-            raise ValueError(f"mask[{i}] has shape {own}, but tensor_slices[{i}] has {wanted}.")
+            raise ValueError(f"mask[{i}] has shape {own}, but {name}[{i}] has {wanted}.")
     devices = [device_of(part.origin) for part in (masks, data) if part.origin is not None]
     if len(set(devices)) > 1:
         raise ValueError(
-            f"mask is on device {devices[0]}, but tensor_slices is on {devices[1]}. Put both on "
+            f"mask is on device {devices[0]}, but {name} is on {devices[1]}. Put both on "
             "one device."
         )
     return masks
@@ -145,11 +189,12 @@ def _flags(mask: Tensor) -> Tensor:
     return (mask == 0) | (mask != mask)
 
 
-def _like(data: Opened) -> Tensor:
+def _like(data: Opened, name: str) -> Tensor:
     """A small tensor that stands for the data's dtype, device and sharding."""
     origin = data.origin
     size = origin.shape[0] if origin is not None and is_sharded(origin) else 1
-    return place(np.zeros(size), origin, slice_axis=0, dtype=data.dtype)
+    dtype = available_dtype(name, data.dtype, data.parts, origin)
+    return place(np.zeros(size), origin, slice_axis=0, dtype=dtype)
 
 
 def _as_sparse(data: Opened) -> list[scipy.sparse.csr_array] | None:

@@ -26,6 +26,8 @@ class Opened(NamedTuple):
     """One of the caller's tensors, if they belong to the active backend."""
     labels: list[Any] | None = None
     """The column labels of DataFrames."""
+    keys: list[Any] | None = None
+    """The slices' names, if they came in a dict."""
 
     @property
     def is_grouped(self) -> bool:
@@ -46,9 +48,12 @@ def open_slices(container: Any, name: str, labels: list[Any] | None = None) -> O
     """Open `container`. DataFrames are put in the order of `labels`, or of the first one."""
     if isinstance(container, str | bytes):
         raise TypeError(f"{name} must hold numbers, got text.")
-    if isinstance(container, Mapping) or not _is_collection(container):
+    if isinstance(container, Mapping):
+        keys = list(container)
+        return _open_list(list(container.values()), name, labels, keys)._replace(keys=keys)
+    if not _is_collection(container):
         raise TypeError(
-            f"{name} must be a 3-way tensor or a sequence of matrices, got "
+            f"{name} must be a 3-way tensor or a sequence or dict of matrices, got "
             f"{type(container).__name__}."
         )
     if (parts := nested_parts(container)) is not None:
@@ -62,7 +67,7 @@ def open_slices(container: Any, name: str, labels: list[Any] | None = None) -> O
     if hasattr(container, "shape") and len(shape) != 3:
         raise ValueError(
             f"{name} must be 3-way (slices, rows, columns), but is {len(shape)}-way with shape "
-            f"{shape}." + (" For a single slice, pass [matrix]." if len(shape) == 2 else "")
+            f"{shape}.{_advice_for(shape)}"
         )
     if not shape:
         return _open_list(list(container), name, labels)
@@ -73,6 +78,28 @@ def open_slices(container: Any, name: str, labels: list[Any] | None = None) -> O
         return _open_list(list(container), name, labels)
     array = container if origin is not None and tl.is_tensor(origin) else _as_array(container, name)
     return Opened(array, _working_dtype([_checked_dtype(array, name)]), origin)
+
+
+def in_order_of(data: Opened, companion: Any, name: str) -> Any:
+    """A dict of masks or weights as a list, matched to the slices by name."""
+    if not isinstance(companion, Mapping):
+        return companion
+    if data.keys is None:
+        raise TypeError(f"{name} is a dict, but the slices have no names. Pass a list.")
+    if odd := [key for key in (*data.keys, *companion) if (key in companion) != (key in data.keys)]:
+        raise ValueError(f"{name} must name the same slices as the data, but differs in {odd[:5]}.")
+    return [companion[key] for key in data.keys]
+
+
+def _advice_for(shape: tuple[Any, ...]) -> str:
+    if len(shape) == 2:
+        return " For a single slice, pass [matrix]."
+    if len(shape) < 4:
+        return ""
+    return (
+        " Put the axis that evolves second, unfold the rest with x.reshape(*x.shape[:2], -1), and "
+        f"keep them apart with constraints={{2: RankOne({shape[2:]})}}."
+    )
 
 
 def _is_cell_array(array: Any) -> bool:
@@ -95,7 +122,9 @@ def _is_native(value: Any) -> bool:
     return belongs_to_backend(value) and not isinstance(value, np.ndarray | np.generic)
 
 
-def _open_list(items: list[Any], name: str, labels: list[Any] | None) -> Opened:
+def _open_list(
+    items: list[Any], name: str, labels: list[Any] | None, keys: list[Any] | None = None
+) -> Opened:
     if not items:
         raise ValueError(f"{name} holds no slices.")
     native = [(i, item) for i, item in enumerate(items) if _is_native(item)]
@@ -111,7 +140,7 @@ def _open_list(items: list[Any], name: str, labels: list[Any] | None) -> Opened:
 
     matrices = []
     for i, item in enumerate(items):
-        where = f"{name}[{i}]"
+        where = f"{name}[{keys[i] if keys else i!r}]"
         if hasattr(item, "columns"):
             labels = list(item.columns) if labels is None else labels
             item = _frame_values(_aligned(item, labels, where), where)
@@ -124,6 +153,7 @@ def _open_list(items: list[Any], name: str, labels: list[Any] | None) -> Opened:
             raise ValueError(
                 f"{where} must be a matrix (rows, columns), but has shape {matrix.shape}, which "
                 f"{cause}. The input must be 3-way."
+                + (_advice_for((1, *matrix.shape)) if matrix.ndim > 2 else "")
             )
         matrices.append(matrix)
     return Opened(matrices, _working_dtype([m.dtype for m in matrices]), origin, labels)
@@ -165,6 +195,13 @@ def _as_array(value: Any, where: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{where} must be a matrix, but its rows differ in length.") from error
     return _from_objects(array, where) if array.dtype.kind == "O" else array
+
+
+def as_numbers(value: Any, name: str) -> np.ndarray:
+    """Any array-like of real numbers, on the host."""
+    array = value.toarray() if scipy.sparse.issparse(value) else _as_array(value, name)
+    _checked_dtype(array, name)
+    return array
 
 
 def _from_objects(array: np.ndarray, where: str) -> np.ndarray:

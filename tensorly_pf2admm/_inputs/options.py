@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import check_flag, check_integer, check_non_negative, check_random_state
+from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import PerMode, parse_constraints, parse_mode
 from .init import STRATEGIES, HostModel, read_model
 
@@ -17,6 +18,7 @@ from .init import STRATEGIES, HostModel, read_model
 class Options:
     rank: int
     constraints: PerMode
+    loss: Loss
     n_iter_max: int
     tol: float
     feasibility_tol: float
@@ -47,6 +49,7 @@ class Options:
         return cls(
             rank=check_integer("rank", given["rank"], 1),
             constraints=parse_constraints(given["constraints"]),
+            loss=parse_loss(given["loss"]),
             n_iter_max=check_integer("n_iter_max", given["n_iter_max"], 1),
             tol=check_non_negative("tol", given["tol"]),
             feasibility_tol=check_non_negative("feasibility_tol", given["feasibility_tol"]),

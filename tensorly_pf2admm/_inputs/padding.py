@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays.layout import Stack
 from .._backend import compiled, to_host
-from .._slices import MaskedSlices, Slices
+from .._slices import Slices, WeightedSlices
 from .arrangement import Arranged, arrange
 from .init import HostModel, polar
 
@@ -19,17 +19,22 @@ class Padding(NamedTuple):
     kept: list[slice]
     lengths: list[int]
 
-    def trimmed(self, data: Arranged, slices: MaskedSlices, rank: int) -> Arranged:
-        assert data.values is not None
-        values, observed = (
-            data.layout.ordered([to_host(block) for block in stack.blocks])
-            for stack in (data.values, slices.observed)
-        )
-        matrices = [
-            np.where(seen[rows], matrix[rows], np.nan)
-            for matrix, seen, rows in zip(values, observed, self.kept, strict=True)
+    def trimmed(self, data: Arranged, rank: int) -> Arranged:
+        def unpacked(stack: Stack) -> list[np.ndarray]:
+            return data.layout.ordered([to_host(block) for block in stack.blocks])
+
+        matrices = data.sparse if data.values is None else unpacked(data.values)
+        assert matrices is not None
+        if data.mask is not None:
+            pairs = zip(unpacked(data.mask), matrices, strict=True)
+            matrices = [np.where(missing, np.nan, matrix) for missing, matrix in pairs]
+        matrices = [matrix[rows] for matrix, rows in zip(matrices, self.kept, strict=True)]
+        weights = data.weights and [
+            matrix if len(matrix) == 1 else matrix[rows]
+            for matrix, rows in zip(data.weights, self.kept, strict=True)
         ]
-        return arrange(matrices, None, rank, like=data.like)._replace(labels=data.labels)
+        result = arrange(matrices, None, rank, like=data.like)
+        return result._replace(labels=data.labels, weights=weights)
 
     def trimmed_model(self, model: HostModel) -> HostModel:
         """A model of the padded slices as one of the trimmed. Any other stays as it is."""
@@ -46,22 +51,22 @@ class Padding(NamedTuple):
         ]
 
 
-def seen_rows(slices: Slices) -> list[np.ndarray]:
-    """Which rows of each slice have any entry. Empty if nothing is missing."""
-    if not isinstance(slices, MaskedSlices):
+def row_counts(slices: Slices) -> list[np.ndarray]:
+    """How many entries each row of each slice has. Empty if nothing can be missing."""
+    if not isinstance(slices, WeightedSlices):
         return []
     counts = slices.layout.ordered([to_host(block)[:, 0] for block in _counts(slices).blocks])
-    return [row[:length] > 0 for row, length in zip(counts, slices.layout.lengths, strict=True)]
+    return [row[:length] for row, length in zip(counts, slices.layout.lengths, strict=True)]
 
 
 @compiled
-def _counts(slices: MaskedSlices) -> Stack:
+def _counts(slices: WeightedSlices) -> Stack:
     return slices.observed_rows()
 
 
-def find_padding(seen: list[np.ndarray], rank: int) -> Padding | None:
+def find_padding(counts: list[np.ndarray], rank: int) -> Padding | None:
     """A slice keeps as many rows as the rank, so that its projection stays orthonormal."""
-    kept = []
+    kept, seen = [], [own > 0 for own in counts]
     for rows in seen:
         start, stop = int(np.argmax(rows)), len(rows) - int(np.argmax(rows[::-1]))
         stop = min(max(stop, start + rank), len(rows))

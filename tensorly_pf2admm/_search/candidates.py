@@ -104,7 +104,7 @@ class Candidates:
         problem = self.problem
         sides = np.broadcast_to(sides, problem.rank)[:, None]
         numbers = [place(each, problem.like) for each in (sides, self.low_rank.squared_error)]
-        state = self._state(from_loadings(problem, loadings, blueprint, *numbers))
+        state = self._state(from_loadings(self._for_regressions, loadings, blueprint, *numbers))
         # A step would first force the constraints, which costs dearly where the data is strong.
         least_gain = _ROUGHLY * self.low_rank.squared_error
         return corrected(problem, state, least_gain)[0] if problem.corrects else state
@@ -120,6 +120,10 @@ class Candidates:
     def _placed(self, columns: np.ndarray) -> Tensor:
         return place(columns[None], self.problem.like)
 
+    @property
+    def _for_regressions(self) -> Problem:
+        return dataclasses.replace(self.problem, data=self.low_rank.data)
+
     @functools.cached_property
     def _host_directions(self) -> np.ndarray:
         """The leading directions, and zeros for any that the data has too few columns for."""
@@ -129,7 +133,9 @@ class Candidates:
     @functools.cached_property
     def _core(self) -> EvenCore:
         directions, like = self._placed(self._host_directions), self.problem.like
-        triangles = _triangles(self.problem, directions, place(self.low_rank.squared_error, like))
+        triangles = _triangles(
+            self._for_regressions, directions, place(self.low_rank.squared_error, like)
+        )
         return EvenCore.of(to_host(triangles).astype(float).mT)
 
 

@@ -10,6 +10,7 @@ import tensorly as tl
 
 from .._arrays.linalg import eps
 from .._backend import Tensor, compiled, to_host
+from .._slices import Slices
 from .._solver.problem import Problem
 from .._solver.state import Model
 
@@ -30,7 +31,7 @@ class Components(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, model: Model) -> Components:
         ends = np.cumsum([model.columns(mode).shape[-1] for mode in range(3)])
-        joined = np.nan_to_num(to_host(_joined(model, problem.data.squared_norm)).astype(float))
+        joined = np.nan_to_num(to_host(_joined(model, problem.data)).astype(float))
         *factors, squared_norm = np.split(joined, ends, axis=1)
         energies = np.prod([np.sum(factor**2, axis=1) for factor in factors], axis=0)
         is_dead = energies <= _DEAD * eps(problem.like) * squared_norm[:, 0]
@@ -47,7 +48,8 @@ class Components(NamedTuple):
 
 
 @compiled
-def _joined(model: Model, number: Tensor) -> Tensor:
+def _joined(model: Model, data: Slices) -> Tensor:
+    number = data.energy / data.unit_weight
     parts = [model.columns(mode)[0] for mode in range(3)]
     return tl.concatenate([*parts, tl.zeros_like(parts[1][:, :1]) + number], axis=1)
 

@@ -36,7 +36,7 @@ def crossed(problem: Problem, model: Model, other: Model, least_gain: float) -> 
 
 @compiled
 def _gains(problem: Problem, model: Model, other: Model) -> Tensor:
-    errors = [problem.data.squared_errors(product_of(problem, each)) for each in (model, other)]
+    errors = [problem.data.misfits(product_of(problem, each))[1] for each in (model, other)]
     return errors[0] - errors[1]
 
 

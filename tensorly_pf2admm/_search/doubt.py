@@ -40,6 +40,8 @@ def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> 
 
 def lacks_digits(problem: Problem, low_rank: LowRank, squared_error: float) -> bool:
     """Whether a fit far from its bound may have stalled on the rounding of its Gram matrices."""
+    if not problem.data.is_squared:
+        return False
     is_lost = low_rank.weakest < SOLVABLE * eps(problem.like) * low_rank.squared_norm
     is_real = low_rank.weakest > _CLEAR * noise_energy(problem, low_rank)
     return is_lost and is_real and not is_near_bound(problem, low_rank, squared_error)
@@ -51,7 +53,8 @@ def leakage(problem: Problem, low_rank: LowRank, components: Components) -> np.n
     That mixing moves the strong ``B_i`` by so little that PARAFAC2 hardly resists. A component
     that does not stand out from the noise gets 0, as it has no true column to miss.
     """
-    energies, strongest = components.energies, np.argmax(components.energies)
+    energies = components.energies * low_rank.unit_weight
+    strongest = np.argmax(energies)
     own = energies * (1 - components.congruences(components, 2)[strongest] ** 2)
     own[strongest] = 0
     is_signal = own > _CLEAR * noise_energy(problem, low_rank)

@@ -19,7 +19,6 @@ from .._arrays.linalg import (
     transposed,
 )
 from .._backend import Tensor, compiled, gram, place
-from .._slices import Product
 from .._solver.aoadmm.projection import procrustes
 from .._solver.initialisation import Factors
 from .._solver.measures import component_energies
@@ -47,8 +46,8 @@ def _with_blueprint(
     problem: Problem, weights: Tensor, evolving: Stack, loadings: Tensor
 ) -> Factors:
     blueprint = _root(total(evolving.per_matrix(gram))[None] / weights.shape[-1])
-    energy = tl.sum(component_energies(weights, blueprint, loadings))
-    scale = tl.sqrt(problem.data.squared_norm / (problem.rank * energy + tiny(energy)))
+    energy = tl.sum(component_energies(weights, blueprint, loadings)) * problem.data.unit_weight
+    scale = tl.sqrt(problem.data.energy / (problem.rank * energy + tiny(energy)))
     return Factors(weights * scale, evolving, loadings, blueprint)
 
 
@@ -61,8 +60,8 @@ def regressed(problem: Problem, loadings: Tensor, squared_error: Tensor) -> Stac
     """Each row's scores for these loadings, shrunk as far as noise of that size warrants."""
     data = problem.data
     # The noise's share along one direction, over one component's share of the data.
-    share = squared_error / data.squared_norm * problem.rank / data.n_columns
-    sizes = squared_norms(loadings)[0] + tiny(share)
+    share = squared_error / data.energy * problem.rank / data.n_columns
+    sizes = squared_norms(loadings)[0] * data.unit_weight + tiny(share)
     return data.best_scores(loadings, (share + SOLVABLE * eps(share)) * sizes)
 
 
@@ -114,9 +113,7 @@ def _leading_signs(matrices: Tensor) -> Tensor:
 @compiled
 def from_residual(problem: Problem, factors: Factors, replaced: Tensor, start: Tensor) -> Tensor:
     """The model's loadings, with strong directions of its residual where `replaced` is 1."""
-    layout = problem.data.layout
-    scores = layout.real_rows(factors.evolving).scaled(layout.spread(factors.weights))
-    product = Product(scores, factors.loadings)
+    product = factors.product(problem)
     data, directions = problem.data.completed(product), start
     for _ in range(_RESIDUAL_STEPS):
         missed = data.times(directions) - product.scores.mixed(cross(directions, product.loadings))

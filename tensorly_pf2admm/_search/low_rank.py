@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,10 +12,11 @@ import tensorly as tl
 
 from .._arrays.factorisations import eigh, qr
 from .._arrays.layout import Stack
-from .._arrays.linalg import SOLVABLE, at_least, eps, squared_norms, tiny, total, transposed
+from .._arrays.linalg import at_least, eps, squared_norms, tiny, total, transposed
 from .._backend import Tensor, compiled, gram, loop, place, read
-from .._slices import Product, Slices
+from .._slices import Product, Slices, WeightedSlices
 from .._solver.problem import Problem
+from .threshold import Gauge, quantile
 
 _SPARE_DIRECTIONS = 4
 """With them, the last direction converges even if the next one is about as strong."""
@@ -22,72 +24,123 @@ _MOST_PASSES = 20
 """Only directions that are about equally strong need more, and then it hardly matters."""
 _SETTLED = 1e-4
 """The relative fall of the error at which the passes end."""
+_BULK = 0.95
+"""A robust fit starts from the data clipped at this quantile, so that spikes cannot lead it."""
 
 
 class LowRank(NamedTuple):
     directions: Tensor
     """Orthonormal columns, strongest first. There are fewer than the rank if the data has."""
     squared_error: float
-    """With gaps it is a local minimum, and so only an estimate of the bound."""
+    """With gaps or weights it is a local minimum, and so only an estimate of the bound.
+
+    Under another loss it only tells the noise.
+    """
     noise: float
     """The variance of an entry, if all that is left is noise."""
     n_observed: float
     squared_norm: float
     weakest: float
     """The energy along the last direction."""
+    unit_weight: float
+    data: Slices
+    """With the weights that its loss has at this fit, for regressions."""
+
+    @property
+    def model(self) -> Product:
+        """Only under a loss that is not squared."""
+        assert isinstance(self.data, WeightedSlices)
+        assert self.data.anchor is not None
+        return self.data.anchor
 
 
 def best_low_rank(problem: Problem) -> LowRank:
     data, rank = problem.data, min(problem.rank, problem.data.n_columns)
     size = min(rank + _SPARE_DIRECTIONS, data.n_columns)
     start = np.linalg.qr(np.random.RandomState(0).standard_normal((data.n_columns, size)))[0]
-    parts = [place(part[None], problem.like) for part in (start.T, np.eye(rank, size))]
-    directions, *numbers = _fit(data, *parts)
-    error, n_observed, squared_norm, weakest = read(numbers)
+    axes, leading = (place(part[None], problem.like) for part in (start.T, np.eye(rank, size)))
+    is_robust = isinstance(data, WeightedSlices) and data.loss._deviations
+    directions, fit, *numbers = _fit(data, axes, leading, Gauge.of(problem) if is_robust else None)
+    error, n_observed, squared_norm, weakest, weight = read(numbers)
     n_free = n_observed - rank * (data.n_rows + data.n_columns - rank)
     noise = max(error, squared_norm * eps(problem.like) ** 2) / max(n_free, 1)
-    return LowRank(directions, error, noise, n_observed, squared_norm, weakest)
+    data = data if fit is None else _around(data, fit)
+    return LowRank(directions, error, noise, n_observed, squared_norm, weakest, weight, data)
 
 
 @compiled
-def _fit(data: Slices, directions: Tensor, leading: Tensor) -> tuple[Tensor, ...]:
+def _fit(data: Any, directions: Tensor, leading: Tensor, gauge: Gauge | None) -> tuple[Any, ...]:
     """Subspace iteration from `directions`, of which the rows of `leading` pick the first."""
-    n_observed = data.n_observed()
+    start = data
+    if gauge is not None:
+        start = dataclasses.replace(
+            data, number=tl.maximum(data.number, quantile(data.residual_sizes(None), _BULK))
+        )
+    scales = start.column_scales()
 
     def power_step(directions: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-        scores = data.times(directions)
+        scores = start.times(directions * scales)
         energies, axes = _principal_axes(scores)
         # Turned first, so that no weak direction drowns in the rounding of a strong one.
-        image = data.transposed_times(scores.mixed(axes)) / data.squared_norm
+        image = start.transposed_times(scores.mixed(axes)) * (scales / data.squared_norm)
         return qr(image)[0], data.squared_norm - tl.sum(tl.matmul(leading, energies))
-
-    def regression_step(loadings: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-        # The noise's variance as a ridge keeps a row with few entries from running off.
-        least = SOLVABLE * eps(error) * squared_norms(loadings)[0] + tiny(error)
-        scores = data.best_scores(loadings, least + error / n_observed)
-        scores = scores.scaled(1 / _deviations(data, scores))
-        loadings = data.best_loadings(scores, SOLVABLE * eps(error) * data.n_rows)
-        return loadings, tl.sum(data.squared_errors(Product(scores, loadings)))
 
     if directions.shape[1] < data.n_columns:
         directions = _until_settled(power_step, directions, data.squared_norm * math.inf)[0]
-    scores = data.times(directions)
+    scores = start.times(directions * scales)
     axes = tl.matmul(leading, _principal_axes(scores)[1])
-    model = Product(scores.mixed(axes), tl.matmul(axes, directions))
-    # For scores of unit variance.
-    loadings = model.loadings * _deviations(data, model.scores)
-    error = tl.sum(data.squared_errors(model))
-    if data.has_gaps:
-        # So far, the gaps were zeros.
-        loadings, error = _until_settled(regression_step, loadings, error)
+    scores, fit = scores.mixed(axes), None
+    if data.has_weights:
+        fit, error = _regressed(data, start, scores, gauge)
+        loadings, fit = fit.model.loadings, None if data.is_squared else fit
+    else:
+        loadings = tl.matmul(axes, directions)
+        error = tl.sum(data.squared_errors(Product(scores, loadings)))
+        # For scores of unit variance.
+        loadings = loadings * _deviations(data, scores)
     directions, coordinates = qr(loadings)
-    weakest = coordinates[0, -1, -1] ** 2 * data.n_rows
-    return directions, error, n_observed, data.squared_norm, weakest
+    weight = 0 * error + data.unit_weight
+    weakest = coordinates[0, -1, -1] ** 2 * data.n_rows * weight
+    return directions, fit, error, data.n_observed(), data.squared_norm, weakest, weight
+
+
+class _Fit(NamedTuple):
+    model: Product
+    number: Tensor
+    """The loss's."""
+
+
+def _around(data: Any, fit: _Fit) -> Any:
+    return dataclasses.replace(data, anchor=fit.model, number=fit.number)
+
+
+def _regressed(
+    data: WeightedSlices, start: WeightedSlices, scores: Stack, gauge: Gauge | None
+) -> tuple[_Fit, Tensor]:
+    """Alternating regressions, with the loss's weights renewed for each."""
+    n_observed = data.n_observed()
+
+    def with_loadings(near: WeightedSlices, scores: Stack) -> tuple[_Fit, Tensor]:
+        scores = scores.scaled(1 / _deviations(data, scores))
+        model = Product(scores, near.best_loadings(scores, 0 * n_observed[None, None]))
+        if gauge is None:
+            return _Fit(model, data.number), tl.sum(data.misfits(model)[1])
+        deviation = gauge.deviation(data, model)
+        threshold = tl.maximum(data.number, data.loss._deviations * deviation)
+        return _Fit(model, threshold), n_observed * deviation * deviation
+
+    def step(fit: _Fit, error: Tensor) -> tuple[_Fit, Tensor]:
+        # The noise's variance as a ridge keeps a row with few entries from running off.
+        loadings, ridge = fit.model.loadings, (error / n_observed)[None, None]
+        scores = _around(data, fit).best_scores(loadings, ridge)
+        return with_loadings(_around(data, fit._replace(model=Product(scores, loadings))), scores)
+
+    return _until_settled(step, *with_loadings(start, scores))
 
 
 def _until_settled(
-    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], value: Tensor, error: Tensor
-) -> tuple[Tensor, Tensor]:
+    step: Callable[[Any, Tensor], tuple[Any, Tensor]], value: Any, error: Tensor
+) -> tuple[Any, Tensor]:
     def goes_on(carry: tuple[Any, ...]) -> Tensor:
         _, error, before, count = carry
         return (count == 0) | ((before - error > _SETTLED * tl.abs(error)) & (count < _MOST_PASSES))

@@ -40,10 +40,14 @@ def best_of(search: Search, states: Iterable[State]) -> Outcome:
         objectives.append(objective)
         key = not is_feasible, objective if math.isfinite(objective) else math.inf
         if best is None or key < best_key:
-            best, best_key, winner = run, key, search.finishes[-1]
+            best, best_key, winner, place = run, key, search.finishes[-1], number
         if run.stopped:
             break
     assert best is not None
+    if search.adapts and not run.stopped:
+        search.settle(place, best)
+        _measure_afresh(search.problem, best)
+        objectives[place] = best.last.objective
     low_rank = search.candidates.low_rank
     squared_error = best.last.error**2 * low_rank.squared_norm
     is_unresolved = bool(best.last.converged) and lacks_digits(

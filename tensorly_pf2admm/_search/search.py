@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from .._backend import compiled, read
+from .._solver.acceleration.corrector import Corrector, restarted
 from .._solver.aoadmm.stopping import exact_objective
 from .._solver.driver import Run, advance
 from .._solver.initialisation import Factors
@@ -20,6 +21,7 @@ from .components import Components
 from .crossing import crossed
 from .doubt import LEAKY, hides_a_column, is_near_bound, leakage
 from .race import WORTHWHILE, race, standing
+from .threshold import with_threshold
 
 _HEAD_START = 100
 """The steps that a start gets before any rival, unless it converges sooner."""
@@ -31,6 +33,10 @@ _PROGRESS = 1e-3
 """The gain that renews the patience."""
 _REPAIRS = 2
 """How often a dead component is drawn again."""
+_SAME_THRESHOLD = 1e-2
+"""A smaller change is well within the sampling error of a median."""
+_MOST_THRESHOLDS = 8
+"""Only on data without noise does it keep falling."""
 
 
 class Watcher(NamedTuple):
@@ -56,6 +62,8 @@ class Search:
     watcher: Watcher
     explores: bool
     """Whether the first start meets rivals for as long as its fit is in doubt."""
+    adapts: bool = False
+    """Whether the loss's threshold follows the residuals."""
     finishes: list[Finish] = dataclasses.field(default_factory=list)
 
     @property
@@ -82,6 +90,22 @@ class Search:
                 explores = False
             advance(self.problem, run, self.n_iter_max, *watch)
         return self._note(run)
+
+    def settle(self, number: int, run: Run) -> None:
+        """Renew the threshold and converge again, until it stays. The run ends under the last."""
+        for _ in range(_MOST_THRESHOLDS):
+            if not run.last.converged or len(run.history) >= self.n_iter_max:
+                return
+            problem = with_threshold(
+                self.problem, Factors.of(run.state.model).product(self.problem)
+            )
+            new, old = read([each.data.number for each in (problem, self.problem)])  # type: ignore[attr-defined]
+            if abs(new - old) <= _SAME_THRESHOLD * old:
+                return
+            self.candidates.problem, run.corrector = problem, Corrector()
+            run.resume_from(restarted(run.state, run.state.model), run.last)
+            watch = functools.partial(self.watcher.look, number), self.watcher.every
+            advance(problem, run, self.n_iter_max, *watch)
 
     def _challenge(self, run: Run, rivals: Iterable[State]) -> bool:
         """Race each rival, and then the cross of the two. The run goes on from any that wins."""
@@ -131,6 +155,8 @@ class Search:
                 n_failures, record = 0, standing(run)
 
     def _is_in_doubt(self, run: Run) -> bool:
+        if not self.problem.data.is_squared:
+            return True
         low_rank = self.candidates.low_rank
         squared_error = run.current.error**2 * low_rank.squared_norm - self._exact_objective
         if standing(run) == math.inf or not is_near_bound(self.problem, low_rank, squared_error):

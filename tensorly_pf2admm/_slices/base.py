@@ -19,9 +19,17 @@ class Product(NamedTuple):
     loadings: Tensor
 
 
+class RowTerms(NamedTuple):
+    """The data term for one mode, ``Σ <x, gram x> − 2 <x, rhs>`` over the rows x of its factor."""
+
+    grams: Stack
+    """As in `_arrays.rowwise`."""
+    rhs: Stack
+
+
 @dataclasses.dataclass(frozen=True)
 class Slices:
-    """The data, in the buckets of `layout`. Norms count observed entries only."""
+    """The data, in the buckets of `layout`. Norms are weighted, and a gap has no weight."""
 
     layout: Layout
     squared_norm: Tensor
@@ -30,8 +38,31 @@ class Slices:
     has_residuals: ClassVar[bool] = True
     """Whether `squared_errors` forms the residual, and so is accurate near an exact fit."""
 
-    has_gaps: ClassVar[bool] = False
-    """Whether entries are missing."""
+    has_weights: ClassVar[bool] = False
+    """Whether entries differ in their weight, so that each row has a Gram matrix of its own."""
+
+    is_filled: ClassVar[bool] = False
+    """Whether a step takes the `completed` data, in place of the weights."""
+
+    @property
+    def is_squared(self) -> bool:
+        """Whether the loss is."""
+        return True
+
+    @property
+    def has_uneven_rows(self) -> bool:
+        """Whether a step finds different Gram matrices for the rows of one slice."""
+        return False
+
+    @property
+    def energy(self) -> Tensor:
+        """The squared norm in the units of the loss."""
+        return self.squared_norm
+
+    @property
+    def unit_weight(self) -> Tensor | float:
+        """About what a change of the model adds to the loss, over its plain squared norm."""
+        return 1.0
 
     @property
     def n_rows(self) -> int:
@@ -55,17 +86,31 @@ class Slices:
         raise NotImplementedError
 
     def completed(self, model: Product) -> Slices:
-        """The data with the model's values in place of the missing ones."""
+        """Data without gaps or weights, whose squared error has the loss's gradient at `model`.
+
+        That is after multiplying it by their `unit_weight`.
+        """
         return self
+
+    def row_terms(self, model: Product, others: Tensor = None) -> RowTerms:
+        """The loss near the model, as least squares for the scores. Only weights call for it.
+
+        With `others`, the Gram matrices and the right sides are taken against those loadings.
+        """
+        raise NotImplementedError
+
+    def column_terms(self, model: Product, others: Stack | None = None) -> RowTerms:
+        """Likewise for the loadings."""
+        raise NotImplementedError
 
     def best_scores(self, loadings: Tensor, ridge: Tensor) -> Stack:
         """The least squares scores for these loadings, with a ridge ``(rank, 1)``."""
         grams = gram(loadings)
         return self.times(loadings).mixed(inverse(grams + eye(grams) * ridge))
 
-    def best_loadings(self, scores: Stack, ridge: Tensor) -> Tensor:
-        """The least squares loadings for these scores, with a ridge. Only gaps call for them."""
-        raise NotImplementedError
+    def column_scales(self) -> Tensor | float:
+        """Factors that even out the noise which gaps, taken as zeros, add to each column."""
+        return 1.0
 
     def n_observed(self) -> Tensor:
         return 0 * self.squared_norm + float(self.n_rows * self.n_columns)
@@ -75,3 +120,8 @@ class Slices:
         inner = model.scores.per_matrix(column_dot, self.times(model.loadings))
         squares = column_dot(model.scores.per_matrix(gram), gram(model.loadings))
         return tl.abs(self.squared_norms() + tl.sum(squares - 2 * inner, axis=(1, 2)))
+
+    def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
+        """The squared error and the loss of each slice."""
+        errors = self.squared_errors(model)
+        return errors, errors

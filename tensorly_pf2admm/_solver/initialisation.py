@@ -13,12 +13,13 @@ import tensorly as tl
 from .._arrays.layout import Stack
 from .._arrays.linalg import absolute_sums, tiny, transposed
 from .._backend import Tensor, as_float, compiled, gram
+from .._slices import Product
 from .acceleration.balance import best_scales, normalised, rescaled
 from .acceleration.momentum import trail
 from .aoadmm.rho import initial_schedule, misfit_of, with_new_rho
 from .aoadmm.stopping import needs_residuals
 from .aoadmm.subproblem import with_ridge
-from .aoadmm.updates import product_of
+from .aoadmm.updates import total_misfits
 from .measures import component_sizes, penalty_slopes
 from .problem import Mode, Problem, Term
 from .state import Factor, Measures, Model, Plan, State
@@ -41,6 +42,12 @@ class Factors(NamedTuple):
     def of(cls, model: Model) -> Factors:
         return cls(model.columns(0), model.factors[1].value, model.columns(2), model.blueprint)
 
+    @compiled
+    def product(self, problem: Problem) -> Product:
+        layout = problem.data.layout
+        scores = layout.real_rows(self.evolving).scaled(layout.spread(self.weights))
+        return Product(scores, self.loadings)
+
 
 @compiled
 def state_from_guess(problem: Problem, factors: Factors) -> State:
@@ -59,7 +66,10 @@ def state_from_model(problem: Problem, factors: Factors) -> State:
 
 def _model(problem: Problem, factors: Factors) -> Model:
     values = Stack((factors.weights,)), factors.evolving, Stack((factors.loadings,))
-    return Model(tuple(map(_factor, problem.modes, values)), factors.blueprint)
+    first, second, third = map(_factor, problem.modes, values)
+    if problem.data.has_uneven_rows and not problem.modes[1].fixed:
+        second = second._replace(parafac2_dual=second.value.map(tl.zeros_like))
+    return Model((first, second, third), factors.blueprint)
 
 
 def _factor(mode: Mode, value: Stack) -> Factor:
@@ -89,9 +99,9 @@ def _initial_state(problem: Problem, model: Model) -> State:
     unknown, inner = zero + math.inf, problem.settings.n_iter_inner
     sizes = [tl.sum(component_sizes(factor.value)) / problem.rank for factor in model.factors]
     sizes = [tl.where(size > 0, size, 1.0) for size in sizes]
-    squared_error = tl.sum(problem.data.squared_errors(product_of(problem, model)))
+    squared_error, loss = total_misfits(problem, model)
     error = tl.sqrt(squared_error / problem.data.squared_norm)
-    model = _with_rho(problem, model, sizes, misfit_of(problem, squared_error))
+    model = _with_rho(problem, model, sizes, misfit_of(problem, loss))
     return State(
         model=model,
         previous=trail(model),
@@ -101,7 +111,7 @@ def _initial_state(problem: Problem, model: Model) -> State:
         momentum_age=zero,
         n_flat=zero,
         n_passed=zero,
-        measures=Measures(squared_error, error, unknown, unknown, unknown, converged=zero),
+        measures=Measures(loss, error, unknown, unknown, unknown, converged=zero),
         plan=Plan(inner, inner, inner, as_float(needs_residuals(problem, error), zero), zero + 1),
     )
 
@@ -113,7 +123,8 @@ def _with_rho(problem: Problem, model: Model, sizes: list[Tensor], misfit: Tenso
     grams = of_b * of_c, weights * transposed(weights) * of_c, of_a * of_b
     for index, mode in enumerate(problem.modes):
         if mode.terms:
-            base = with_ridge(problem, index, grams[index], sizes, misfit)[1]
+            own = grams[index] * problem.data.unit_weight
+            base = with_ridge(problem, index, own, sizes, misfit)[1]
             model = model.with_factor(index, with_new_rho(mode, model.factors[index], base, 1.0))
     return model
 

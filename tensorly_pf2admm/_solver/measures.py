@@ -27,7 +27,7 @@ def measure_mode(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor)
     zero = size * 0
     penalty = merit = zero
     distances = []
-    if primal is not None and mode.value_is_copy:
+    if primal is not None and (mode.value_is_copy or factor.parafac2_dual is not None):
         distances.append(component_sizes(primal - factor.value))
     parts = []
     if mode.ridge is not None:

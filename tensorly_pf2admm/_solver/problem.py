@@ -49,13 +49,21 @@ class Term:
     def traits(self) -> Traits:
         return traits_of(self.form.core)
 
-    def operator(self, steps: Tensor, first_point: Callable[[], Stack], hint: Stack) -> Projection:
-        """The prox with these steps, for points near the first."""
+    @functools.cached_property
+    def is_entrywise(self) -> bool:
+        return self.traits.entrywise and self.form.ball is None
+
+    def operator(
+        self, steps: Tensor | Stack, first_point: Callable[[], Stack], hint: Stack
+    ) -> Projection:
+        """The prox with these steps, for points near the first. A stack has one for each entry."""
         if len(self.sites) > 1:
             first_point = functools.cache(first_point)
         operators = [
             self._bucket_operator(bucket, step, first_point, hint)
-            for bucket, step in enumerate(hint.split(steps))
+            for bucket, step in enumerate(
+                steps.blocks if isinstance(steps, Stack) else hint.split(steps)
+            )
         ]
 
         def apply(point: Stack, hint: Stack) -> tuple[Stack, Stack]:
@@ -106,6 +114,8 @@ class Mode:
     terms: tuple[Term, ...] = ()
     ridge: Tensor | None = None
     """Strengths ``(rank, 1)``. Ridge needs no split: it joins the least squares term."""
+    row_scales: Tensor | None = None
+    """What the solver's rows are times the caller's, if weights were moved into the data."""
     fixed: bool = dataclasses.field(default=False, metadata=STATIC)
     evolves: bool = dataclasses.field(default=False, metadata=STATIC)
 
@@ -127,7 +137,7 @@ class Mode:
             sites = [Site(rows, fused.core._prepare(rows, rank, like)) for rows in layout.buckets]
             terms.append(Term.build(tuple(sites), fused, like))
         strengths = place(np.full((rank, 1), ridge), like) if ridge else None
-        return cls(layout, tuple(terms), strengths, fixed, evolves)
+        return cls(layout, tuple(terms), strengths, None, fixed, evolves)
 
     @functools.cached_property
     def constraints(self) -> list[Constraint]:
@@ -174,6 +184,12 @@ class Mode:
     def scale_limits(self) -> tuple[bool, ...]:
         """A key that sorts modes by how badly they take a change of scale."""
         return self.is_pinned, self.is_bounded, self.is_penalised
+
+    @property
+    def takes_row_scales(self) -> bool:
+        """Whether its constraints are the same for rows that are scaled by positive numbers."""
+        cones = (t.is_entrywise and t.traits.hard and t.traits.degree == 0 for t in self.terms)
+        return all(cones) and not any(self.scale_limits)
 
     def ridge_penalties(self, value: Stack) -> Tensor:
         """The ridge penalty of each component, ``(rank, 1)``."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from .._backend import Tensor, column_dot, compiled
 from ..constraints import L2Ball
 from .acceleration.balance import normalised
 from .aoadmm.projection import explicit_projections
-from .aoadmm.updates import product_of
+from .aoadmm.updates import total_misfits
 from .measures import component_sizes, measure_mode
 from .problem import Problem
 from .state import State
@@ -42,8 +43,12 @@ def solution(problem: Problem, state: State) -> Solution:
         measure_mode(mode, factor, None, size)
         for mode, factor, size in zip(problem.modes, model.factors, state.sizes, strict=True)
     ]
-    squared_error = tl.sum(problem.data.squared_errors(product_of(problem, model)))
+    squared_error, loss = total_misfits(problem, model)
 
+    for index, mode in enumerate(problem.modes):
+        if mode.row_scales is not None:
+            unscaled = functools.partial(Stack.scaled, weights=1 / mode.row_scales)
+            model = model.with_factor(index, model.factors[index].moved(unscaled))
     if free := [mode for mode in problem.movable_modes if problem.modes[mode].is_scale_free]:
         model = normalised(model, free, free[0])
     evolving = model.factors[1]
@@ -52,7 +57,7 @@ def solution(problem: Problem, state: State) -> Solution:
         factors=tuple(transposed(model.columns(mode))[0] for mode in range(3)),
         projections=as_matrices(projections),
         evolving=as_matrices((*evolving.copies, evolving.value)[0]),
-        objective=sum((own.penalty for own in by_mode), squared_error),
+        objective=sum((own.penalty for own in by_mode), loss),
         error=tl.sqrt(squared_error / problem.data.squared_norm),
         gap=by_mode[1].gap,
     )

@@ -19,12 +19,18 @@ class Factor(NamedTuple):
     duals: tuple[Stack, ...]
     """Each split's scaled dual variable."""
     rho: Tensor
+    parafac2_dual: Stack | None = None
+    """Of mode 1's split from the data term, which only weights for rows or entries call for."""
 
     def moved(self, move: Callable[[Stack], Stack]) -> Factor:
         """The factor with `move` applied to its value and to every copy."""
         value = move(self.value)
         copies = tuple(value if copy is self.value else move(copy) for copy in self.copies)
-        return Factor(value, copies, self.duals, self.rho)
+        return self._replace(value=value, copies=copies)
+
+    def with_duals(self, change: Callable[[Stack], Stack]) -> Factor:
+        own = None if self.parafac2_dual is None else change(self.parafac2_dual)
+        return self._replace(duals=tuple(map(change, self.duals)), parafac2_dual=own)
 
 
 class Model(NamedTuple):

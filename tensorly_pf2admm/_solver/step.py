@@ -13,7 +13,7 @@ from .aoadmm.projection import is_ill_conditioned
 from .aoadmm.rho import misfit_of, record_gaps
 from .aoadmm.stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
 from .aoadmm.subproblem import Context
-from .aoadmm.updates import Sweep, product_of, sweep
+from .aoadmm.updates import Sweep, sweep, total_misfits
 from .measures import ModeMeasures, measure_mode
 from .problem import Problem
 from .state import Measures, Model, PenaltySlope, Plan, State
@@ -79,20 +79,20 @@ def _assess(
 ) -> tuple[_Trial, list[ModeMeasures]]:
     """Measure a sweep's model, and plan the next step. Also return each mode's measures."""
     data, model = problem.data, result.model
-    squared_error = branch(
-        data.has_gaps or (data.has_residuals and plan.use_residuals > 0),
-        lambda: tl.sum(data.squared_errors(product_of(problem, model))),
-        lambda: tl.abs(data.squared_norm - result.fit),
+    squared_error, loss = branch(
+        data.has_weights or (data.has_residuals and plan.use_residuals > 0),
+        lambda: total_misfits(problem, model),
+        lambda: (tl.abs(data.squared_norm - result.fit),) * 2,
     )
     primals = [None if end is None else end.primal for end in result.iterates]
     by_mode = list(map(measure_mode, problem.modes, model.factors, primals, state.sizes))
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
     gaps, error = tl.stack(list(mode_gaps)), tl.sqrt(squared_error / data.squared_norm)
     measures = state.measures._replace(
-        objective=sum(penalties, squared_error),
+        objective=sum(penalties, loss),
         error=error,
         gap=tl.max(gaps),
-        merit=sum(merits, squared_error),
+        merit=sum(merits, loss),
     )
 
     counts = [state.plan.inner(index) for index in range(3)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import tensorly as tl
 from .._arrays.checks import available_dtype, check_non_negative, check_positive
 from .._arrays.layout import Rows
 from .._arrays.linalg import positive_part, transposed
+from .._arrays.value import Value
 from .._backend import (
     STATIC,
     Tensor,
@@ -24,7 +25,6 @@ from .._backend import (
     to_host,
     tree,
 )
-from ._value import Value
 
 Operator = Callable[[Tensor, Any], tuple[Tensor, Any]]
 """A prox with its step set: ``(columns, hint) -> (result, hint)``.
@@ -44,6 +44,8 @@ class Traits(NamedTuple):
     convex: bool = True
     columnwise: bool = True
     """Columns are independent, so each may have a step of its own."""
+    entrywise: bool = False
+    """Likewise for entries."""
     couples_slices: bool = False
     degree: float | None = 0
     """Scaling a column by s scales its penalty by s**degree. None: it may not be scaled."""
@@ -191,6 +193,10 @@ class Constraint(Value):
 
     def _check_lengths(self, lengths: list[int]) -> None:
         """Check the constraint against all of a mode's matrices together."""
+
+    def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
+        """The constraint on mode 0 or 1 of some of the slices, or of new ones. None if unknown."""
+        return None if mode == 0 and any(map(_is_matrix, vars(self).values())) else self
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         mask = site.rows.mask(columns)

@@ -24,7 +24,7 @@ class NonNegative(Constraint):
     array([[0., 2.]])
     """
 
-    _traits = Traits(clips="before", non_negative=True)
+    _traits = Traits(entrywise=True, clips="before", non_negative=True)
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         # `positive_part`, with its zeros made once for all the inner iterations.
@@ -67,6 +67,7 @@ class Box(Constraint):
         is_cone = all(bound == 0 or math.isinf(bound) for bound in (low, high))
         has_gauge = bounded and low <= 0 <= high and not is_cone
         return Traits(
+            entrywise=True,
             degree=0 if is_cone or has_gauge else None,
             limits_scale=bounded,
             has_gauge=has_gauge,
@@ -101,7 +102,7 @@ class Support(Constraint):
         Of the factor's shape. On mode 1, one for all slices or one for each.
     """
 
-    _traits = Traits(clips="before", makes_zeros=True, has_places=True)
+    _traits = Traits(entrywise=True, clips="before", makes_zeros=True, has_places=True)
 
     def __init__(self, mask: Any) -> None:
         self.mask: Any

@@ -79,6 +79,18 @@ def _parse_one(item: Any) -> Constraint:
     return classes[item]()
 
 
+def for_new_slices(constraints: PerMode) -> PerMode:
+    """Without what is known of the fitted slices in particular."""
+    own = [tuple(c._for_slices(mode, None) or c for c in constraints[mode]) for mode in (0, 1)]
+    return *own, constraints[2]
+
+
+def for_some_slices(constraints: PerMode, members: Sequence[int]) -> dict[int, Any] | None:
+    """None if a constraint needs all the slices."""
+    own = {mode: [c._for_slices(mode, members) for c in constraints[mode]] for mode in (0, 1)}
+    return None if None in own[0] + own[1] else {**own, 2: constraints[2]}
+
+
 def modes_needing_a_ball(
     active: Sequence[Sequence[Constraint]], fixed_modes: Collection[int]
 ) -> list[int]:

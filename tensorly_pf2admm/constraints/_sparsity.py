@@ -29,7 +29,9 @@ class L1(Penalty):
     array([[ 0., -2.]])
     """
 
-    _traits = Traits(hard=False, degree=1, limits_scale=True, clips="before", makes_zeros=True)
+    _traits = Traits(
+        hard=False, entrywise=True, degree=1, limits_scale=True, clips="before", makes_zeros=True
+    )
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         return shrink(columns, self.strength * step)
@@ -47,7 +49,7 @@ class L0(Penalty):
         Non-negative.
     """
 
-    _traits = Traits(hard=False, convex=False, clips="before", makes_zeros=True)
+    _traits = Traits(hard=False, convex=False, entrywise=True, clips="before", makes_zeros=True)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         return tl.where(columns * columns > 2 * self.strength * step, columns, 0.0)

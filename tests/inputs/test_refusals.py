@@ -40,7 +40,7 @@ def frames(*labels):
         ([pd.DataFrame({"a": [1, 2], "b": ["x", "y"]})], TypeError, r"\[0\].*text 'x'"),
         ("data.csv", TypeError, "text"),
         (None, TypeError, "3-way tensor or a sequence"),
-        ({"a": SLICES[0]}, TypeError, "got dict"),
+        ({"a": "text"}, TypeError, r"tensor_slices\[.a.\]"),
         ([], ValueError, "no slices"),
         (CUBE[:0], ValueError, "no slices"),
         ([SLICES[0], SLICES[1][:0]], ValueError, r"tensor_slices\[1\] is empty"),

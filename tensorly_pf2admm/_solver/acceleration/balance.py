@@ -59,9 +59,7 @@ def best_scales(
         return {}
 
     # A column in its penalty's null space would grow for ever. It stops once little is left.
-    negligible = eps(objective) ** _NEGLIGIBLE_POWER * tl.minimum(
-        objective, problem.data.squared_norm
-    )
+    negligible = eps(objective) ** _NEGLIGIBLE_POWER * tl.minimum(objective, problem.data.energy)
     logs_of_slopes = _log(
         at_least(tl.stack([slope.value for slope in penalised.values()]), negligible)
     )

@@ -18,7 +18,7 @@ from ..problem import Problem
 from ..state import Model
 from . import gauss_newton
 from .gauss_newton import Forces, Freedom, Point, Quadratic
-from .subspace import Coordinates, Spans, envelopes, moved_to, restricted
+from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restricted
 
 _LARGEST = 1_400_000
 """Slices times rank⁴, which is about how many numbers a step holds. Its time grows with rank⁶."""
@@ -43,6 +43,8 @@ class _Trial(NamedTuple):
     height: float
     """The augmented Lagrangian there, but for a constant."""
     forces: Forces
+    slices: np.ndarray
+    """The data within the spans. Under weights, it stands for the loss only near this point."""
 
 
 def is_affordable(n_slices: int, rank: int) -> bool:
@@ -55,25 +57,30 @@ def correct(
     """Lower the augmented Lagrangian within the model's spans, while the gain is not negligible."""
     if not negligible < math.inf:
         return model, 0
-    spans, core, factors = restricted(problem, model)
-    slices, a, b, c = (to_host(part).astype(float) for part in (core, *factors))
+    spans, parts = restricted(problem, model)
+    slices, weight, a, b, c = (to_host(part).astype(float) for part in parts)
     start = Point(a[..., 0], b[0], c[0], np.tile(np.eye(problem.rank), (len(a), 1, 1)))
     movable = problem.movable_modes
     held = [mode for mode in movable[1:] if not problem.modes[mode].is_pinned]
     freedom = Freedom(movable, held, rotates=not problem.modes[1].fixed)
 
     def evaluated(point: Point) -> _Trial:
-        height, forces = _forces(problem, model, spans, point)
-        return _Trial(point, height + float(np.sum(point.residuals(slices) ** 2)), forces)
+        at, residuals = _coordinates(problem, point), point.residuals(slices)
+        height, forces = _forces(problem, model, spans, point, at, weight)
+        if problem.data.is_filled or not problem.data.has_weights:
+            return _Trial(point, height + float(np.sum(residuals**2)), forces, slices)
+        loss, gradient = (to_host(part).astype(float) for part in loss_near(problem, spans, at))
+        return _Trial(point, height + float(loss), forces, slices + residuals - gradient / weight)
 
     def stepped(trial: _Trial, damping: float) -> _Trial:
         try:
-            return evaluated(gauss_newton.step(slices, trial.point, trial.forces, damping, freedom))
+            point = gauss_newton.step(trial.slices, trial.point, trial.forces, damping, freedom)
+            return evaluated(point)
         except np.linalg.LinAlgError:
             return trial._replace(height=math.inf)
 
     first = evaluated(start)
-    damping = _FIRST_DAMPING * objective / (objective + float(np.sum(slices**2)))
+    damping = _FIRST_DAMPING * objective / (objective + float(weight * np.sum(slices**2)))
     best = _descend(stepped, first, damping, negligible) if math.isfinite(first.height) else first
     if not (gain := first.height - best.height) > negligible:
         return model, 0
@@ -109,9 +116,12 @@ def _coordinates(problem: Problem, point: Point) -> Coordinates:
     return Coordinates(*own, *shared)
 
 
-def _forces(problem: Problem, model: Model, spans: Spans, point: Point) -> tuple[float, Forces]:
-    height, derivatives = envelopes(problem, model, spans, _coordinates(problem, point))
-    halves = (np.nan_to_num(to_host(part).astype(float)) / 2 for part in derivatives)
+def _forces(
+    problem: Problem, model: Model, spans: Spans, point: Point, at: Coordinates, weight: np.ndarray
+) -> tuple[float, Forces]:
+    """The forces are in units of the data's `weight`."""
+    height, derivatives = envelopes(problem, model, spans, at)
+    halves = (np.nan_to_num(to_host(part).astype(float)) / (2 * weight) for part in derivatives)
     gradient, on_ones, on_itself, *others = halves
     # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
     image, weights = on_itself[..., 0], point.weights

@@ -73,7 +73,7 @@ def corrected(problem: Problem, state: State, least_gain: float = 0) -> tuple[St
     """The state after a correction, and its gain, which is 0 if it would be negligible."""
     objective, negligible = read(_stakes(problem, state))
     model, gain = correct(problem, state.model, objective, max(negligible, least_gain))
-    return (_restarted(state, model), gain) if gain else (state, 0)
+    return (restarted(state, model), gain) if gain else (state, 0)
 
 
 @compiled
@@ -87,6 +87,7 @@ def _stakes(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
 
 
 @compiled
-def _restarted(state: State, model: Model) -> State:
+def restarted(state: State, model: Model) -> State:
+    """The state with this model, and without momentum."""
     zero = 0 * state.n_flat
     return state._replace(model=model, previous=trail(model), momentum_age=zero, n_flat=zero)

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import tensorly as tl
 
+from ..._arrays import rowwise
 from ..._arrays.factorisations import qr
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import cross, eps, squared_norms, tiny
 from ..._backend import Tensor, as_float, compiled, positions, repeat
+from ..._slices import Product
 from ..aoadmm.projection import explicit_projections
 from ..aoadmm.rho import step_sizes
 from ..aoadmm.updates import product_of
@@ -38,8 +40,8 @@ class Coordinates(NamedTuple):
 
 
 @compiled
-def restricted(problem: Problem, model: Model) -> tuple[Spans, Tensor, tuple[Tensor, ...]]:
-    """The model's spans, the data within them, and A, B and C there."""
+def restricted(problem: Problem, model: Model) -> tuple[Spans, tuple[Tensor, ...]]:
+    """The model's spans, the data within them, its weight, and A, B and C there."""
     layout, value = problem.data.layout, model.factors[1].value
     projections, (basis, loadings) = explicit_projections(model), qr(model.columns(2))
     data = problem.data.completed(product_of(problem, model))
@@ -48,7 +50,19 @@ def restricted(problem: Problem, model: Model) -> tuple[Spans, Tensor, tuple[Ten
     if layout.has_virtual_rows:
         filling = (value - layout.real_rows(value)).scaled(weights)
         slices = slices + tl.matmul(projections.per_matrix(cross, filling), loadings)
-    return Spans(projections, Stack((basis,))), slices, (weights, model.blueprint, loadings)
+    weight = 0 * data.squared_norm + data.unit_weight
+    return Spans(projections, Stack((basis,))), (slices, weight, weights, model.blueprint, loadings)
+
+
+@compiled
+def loss_near(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Tensor, Tensor]:
+    """The loss at these coordinates, and half its gradient there as slices within the spans."""
+    _, evolving, loadings = _values(problem, spans, at)
+    data, basis = problem.data, spans.loadings.blocks[0]
+    product = Product(data.layout.real_rows(evolving).scaled(at.weights), loadings.blocks[0])
+    grams, rhs = data.row_terms(product, basis)
+    gradient = data.layout.real_rows(grams.map(rowwise.applied, product.scores) - rhs)
+    return tl.sum(data.misfits(product)[1]), spans.evolving.per_matrix(cross, gradient)
 
 
 def _values(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Stack, Stack, Stack]:

@@ -20,8 +20,8 @@ class LeastSquares(NamedTuple):
     rhs: Stack
 
 
-Fit = Callable[[Stack, Any], tuple[Stack, Any]]
-"""The primal update, from the sum of the splits' targets, which it may overwrite, and a hint."""
+Fit = Callable[[Sequence[Stack], Sequence[Stack], Any], tuple[Stack, Any]]
+"""The primal update, from the splits' copies and duals, and a hint."""
 
 
 class Iterate(NamedTuple):
@@ -36,14 +36,23 @@ class Iterate(NamedTuple):
     """The number of iterations to come."""
 
 
+def summed_targets(copies: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
+    """Each split pulls the primal to its copy less its dual. The sum may be overwritten."""
+    target = copies[-1] - duals[-1]
+    for copy, dual in zip(copies[:-1], duals[:-1], strict=True):
+        target += copy
+        target -= dual
+    return target
+
+
 def least_squares(data_term: LeastSquares, factor: Factor) -> Fit:
     """Minimise the data term plus ``rho / 2`` times the squared distance to each target."""
     half_rho = eye(data_term.gram) * (factor.rho / 2)
     resolvent = inverse(data_term.gram + len(factor.duals) * half_rho)
     offset, pull = data_term.rhs.mixed(resolvent), resolvent @ half_rho
 
-    def fit(target: Stack, hint: Any) -> tuple[Stack, Any]:
-        primal = target.mixed(pull)
+    def fit(copies: Sequence[Stack], duals: Sequence[Stack], hint: Any) -> tuple[Stack, Any]:
+        primal = summed_targets(copies, duals).mixed(pull)
         primal += offset
         return primal, hint
 
@@ -59,11 +68,7 @@ def admm(
     """
 
     def update_primal(old: Iterate) -> Iterate:
-        target = old.copies[-1] - old.duals[-1]
-        for copy, dual in zip(old.copies[:-1], old.duals[:-1], strict=True):
-            target += copy
-            target -= dual
-        primal, hint = fit(target, old.hints[0])
+        primal, hint = fit(old.copies, old.duals, old.hints[0])
         hints = (hint, *old.hints[1:])
         return Iterate(primal, old.copies, old.duals, hints, old.previous, old.left)
 

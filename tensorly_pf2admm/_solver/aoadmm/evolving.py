@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import tensorly as tl
 
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import SOLVABLE, diagonal, eps, eye, inverse, total
 from ..._backend import Tensor, as_float
+from ..._slices import RowTerms
 from ..measures import component_sizes
 from ..problem import Mode, Problem
 from ..state import Factor, Model
-from .admm import Iterate, LeastSquares, admm
+from .admm import Iterate, LeastSquares, admm, summed_targets
 from .projection import Blueprint, project
 from .rho import with_new_rho
+from .rowwise import OwnSplit, Rowwise
 from .subproblem import Context, splits_of, with_damping, with_ridge
 
 _PROCRUSTES_DAMPING = 1e-3
@@ -42,8 +47,38 @@ def update_evolving(
     else:
         factor = with_new_rho(mode, factor, base, context.boost[1])
         factor, blueprint, end = _by_admm(problem, data_term, factor, model.blueprint, context)
-        if not problem.fixed_blueprint:
-            factor, blueprint = _follow_zeros(mode, factor, blueprint)
+    return _with_result(problem, model, factor, blueprint, end)
+
+
+def update_weighted_evolving(
+    problem: Problem, model: Model, terms: RowTerms, context: Context
+) -> tuple[Model, Iterate | None, Tensor]:
+    """Mode 1, where each row has its own Gram matrix: the paper's Algorithm 2, as it stands.
+
+    The data term is then no Procrustes problem, so PARAFAC2 needs its split.
+    """
+    mode, factor = problem.modes[1], model.factors[1]
+    if mode.fixed:
+        return model, None, context.boost[1]
+    rows = Rowwise.of(problem, 1, terms, context)
+    factor = with_new_rho(mode, factor, rows.base, context.boost[1])
+    rho, plan = factor.rho, context.plan
+    resolvent = None if problem.fixed_blueprint else eye(model.blueprint) / total(rho)[None]
+
+    def onto_parafac2(point: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
+        return project(point, rho, hint.columns, resolvent, plan.ill_conditioned)
+
+    hint = Blueprint(model.blueprint, rho[:, 0])
+    end = rows.admm(factor, context, OwnSplit(lambda *_: onto_parafac2, hint))
+    factor = Factor(end.copies[0], end.copies[1:], end.duals[1:], rho, end.duals[0])
+    return _with_result(problem, model, factor, end.hints[1], end)
+
+
+def _with_result(
+    problem: Problem, model: Model, factor: Factor, blueprint: Blueprint, end: Iterate | None
+) -> tuple[Model, Iterate | None, Tensor]:
+    if not problem.fixed_blueprint:
+        factor, blueprint = _follow_zeros(problem.modes[1], factor, blueprint)
     model = model.with_factor(1, factor)._replace(blueprint=blueprint.columns)
     return model, end, tl.min(blueprint.conditioning)
 
@@ -64,7 +99,8 @@ def _by_admm(
     pulls = len(factor.duals) * eye(data_term.gram) * half_rho
     resolvent = _resolvent(problem, data_term.gram + pulls)
 
-    def fit(target: Stack, hint: Blueprint) -> tuple[Stack, Blueprint]:
+    def fit(copies: Sequence[Stack], duals: Sequence[Stack], hint: Any) -> tuple[Stack, Blueprint]:
+        target = summed_targets(copies, duals)
         target += offset
         return project(target, half_rho, hint.columns, resolvent, plan.ill_conditioned)
 

@@ -52,7 +52,7 @@ _BOOST_DIGITS = 2 / 3
 
 def misfit_of(problem: Problem, objective: Tensor) -> Tensor:
     """The square root of the objective, relative to the data's norm."""
-    return tl.sqrt(at_most(objective / problem.data.squared_norm, _LARGEST_MISFIT**2))
+    return tl.sqrt(at_most(objective / problem.data.energy, _LARGEST_MISFIT**2))
 
 
 def curvature(gram: Tensor, typical: Tensor, misfit: Tensor, others_follow: bool) -> Tensor:
@@ -89,7 +89,7 @@ def with_new_rho(mode: Mode, factor: Factor, base: Tensor, boost: Tensor) -> Fac
     if mode.has("couples_slices"):
         rho = tl.zeros_like(rho) + tl.sum(rho, axis=0) / rho.shape[0]
     rescale = at_most(factor.rho / rho, _MOST_DUAL_GROWTH)
-    return factor._replace(duals=tuple(dual.scaled(rescale) for dual in factor.duals), rho=rho)
+    return factor.with_duals(lambda dual: dual.scaled(rescale))._replace(rho=rho)
 
 
 def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
@@ -129,7 +129,7 @@ def _reviewed(schedule: RhoSchedule, problem: Problem, merit: Tensor, costs: Ten
     gaps, boost, gain = schedule.worst_gaps, schedule.boost, schedule.merit - merit
     stayed = (gaps > _STAYING_SHARE * schedule.previous_gaps) & (gaps > SMALLEST_GAP * eps(gaps))
     too_wide = tl.where(gaps > problem.settings.feasibility_tol, gaps, 0.0)
-    at_stake = _DOMINANCE * too_wide * too_wide * problem.data.squared_norm + costs / _DOMINANCE
+    at_stake = _DOMINANCE * too_wide * too_wide * problem.data.energy + costs / _DOMINANCE
     # On data with little noise, a large gap can outweigh even a merit in free fall.
     at_stake = tl.minimum(at_stake, tl.abs(merit) / _DOMINANCE)
     stalled = stayed & (gain < at_stake)

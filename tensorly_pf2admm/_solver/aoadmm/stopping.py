@@ -47,7 +47,7 @@ def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
 
 def resolution(problem: Problem, objective: Tensor) -> Tensor:
     """The smallest change of the objective that is more than rounding."""
-    total = problem.data.squared_norm
+    total = problem.data.energy
     if not problem.data.has_residuals:
         # The error is then the difference of a few sums of the data's size.
         return 8 * eps(total) * total
@@ -59,7 +59,7 @@ def exact_objective(problem: Problem) -> Tensor:
     """The objective under which a fit counts as exact."""
     tol = problem.settings.tol
     error = at_least(at_most(tol / _USUAL_TOL, 1) * _EXACT_ERROR, _SMALLEST_ERROR * eps(tol))
-    return error * error * problem.data.squared_norm
+    return error * error * problem.data.energy
 
 
 def judge(
@@ -95,7 +95,7 @@ def next_inner_count(problem: Problem, count: Tensor, passed: Tensor) -> Tensor:
 
 def passes_inner_test(mode: Mode, end: Iterate, gap: Tensor, is_stalled: Tensor) -> Tensor:
     """Whether a mode's ADMM ended with small primal and dual residuals."""
-    if not mode.value_is_copy:
+    if not mode.value_is_copy and len(end.copies) == len(mode.terms):
         # Its iterates are PARAFAC2 models already, so more of them only help against a stall.
         return ~is_stalled
     is_feasible = gap <= _INNER_TOL

@@ -27,9 +27,11 @@ class Context(NamedTuple):
     """The square root of the objective, relative to the data's norm."""
 
 
-def splits_of(mode: Mode, rho: Tensor) -> list[Split]:
+def splits_of(mode: Mode, rho: Tensor, entry_steps: Stack | None = None) -> list[Split]:
+    """With `entry_steps`, those are for the constraints on single entries."""
     steps = step_sizes(mode, rho)
-    return [functools.partial(term.operator, steps) for term in mode.terms]
+    own = steps if entry_steps is None else entry_steps
+    return [functools.partial(t.operator, own if t.is_entrywise else steps) for t in mode.terms]
 
 
 def with_ridge(
@@ -38,8 +40,13 @@ def with_ridge(
     """The data term's Gram matrices with the mode's ridge penalty, and their curvature."""
     if (ridge := problem.modes[index].ridge) is not None:
         gram = gram + eye(gram) * ridge
-    typical = problem.data.squared_norm / sizes[index]
-    return gram, curvature(gram, typical, misfit, others_follow=index == 1)
+    return gram, curvature_of(problem, index, gram, sizes, misfit)
+
+
+def curvature_of(
+    problem: Problem, index: int, gram: Tensor, sizes: Sequence[Tensor], misfit: Tensor
+) -> Tensor:
+    return curvature(gram, problem.data.energy / sizes[index], misfit, others_follow=index == 1)
 
 
 def with_damping(data_term: LeastSquares, current: Stack, weights: Tensor) -> LeastSquares:

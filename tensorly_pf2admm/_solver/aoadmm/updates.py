@@ -10,15 +10,17 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from ..._arrays import rowwise
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import eps, inverse, total, transposed
 from ..._backend import Tensor, column_dot, gram
-from ..._slices import Product
+from ..._slices import Product, RowTerms
 from ..problem import Problem
 from ..state import Factor, Model
 from .admm import Iterate, LeastSquares, admm, least_squares
-from .evolving import update_evolving
+from .evolving import update_evolving, update_weighted_evolving
 from .rho import with_new_rho
+from .rowwise import Rowwise
 from .subproblem import Context, splits_of, with_damping, with_ridge
 
 
@@ -26,8 +28,8 @@ class Sweep(NamedTuple):
     model: Model
     iterates: tuple[Iterate | None, ...]
     """How each mode's ADMM ended, if it had one."""
-    fit: Tensor
-    """``2 <X, model> − ‖model‖²``, over the completed data."""
+    fit: Tensor | None
+    """``2 <X, model> − ‖model‖²``, unless there are weights."""
     conditioning: Tensor
 
 
@@ -37,10 +39,18 @@ def product_of(problem: Problem, model: Model) -> Product:
     return Product(scores, model.columns(2))
 
 
+def total_misfits(problem: Problem, model: Model) -> tuple[Tensor, Tensor]:
+    """The model's squared error, and its loss."""
+    squared_errors, losses = problem.data.misfits(product_of(problem, model))
+    return tl.sum(squared_errors), tl.sum(losses)
+
+
 def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
     data, layout = problem.data, problem.data.layout
-    if data.has_gaps:
+    if data.is_filled:
         data = data.completed(product_of(problem, model))
+    elif data.has_weights:
+        return _weighted_sweep(problem, model, context)
     weights = layout.spread(model.columns(0))
     projected, loading_gram = data.times(model.columns(2)), gram(model.columns(2))
 
@@ -68,6 +78,49 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
     loadings = model.columns(2)
     fit = tl.sum(column_dot(loadings, 2 * rhs - tl.matmul(score_gram, loadings)))
     return Sweep(model, (iterate_0, iterate_1, iterate_2), fit, conditioning)
+
+
+def _weighted_sweep(problem: Problem, model: Model, context: Context) -> Sweep:
+    """The same, with a Gram matrix for each row. A loss renews its weights twice."""
+    data, layout = problem.data, problem.data.layout
+    weights, rank = layout.spread(model.columns(0)), problem.rank
+    grams, projected = data.row_terms(product_of(problem, model))
+
+    terms = RowTerms(grams.scaled(_outer(weights)[..., None]), projected.scaled(weights))
+    if model.factors[1].parafac2_dual is None:
+        shared = LeastSquares(terms.grams.per_matrix(lambda block: block[..., 0]), terms.rhs)
+        model, iterate_1, conditioning = update_evolving(problem, model, shared, context)
+    else:
+        model, iterate_1, conditioning = update_weighted_evolving(problem, model, terms, context)
+    evolving = layout.real_rows(model.factors[1].value)
+
+    def over_rows(columns: Tensor, own: Tensor) -> Tensor:
+        return tl.sum(own * rowwise.from_pairs(rowwise.pairs(columns, columns), rank), axis=-1)
+
+    sums = tl.reshape(evolving.per_matrix(over_rows, grams), (-1, rank * rank, 1))
+    rhs = layout.collect(evolving.per_matrix(column_dot, projected))
+    terms = RowTerms(Stack((rowwise.from_pairs(layout.collect(sums), rank),)), Stack((rhs,)))
+    model, iterate_0 = _update_weighted_shared(problem, 0, model, terms, context)
+
+    iterate_2 = None
+    if not problem.modes[2].fixed:
+        terms = data.column_terms(product_of(problem, model))
+        model, iterate_2 = _update_weighted_shared(problem, 2, model, terms, context)
+    return Sweep(model, (iterate_0, iterate_1, iterate_2), None, conditioning)
+
+
+def _update_weighted_shared(
+    problem: Problem, index: int, model: Model, terms: RowTerms, context: Context
+) -> tuple[Model, Iterate | None]:
+    mode, factor = problem.modes[index], model.factors[index]
+    if mode.fixed:
+        return model, None
+    rows = Rowwise.of(problem, index, terms, context)
+    if not mode.terms:
+        return model.with_factor(index, factor._replace(value=rows.solved(factor.value))), None
+    factor = with_new_rho(mode, factor, rows.base, context.boost[index])
+    end = rows.admm(factor, context)
+    return model.with_factor(index, Factor(end.copies[0], end.copies, end.duals, factor.rho)), end
 
 
 def update_shared(

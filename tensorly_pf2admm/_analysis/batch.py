@@ -1,0 +1,104 @@
+"""Many fits of parts of one data set, spread over workers by joblib."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._arrays.checks import check_integer, warn
+from .._backend import Tensor, with_active_backend
+from .._estimator import Parafac2AOADMM
+from .._fit.diagnostics import ConvergenceWarning
+from .._fit.fitting import Fit, fit
+from .._fit.progress_bar import progress_bar
+from .._inputs.arrangement import OnHost, arrange
+from .._inputs.options import Options
+
+T = TypeVar("T")
+
+
+class Study(NamedTuple):
+    """The data in a form that pickles, and what its fits have in common."""
+
+    slices: list[Any]
+    weights: list[np.ndarray] | None
+    like: Tensor
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, data: OnHost, options: dict[str, Any], caller: str) -> Study:
+        defaults = Parafac2AOADMM(1).get_params()
+        if taken := {"rank", "constraints", "return_errors", "return_diagnostics"} & set(options):
+            raise TypeError(f"{caller} sets {min(taken)} itself.")
+        if unknown := set(options) - set(defaults):
+            raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}.")
+        Options.check(**defaults | options)
+        is_weighted = any(np.any(own != 1) for own in data.weights)
+        weights = data.weights if is_weighted else None
+        return cls(data.slices, weights, data.like(), defaults | options)
+
+    def part(self, members: Sequence[int]) -> Study:
+        weights = self.weights and [self.weights[i] for i in members]
+        return self._replace(slices=[self.slices[i] for i in members], weights=weights)
+
+    def fit(self, mask: Any = None, **changes: Any) -> Fit:
+        """It never warns."""
+        options = Options.check(**self.options | changes)
+        return fit(arrange(self.slices, mask, options.rank, self.weights, like=self.like), options)
+
+
+def check_ranks(ranks: int | Iterable[int]) -> list[int]:
+    listed = ranks if isinstance(ranks, Iterable) else [ranks]
+    if not (checked := [check_integer("ranks", rank, 1) for rank in listed]):
+        raise ValueError("ranks must not be empty.")
+    return checked
+
+
+def run_jobs(
+    jobs: Sequence[Callable[[], T]], n_jobs: int | None, verbose: bool, description: str
+) -> list[T]:
+    """The results, in order. Each job must bring its own seed."""
+    is_integer = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (is_integer and n_jobs != 0):
+        raise (ValueError if is_integer else TypeError)(
+            f"n_jobs must be None, a positive integer, or -1 for all cores, got {n_jobs!r}."
+        )
+    results = []
+    with progress_bar(verbose, len(jobs), description) as bar:
+        for result in _results(jobs, n_jobs):
+            results.append(result)
+            if bar is not None:
+                bar.update()
+    return results
+
+
+def _results(jobs: Sequence[Callable[[], T]], n_jobs: int | None) -> Iterator[T]:
+    import joblib
+
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # Some of its backends give their results only at the end.
+        parallel = joblib.Parallel(n_jobs)
+    return parallel(joblib.delayed(with_active_backend(job))() for job in jobs)
+
+
+def warn_of_unconverged(ranks: Sequence[int], converged: np.ndarray) -> None:
+    """Once for all the fits, whose flags have the ranks on their first axis."""
+    if slow := [rank for rank, fits in zip(ranks, converged, strict=True) if not fits.all()]:
+        warn(
+            f"{np.sum(~converged)} of {converged.size} fits did not converge, at ranks {slow}. "
+            "That is usual for a rank that is too high. Otherwise raise n_iter_max.",
+            ConvergenceWarning,
+        )
+
+
+def remark_on_edge(rank: int, ranks: Sequence[int]) -> str:
+    """Empty unless a better rank may lie beyond those on offer."""
+    if rank == max(ranks):
+        return f"Rank {rank} is the highest on offer, at the edge of the range: try higher ones."
+    if rank == min(ranks) > 1:
+        return f"Rank {rank} is the lowest on offer, at the edge of the range: try lower ones."
+    return ""

@@ -1,0 +1,104 @@
+"""A model beside the data, entry by entry, on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._inputs.arrangement import OnHost
+from .._inputs.init import HostModel, read_model
+from .._search.threshold import quantile_rule
+from .._slices.losses import Entries, Loss, parse_loss
+
+
+class Comparison(NamedTuple):
+    data: OnHost
+    model: HostModel
+    loss: Loss
+    """With its number."""
+
+    @classmethod
+    def of(cls, data: OnHost, decomposition: Any, loss: Any = "squared") -> Comparison:
+        model, loss = read_model(decomposition, "decomposition"), parse_loss(loss)
+        check_shapes([matrix.shape for matrix in data.slices], model)
+        loss = for_data(loss, data)
+        if loss._number is None:
+            loss = loss._with_number(
+                cls(data, model, Loss())._deviation() * (loss._deviations or 1)
+            )
+        return cls(data, model, loss)
+
+    def entries(self) -> Iterator[Entries]:
+        """Each slice in turn, dense. A gap is 0, and has no weight."""
+        for i, (matrix, weights) in enumerate(zip(*self.data[:2], strict=True)):
+            matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+            weights = np.where(np.isnan(matrix), 0.0, weights)
+            yield Entries(np.nan_to_num(matrix), self.model.slice(i), weights, self.loss._number)
+
+    def losses(self) -> np.ndarray:
+        """Each slice's loss, and the loss that a model of zeros would have."""
+        is_plain = type(self.loss) is Loss and all(np.all(w == 1) for w in self.data.weights)
+        if is_plain and scipy.sparse.issparse(self.data.slices[0]):
+            return self._sparse_squares()
+        values = self.loss._values
+        sums = [
+            (values(np, at).sum(), values(np, at._replace(model=np.zeros(1))).sum())
+            for at in self.entries()
+        ]
+        return np.array(sums).T
+
+    def _sparse_squares(self) -> np.ndarray:
+        loadings, sums = self.model.factors[2], []
+        loading_gram = loadings.T @ loadings
+        for matrix, weights, evolving in zip(
+            self.data.slices, self.model.scores, self.model.evolving, strict=True
+        ):
+            scores, total = evolving * weights, matrix.data @ matrix.data
+            fit = np.sum(scores * (2 * (matrix @ loadings) - scores @ loading_gram))
+            sums.append((max(total - fit, 0), total))
+        return np.array(sums).T
+
+    def _deviation(self) -> float:
+        """The residuals' robust standard deviation, by the rule of the fit."""
+        sizes, count, peak = [], 0, 0.0
+        for data, model, weights, _ in self.entries():
+            sizes.append((np.sqrt(weights) * np.abs(data - model))[(data != 0) & (weights > 0)])
+            count += int(np.count_nonzero(weights))
+            peak = max(peak, np.abs(np.sqrt(weights) * data).max())
+        rows, columns = zip(*self.model.shapes, strict=True)
+        share, factor = quantile_rule(len(self.model.weights) * (sum(rows) + columns[0]), count)
+        deviation = factor * np.quantile(np.concatenate(sizes), share) if peak else 1
+        return max(deviation, np.finfo(float).eps * peak)
+
+
+def explained_shares(losses: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Where there is nothing to explain, all of it is."""
+    return 1 - np.divide(losses, totals, out=np.zeros_like(totals), where=totals > 0)
+
+
+def check_shapes(shapes: list[tuple[int, int]], model: HostModel) -> None:
+    if len(shapes) != len(model.shapes):
+        raise ValueError(
+            f"decomposition models {len(model.shapes)} slices, but there are {len(shapes)}."
+        )
+    for i, (own, wanted) in enumerate(zip(shapes, model.shapes, strict=True)):
+        if own != wanted:
+            raise ValueError(
+                f"tensor_slices[{i}] has shape {own}, but decomposition gives it {wanted}."
+            )
+
+
+def for_data(loss: Loss, data: OnHost) -> Loss:
+    """The loss with its number, if the data's mean tells it."""
+    if not loss._is_non_negative:
+        return loss
+    total = count = 0.0
+    for matrix, weights in zip(data.slices, data.weights, strict=True):
+        matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+        observed = matrix[~np.isnan(matrix) & (weights > 0)]
+        loss._check_least(observed.min(initial=0), data.name)
+        total, count = total + observed.sum(), count + observed.size
+    return loss._for_mean(total / count if total else 1)

@@ -1,0 +1,151 @@
+"""`entry_weights`, as a matrix on the host for each slice, with 1 for an axis that broadcasts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays.layout import Layout, Stack
+from .._backend import Tensor, place
+from .containers import as_numbers, open_slices
+
+_NAME = "entry_weights"
+_ROUNDING = 1e-12
+"""Weights that are equal but for this share are taken to be equal."""
+
+
+def open_weights(
+    weights: Any, shapes: Sequence[tuple[int, int]], labels: list[Any] | None
+) -> list[np.ndarray]:
+    is_list = _lists_matrices(weights)
+    matrices = _from_list(weights, labels) if is_list else _from_array(weights, len(shapes), labels)
+    if len(matrices) != len(shapes):
+        raise ValueError(f"{_NAME} has {len(matrices)} slices, but the data has {len(shapes)}.")
+    for i, (matrix, shape) in enumerate(zip(matrices, shapes, strict=True)):
+        if any(own not in (1, size) for own, size in zip(matrix.shape, shape, strict=True)):
+            given = (
+                f"[{i}] has shape {matrix.shape}" if is_list else f" has shape {np.shape(weights)}"
+            )
+            raise ValueError(
+                f"{_NAME}{given}, which does not broadcast against slice {i}, of shape {shape}. "
+                "Use shape (columns,) for columns, (slices, 1, 1) for slices, or a list with a "
+                "matrix for each slice."
+            )
+        for is_wrong, cause in (
+            (np.isnan(matrix), "NaN. A missing entry has weight 0"),
+            (np.isinf(matrix), "an infinite value"),
+            (matrix < 0, "a negative value"),
+        ):
+            if is_wrong.any():
+                raise ValueError(f"{_NAME} must be finite and non-negative, but holds {cause}.")
+    return matrices
+
+
+def _lists_matrices(weights: Any) -> bool:
+    is_list = isinstance(weights, list | tuple) or str(getattr(weights, "dtype", "")) == "object"
+    if not is_list or len(getattr(weights, "shape", "1")) != 1 or not len(weights):
+        return False
+    first = next(iter(weights))
+    return len(getattr(first, "shape", ())) == 2 or (
+        isinstance(first, list) and np.ndim(first) == 2
+    )
+
+
+def _from_list(weights: Any, labels: list[Any] | None) -> list[np.ndarray]:
+    # A frame with one column weighs rows, and has no labels to match.
+    items = [m if getattr(m, "shape", (0,))[-1] != 1 else as_numbers(m, _NAME) for m in weights]
+    matrices = open_slices(items, _NAME, labels).slices
+    return [np.asarray(m.toarray() if scipy.sparse.issparse(m) else m, float) for m in matrices]
+
+
+def _from_array(weights: Any, count: int, labels: list[Any] | None) -> list[np.ndarray]:
+    if labels and hasattr(weights, "reindex") and set(getattr(weights, "index", ())) == set(labels):
+        weights = weights.reindex(labels)
+    array = np.asarray(as_numbers(weights, _NAME), float)
+    if array.ndim > 3 or array.size == 0:
+        raise ValueError(
+            f"{_NAME} has shape {array.shape}, which does not broadcast against (slices, rows, "
+            "columns)."
+        )
+    array = array.reshape((1, 1, 1, *array.shape)[-3:])
+    return [array[0]] * count if len(array) == 1 else list(array)
+
+
+def refuse_blanks(
+    weights: list[np.ndarray], n_columns: int, labels: list[Any] | None, needs_columns: bool
+) -> None:
+    seen = np.array([np.broadcast_to(matrix.any(axis=0), n_columns) for matrix in weights])
+    if not seen.any(axis=1).all():
+        raise ValueError(f"{_NAME} is 0 for all of slice {seen.any(axis=1).argmin()}. Drop it.")
+    if needs_columns and not seen.any(axis=0).all():
+        column = seen.any(axis=0).argmin()
+        label = f" ({labels[column]!r})" if labels else ""
+        raise ValueError(f"{_NAME} is 0 for all of column {column}{label}. Drop it.")
+
+
+class Factored(NamedTuple):
+    """Weights as a product of one for each slice, one for each column, and the rest."""
+
+    of_slices: np.ndarray | None = None
+    of_columns: np.ndarray | None = None
+    rest: list[np.ndarray] | None = None
+    """None stands for ones."""
+
+    @classmethod
+    def of(cls, weights: list[np.ndarray], slices: bool, columns: bool) -> Factored:
+        """Take out the mean of the positive weights of `slices` and of `columns`, if asked."""
+        width = max(matrix.shape[1] for matrix in weights)
+        sums, counts = (
+            np.array([np.broadcast_to(part(matrix).sum(axis=0), width) for matrix in weights])
+            for part in (np.asarray, np.sign)
+        )
+        of_slices, of_columns = np.ones(len(weights)), np.ones(width)
+        if columns:
+            of_columns = sums.sum(axis=0) / counts.sum(axis=0)
+        if slices:
+            of_slices = (sums / of_columns).sum(axis=1) / counts.sum(axis=1)
+        rest = [_compact(m / (own * of_columns)) for m, own in zip(weights, of_slices, strict=True)]
+        return cls(
+            None if _is_one(of_slices).all() else of_slices,
+            None if _is_one(of_columns).all() else of_columns,
+            None if all(_is_one(matrix).all() for matrix in rest) else rest,
+        )
+
+    @property
+    def is_mask(self) -> bool:
+        return all((_is_one(matrix) | (matrix == 0)).all() for matrix in self.rest or [])
+
+    def roots(self, count: int) -> list[np.ndarray] | None:
+        """What each slice is multiplied by, to take over the weights that were taken out."""
+        if self.of_slices is None and self.of_columns is None:
+            return None
+        first = np.ones(count) if self.of_slices is None else self.of_slices
+        second = np.ones(1) if self.of_columns is None else self.of_columns
+        return list(np.sqrt(first)[:, None, None] * np.sqrt(second))
+
+
+def _is_one(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - 1) <= _ROUNDING
+
+
+def _compact(matrix: np.ndarray) -> np.ndarray:
+    """Without the axes along which it does not change."""
+    for axis in (0, 1):
+        first = matrix.take([0], axis)
+        matrix = first if (np.abs(matrix - first) <= _ROUNDING * first).all() else matrix
+    return matrix
+
+
+def in_buckets(weights: Sequence[np.ndarray], layout: Layout, like: Tensor) -> Stack:
+    """Padded tensors, in which an axis that broadcasts for every slice still has length 1."""
+    height, width = np.max([matrix.shape for matrix in weights], axis=0)
+    blocks = []
+    for rows in layout.buckets:
+        block = np.zeros((len(rows.members), rows.padded_length if height > 1 else 1, width))
+        for padded, i, length in zip(block, rows.members, rows.lengths, strict=True):
+            padded[:length] = weights[i]
+        blocks.append(place(block, like, slice_axis=0))
+    return Stack(tuple(blocks))

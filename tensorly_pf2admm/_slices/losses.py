@@ -1,0 +1,180 @@
+"""How far the model is from an entry of the data.
+
+The formulas take the array library as `xp`, so that they serve the host too.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple
+
+from .._arrays.checks import check_positive
+from .._arrays.value import Value
+from .._backend import Tensor
+
+_BACKGROUND_SHARE = 0.1
+"""Of the data's mean. It bounds the weight of an entry at ten times a typical one's."""
+
+
+class Entries(NamedTuple):
+    """What a loss is evaluated on. All four broadcast."""
+
+    data: Tensor
+    model: Tensor
+    weights: Tensor
+    number: Tensor
+    """The loss's own."""
+
+
+class Loss(Value):
+    """The squared loss, and the base of the others."""
+
+    _argument_name: ClassVar[str | None] = None
+    """Of its one number, which is in the data's units."""
+    _degree: ClassVar[int] = 2
+    """Scaling the data, the model and the number by s scales the loss by s**degree."""
+    _deviations: ClassVar[float | None] = None
+    """The automatic number, in robust standard deviations of the residuals, if it follows them."""
+    _is_non_negative: ClassVar[bool] = False
+    """Whether the data and the model must be."""
+
+    @property
+    def _number(self) -> float | None:
+        return getattr(self, self._argument_name) if self._argument_name else 0
+
+    def _with_number(self, number: float) -> Loss:
+        return type(self)(number) if self._argument_name else self  # type: ignore[call-arg]
+
+    def _check_least(self, least: float, name: str) -> None:
+        if self._is_non_negative and least < 0:
+            raise ValueError(
+                f"loss={self!r} needs non-negative data, but {name} holds {least:.3g}. Pass "
+                "counts that are not centred, or use another loss."
+            )
+
+    def _for_mean(self, mean: float) -> Loss:
+        """The loss with its number filled in, if the data's mean tells it."""
+        return self
+
+    @staticmethod
+    def _values(xp: Any, at: Entries) -> Tensor:
+        residuals = at.data - at.model
+        return at.weights * residuals * residuals
+
+    @staticmethod
+    def _weights(xp: Any, at: Entries) -> Tensor:
+        """Those of the squared error that has the same gradient."""
+        return at.weights
+
+    @classmethod
+    def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
+        """The weights of a squared error that is safe to step by, and its data times them."""
+        weights = cls._weights(xp, at)
+        return weights, weights * at.data
+
+
+class Huber(Loss):
+    """Squared loss up to a threshold δ and linear beyond it, so that spikes count for little.
+
+    For a residual r it is ``r²`` if ``|r| ≤ δ``, and otherwise ``2 δ |r| − δ²``. With entry
+    weights w, the residual is ``√w r``.
+
+    Parameters
+    ----------
+    threshold : float, optional
+        δ. By default, 1.345 robust standard deviations of the fit's residuals.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, random_state=0)
+    >>> slices[::2, ::7, ::5] += 100
+    >>> model = parafac2_aoadmm(slices, 3, "non_negative", loss=Huber(), random_state=0)
+    >>> factor_match_score(truth, model) > 0.98
+    True
+    """
+
+    _argument_name = "threshold"
+    _deviations = 1.345
+
+    def __init__(self, threshold: float | None = None) -> None:
+        self.threshold = None if threshold is None else check_positive("threshold", threshold)
+
+    @staticmethod
+    def _values(xp: Any, at: Entries) -> Tensor:
+        sizes = xp.abs(at.data - at.model) * xp.sqrt(at.weights)
+        inner = xp.minimum(sizes, at.number)
+        return inner * (2 * sizes - inner)
+
+    @staticmethod
+    def _weights(xp: Any, at: Entries) -> Tensor:
+        sizes = xp.abs(at.data - at.model) * xp.sqrt(at.weights)
+        return at.weights * (at.number / xp.maximum(sizes, at.number))
+
+
+class Poisson(Loss):
+    """The Poisson deviance, for counts.
+
+    For data x and a model m it is ``2 [(x + b) log((x + b) / (m + b)) − (x − m)]``. Both must be
+    non-negative.
+
+    Parameters
+    ----------
+    background : float, optional
+        b, which keeps the loss finite where the model is zero. By default, a tenth of the
+        data's mean.
+    """
+
+    _argument_name = "background"
+    _degree = 1
+    _is_non_negative = True
+
+    def __init__(self, background: float | None = None) -> None:
+        self.background = None if background is None else check_positive("background", background)
+
+    def _for_mean(self, mean: float) -> Loss:
+        return self if self.background else Poisson(_BACKGROUND_SHARE * mean)
+
+    @staticmethod
+    def _values(xp: Any, at: Entries) -> Tensor:
+        # ADMM's iterates can be slightly negative. There the loss goes on as a parabola.
+        above = _above_zero(xp, at.model)
+        below, level = at.model - above, above + at.number
+        ratios = (at.data + at.number) / level
+        deviance = 2 * level * (ratios * xp.log(ratios) - (ratios - 1))
+        return at.weights * (deviance + below * (below * ratios - 2 * at.data) / at.number)
+
+    @staticmethod
+    def _weights(xp: Any, at: Entries) -> Tensor:
+        return at.weights / (_above_zero(xp, at.model) + at.number)
+
+    @classmethod
+    def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
+        # The larger of the expected and the actual curvature: the first alone overshoots.
+        above = _above_zero(xp, at.model)
+        level = above + at.number
+        expected = at.weights / level
+        curvature = expected * (xp.maximum(at.data + at.number, level) / level)
+        return curvature, curvature * above + expected * (at.data - above)
+
+
+def _above_zero(xp: Any, values: Tensor) -> Tensor:
+    return (values + xp.abs(values)) / 2
+
+
+_BY_NAME = {"squared": Loss, "huber": Huber, "poisson": Poisson}
+
+
+def parse_loss(loss: Any) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if isinstance(loss, type) and issubclass(loss, Loss):
+        raise TypeError(f"loss is the class {loss.__name__}: write {loss.__name__}().")
+    if not isinstance(loss, str) or loss not in _BY_NAME:
+        raise (ValueError if isinstance(loss, str) else TypeError)(
+            f"loss must be {', '.join(map(repr, _BY_NAME))}, Huber(...) or Poisson(...), got "
+            f"{loss!r}."
+        )
+    return _BY_NAME[loss]()
+
+
+def as_public(loss: Loss) -> Loss | str:
+    return "squared" if type(loss) is Loss else loss
