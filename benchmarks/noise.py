@@ -1,5 +1,6 @@
 """Weights, losses and heavy gaps, beside plain least squares and MatCoupLy's mask."""
 
+import itertools
 import statistics
 import warnings
 
@@ -14,7 +15,7 @@ from . import baselines, reporting
 from .problems import Problem, as_model, factors_of
 from .reporting import timed
 
-SHAPE = 20, 60, 40
+PAPERS_SHAPE, SHAPE = (20, 30, 20), (20, 60, 40)
 
 
 def uneven_noise(clean, rng):
@@ -35,10 +36,10 @@ def counts(clean, rng):
 
 
 def kinds_of_noise(n_seeds):
-    for kind in (uneven_noise, spikes, counts):
+    for shape, kind in itertools.product((PAPERS_SHAPE, SHAPE), (uneven_noise, spikes, counts)):
         runs = []
         for seed in range(n_seeds):
-            clean, truth = pf.simulate(1, 0, shape=SHAPE, random_state=seed)
+            clean, truth = pf.simulate(1, 0, shape=shape, random_state=seed)
             slices, options = kind(clean.clip(0), np.random.default_rng(seed))
             for own in ({}, options):
                 seconds, (model, found) = timed(
@@ -47,6 +48,7 @@ def kinds_of_noise(n_seeds):
                 runs.append((pf.factor_match_score(truth, model), seconds, found.converged))
         plain, suited = np.mean(runs[::2], axis=0), np.mean(runs[1::2], axis=0)
         yield {
+            "shape": " x ".join(map(str, shape)),
             "noise": kind.__name__.replace("_", " "),
             "FMS, least squares": plain[0],
             "FMS, suited": suited[0],
@@ -75,10 +77,12 @@ def gaps(n_seeds):
                     "its FMS": pf.factor_match_score(truth, as_model(*factors)),
                     "its objective over ours": problem.objective(*factors) / found.objective,
                     "converged": found.converged,
+                    "called undetermined": "cannot determine" in found.message,
                 }
             )
         medians = {key: statistics.median(run[key] for run in runs) for key in runs[0]}
-        yield {"missing": share, **medians, "converged": sum(run["converged"] for run in runs)}
+        sums = {key: sum(run[key] for run in runs) for key in ("converged", "called undetermined")}
+        yield {"missing": share, **medians, **sums}
 
 
 def separation(values, classes):

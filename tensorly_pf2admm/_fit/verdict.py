@@ -13,7 +13,7 @@ from .._inputs.options import Options
 from .._inputs.padding import find_padding
 from .._search.candidates import Candidates
 from .._search.components import ALIKE, Components
-from .._search.doubt import LEAKY, leakage, noise_energy
+from .._search.doubt import LEAKY, leakage, mostly_in_gaps, noise_energy
 from .._search.outcome import EQUALLY_GOOD, Outcome
 from .diagnostics import ConvergenceWarning
 from .task import Task
@@ -114,6 +114,13 @@ def _on_components(
         return
     if zeros:
         yield f"{_named(zeros)} dead, that is zero: lower the rank or the penalties.", False
+    unseen = mostly_in_gaps(problem, candidates.low_rank, outcome.run.state.model)
+    if unseen := [r for r in unseen if r not in zeros]:
+        yield (
+            f"{_named(unseen)} far larger in the gaps than where there is data, so the data cannot "
+            "determine the model. A weak Ridge on mode 1 holds it back.",
+            True,
+        )
     cosines = np.triu(np.prod([components.congruences(components, i) for i in range(3)], 0), 1)
     cosines[zeros] = cosines[:, zeros] = 0
     if cosines.min() < _CANCELLING:

@@ -5,7 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays.linalg import SOLVABLE, eps
+from .._backend import Tensor, compiled, to_host
+from .._slices import WeightedSlices
+from .._solver.aoadmm.updates import product_of
 from .._solver.problem import Problem
+from .._solver.state import Model
 from .components import Components
 from .low_rank import LowRank
 
@@ -17,6 +21,8 @@ _PENALISED_SHARE = 1.5
 """A penalty may take them all, and at a sensible strength adds a bias of less than that."""
 _CLEAR = 10
 """How many times the energy of noise a component must have to be surely real."""
+_SEEN = 0.5
+"""Of the share of entries that are observed. A component should show about as much of itself."""
 LEAKY = 0.15
 """From this leakage, PARAFAC2 alone does not settle a column of C."""
 
@@ -66,6 +72,20 @@ def noise_energy(problem: Problem, low_rank: LowRank) -> float:
     """The squared norm of a component that fits only noise."""
     data = problem.data
     return low_rank.noise * (np.sqrt(data.n_rows) + np.sqrt(data.n_columns)) ** 2
+
+
+def mostly_in_gaps(problem: Problem, low_rank: LowRank, model: Model) -> list[int]:
+    """The components that have grown where no data holds them back."""
+    observed = low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
+    if observed == 1:
+        return []
+    return np.flatnonzero(to_host(_seen_shares(problem, model)) < _SEEN * observed).tolist()
+
+
+@compiled
+def _seen_shares(problem: Problem, model: Model) -> Tensor:
+    assert isinstance(problem.data, WeightedSlices)
+    return problem.data.seen_shares(product_of(problem, model))
 
 
 def hides_a_column(problem: Problem, components: Components) -> bool:

@@ -12,7 +12,7 @@ import tensorly as tl
 
 from .._arrays import rowwise
 from .._arrays.layout import Stack
-from .._arrays.linalg import cross, tiny, total
+from .._arrays.linalg import cross, squared_norms, tiny, total
 from .._backend import STATIC, Tensor, as_float, column_dot, gram, rows_times, tree
 from .base import Product, RowTerms, Slices
 from .losses import Entries, Loss
@@ -135,6 +135,16 @@ class WeightedSlices(Slices):
 
     def n_observed(self) -> Tensor:
         return sum(map(tl.sum, self.observed_rows().blocks))
+
+    def seen_shares(self, model: Product) -> Tensor:
+        """The share of each component's squared norm that lies in observed entries."""
+        squares, seen = model.loadings * model.loadings, 0 * self.number
+        for piece, at in self._pieces():
+            scores = piece.of_columns(model.scores)
+            flags = as_float(at.weights > 0, at.data) + 0 * at.data
+            seen = seen + total(column_dot(scores * scores, rows_times(flags, squares[0])))
+        whole = total(model.scores.per_matrix(squared_norms)) * squared_norms(model.loadings)[0]
+        return tl.where(whole > tiny(whole), seen / whole, 1.0)[:, 0]
 
     def residual_sizes(self, model: Product | None) -> list[Tensor]:
         """``√w |x − m|`` for the observed entries that are not 0, among negative fillers."""

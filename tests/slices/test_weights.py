@@ -8,8 +8,8 @@ import scipy.sparse
 
 import tensorly_pf2admm as pf
 
-from ..constraints.catalogue import FIXED_LENGTH, NAMES, cases
-from ..helpers import EQUAL, assert_same_model, assert_valid, fit, make_data, rebuild
+from ..constraints.catalogue import NAMES, cases
+from ..helpers import assert_same_model, assert_valid, fit, make_data, rebuild
 
 SLICES = make_data()[0]
 TIGHT = {"tol": 1e-12, "feasibility_tol": 1e-7}
@@ -63,9 +63,13 @@ def test_every_backend_reaches_the_same_weighted_fit(backend, rng):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_constraint_runs_under_weights(name, rng):
-    slices = make_data(EQUAL)[0] if name in FIXED_LENGTH else SLICES
-    weights, case = entry_weights(slices, rng), cases(9)[name]
-    constraints = {0: "non_negative", 2: case.constraint}
+    case, (_, (first, blueprint, loadings), projections) = cases(9)[name], make_data()[1]
+    # Data that suits the constraint, as the fit would otherwise be degenerate.
+    loadings = 5 * loadings if case.penalty else case.prox(loadings, 1)
+    clean = rebuild((np.ones(2), [first, blueprint, loadings], projections))
+    slices = [x + 0.02 * rng.standard_normal(x.shape) for x in clean]
+    weights = entry_weights(slices, rng)
+    constraints = {0: "non_negative", 1: "non_negative", 2: case.constraint}
     model, found = fit(slices, 2, constraints, entry_weights=weights, init="svd")
     loadings = model.factors[2]
     assert found.converged
@@ -116,8 +120,19 @@ def test_three_quarters_missing_converge_soon(rng):
 
 def test_rows_with_fewer_entries_than_the_rank_are_named(rng):
     slices = pf.simulate(1, 0.1, shape=(10, 20, 14), random_state=0)[0]
-    with pytest.warns(UserWarning, match="cannot determine"):
+    with pytest.warns(UserWarning, match="cannot determine|missing whole") as seen:
         fit(slices, 3, mask=rng.uniform(size=slices.shape) > 0.85, n_iter_max=5, tol=0)
+    assert any("fewer entries than the rank" in str(each.message) for each in seen)
+
+
+def test_a_component_that_grows_in_the_gaps_is_named_and_a_ridge_cures_it():
+    slices, truth = pf.simulate(1, 0.1, random_state=0)
+    mask = np.random.default_rng(0).uniform(size=slices.shape) > 0.75
+    with pytest.warns(UserWarning, match="far larger in the gaps"):
+        plain = fit(slices, 3, "non_negative", mask=mask)[0]
+    constraints = {0: "non_negative", 1: ["non_negative", pf.Ridge(1e-4)], 2: "non_negative"}
+    held = fit(slices, 3, constraints, mask=mask)[0]
+    assert pf.factor_match_score(truth, held) > 0.88 > pf.factor_match_score(truth, plain)
 
 
 def test_transform_and_warm_starts_keep_a_weighted_fit(rng):
