@@ -1,6 +1,7 @@
 """PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
 
 from ._analysis.cross_validation import CrossValidation, cross_validate
+from ._analysis.frames import to_frames
 from ._analysis.metrics import (
     core_consistency,
     factor_match_score,
@@ -8,7 +9,10 @@ from ._analysis.metrics import (
     slice_explained_variance,
     slice_residuals,
 )
-from ._analysis.plots import plot_components, plot_convergence, plot_cross_validation
+from ._analysis.plots.choices import plot_convergence, plot_cross_validation, plot_rank_selection
+from ._analysis.plots.components import plot_components
+from ._analysis.plots.fit import plot_fit
+from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
@@ -21,13 +25,16 @@ from .constraints import (
     Constraint,
     GraphLaplacian,
     GroupLasso,
+    Known,
     L1Ball,
     L2Ball,
     MaxNonzeros,
     Monotone,
     NonNegative,
+    OnComponents,
     Orthonormal,
     Proximal,
+    RankOne,
     Ridge,
     Simplex,
     Smooth,
@@ -53,15 +60,19 @@ __all__ = [
     "GraphLaplacian",
     "GroupLasso",
     "Huber",
+    "Known",
     "L1Ball",
     "L2Ball",
     "MaxNonzeros",
     "Monotone",
     "NonNegative",
+    "OnComponents",
     "Orthonormal",
     "Parafac2AOADMM",
     "Poisson",
     "Proximal",
+    "RankOne",
+    "RankSelection",
     "Ridge",
     "Simplex",
     "Smooth",
@@ -80,9 +91,13 @@ __all__ = [
     "plot_components",
     "plot_convergence",
     "plot_cross_validation",
+    "plot_fit",
+    "plot_rank_selection",
+    "select_rank",
     "simulate",
     "slice_explained_variance",
     "slice_residuals",
+    "to_frames",
 ]
 
 # Pickles name classes by their module. The public one lets the private files move.

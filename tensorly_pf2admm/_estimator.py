@@ -151,13 +151,15 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         )
         self.errors_ = list(self.diagnostics_.errors)
 
-        has_added_ball = 0 in task.added_balls
-        ridge = ball_multipliers(task.problem, outcome.run.state) if has_added_ball else None
+        ridge = None
+        if 0 in task.added_balls:
+            has_ball = np.isin(np.arange(options.rank), task.added_balls[0])[:, None]
+            ridge = to_host(ball_multipliers(task.problem, outcome.run.state)) * has_ball
         # Plain containers, so that a pickle names nothing private.
         self._learnt: dict[str, Any] = {
             "factors": [to_host(f).astype(float) for f in task.in_user_terms(found, False).factors],
             "constraints": options.constraints,
-            "ridge": None if ridge is None else to_host(ridge),
+            "ridge": ridge,
             "labels": data.labels,
             "normalised": options.normalize_factors,
             "column_weights": _column_weights(data.weights),
@@ -230,7 +232,8 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             found = fit_new_slices(data, options, Learnt(model, learnt["ridge"]))
         except AllZeroError:
             zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
-            if any(to_host(c.prox(zeros)).any() for c in options.constraints[0]):
+            placed = [own for c in options.constraints[0] for own in c._placed_on((*range(rank),))]
+            if any(to_host(c.prox(zeros[:, : len(own)])).any() for c, own in placed):
                 raise
             return self._for_blanks(zeros, data.layout.lengths)
         found.verdict.sound_alarms()

@@ -5,10 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn.base
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.validation import check_is_fitted
 
 import tensorly_pf2admm as pf
 
-from .helpers import assert_same_model, fit, make_data, rebuild, relative_error
+from .helpers import assert_same_model, assert_valid, fit, make_data, rebuild, relative_error
 
 SLICES = make_data(noise=0.1)[0]
 
@@ -80,3 +85,34 @@ def test_scikit_learns_conventions_and_pickling():
     stored = pickle.dumps(estimator)
     assert b"tensorly_pf2admm." not in stored
     assert_same_model(pickle.loads(stored).transform(SLICES), estimator.transform(SLICES), 0)
+
+
+def test_scikit_learns_tools():
+    estimator = pf.Parafac2AOADMM(2, "non_negative", random_state=0)
+    for check in (check_is_fitted, lambda own: own.score(SLICES)):
+        with pytest.raises(NotFittedError):
+            check(estimator)
+    search = GridSearchCV(estimator, {"rank": [1, 2]}, cv=2, error_score="raise").fit(SLICES)
+    assert search.best_params_ == {"rank": 2}
+    check_is_fitted(search.best_estimator_)
+
+    held_out = estimator.fit(SLICES[3:]).transform(SLICES[:3])
+    explained = 1 - relative_error(SLICES[:3], held_out) ** 2
+    assert cross_val_score(estimator, SLICES, cv=2)[0] == pytest.approx(explained)
+
+    doubling = FunctionTransformer(lambda slices: [2 * x for x in slices])
+    pipeline = make_pipeline(doubling, estimator).fit(SLICES[3:])
+    assert pipeline.score(SLICES[:3]) == pytest.approx(explained)
+    np.testing.assert_allclose(
+        pipeline.transform(SLICES[:3]).factors[0], 2 * held_out.factors[0], rtol=1e-4
+    )
+
+
+def test_a_lone_blank_has_no_amounts_and_errors_name_new_slices():
+    estimator = pf.Parafac2AOADMM(2, "non_negative", random_state=0).fit(SLICES)
+    blank = estimator.transform([np.zeros((15, 9))])
+    assert_valid(blank)
+    assert blank.factors[0].tolist() == [[0, 0]]
+    for bad in ([], [np.full((15, 9), np.inf)], [np.full((15, 9), np.nan)], "text"):
+        with pytest.raises((ValueError, TypeError), match="new_slices"):
+            estimator.transform(bad)

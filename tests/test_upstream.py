@@ -49,7 +49,10 @@ def test_imports_are_public_and_few():
         "_estimator.py": {"sklearn"},
         "batch.py": {"joblib"},
         "frames.py": {"pandas"},
-        "plots.py": {"matplotlib"},
+        "axes.py": {"matplotlib"},
+        "choices.py": {"matplotlib"},
+        "components.py": {"matplotlib"},
+        "fit.py": {"matplotlib"},
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},
     }

@@ -27,6 +27,8 @@ class Study(NamedTuple):
     weights: list[np.ndarray] | None
     like: Tensor
     options: dict[str, Any]
+    column_scales: np.ndarray
+    """The roots of the columns' mean weights, in whose units columns of C are compared."""
 
     @classmethod
     def of(cls, data: OnHost, options: dict[str, Any], caller: str) -> Study:
@@ -38,7 +40,13 @@ class Study(NamedTuple):
         Options.check(**defaults | options)
         is_weighted = any(np.any(own != 1) for own in data.weights)
         weights = data.weights if is_weighted else None
-        return cls(data.slices, weights, data.like(), defaults | options)
+        width = data.slices[0].shape[1]
+        means = [np.broadcast_to(own.mean(axis=0), width) for own in data.weights]
+        scales = np.sqrt(np.mean(means, axis=0))
+        return cls(data.slices, weights, data.like(), defaults | options, scales)
+
+    def with_options(self, **changes: Any) -> Study:
+        return self._replace(options=self.options | changes)
 
     def part(self, members: Sequence[int]) -> Study:
         weights = self.weights and [self.weights[i] for i in members]

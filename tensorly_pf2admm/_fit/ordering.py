@@ -19,7 +19,7 @@ def in_order(problem: Problem, model: Model) -> Model:
     Where signs are free, C's and then A's columns have their larger lobe positive, and each
     slice's weights lean the way of the others'.
     """
-    if any(mode.has("has_places") for mode in problem.modes):
+    if problem.has_places:
         return model
     first, second, _ = problem.modes
     (a, b, c), energies, _ = Components.of(problem, model)

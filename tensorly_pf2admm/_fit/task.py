@@ -26,10 +26,12 @@ from .._solver.aoadmm.stopping import SMALLEST_GAP
 from .._solver.initialisation import Factors
 from .._solver.problem import Mode, Problem, Settings
 from .._solver.result import Solution, in_units, with_unit_columns
-from ..constraints import Constraint, L2Ball, Unimodal
+from ..constraints import Constraint, Known, L2Ball, RankOne, Unimodal
+from ..constraints._base import Placed
 from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
-from ..constraints._resolve import check_ball_fits, modes_needing_a_ball
+from ..constraints._partition import operators_in
+from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
 
 _NEARLY_ZERO = 1e-3
 """Of a column's norm. An earlier fit meets its constraints only to a tolerance."""
@@ -49,8 +51,8 @@ class Task:
 
     problem: Problem
     constraints: dict[int, tuple[Constraint, ...]]
-    added_balls: list[int]
-    """The modes to which the scale rule added a ball."""
+    added_balls: dict[int, tuple[int, ...]]
+    """For each mode to which the scale rule added a ball, the components."""
     unit: float
     """What the data was divided by. The first of the movable modes takes it back."""
     feasibility_tol: float
@@ -80,8 +82,9 @@ class Task:
         """Whether mode 1 can do without the rows at a slice's ends. Sharded data must not move."""
         mode = self.problem.modes[1]
         # Zeros at the ends of a non-negative peak leave it one.
-        free = [t for t in mode.terms if type(t.form.core) is Unimodal and t.form.is_non_negative]
-        tied = [term for term in mode.terms if term.traits.ties_rows]
+        operators = [own for term in mode.terms for own in operators_in(term.form)]
+        free = [own for own in operators if type(own.core) is Unimodal and own.is_non_negative]
+        tied = [own for own in operators if traits_of(own.core).ties_rows]
         is_held = len(tied) > len(free) or mode.has("has_places") or mode.fixed
         return not (is_held or is_sharded(self.problem.like))
 
@@ -92,24 +95,29 @@ class Task:
         lengths = len(data.layout.lengths), data.n_columns
         layouts = Layout.build(lengths[:1], like), data.layout, Layout.build(lengths[1:], like)
         applied, active = _adapt_constraints(options, layouts, like)
-        added_balls = [] if fixed_blueprint else modes_needing_a_ball(active, fixed)
-        for mode in added_balls:
-            check_ball_fits(active[mode], mode, max(layouts[mode].lengths))
-            applied[mode] += (L2Ball(1),)
-            active[mode].append(L2Ball(1))
+        added_balls = {} if fixed_blueprint else needing_a_ball(active, fixed, rank)
+        for mode, components in added_balls.items():
+            check_ball_fits(active[mode], components, mode, max(layouts[mode].lengths))
+            applied[mode] += (ball_on(components, rank),)
+            active[mode].append(Placed(L2Ball(1), components))
         modes = [
             Mode.build(layouts[i], active[i], rank, like, fixed=i in fixed, evolves=i == 1)
             for i in range(3)
         ]
         if learnt is not None and learnt.ridge is not None:
-            modes[0] = dataclasses.replace(modes[0], ridge=place(learnt.ridge, like))
+            modes[0] = modes[0].with_ridge(place(learnt.ridge, like))
         if options.loss._is_non_negative and learnt is None:
             _check_non_negative(modes, options)
+        # The other entries of an outer product tell those of a column that was never observed.
+        told = {r for c, components in active[2] if isinstance(c, RankOne) for r in components}
+        needs_columns = 2 not in fixed and len(told) < rank
+        if data.weights is not None:
+            refuse_blanks(data.weights, data.n_columns, data.labels, needs_columns)
         weights = _take_out_weights(data, options, modes)
         carriers = [modes[0], modes[2]] + [modes[1]] * (not fixed_blueprint)
-        soft = any(not traits_of(c).hard for group in active for c in group)
-        may_rescale = not soft and any(mode.is_scale_free for mode in carriers)
-        slices, unit, loss = load(data, weights, options.loss, may_rescale, 2 not in fixed)
+        soft = any(not traits_of(c).hard for group in active for c, _ in group)
+        may_rescale = not soft and any(mode.scaling.is_free for mode in carriers)
+        slices, unit, loss = load(data, weights, options.loss, may_rescale, needs_columns)
 
         feasibility_tol = max(options.feasibility_tol, SMALLEST_GAP * eps(like))
         tol = options.tol and max(options.tol, eps(like) ** 2)
@@ -193,7 +201,6 @@ def _take_out_weights(data: Arranged, options: Options, modes: list[Mode]) -> Fa
     """
     if data.weights is None:
         return Factored()
-    refuse_blanks(data.weights, data.n_columns, data.labels, 2 not in options.fixed_modes)
     may_move = [modes[i].takes_row_scales and options.loss._degree == 2 for i in (0, 2)]
     weights = Factored.of(data.weights, *may_move)
     for i, own in ((0, weights.of_slices), (2, weights.of_columns)):
@@ -221,17 +228,32 @@ def _check_non_negative(modes: Sequence[Mode], options: Options) -> None:
 
 def _adapt_constraints(
     options: Options, layouts: Sequence[Layout], like: Tensor
-) -> tuple[dict[int, tuple[Constraint, ...]], list[list[Constraint]]]:
+) -> tuple[dict[int, tuple[Constraint, ...]], list[list[Placed]]]:
     """Each mode's constraints as the user should see them, and as the solver takes them."""
-    applied: dict[int, tuple[Constraint, ...]] = {}
-    active: list[list[Constraint]] = []
+    applied: dict[int, tuple[Constraint, ...]] = dict.fromkeys(range(3), ())
+    active: list[list[Placed]] = [[], [], []]
     for mode, constraints in enumerate(options.constraints):
         lengths = layouts[mode].lengths
-        pairs = [
-            (c, Adapted(c, lengths, options.rank, like) if is_custom(c) else c) for c in constraints
-        ]
-        if mode in options.fixed_modes:
-            pairs = [pair for pair in pairs if not traits_of(pair[1]).hard]
-        applied[mode] = tuple(given for given, _ in pairs)
-        active.append([adapted for _, adapted in pairs if not adapted._is_idle])
+        for given in constraints:
+            placed = [
+                Placed(Adapted(c, lengths, len(own), like) if is_custom(c) else c, own)
+                for c, own in given._placed_on(tuple(range(options.rank)))
+            ]
+            if mode in options.fixed_modes:
+                placed = [own for own in placed if not traits_of(own.constraint).hard]
+            applied[mode] += (given,) * bool(placed)
+            active[mode] += [own for own in placed if not own.constraint._is_idle]
+        _check_known_signs(active[mode], mode)
     return applied, active
+
+
+def _check_known_signs(placed: list[Placed], mode: int) -> None:
+    non_negative = {r for c, components in placed if traits_of(c).non_negative for r in components}
+    for known, components in placed:
+        if isinstance(known, Known):
+            is_negative = (np.concatenate(known._matrices) < 0).any(axis=0)
+            if both := non_negative & set(np.array(components)[is_negative].tolist()):
+                raise ValueError(
+                    f"constraints: Known has negative values for component {min(both)} of mode "
+                    f"{mode}, which must also be non-negative."
+                )

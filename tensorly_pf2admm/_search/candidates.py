@@ -19,6 +19,7 @@ from .components import unit_rows
 from .even_core import EvenCore
 from .guesses import from_loadings, from_residual, random_guess, regressed
 from .low_rank import LowRank, best_low_rank
+from .places import in_best_places, reordered
 
 _ROUGHLY = 1e-2
 """The share of the error to which a start is corrected. Its duals are not known yet."""
@@ -91,7 +92,10 @@ class Candidates:
             loadings = from_residual(problem, factors, flags, start)
         sides = np.where(to_host(factors.weights)[0].sum(axis=1) < 0, -1, 1)
         return self._from_loadings(
-            loadings, factors.blueprint, sides * (not problem.modes[0].is_non_negative)
+            loadings,
+            factors.blueprint,
+            sides * (not problem.modes[0].is_non_negative),
+            is_placed=not replaced,
         )
 
     def shaken(self, factors: Factors) -> State:
@@ -100,16 +104,32 @@ class Candidates:
         mixing = self.rng.standard_normal((len(loadings),) * 2) * _SHAKE / np.sqrt(len(loadings))
         return self.near(factors._replace(loadings=self._placed(loadings + mixing @ loadings)))
 
-    def _from_loadings(self, loadings: Tensor, blueprint: Tensor, sides: Any) -> State:
+    def swapped(self, factors: Factors) -> State:
+        """Like `near`, with two components in each other's places."""
+        order, pair = np.arange(self.problem.rank), self.rng.permutation(self.problem.rank)[:2]
+        order[pair] = pair[::-1]
+        return self.near(reordered(self.problem, factors, order))
+
+    @property
+    def has_places(self) -> bool:
+        """Whether constraints tell the components apart, and no given model says where they go."""
+        return self.problem.has_places and self.given is None and self.problem.rank > 1
+
+    def _from_loadings(
+        self, loadings: Tensor, blueprint: Tensor, sides: Any, is_placed: bool = False
+    ) -> State:
         problem = self.problem
         sides = np.broadcast_to(sides, problem.rank)[:, None]
         numbers = [place(each, problem.like) for each in (sides, self.low_rank.squared_error)]
-        state = self._state(from_loadings(self._for_regressions, loadings, blueprint, *numbers))
+        guess = from_loadings(self._for_regressions, loadings, blueprint, *numbers)
+        state = self._state(guess, is_placed)
         # A step would first force the constraints, which costs dearly where the data is strong.
         least_gain = _ROUGHLY * self.low_rank.squared_error
         return corrected(problem, state, least_gain)[0] if problem.corrects else state
 
-    def _state(self, guess: Factors) -> State:
+    def _state(self, guess: Factors, is_placed: bool = False) -> State:
+        if self.has_places and not is_placed:
+            guess = in_best_places(self.problem, guess)
         if self.given is not None:
             fixed = [mode.fixed for mode in self.problem.modes]
             fixed.append(fixed[1] or self.problem.fixed_blueprint)

@@ -145,6 +145,7 @@ class Search:
                 lambda _: candidates.fresh(),
                 lambda factors: candidates.near(factors, next(singles)),
                 candidates.shaken,
+                *[candidates.swapped] * candidates.has_places,
             ]
         )
         n_failures, record = 0, standing(run)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import tensorly as tl
@@ -14,7 +14,15 @@ from .._arrays.layout import Stack
 from .._arrays.linalg import absolute_sums, tiny, transposed
 from .._backend import Tensor, as_float, compiled, gram
 from .._slices import Product
-from .acceleration.balance import best_scales, normalised, rescaled
+from .acceleration.balance import (
+    Scales,
+    Scalings,
+    best_scales,
+    by_group,
+    carried,
+    normalised,
+    rescaled,
+)
 from .acceleration.momentum import trail
 from .aoadmm.rho import initial_schedule, misfit_of, with_new_rho
 from .aoadmm.stopping import needs_residuals
@@ -53,8 +61,7 @@ class Factors(NamedTuple):
 def state_from_guess(problem: Problem, factors: Factors) -> State:
     """Start from factors whose signs and scales owe nothing to the constraints."""
     model = _model(problem, factors)
-    if movable := problem.movable_modes:
-        model = normalised(_oriented(problem, model), movable, movable[0])
+    model = normalised(problem, _oriented(problem, _anchored(problem, model)))
     return _balanced_state(problem, model)
 
 
@@ -79,11 +86,7 @@ def _factor(mode: Mode, value: Stack) -> Factor:
 
 
 def _balanced_state(problem: Problem, model: Model) -> State:
-    movable = problem.movable_modes
-    for index in movable[1:]:
-        if problem.modes[index].is_pinned:
-            scale = _scale_into_set(problem.modes[index], model.factors[index].value)
-            model = rescaled(model, {index: scale, movable[0]: 1 / scale})
+    model = _with_pinned_scales(problem, _anchored(problem, model), _scale_into_set)
     nothing_negligible = 0 * problem.data.squared_norm
     # The second pass is for modes whose penalties differ in degree.
     for _ in range(2):
@@ -140,13 +143,37 @@ def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
     return functools.reduce(project, [term for term in terms if term.traits.hard], value)
 
 
+def _with_pinned_scales(
+    problem: Problem, model: Model, scale_of: Callable[[Mode, Stack], Tensor | None]
+) -> Model:
+    def scales_for(scalings: Scalings) -> Scales:
+        pinned = [i for i in list(scalings)[1:] if scalings[i].is_pinned]
+        scales = {i: scale_of(problem.modes[i], model.factors[i].value) for i in pinned}
+        return carried({i: scale for i, scale in scales.items() if scale is not None}, scalings)
+
+    return rescaled(model, by_group(problem, scales_for))
+
+
+def _anchored(problem: Problem, model: Model) -> Model:
+    return _with_pinned_scales(problem, model, _scale_to_known)
+
+
+def _scale_to_known(mode: Mode, value: Stack) -> Tensor | None:
+    """Scales that give the columns the size of the known entries, at those entries."""
+    if mode.anchor is None:
+        return None
+    known = hard_projection([mode.anchor], value.map(tl.zeros_like))
+    return _ratio_of_sizes(known, value - hard_projection([mode.anchor], value) + known)
+
+
 def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
     """Scales ``(rank, 1)`` that give the columns the size of their nearest feasible ones."""
     bounding = [term for term in mode.terms if term.traits.limits_scale]
-    sizes, wanted = (
-        tl.sum(stack.per_matrix(absolute_sums), axis=0)
-        for stack in (value, hard_projection(bounding, value))
-    )
+    return _ratio_of_sizes(hard_projection(bounding, value), value)
+
+
+def _ratio_of_sizes(target: Stack, value: Stack) -> Tensor:
+    sizes, wanted = (tl.sum(stack.per_matrix(absolute_sums), axis=0) for stack in (value, target))
     known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
     return tl.where(known, wanted, 1.0) / tl.where(known, sizes, 1.0)
 
@@ -156,8 +183,9 @@ def _oriented(problem: Problem, model: Model) -> Model:
     costs = {}
     for index in problem.movable_modes:
         mode, value = problem.modes[index], model.factors[index].value
+        terms = [*mode.terms, *filter(None, [mode.anchor])]
         distances = [
-            component_sizes(hard_projection(mode.terms, signed) - signed)
+            component_sizes(hard_projection(terms, signed) - signed)
             for signed in (value, value.map(lambda block: -block))
         ]
         sizes = component_sizes(value)

@@ -93,6 +93,6 @@ def penalty_slopes(problem: Problem, model: Model) -> tuple[PenaltySlope | None,
     one = problem.settings.tol * 0 + 1
     pairs = zip(problem.modes, model.factors, strict=True)
     return tuple(
-        measure_mode(mode, factor, None, one).slope if mode.is_penalised else None
+        measure_mode(mode, factor, None, one).slope if mode.scaling.is_penalised else None
         for mode, factor in pairs
     )

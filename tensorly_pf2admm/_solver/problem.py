@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import squared_norms, total
 from .._backend import STATIC, Tensor, place, tree
 from .._slices import Slices
-from ..constraints import Constraint, Ridge
-from ..constraints._base import Operator, Site, Traits
-from ..constraints._fusion import Fused, fuse, traits_of
+from ..constraints import Known, Ridge
+from ..constraints._base import Operator, Placed, Site, Traits
+from ..constraints._fusion import Fused, traits_of
+from ..constraints._partition import splits_for
 from .state import Factor
 
 Projection = Callable[[Stack, Any], tuple[Stack, Any]]
@@ -36,14 +37,15 @@ class Term:
     form: Fused = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def build(cls, sites: tuple[Site, ...], fused: Fused, like: Tensor) -> Term:
-        forms, numbers = zip(*[member._taken_apart(like) for member in fused.members], strict=True)
-        return cls(sites, numbers, fused.with_members(forms))
+    def build(cls, fused: Fused, layout: Layout, rank: int, like: Tensor) -> Term:
+        fused.core._check_lengths(layout.lengths)
+        sites = [Site(rows, fused.core._prepare(rows, rank, like)) for rows in layout.buckets]
+        form, numbers = fused.taken_apart(like)
+        return cls(tuple(sites), numbers, form)
 
     @functools.cached_property
     def fused(self) -> Fused:
-        pairs = zip(self.form.members, self.numbers, strict=True)
-        return self.form.with_members([form._with(numbers) for form, numbers in pairs])
+        return self.form.with_numbers(self.numbers)
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -105,6 +107,27 @@ def _call(operator: Operator, point: Tensor, hint: Tensor) -> tuple[Tensor, Tens
     return operator(point, hint)
 
 
+class Scaling(NamedTuple):
+    """How a column takes a change of scale. In sorting, those that take it worse come later."""
+
+    is_pinned: bool
+    """Whether its scale is left to ADMM alone."""
+    is_bounded: bool
+    """Whether it may be scaled only up to a bound."""
+    is_penalised: bool
+    """Whether a penalty grows with its scale, by a known power."""
+
+    @classmethod
+    def under(cls, traits: Collection[Traits], fixed: bool) -> Scaling:
+        bounded, penalised = any(t.has_gauge for t in traits), any(t.degree for t in traits)
+        unknown = any(t.degree is None for t in traits)
+        return cls(fixed or unknown or (penalised and bounded), bounded, penalised)
+
+    @property
+    def is_free(self) -> bool:
+        return not any(self)
+
+
 @tree
 @dataclasses.dataclass(frozen=True)
 class Mode:
@@ -116,32 +139,47 @@ class Mode:
     """Strengths ``(rank, 1)``. Ridge needs no split: it joins the least squares term."""
     row_scales: Tensor | None = None
     """What the solver's rows are times the caller's, if weights were moved into the data."""
+    anchor: Term | None = None
+    """The known entries alone, which tell a start its scale."""
     fixed: bool = dataclasses.field(default=False, metadata=STATIC)
     evolves: bool = dataclasses.field(default=False, metadata=STATIC)
+    acting: tuple[frozenset[Traits], ...] = dataclasses.field(default=(), metadata=STATIC)
+    """For each component, the traits of its constraints."""
+    has_places: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether they tell components or rows apart."""
 
     @classmethod
     def build(
         cls,
         layout: Layout,
-        constraints: Sequence[Constraint],
+        placed: Sequence[Placed],
         rank: int,
         like: Tensor,
         *,
         fixed: bool,
         evolves: bool,
     ) -> Mode:
-        ridge = sum(c.strength for c in constraints if type(c) is Ridge)
-        terms = []
-        for fused in fuse([c for c in constraints if type(c) is not Ridge]):
-            fused.core._check_lengths(layout.lengths)
-            sites = [Site(rows, fused.core._prepare(rows, rank, like)) for rows in layout.buckets]
-            terms.append(Term.build(tuple(sites), fused, like))
-        strengths = place(np.full((rank, 1), ridge), like) if ridge else None
-        return cls(layout, tuple(terms), strengths, None, fixed, evolves)
-
-    @functools.cached_property
-    def constraints(self) -> list[Constraint]:
-        return [member for term in self.terms for member in term.fused.members]
+        ridge, split = np.zeros((rank, 1)), []
+        for own in placed:
+            if type(own.constraint) is Ridge:
+                ridge[list(own.components)] += own.constraint.strength
+            else:
+                split.append(own)
+        terms = [Term.build(fused, layout, rank, like) for fused in splits_for(split, rank)]
+        known = splits_for([own for own in placed if isinstance(own.constraint, Known)], rank)
+        return cls(
+            layout,
+            tuple(terms),
+            ridge=place(ridge, like) if ridge.any() else None,
+            anchor=Term.build(known[0], layout, rank, like) if known else None,
+            fixed=fixed,
+            evolves=evolves,
+            has_places=any(traits_of(c).has_places or len(own) < rank for c, own in placed),
+            acting=tuple(
+                frozenset(traits_of(c) for c, components in placed if r in components)
+                for r in range(rank)
+            ),
+        )
 
     @functools.cached_property
     def value_is_copy(self) -> bool:
@@ -161,35 +199,24 @@ class Mode:
         return any(getattr(term.traits, trait) for term in self.terms)
 
     @functools.cached_property
-    def is_penalised(self) -> bool:
-        """Whether a penalty grows with a column's scale, by a known power."""
-        return self.ridge is not None or any(term.traits.degree for term in self.terms)
+    def scalings(self) -> list[Scaling]:
+        """For each component."""
+        return [Scaling.under(traits, self.fixed) for traits in self.acting]
 
     @functools.cached_property
-    def is_bounded(self) -> bool:
-        """Whether a column may be scaled only up to a bound."""
-        return any(traits_of(constraint).has_gauge for constraint in self.constraints)
-
-    @functools.cached_property
-    def is_pinned(self) -> bool:
-        """Whether a column's scale is left to ADMM alone."""
-        unknown = any(term.traits.degree is None for term in self.terms)
-        return self.fixed or unknown or (self.is_penalised and self.is_bounded)
-
-    @functools.cached_property
-    def is_scale_free(self) -> bool:
-        return not any(self.scale_limits)
-
-    @functools.cached_property
-    def scale_limits(self) -> tuple[bool, ...]:
-        """A key that sorts modes by how badly they take a change of scale."""
-        return self.is_pinned, self.is_bounded, self.is_penalised
+    def scaling(self) -> Scaling:
+        """The limits that any component has."""
+        return Scaling(*map(any, zip(*self.scalings, strict=True)))
 
     @property
     def takes_row_scales(self) -> bool:
         """Whether its constraints are the same for rows that are scaled by positive numbers."""
         cones = (t.is_entrywise and t.traits.hard and t.traits.degree == 0 for t in self.terms)
-        return all(cones) and not any(self.scale_limits)
+        return all(cones) and self.scaling.is_free
+
+    def with_ridge(self, strengths: Tensor) -> Mode:
+        acting = tuple(traits | {Ridge._traits} for traits in self.acting)
+        return dataclasses.replace(self, ridge=strengths, acting=acting)
 
     def ridge_penalties(self, value: Stack) -> Tensor:
         """The ridge penalty of each component, ``(rank, 1)``."""
@@ -223,4 +250,16 @@ class Problem:
         """The modes whose scale and sign may change, in the order they should take scale."""
         free = [i for i in (0, 2, 1) if not self.modes[i].fixed]
         free = [i for i in free if i != 1 or not self.fixed_blueprint]
-        return sorted(free, key=lambda i: self.modes[i].scale_limits)
+        return sorted(free, key=lambda i: self.modes[i].scaling)
+
+    @property
+    def has_places(self) -> bool:
+        return any(mode.has_places for mode in self.modes)
+
+    @functools.cached_property
+    def scaling_groups(self) -> dict[tuple[Scaling, ...], list[int]]:
+        """The components, by how each mode takes a change of their scale."""
+        groups: dict[tuple[Scaling, ...], list[int]] = {}
+        for r, scalings in enumerate(zip(*[mode.scalings for mode in self.modes], strict=True)):
+            groups.setdefault(scalings, []).append(r)
+        return groups

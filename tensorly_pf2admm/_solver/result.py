@@ -11,7 +11,6 @@ import tensorly as tl
 from .._arrays.layout import Stack, as_matrices
 from .._arrays.linalg import positive_part, tiny, transposed
 from .._backend import Tensor, column_dot, compiled
-from ..constraints import L2Ball
 from .acceleration.balance import normalised
 from .aoadmm.projection import explicit_projections
 from .aoadmm.updates import total_misfits
@@ -49,8 +48,7 @@ def solution(problem: Problem, state: State) -> Solution:
         if mode.row_scales is not None:
             unscaled = functools.partial(Stack.scaled, weights=1 / mode.row_scales)
             model = model.with_factor(index, model.factors[index].moved(unscaled))
-    if free := [mode for mode in problem.movable_modes if problem.modes[mode].is_scale_free]:
-        model = normalised(model, free, free[0])
+    model = normalised(problem, model, only_free=True)
     evolving = model.factors[1]
     return Solution(
         weights=tl.zeros_like(model.blueprint[0, 0]) + 1,
@@ -93,9 +91,8 @@ def ball_multipliers(problem: Problem, state: State) -> Tensor:
     """The ridge strengths ``(rank, 1)`` that would hold mode 0 where its ball does."""
     factor = state.model.factors[0]
     splits = zip(problem.modes[0].terms, factor.duals, strict=True)
-    dual = next(
-        dual for term, dual in splits if any(isinstance(c, L2Ball) for c in term.fused.members)
-    )
+    duals = [dual for term, dual in splits if term.traits.has_gauge or term.fused.ball]
+    dual = sum(duals[1:], duals[0])
     sizes = component_sizes(factor.value)
     pull = (factor.rho * dual.per_matrix(column_dot, factor.value))[0]
     return positive_part(pull) / (2 * sizes + tiny(sizes))

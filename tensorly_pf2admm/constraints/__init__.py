@@ -1,9 +1,12 @@
 """Constraints and penalties, each known by its proximal operator."""
 
 from ._base import Constraint
-from ._bounds import Box, NonNegative, Support
+from ._bounds import Box, NonNegative
+from ._components import OnComponents
 from ._custom import Proximal
+from ._entries import Known, Support
 from ._norms import L1Ball, L2Ball, Orthonormal, Ridge, Simplex, UnitNorm
+from ._rank_one import RankOne
 from ._shape import Monotone, TotalVariation, Unimodal
 from ._smoothness import GraphLaplacian, Smooth, TemporalSmoothness
 from ._sparsity import L0, L1, GroupLasso, MaxNonzeros
@@ -16,13 +19,16 @@ __all__ = [
     "Constraint",
     "GraphLaplacian",
     "GroupLasso",
+    "Known",
     "L1Ball",
     "L2Ball",
     "MaxNonzeros",
     "Monotone",
     "NonNegative",
+    "OnComponents",
     "Orthonormal",
     "Proximal",
+    "RankOne",
     "Ridge",
     "Simplex",
     "Smooth",

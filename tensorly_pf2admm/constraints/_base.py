@@ -72,6 +72,13 @@ class Site(NamedTuple):
     tensors: Any
 
 
+class Placed(NamedTuple):
+    """A constraint, and the components whose columns it sees as its matrix."""
+
+    constraint: Constraint
+    components: tuple[int, ...]
+
+
 class Constraint(Value):
     """Base class of all constraints and penalties.
 
@@ -173,6 +180,10 @@ class Constraint(Value):
     def _is_idle(self) -> bool:
         return False
 
+    @property
+    def _couples_slices(self) -> bool:
+        return bool(self._traits and self._traits.couples_slices)
+
     def _numbers(self) -> dict[str, float]:
         """The numbers that the operator reads, by attribute. It gets them as tensors."""
         return {}
@@ -183,7 +194,7 @@ class Constraint(Value):
         state = {k: v for k, v in vars(self).items() if k not in numbers and not _is_matrix(v)}
         return self._from_state(state)
 
-    def _taken_apart(self, like: Tensor) -> tuple[Constraint, dict[str, Tensor]]:
+    def _taken_apart(self, like: Tensor) -> tuple[Constraint, dict[str, Any]]:
         """The form, and the numbers on like's device. `_with` joins them again."""
         return self._form(), {name: place(n, like) for name, n in self._numbers().items()}
 
@@ -193,6 +204,14 @@ class Constraint(Value):
 
     def _check_lengths(self, lengths: list[int]) -> None:
         """Check the constraint against all of a mode's matrices together."""
+
+    def _placed_on(self, components: tuple[int, ...]) -> list[Placed]:
+        """The constraint on these components, in parts that each treat all their columns alike."""
+        return [Placed(self, components)]
+
+    def _for_columns(self, chosen: Sequence[int], count: int) -> Constraint:
+        """A columnwise constraint on `count` columns, for only some of them."""
+        return self
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
         """The constraint on mode 0 or 1 of some of the slices, or of new ones. None if unknown."""
@@ -241,7 +260,7 @@ class Constraint(Value):
         dtype = host_dtype(matrix)
         if dtype.kind not in "biuf":
             raise TypeError(f"{name} needs a matrix of real numbers, got dtype {dtype}.")
-        couples_slices = bool(self._traits and self._traits.couples_slices)
+        couples_slices = self._couples_slices
         if len(matrix.shape) != 2 + couples_slices or 0 in tuple(matrix.shape):
             needed = "a stack of equal matrices" if couples_slices else "a non-empty matrix"
             raise ValueError(f"{name} needs {needed}, got shape {tuple(matrix.shape)}.")

@@ -1,17 +1,15 @@
-"""Constraints on single entries."""
+"""Bounds on every entry."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import tensorly as tl
 
-from .._arrays.checks import check_matrix, check_number
-from .._arrays.layout import Rows, pad
+from .._arrays.checks import check_number
 from .._arrays.linalg import positive_part
-from .._backend import Tensor, place
+from .._backend import Tensor
 from ._base import Constraint, FirstCall, Operator, Site, Traits, as_written
 
 
@@ -91,44 +89,3 @@ class Box(Constraint):
         bounds = [b for b, sign in zip((self._low, self._high), self._bounds, strict=True) if sign]
         shares = [tl.max(columns / bound, axis=-1) for bound in bounds]
         return positive_part(tl.maximum(shares[0], shares[-1]))[..., None]
-
-
-class Support(Constraint):
-    """Entries are zero wherever the mask is 0.
-
-    Parameters
-    ----------
-    mask : array of shape (rows, components), or a list of them
-        Of the factor's shape. On mode 1, one for all slices or one for each.
-    """
-
-    _traits = Traits(entrywise=True, clips="before", makes_zeros=True, has_places=True)
-
-    def __init__(self, mask: Any) -> None:
-        self.mask: Any
-        listed = isinstance(mask, list | tuple) and len(mask) > 0
-        if np.ndim(mask[0]) == 2 if listed else len(getattr(mask, "shape", ())) == 3:
-            self.mask = tuple(check_matrix(f"mask[{i}]", m) != 0 for i, m in enumerate(mask))
-        else:
-            self.mask = check_matrix("mask", mask) != 0
-
-    def _check_lengths(self, lengths: list[int]) -> None:
-        if isinstance(self.mask, tuple) and len(self.mask) != len(lengths):
-            raise ValueError(
-                f"Support has {len(self.mask)} masks, but there are {len(lengths)} matrices."
-            )
-
-    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
-        shared = not isinstance(self.mask, tuple)
-        masks = [self.mask if shared else self.mask[i] for i in rows.members]
-        for mask, length in zip(masks, rows.lengths, strict=True):
-            if mask.shape != (length, rank):
-                raise ValueError(
-                    f"Support's mask has shape {mask.shape}, but the factor has shape "
-                    f"{(length, rank)}. Ragged slices need a list with a mask for each."
-                )
-        block = pad(masks[:1] if shared else masks, rows.padded_length, np.dtype(bool))
-        return place(block.transpose(0, 2, 1), like, slice_axis=0)
-
-    def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        return columns * site.tensors

@@ -28,7 +28,15 @@ class Fused(NamedTuple):
     def members(self) -> tuple[Constraint, ...]:
         return (self.core,) if self.ball is None else (self.core, self.ball)
 
-    def with_members(self, members: Sequence[Any]) -> Fused:
+    def taken_apart(self, like: Tensor) -> tuple[Fused, tuple[dict[str, Any], ...]]:
+        """The form, and each member's numbers on like's device."""
+        forms, numbers = zip(*[member._taken_apart(like) for member in self.members], strict=True)
+        return self._of(forms), numbers
+
+    def with_numbers(self, numbers: Sequence[dict[str, Any]]) -> Fused:
+        return self._of([form._with(own) for form, own in zip(self.members, numbers, strict=True)])
+
+    def _of(self, members: Sequence[Any]) -> Fused:
         return Fused(members[0], self.non_negative, *members[1:])
 
     @property
@@ -71,4 +79,5 @@ def _takes_ball(constraint: Constraint) -> bool:
 
 def _priority(split: Fused) -> tuple[bool, ...]:
     traits = traits_of(split.core)
-    return not split.is_non_negative, not traits.makes_zeros, not traits.hard
+    fixes_entries = traits.entrywise and traits.has_places
+    return not split.is_non_negative, not fixes_entries, not traits.makes_zeros, not traits.hard

@@ -1,20 +1,16 @@
-"""From the `constraints` argument to a list for each mode, with the scale rule."""
+"""From the `constraints` argument to a list for each mode."""
 
 from __future__ import annotations
 
 import difflib
 import inspect
-import math
 import numbers
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .. import constraints as catalogue
 from ._base import Constraint
-from ._bounds import Box
-from ._fusion import traits_of
-from ._norms import L2Ball
 
 PerMode = tuple[tuple[Constraint, ...], ...]
 
@@ -37,17 +33,21 @@ def parse_constraints(constraints: Any) -> PerMode:
         mode = parse_mode(key, "constraints")
         if mode in by_mode:
             raise ValueError(f"constraints names mode {mode} twice. Give it one list instead.")
-        if not isinstance(items, list | tuple):
-            items = [] if items is None else [items]
-        by_mode[mode] = tuple(map(_parse_one, items))
+        by_mode[mode] = parse_list(items)
     for mode in (0, 2):
         for constraint in by_mode.get(mode, ()):
-            if constraint._traits and constraint._traits.couples_slices:
+            if constraint._couples_slices:
                 raise ValueError(
                     f"constraints puts {constraint!r} on mode {mode}, but it couples the slices "
                     "of mode 1 and applies only there. Smooth couples the rows of other modes."
                 )
     return tuple(by_mode.get(mode, ()) for mode in range(3))
+
+
+def parse_list(items: Any) -> tuple[Constraint, ...]:
+    if not isinstance(items, list | tuple):
+        items = [] if items is None else [items]
+    return tuple(map(_parse_one, items))
 
 
 def _parse_one(item: Any) -> Constraint:
@@ -89,28 +89,3 @@ def for_some_slices(constraints: PerMode, members: Sequence[int]) -> dict[int, A
     """None if a constraint needs all the slices."""
     own = {mode: [c._for_slices(mode, members) for c in constraints[mode]] for mode in (0, 1)}
     return None if None in own[0] + own[1] else {**own, 2: constraints[2]}
-
-
-def modes_needing_a_ball(
-    active: Sequence[Sequence[Constraint]], fixed_modes: Collection[int]
-) -> list[int]:
-    """The scale rule: the modes whose growth would make another mode's penalty vanish."""
-    traits = {
-        mode: [traits_of(constraint) for constraint in constraints]
-        for mode, constraints in enumerate(active)
-        if mode not in fixed_modes
-    }
-    if not any(t.limits_scale and not t.hard for group in traits.values() for t in group):
-        return []
-    return [mode for mode, group in traits.items() if not any(t.limits_scale for t in group)]
-
-
-def check_ball_fits(constraints: Sequence[Constraint], mode: int, length: int) -> None:
-    for box in constraints:
-        if isinstance(box, Box):
-            low, high = box._bounds
-            if max(low, -high) * math.sqrt(length) > 1:
-                raise ValueError(
-                    f"constraints: a penalty needs the scale of mode {mode} limited, but "
-                    f"{box!r} leaves no room for {L2Ball(1)!r}. Give the box both bounds."
-                )

@@ -62,3 +62,13 @@ def test_slice_measures_count_observed_entries_and_spot_an_outlier(rng):
         np.testing.assert_allclose(measure(sparse, model), measure(slices, model))
     with pytest.raises(ValueError, match=r"tensor_slices\[0\] has shape"):
         pf.slice_residuals(slices[::-1], model)
+
+
+def test_the_match_over_some_modes_ignores_the_others():
+    first, (weights, factors, projections) = make_data()[1], make_data((11, 13), seed=1)[1]
+    second = weights, [*factors[:2], first[1][2] + 0.1 * factors[2]], projections
+    ours, theirs = (own[1][2] / np.linalg.norm(own[1][2], axis=0) for own in (first, second))
+    score = pf.factor_match_score(first, second, modes=[2])
+    assert score == pytest.approx(np.sum(ours * theirs) / 2)
+    with pytest.raises(ValueError, match="modes"):
+        pf.factor_match_score(first, second, modes=[3])

@@ -52,6 +52,11 @@ def cases(length, rank=2):
     basis[:, 3] = basis[:, 0] + basis[:, 1]
     laplacian, splines = oracles.ring_laplacian(length), oracles.truncated_powers(length, 7, 3)
 
+    known = np.full((length, rank), np.nan)
+    known[length // 2, 0], known[0, 1:] = 0.3, 0
+    side = max(n for n in range(1, 5) if length % n == 0 and n * n <= length)
+    grid = side, length // side
+
     def columnwise(constraint, function, *args):
         return Case(constraint, lambda m, step: each_column(function, m, *args))
 
@@ -99,10 +104,24 @@ def cases(length, rank=2):
         ),
         "Subspace": columnwise(pf.Subspace(basis), oracles.span, basis),
         "Spline": columnwise(pf.Spline(7), oracles.span, splines),
+        "Known": Case(pf.Known(known), lambda m, step: np.where(np.isnan(known), m, known)),
+        "OnComponents": Case(
+            pf.OnComponents(pf.L1(0.7), 0),
+            lambda m, step: np.c_[m[:, 0] - m[:, 0].clip(-0.7 * step, 0.7 * step), m[:, 1:]],
+            lambda m: 0.7 * np.abs(m[:, 0]).sum(),
+        ),
+        "RankOne": columnwise(pf.RankOne(grid), oracles.rank_one, grid),
         "Proximal": Case(pf.Proximal(halved, half_square), halved, lambda m: np.sum(m**2) / 2),
     }
 
 
 NAMES = list(cases(3))
-NOT_CONVEX = {"L0", "MaxNonzeros", "UnitNorm", "Orthonormal", "Unimodal"}
-FIXED_LENGTH = {"Support", "GraphLaplacian", "GraphLaplacian-sparse", "Subspace"}
+NOT_CONVEX = {"L0", "MaxNonzeros", "UnitNorm", "Orthonormal", "Unimodal", "RankOne"}
+FIXED_LENGTH = {
+    "Support",
+    "GraphLaplacian",
+    "GraphLaplacian-sparse",
+    "Subspace",
+    "Known",
+    "RankOne",
+}

@@ -72,3 +72,8 @@ def ring_laplacian(length):
 
 def each_column(function, matrix, *args):
     return np.column_stack([function(column, *args) for column in matrix.T])
+
+
+def rank_one(column, shape):
+    left, values, right = np.linalg.svd(column.reshape(shape))
+    return values[0] * np.outer(left[:, 0], right[0]).ravel()

@@ -5,7 +5,6 @@ import pytest
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._arrays.layout import Rows
-from tensorly_pf2admm._solver.problem import Term
 from tensorly_pf2admm.constraints._base import Site
 from tensorly_pf2admm.constraints._fusion import Fused, fuse
 
@@ -18,7 +17,8 @@ def fused_prox(constraints, matrix):
     columns, rows = matrix.T[None], Rows.build([0], [len(matrix)], matrix)
     site = Site(rows, fused.core._prepare(rows, matrix.shape[1], matrix))
     call = columns, 0 * columns
-    fused = Term.build((site,), fused, matrix).fused
+    form, numbers = fused.taken_apart(matrix)
+    fused = form.with_numbers(numbers)
     return fused.operator(site, np.ones((1, 1, 1)), lambda: call)(*call)[0][0].T
 
 

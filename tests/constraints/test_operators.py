@@ -101,7 +101,9 @@ def test_batched_and_padded_equals_one_at_a_time(backend, name, rng):
     constraint = Adapted(constraint, lengths, 2, like) if name == "Proximal" else constraint
     layout = Layout.build(lengths, like, [range(4)])
     matrices = [rng.standard_normal((length, 2)) - 0.3 for length in lengths]
-    (term,) = Mode.build(layout, [constraint], 2, like, fixed=False, evolves=True).terms
+    (term,) = Mode.build(
+        layout, constraint._placed_on((0, 1)), 2, like, fixed=False, evolves=True
+    ).terms
     results, block, penalty = _batched(
         term, layout.pack(matrices, like), tensor(steps[:, None, None])
     )

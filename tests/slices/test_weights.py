@@ -70,7 +70,7 @@ def test_every_constraint_runs_under_weights(name, rng):
     slices = [x + 0.02 * rng.standard_normal(x.shape) for x in clean]
     weights = entry_weights(slices, rng)
     constraints = {0: "non_negative", 1: "non_negative", 2: case.constraint}
-    model, found = fit(slices, 2, constraints, entry_weights=weights, init="svd")
+    model, found = fit(slices, 2, constraints, entry_weights=weights)
     loadings = model.factors[2]
     assert found.converged
     if case.penalty is None:

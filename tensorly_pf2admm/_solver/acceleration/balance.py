@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import tensorly as tl
 
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import at_least, at_most, eps, tiny
-from ..._backend import Tensor
+from ..._backend import Tensor, positions
 from ...constraints._fusion import traits_of
 from ..measures import column_norms
-from ..problem import Mode, Problem
+from ..problem import Mode, Problem, Scaling
 from ..state import Factor, Model, PenaltySlope
+
+Scales = dict[int, Tensor]
+"""For some of the modes, a factor ``(rank, 1)`` for each column."""
+Scalings = dict[int, Scaling]
 
 _LARGEST_STEP = 2.0
 """The most that a scale changes in one iteration, so that the duals can follow."""
@@ -31,12 +36,33 @@ def rescaled(model: Model, scales: Mapping[int, Tensor]) -> Model:
     return model._replace(blueprint=model.blueprint * scales[1]) if 1 in scales else model
 
 
-def normalised(model: Model, modes: Sequence[int], carrier: int) -> Model:
-    """Give `modes` columns of unit norm, and their scale to the `carrier` mode."""
-    scales = {mode: 1 / column_norms(model, mode) for mode in modes if mode != carrier}
-    if scales:
-        scales[carrier] = 1 / math.prod(scales.values())
-    return rescaled(model, scales)
+def by_group(problem: Problem, scales_for: Callable[[Scalings], Scales]) -> Scales:
+    """Scales for each group of components, from how the movable modes take them, best first."""
+    joined: Scales = {}
+    for scalings, components in problem.scaling_groups.items():
+        order = sorted(problem.movable_modes, key=lambda i: (scalings[i], (0, 2, 1).index(i)))
+        for mode, scale in scales_for({i: scalings[i] for i in order}).items():
+            if len(components) < problem.rank:
+                index = positions(scale[:, 0])[:, None]
+                is_own = functools.reduce(operator.or_, [index == r for r in components])
+                scale = tl.where(is_own, scale, joined.get(mode, 1.0))
+            joined[mode] = scale
+    return joined
+
+
+def normalised(problem: Problem, model: Model, only_free: bool = False) -> Model:
+    """Give columns unit norm, and their scale to the mode that takes it best."""
+
+    def scales_for(scalings: Scalings) -> Scales:
+        modes = [i for i, own in scalings.items() if own.is_free or not only_free]
+        return carried({i: 1 / column_norms(model, i) for i in modes[1:]}, modes)
+
+    return rescaled(model, by_group(problem, scales_for))
+
+
+def carried(scales: Scales, modes: Iterable[int]) -> Scales:
+    """The scales, with the first of the modes making up for them."""
+    return scales and {**scales, next(iter(modes)): 1 / math.prod(scales.values())}
 
 
 def best_scales(
@@ -45,16 +71,29 @@ def best_scales(
     slopes: Sequence[PenaltySlope | None],
     objective: Tensor,
     limit: float = _LARGEST_STEP,
-) -> dict[int, Tensor]:
+) -> Scales:
     """The scales that give each component the least penalty, none beyond a factor of `limit`.
 
     Bounded modes grow to their bound. Among the penalised ones, degree times penalty is
     equal at the optimum. That is linear in the logarithms, so one solve is exact when each
     mode has a single degree, and a Newton step otherwise.
     """
-    movable = [i for i in problem.movable_modes if not problem.modes[i].is_pinned]
-    penalised = {i: slope for i in movable if (slope := slopes[i]) is not None}
-    bounded = [i for i in movable if problem.modes[i].is_bounded]
+    return by_group(
+        problem, functools.partial(_best_scales, problem, model, slopes, objective, limit)
+    )
+
+
+def _best_scales(
+    problem: Problem,
+    model: Model,
+    slopes: Sequence[PenaltySlope | None],
+    objective: Tensor,
+    limit: float,
+    scalings: Scalings,
+) -> Scales:
+    movable = [i for i, own in scalings.items() if not own.is_pinned]
+    penalised = {i: slope for i in movable if scalings[i].is_penalised and (slope := slopes[i])}
+    bounded = [i for i in movable if scalings[i].is_bounded]
     if not penalised or len(penalised) + len(bounded) < 2:
         return {}
 

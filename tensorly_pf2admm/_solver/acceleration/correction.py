@@ -61,7 +61,7 @@ def correct(
     slices, weight, a, b, c = (to_host(part).astype(float) for part in parts)
     start = Point(a[..., 0], b[0], c[0], np.tile(np.eye(problem.rank), (len(a), 1, 1)))
     movable = problem.movable_modes
-    held = [mode for mode in movable[1:] if not problem.modes[mode].is_pinned]
+    held = [mode for mode in movable[1:] if not problem.modes[mode].scaling.is_pinned]
     freedom = Freedom(movable, held, rotates=not problem.modes[1].fixed)
 
     def evaluated(point: Point) -> _Trial:

@@ -1,0 +1,1 @@
+"""Plots. matplotlib is an extra, and is imported only when one is drawn."""

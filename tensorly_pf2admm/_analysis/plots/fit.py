@@ -1,0 +1,84 @@
+"""The data beside the model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._fit.comparison import Comparison
+from ..._inputs.arrangement import on_host
+from ..labels import Labels, listed
+from .axes import label_axis, subplots, text_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_fit(
+    tensor_slices: Any,
+    decomposition: Any,
+    *,
+    mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
+) -> Figure:
+    """Plot how well each slice fits, and the data, model and residuals of three of them.
+
+    They are the two with the largest loss for each entry, and the median one.
+
+    Parameters
+    ----------
+    tensor_slices : 3-way tensor, or sequence or dict of matrices
+    decomposition : Parafac2Tensor
+    mask, entry_weights, loss : optional
+        As in `parafac2_aoadmm`. Each residual is drawn as the root of its weighted loss, with
+        its sign, so that a good fit leaves even noise.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    data = listed(tensor_slices)
+    comparison = Comparison.of(on_host(data, mask, entry_weights), decomposition, loss)
+    labels = Labels.of(comparison.model, data)
+    counts = [max(np.count_nonzero(at.weights), 1) for at in comparison.entries()]
+    misfits = np.sqrt(comparison.losses()[0] / counts)
+    order = np.argsort(-misfits).tolist()
+    shown = {order[len(order) // 2]: "median"} | dict(
+        zip(order, ("worst", "second worst"), strict=False)
+    )
+    ranked = sorted(shown, key=order.index)
+
+    figure, axes = subplots(1 + len(shown), 3, (11, 2.2 + 2.3 * len(shown)))
+    grid = axes[0, 0].get_gridspec()
+    for axis in axes[0]:
+        axis.remove()
+    top = figure.add_subplot(grid[0, :])
+    top.bar(
+        range(len(order)),
+        misfits,
+        color=["C3" if i in order[:2] else "C0" for i in range(len(order))],
+    )
+    top.set(title="Misfit of each slice", ylabel="Root mean loss")
+    label_axis(top.xaxis, labels.slices, "Slice", at_values=False)
+
+    for i, at in enumerate(comparison.entries()):
+        if i not in shown:
+            continue
+        row, gaps = axes[1 + ranked.index(i)], np.where(at.weights > 0, 0, np.nan)
+        sizes = np.sqrt(np.abs(comparison.loss._values(np, at)))
+        residuals = np.sign(at.data - at.model) * sizes
+        limit = sizes.max() or 1
+        scale = {"vmin": min(at.model.min(), 0), "vmax": max(at.model.max(), 0) or None}
+        panels = {
+            f"Data of {text_of(labels.slices[i])}, the {shown[i]}": (at.data + gaps, scale),
+            "Model": (at.model, scale),
+            "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
+        }
+        for axis, (title, (image, style)) in zip(row, panels.items(), strict=True):
+            figure.colorbar(axis.imshow(image.T, aspect="auto", origin="lower", **style), ax=axis)
+            axis.set(title=title, facecolor="0.8")
+            label_axis(axis.xaxis, labels.rows[i], "Row", at_values=False)
+            label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
+    return figure

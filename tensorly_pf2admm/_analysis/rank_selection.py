@@ -1,0 +1,272 @@
+"""Choosing the rank by whether the components come back in other samples."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from tensorly.parafac2_tensor import Parafac2Tensor
+
+from .._arrays.checks import check_integer, check_random_state, warn
+from .._backend import to_host
+from .._fit.comparison import Comparison, explained_shares, for_data
+from .._fit.progress_bar import say_below_bar
+from .._inputs.arrangement import on_host
+from .._search.components import Components, unit_rows
+from .._search.doubt import noise_energy
+from .._slices.losses import Loss, parse_loss
+from ..constraints._resolve import for_some_slices, parse_constraints
+from .batch import Study, check_ranks, remark_on_edge, run_jobs, warn_of_unconverged
+from .metrics import consistency_of
+
+REPLICATES = 0.9
+"""The congruence from which two fits have found the same component."""
+_INDISTINCT = 0.99
+"""The congruence from which two columns of C in one model are one component split in two."""
+_FEWEST_IN_HALF = 4
+"""Fewer slices do not settle C."""
+_DRAWS = 20
+"""For each split, of which the first whose halves both see every column is taken."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class RankSelection:
+    """The result of `select_rank`. The arrays and lists have an item for each rank.
+
+    Attributes
+    ----------
+    ranks : list of int
+    explained_variance : ndarray
+        The share of the data's sum of squares, or of its loss, that the model explains.
+    core_consistency : ndarray
+    replicability : ndarray
+        The congruence of the worst-matched column of C between two halves of the slices, as the
+        median over the splits.
+    models : list of Parafac2Tensor
+        The fits of all the data.
+    converged : ndarray of bool
+        Whether those did.
+    faults : list of str
+        Why a rank cannot be recommended, or "".
+    best_rank : int
+        The highest rank without a fault. If all have one, the most replicable.
+    message : str
+        Any reason to doubt the choice, such as that it is at the edge of the range.
+    """
+
+    ranks: list[int]
+    explained_variance: np.ndarray
+    core_consistency: np.ndarray
+    replicability: np.ndarray
+    models: list[Parafac2Tensor]
+    converged: np.ndarray
+    faults: list[str]
+    best_rank: int
+    message: str
+
+    @property
+    def best_model(self) -> Parafac2Tensor:
+        """The model of the best rank."""
+        return self.models[self.ranks.index(self.best_rank)]
+
+    def __repr__(self) -> str:
+        lines = ["rank  explained  core consistency  replicability"]
+        for i, rank in enumerate(self.ranks):
+            remarks = ["<- best"] * (rank == self.best_rank) + [self.faults[i]]
+            remarks += ["not converged"] * (not self.converged[i])
+            consistency = self.core_consistency[i]
+            lines.append(
+                f"{rank:4d}  {self.explained_variance[i]:9.3%}  "
+                f"{f'{consistency:.1f}' if consistency > -100 else '< -100':>16}  "
+                f"{self.replicability[i]:13.3f}  {', '.join(filter(None, remarks))}".rstrip()
+            )
+        return "\n".join([*lines, self.message]).rstrip()
+
+
+def select_rank(
+    tensor_slices: Any,
+    ranks: int | Iterable[int],
+    constraints: Any = None,
+    *,
+    n_splits: int = 5,
+    mask: Any = None,
+    entry_weights: Any = None,
+    loss: Any = "squared",
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: bool = True,
+    **options: Any,
+) -> RankSelection:
+    """Find the highest rank whose components come back in disjoint halves of the slices.
+
+    Each rank is fitted to all the slices, and to both halves of `n_splits` random splits. It
+    replicates if every column of C has a match in the other half, with a congruence of 0.9. With
+    fewer than 8 slices, pairs of random starts on all of them stand in for the halves, which is
+    a weaker test.
+
+    Parameters
+    ----------
+    tensor_slices : 3-way tensor, or sequence or dict of matrices
+    ranks : int or iterable of int
+    constraints : optional
+        As in `parafac2_aoadmm`. They must suit every rank, as they do within `OnComponents`.
+    n_splits : int, default 5
+    mask, entry_weights, loss : optional
+        As in `parafac2_aoadmm`.
+    n_jobs : int, optional
+        How many fits joblib runs at once, or -1 for one on each core.
+    random_state : int, numpy RandomState or Generator, optional
+        Seeds the splits and the fits.
+    verbose : bool, default True
+        Whether to draw a progress bar.
+    **options
+        For `parafac2_aoadmm`. The halves need few digits, so for them `tol` defaults to 1e-6
+        and `feasibility_tol` to 1e-4.
+
+    Returns
+    -------
+    RankSelection
+
+    Examples
+    --------
+    >>> slices, _ = simulate(1, noise=0.2, rank=2, random_state=1)
+    >>> select_rank(slices, [1, 2, 3], "non_negative", n_splits=1, random_state=0).best_rank
+    2
+    """
+    ranks, n_splits = check_ranks(ranks), check_integer("n_splits", n_splits, 1)
+    parsed, rng = parse_constraints(constraints), check_random_state(random_state)
+    for constraint in (constraint for mode in parsed for constraint in mode):
+        for rank in ranks:
+            constraint._placed_on(tuple(range(rank)))
+    if not isinstance(options.get("init", ""), str):
+        raise TypeError("init must be a name here, as a model would make all the fits agree.")
+    data = on_host(tensor_slices, mask, entry_weights)
+    given = {"constraints": dict(enumerate(parsed)), "loss": for_data(parse_loss(loss), data)}
+    study = Study.of(data, options, "select_rank").with_options(**given)
+
+    rough = study.with_options(**{"tol": 1e-6, "feasibility_tol": 1e-4, **options})
+    parts, remark = _halves(rough, n_splits, rng)
+    parts = parts or [rough.with_options(init="random")] * (2 * n_splits)
+    seeds = rng.randint(2**31, size=1 + len(parts)).tolist()
+    jobs: list[Callable[[], Any]] = [
+        functools.partial(_loadings if k else _whole, part, rank, seeds[k])
+        for rank in ranks
+        for k, part in enumerate([study, *parts])
+    ]
+    results = run_jobs(jobs, n_jobs, verbose, "Selecting the rank")
+    by_rank = [results[first : first + len(seeds)] for first in range(0, len(jobs), len(seeds))]
+    wholes = [own[0] for own in by_rank]
+    replicability = np.median([list(map(_worst_match, own[1::2], own[2::2])) for own in by_rank], 1)
+
+    faults = [
+        _fault(*pair, by_starts=bool(remark)) for pair in zip(wholes, replicability, strict=True)
+    ]
+    if sound := [rank for rank, fault in zip(ranks, faults, strict=True) if not fault]:
+        best = max(sound)
+        verdict = remark_on_edge(best, ranks)
+    else:
+        best = ranks[int(np.argmax(replicability))]
+        verdict = f"No rank on offer is sound. Rank {best} is only the most replicable."
+        warn(verdict, UserWarning)
+    converged = np.array([whole.converged for whole in wholes])
+    if study.options["tol"] and not converged[ranks.index(best)]:
+        warn_of_unconverged(ranks, converged)
+
+    # Shares under different thresholds could not be compared.
+    common = min((whole.loss for whole in wholes), key=lambda own: own._number)
+    comparisons = [Comparison.of(data, whole.model, common) for whole in wholes]
+    sums = np.array([comparison.losses().sum(axis=1) for comparison in comparisons])
+    message = f"{remark} {verdict}".strip()
+    say_below_bar(verbose, message)
+    return RankSelection(
+        ranks=ranks,
+        explained_variance=explained_shares(*sums.T),
+        core_consistency=np.array(list(map(consistency_of, comparisons))),
+        replicability=replicability,
+        models=[whole.model for whole in wholes],
+        converged=converged,
+        faults=faults,
+        best_rank=best,
+        message=message,
+    )
+
+
+def _halves(study: Study, n_splits: int, rng: np.random.RandomState) -> tuple[list[Study], str]:
+    """Both halves of each split, or none and a sentence on why."""
+    count, halves = len(study.slices), []
+    instead = "so replicability is only the agreement between starts, which favours high ranks."
+    if count < 2 * _FEWEST_IN_HALF:
+        return [], f"There are too few slices to halve, {instead}"
+    seen = np.array(list(map(_seen_columns, study.slices, study.weights or [np.ones(1)] * count)))
+    parsed = parse_constraints(study.options["constraints"])
+    for _ in range(n_splits):
+        draws = (np.array_split(rng.permutation(count), 2) for _ in range(_DRAWS))
+        whole = (pair for pair in draws if all((seen[h].any(0) == seen.any(0)).all() for h in pair))
+        if (pair := next(whole, None)) is None:
+            return [], f"Some columns are observed in too few slices to halve them, {instead}"
+        for members in map(sorted, pair):
+            if (constraints := for_some_slices(parsed, members)) is None:
+                return [], f"A constraint needs all the slices, {instead}"
+            halves.append(study.part(members).with_options(constraints=constraints))
+    return halves, ""
+
+
+def _seen_columns(matrix: Any, weights: Any) -> np.ndarray:
+    """Which columns are observed, and last whether any entry is more than zero."""
+    if scipy.sparse.issparse(matrix):
+        seen = np.broadcast_to(np.atleast_2d(weights).any(axis=0), matrix.shape[1])
+        return np.append(seen, matrix.data.any())
+    return np.append(~np.isnan(matrix).all(axis=0), np.nan_to_num(matrix).any())
+
+
+class _Whole(NamedTuple):
+    model: Parafac2Tensor
+    converged: bool
+    loss: Loss
+    has_dead: bool
+    is_like_noise: bool
+    likeness: float
+    """The largest congruence between two of its columns of C."""
+
+
+def _whole(study: Study, rank: int, seed: int) -> _Whole:
+    fit = study.fit(rank=rank, random_state=seed)
+    problem, columns = fit.task.problem, _unit_loadings(study, fit.decomposition)
+    return _Whole(
+        fit.decomposition,
+        fit.diagnostics.converged,
+        fit.task.loss,
+        bool(Components.of(problem, fit.outcome.run.state.model).dead),
+        problem.data.is_squared and fit.low_rank.weakest < noise_energy(problem, fit.low_rank),
+        np.abs(np.triu(columns @ columns.T, 1)).max(),
+    )
+
+
+def _loadings(study: Study, rank: int, seed: int) -> np.ndarray:
+    return _unit_loadings(study, study.fit(rank=rank, random_state=seed).decomposition)
+
+
+def _unit_loadings(study: Study, model: Parafac2Tensor) -> np.ndarray:
+    return unit_rows(to_host(model.factors[2]).T * study.column_scales)
+
+
+def _worst_match(first: np.ndarray, second: np.ndarray) -> float:
+    congruences = np.abs(first @ second.T)
+    return congruences[scipy.optimize.linear_sum_assignment(congruences, maximize=True)].min()
+
+
+def _fault(whole: _Whole, replicability: float, by_starts: bool) -> str:
+    if whole.has_dead:
+        return "a component is dead"
+    if replicability < REPLICATES:
+        return "does not replicate"
+    # A column must be more like its match in the other half than like another component's.
+    if whole.likeness > min(replicability, _INDISTINCT):
+        return "two components are alike"
+    # Starts on the same slices agree about their noise too.
+    return "a component is no more than noise" if by_starts and whole.is_like_noise else ""
