@@ -1,43 +1,68 @@
-"""Overlapping peaks that shift from run to run: non-negative and unimodal, beside TensorLy."""
+"""A whole analysis of simulated HPLC-DAD runs, from the choice of rank to a table of amounts.
 
-import matplotlib.pyplot as plt
+Two overlapping peaks shift from run to run, on a rippling baseline. The detector is noisier at
+short wavelengths. Three runs are standards of known caffeine content. It needs pandas.
+"""
+
 import numpy as np
-from tensorly.decomposition import parafac2
-from tensorly.parafac2_tensor import Parafac2Tensor
+import pandas as pd
 
-from tensorly_pf2admm import NonNegative, Unimodal, factor_match_score, parafac2_aoadmm
+import tensorly_pf2admm as pf
 
 rng = np.random.default_rng(0)
-amounts, spectra = rng.uniform(0.3, 1.2, (12, 3)), rng.uniform(size=(40, 3)) ** 3
-profiles = []
-for length in rng.integers(70, 90, len(amounts)):
-    centres = np.array([27, 35, 44]) + rng.integers(-7, 8)
-    profiles.append(np.exp(-0.5 * ((np.arange(length)[:, None] - centres) / 4) ** 2))
-slices = [
-    profile * amount @ spectra.T + rng.normal(0, 0.08, (len(profile), len(spectra)))
-    for profile, amount in zip(profiles, amounts, strict=True)
-]
-blueprint = np.linalg.cholesky(profiles[0].T @ profiles[0]).T
-projections = [profile @ np.linalg.inv(blueprint) for profile in profiles]
-truth = Parafac2Tensor((None, [amounts, blueprint, spectra], projections))
+minutes = pd.Index(np.arange(80, 160) / 20, name="min")
+wavelengths = pd.Index(np.arange(210, 330, 4), name="nm")
+names = [f"standard {i}" for i in range(1, 4)] + [f"tea {i}" for i in range(1, 10)]
 
-constraints = {0: NonNegative(), 1: [NonNegative(), Unimodal()], 2: NonNegative()}
-models = {
-    "Truth": truth,
-    "TensorLy's parafac2": parafac2(slices, 3, nn_modes=[0, 2], random_state=0),
-    "parafac2_aoadmm": parafac2_aoadmm(slices, 3, constraints, random_state=0),
+
+def bells(axis, centres, widths):
+    return np.exp(-0.5 * ((axis.to_numpy()[:, None] - centres) / widths) ** 2)
+
+
+true_amounts = rng.uniform(5, 50, (len(names), 3))
+true_amounts[:3, 0] = 10, 25, 50
+true_spectra = bells(wavelengths, [273, 250, 210], [16, 22, 45])
+deviations = 0.1 + 3 * bells(wavelengths, 210, 12)[:, 0]
+runs = {}
+for name, amounts in zip(names, true_amounts, strict=True):
+    time = minutes - rng.uniform(-0.4, 0.4)
+    baseline = 0.2 + 0.1 * np.cos(2 * np.pi * time)
+    clean = np.c_[bells(time, [5.85, 6.15], 0.15), baseline] * amounts @ true_spectra.T
+    runs[name] = pd.DataFrame(rng.normal(clean, deviations), minutes, wavelengths)
+
+# 1. Weigh each wavelength by its noise, as seen from scan to scan before the peaks.
+weights = 2 / pd.concat([run.loc[:5].diff() for run in runs.values()]).var().to_numpy()
+
+# 2. Choose the rank, with only the constraints that hold at every rank.
+selection = pf.select_rank(
+    runs, range(1, 5), "non_negative", n_splits=2, entry_weights=weights, random_state=0
+)
+print(selection)
+
+# 3. Fit with all that is known. Component 0 is caffeine, 1 the other peak, and 2 the baseline.
+caffeine = [10, 25, 50] + [np.nan] * 9
+constraints = {
+    0: ["non_negative", pf.OnComponents(pf.Known(caffeine), 0)],
+    1: ["non_negative", pf.OnComponents("unimodal", [0, 1])],
+    2: "non_negative",
 }
+model, diagnostics = pf.parafac2_aoadmm(
+    runs,
+    selection.best_rank,
+    constraints,
+    entry_weights=weights,
+    random_state=0,
+    return_diagnostics=True,
+)
+print(diagnostics.message)
+pf.plot_components(model, runs).savefig("chromatography.png", dpi=100)
 
-figure, axes = plt.subplots(1, 3, figsize=(11, 2.8), sharey=True, layout="constrained")
-for axis, (name, model) in zip(axes, models.items(), strict=True):
-    score = factor_match_score(truth, model)
-    print(f"{name}: factor match score {score:.3f}")
-    for run, style in enumerate(["-", ":"]):
-        curves = model.projections[run] @ model.factors[1]
-        curves = curves / np.linalg.norm(curves, axis=0)
-        axis.set_prop_cycle(None)
-        axis.plot(curves[:, np.argsort(curves.argmax(axis=0))], style)
-    axis.set(title=name if model is truth else f"{name}: FMS {score:.3f}", xlabel="Scan")
-axes[0].set_ylabel("Elution in two of 12 runs")
-figure.savefig("chromatography.png", dpi=100)
-print("Saved chromatography.png")
+# 4. Check the residuals. Weighted, they should be even noise with a deviation of about 1.
+pf.plot_fit(runs, model, entry_weights=weights).savefig("chromatography_fit.png", dpi=100)
+print("Saved chromatography.png and chromatography_fit.png")
+
+# 5. The standards put caffeine's amounts in their units.
+amounts, _, _ = pf.to_frames(model, runs)
+table = pd.DataFrame({"caffeine, mg/l": amounts[0], "true": true_amounts[:, 0]})
+table["explained"] = pf.slice_explained_variance(runs, model, entry_weights=weights)
+print(table.round(3))
