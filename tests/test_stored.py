@@ -2,7 +2,8 @@
 
 `stored/format_1.pickle` holds constraints, an estimator fitted to `SLICES` and a cross-validation,
 as the first release wrote them. `stored/format_2.pickle` holds an estimator whose diagnostics have
-`error_bound` and `agreement`. Never write either again.
+`error_bound` and `agreement`. `stored/format_3.pickle` holds constraints, estimators with weights
+and losses, a rank selection and a cross-validation. Never write any of them again.
 """
 
 import pickle
@@ -30,6 +31,8 @@ def test_format_1_opens():
     assert estimator.diagnostics_.error_bound is estimator.diagnostics_.agreement is None
     assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)
     assert validation.best_rank == validation.ranks[np.argmin(validation.mean)]
+    assert estimator.loss == estimator.diagnostics_.loss == validation.loss == "squared"
+    assert estimator.get_params()["entry_weights"] is None
 
 
 def test_format_2_opens():
@@ -37,3 +40,16 @@ def test_format_2_opens():
     assert 0 < estimator.diagnostics_.error_bound < estimator.errors_[-1]
     assert estimator.diagnostics_.agreement > 0.99
     assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)
+
+
+def test_format_3_opens():
+    stored = (Path(__file__).parent / "stored/format_3.pickle").read_bytes()
+    old_constraints, estimators, selection, validation = pickle.loads(stored)
+    assert all(constraint in constraints() for constraint in old_constraints)
+    assert [type(own.diagnostics_.loss) for own in estimators] == [pf.Huber, pf.Poisson]
+    for estimator in estimators:
+        new = estimator.transform([np.abs(x) for x in SLICES])
+        assert_same_model(estimator.decomposition_, new, 1e-3)
+    assert pf.core_consistency(SLICES, selection.best_model) > 99
+    assert "too few slices" in repr(selection)
+    assert validation.loss.threshold > 0

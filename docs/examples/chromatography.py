@@ -30,8 +30,10 @@ for name, amounts in zip(names, true_amounts, strict=True):
     clean = np.c_[bells(time, [5.85, 6.15], 0.15), baseline] * amounts @ true_spectra.T
     runs[name] = pd.DataFrame(rng.normal(clean, deviations), minutes, wavelengths)
 
-# 1. Weigh each wavelength by its noise, as seen from scan to scan before the peaks.
-weights = 2 / pd.concat([run.loc[:5].diff() for run in runs.values()]).var().to_numpy()
+# 1. Weigh each wavelength by its noise. Before the peaks, third differences hold little else, and
+# have 20 times its variance.
+differences = np.concatenate([np.diff(run.loc[:5], 3, axis=0) for run in runs.values()])
+weights = 20 / differences.var(axis=0)
 
 # 2. Choose the rank, with only the constraints that hold at every rank.
 selection = pf.select_rank(

@@ -32,6 +32,7 @@ print(diagnostics)
 amounts, _, spectra = model.factors
 emission, excitation = landscape.factors(spectra)
 profiles = np.array(diagnostics.evolving_factors)
+profiles[np.isnan(slices).all(axis=2)] = np.nan  # Times that were never measured
 
 figure, axes = plt.subplots(3, 4, figsize=(12, 6.5), sharex="col", layout="constrained")
 for r, row in enumerate(axes):

@@ -87,6 +87,8 @@ def _overlay(axis: Any, places: list[np.ndarray], curves: list[np.ndarray], name
         axis.plot(own, curve, color=colour, linewidth=1, alpha=0.8)
     bar = axis.figure.colorbar(colours, ax=axis, pad=0.02, ticks=MaxNLocator(4, integer=True))
     label_axis(bar.ax.yaxis, names, "Slice", at_values=False)
+    # Beside the bar, it would seem to belong to the next plot.
+    bar.ax.set(xlabel=bar.ax.get_ylabel(), ylabel="")
 
 
 def _heat_map(axis: Any, curves: list[np.ndarray], names: Any) -> None:
