@@ -22,6 +22,7 @@ from .._search.outcome import Outcome, best_of
 from .._search.search import Search, Watcher
 from .._search.threshold import with_threshold
 from .._search.warm import warm_start
+from .._slices import ProjectedSlices
 from .._slices.losses import as_public
 from .._solver.driver import Run
 from .._solver.initialisation import Factors
@@ -56,6 +57,9 @@ def fit(data: Arranged, options: Options) -> Fit:
             # The paper's random start, like a given model, is made of the slices' own rows.
             task = task if init == "random" else task.compressed()
             candidates = _candidates(task, options)
+            # Without a tolerance, a run would never leave the stand-in.
+            if options.tol and candidates.low_rank.stands_in:
+                candidates.problem = candidates.for_regressions
             return _run(task, options, candidates, candidates.starts(init))
         is_complete = fits_slices(init, lengths, data.n_columns, options.rank, options.fixed_modes)
         task = Task.build(data, options)
@@ -109,7 +113,8 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
         watcher = Watcher(look, every, functools.partial(_tick, bar, "a rival start"))
         states = itertools.chain(first, iter(candidates.at_random, None))
         explores, adapts = options.init == "auto", task.loss._number is None
-        search = Search(candidates, options.n_iter_max, watcher, explores, adapts)
+        exact = task.problem if isinstance(candidates.problem.data, ProjectedSlices) else None
+        search = Search(candidates, options.n_iter_max, watcher, explores, adapts, exact)
         outcome = best_of(search, itertools.islice(states, options.n_init))
         if bar is not None:
             bar.total = bar.n

@@ -121,7 +121,7 @@ class Candidates:
         problem = self.problem
         sides = np.broadcast_to(sides, problem.rank)[:, None]
         numbers = [place(each, problem.like) for each in (sides, self.low_rank.squared_error)]
-        guess = from_loadings(self._for_regressions, loadings, blueprint, *numbers)
+        guess = from_loadings(self.for_regressions, loadings, blueprint, *numbers)
         state = self._state(guess, is_placed)
         # A step would first force the constraints, which costs dearly where the data is strong.
         least_gain = _ROUGHLY * self.low_rank.squared_error
@@ -141,7 +141,7 @@ class Candidates:
         return place(columns[None], self.problem.like)
 
     @property
-    def _for_regressions(self) -> Problem:
+    def for_regressions(self) -> Problem:
         return dataclasses.replace(self.problem, data=self.low_rank.data)
 
     @functools.cached_property
@@ -154,7 +154,7 @@ class Candidates:
     def _core(self) -> EvenCore:
         directions, like = self._placed(self._host_directions), self.problem.like
         triangles = _triangles(
-            self._for_regressions, directions, place(self.low_rank.squared_error, like)
+            self.for_regressions, directions, place(self.low_rank.squared_error, like)
         )
         return EvenCore.of(to_host(triangles).astype(float).mT)
 

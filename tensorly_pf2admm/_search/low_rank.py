@@ -14,7 +14,7 @@ from .._arrays.factorisations import eigh, qr
 from .._arrays.layout import Stack
 from .._arrays.linalg import at_least, eps, squared_norms, tiny, total, transposed
 from .._backend import Tensor, compiled, gram, loop, place, read
-from .._slices import Product, Slices, WeightedSlices
+from .._slices import Product, ProjectedSlices, Slices, WeightedSlices, is_worth_projecting
 from .._solver.problem import Problem
 from .threshold import Gauge, quantile
 
@@ -44,7 +44,11 @@ class LowRank(NamedTuple):
     """The energy along the last direction."""
     unit_weight: float
     data: Slices
-    """With the weights that its loss has at this fit, for regressions."""
+    """For regressions: with the weights that its loss has at this fit, or its stand-in."""
+
+    @property
+    def stands_in(self) -> bool:
+        return isinstance(self.data, ProjectedSlices)
 
     @property
     def model(self) -> Product:
@@ -60,11 +64,15 @@ def best_low_rank(problem: Problem) -> LowRank:
     start = np.linalg.qr(np.random.RandomState(0).standard_normal((data.n_columns, size)))[0]
     axes, leading = (place(part[None], problem.like) for part in (start.T, np.eye(rank, size)))
     is_robust = isinstance(data, WeightedSlices) and data.loss._deviations
-    directions, fit, *numbers = _fit(data, axes, leading, Gauge.of(problem) if is_robust else None)
+    gauge = Gauge.of(problem) if is_robust else None
+    directions, fit, span, *numbers = _fit(data, axes, leading, gauge)
     error, n_observed, squared_norm, weakest, weight = read(numbers)
     n_free = n_observed - rank * (data.n_rows + data.n_columns - rank)
     noise = max(error, squared_norm * eps(problem.like) ** 2) / max(n_free, 1)
-    data = data if fit is None else _around(data, fit)
+    if fit is not None:
+        data = _around(data, fit)
+    elif is_worth_projecting(data, size):
+        data = _projected(data, *span)
     return LowRank(directions, error, noise, n_observed, squared_norm, weakest, weight, data)
 
 
@@ -88,7 +96,7 @@ def _fit(data: Any, directions: Tensor, leading: Tensor, gauge: Gauge | None) ->
     if directions.shape[1] < data.n_columns:
         directions = _until_settled(power_step, directions, data.squared_norm * math.inf)[0]
     scores = start.times(directions * scales)
-    axes = tl.matmul(leading, _principal_axes(scores)[1])
+    span, axes = (directions, scores), tl.matmul(leading, _principal_axes(scores)[1])
     scores, fit = scores.mixed(axes), None
     if data.has_weights:
         fit, error = _regressed(data, start, scores, gauge)
@@ -101,7 +109,12 @@ def _fit(data: Any, directions: Tensor, leading: Tensor, gauge: Gauge | None) ->
     directions, coordinates = qr(loadings)
     weight = 0 * error + data.unit_weight
     weakest = coordinates[0, -1, -1] ** 2 * data.n_rows * weight
-    return directions, fit, error, data.n_observed(), data.squared_norm, weakest, weight
+    return directions, fit, span, error, data.n_observed(), data.squared_norm, weakest, weight
+
+
+@compiled
+def _projected(data: Slices, directions: Tensor, scores: Stack) -> Slices:
+    return ProjectedSlices.of(data, directions, scores)
 
 
 class _Fit(NamedTuple):

@@ -44,8 +44,9 @@ def best_of(search: Search, states: Iterable[State]) -> Outcome:
         if run.stopped:
             break
     assert best is not None
-    if search.adapts and not run.stopped:
-        search.settle(place, best)
+    best.stopped |= run.stopped and search.exact is not None
+    if search.exact or (search.adapts and not run.stopped):
+        (search.finish_on_data if search.exact else search.settle)(place, best)
         _measure_afresh(search.problem, best)
         objectives[place] = best.last.objective
     low_rank = search.candidates.low_rank

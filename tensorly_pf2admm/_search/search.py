@@ -64,6 +64,8 @@ class Search:
     """Whether the first start meets rivals for as long as its fit is in doubt."""
     adapts: bool = False
     """Whether the loss's threshold follows the residuals."""
+    exact: Problem | None = None
+    """The true problem, while the starts run on a stand-in for its data."""
     finishes: list[Finish] = dataclasses.field(default_factory=list)
 
     @property
@@ -106,6 +108,14 @@ class Search:
             run.resume_from(restarted(run.state, run.state.model), run.last)
             watch = functools.partial(self.watcher.look, number), self.watcher.every
             advance(problem, run, self.n_iter_max, *watch)
+
+    def finish_on_data(self, number: int, run: Run) -> None:
+        """Leave the stand-in, and converge again."""
+        assert self.exact is not None
+        self.candidates.problem, self.exact, run.corrector = self.exact, None, Corrector()
+        run.resume_from(restarted(run.state, run.state.model), run.last)
+        watch = functools.partial(self.watcher.look, number), self.watcher.every
+        advance(self.problem, run, self.n_iter_max, *watch)
 
     def _challenge(self, run: Run, rivals: Iterable[State]) -> bool:
         """Race each rival, and then the cross of the two. The run goes on from any that wins."""

@@ -69,6 +69,11 @@ class Slices:
         """Of all the caller's slices together."""
         return sum(self.layout.lengths)
 
+    @property
+    def cost(self) -> int:
+        """Of a product with the data, in entries of a dense one."""
+        return sum(self.layout.lengths) * self.n_columns
+
     def unpack(self, matrices: Stack) -> list[Tensor]:
         """Padded matrices ``(rows, rank)`` as a list, with the caller's order and rows."""
         return self.layout.unpack(matrices)

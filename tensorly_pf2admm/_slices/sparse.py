@@ -12,8 +12,11 @@ import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import transposed
-from .._backend import Tensor, place, place_sparse, sparse_matmul, tree
+from .._backend import STATIC, Tensor, place, place_sparse, sparse_matmul, tree
 from .base import Slices
+
+_SPARSE_COST = 5
+"""About how many dense entries a product gets through in the time of one stored entry."""
 
 
 @tree
@@ -24,6 +27,7 @@ class SparseSlices(Slices):
     matrices: tuple[Any, ...]
     transposes: tuple[Any, ...]
     slice_norms: Tensor
+    density: float = dataclasses.field(metadata=STATIC)
 
     has_residuals: ClassVar[bool] = False
 
@@ -43,7 +47,12 @@ class SparseSlices(Slices):
             tuple(place_sparse(tall, like) for tall in talls),
             tuple(place_sparse(tall.T.tocsr(), like) for tall in talls),
             place(norms, like),
+            sum(map(len, entries)) / (sum(layout.lengths) * slices[0].shape[1]),
         )
+
+    @property
+    def cost(self) -> int:
+        return int(super().cost * self.density * _SPARSE_COST)
 
     def times(self, loadings: Tensor) -> Stack:
         dense = tl.transpose(loadings[0])

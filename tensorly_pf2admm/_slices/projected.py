@@ -1,0 +1,61 @@
+"""A low-rank stand-in for large data, whose two products cost next to nothing."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import tensorly as tl
+
+from .._arrays.layout import Stack
+from .._arrays.linalg import cross, positive_part, squared_norms, total
+from .._backend import Tensor, column_dot, gram, tree
+from .base import Product, Slices
+
+_FEWEST_ENTRIES = 2_000_000
+"""With fewer, the two products take no longer than the rest of a step."""
+_LEAST_SAVING = 4
+"""How many times smaller than the data the stand-in must be."""
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class ProjectedSlices(Slices):
+    """The data within the span of `basis`. What lies outside counts as error, for any model."""
+
+    basis: Tensor
+    """Orthonormal columns."""
+    coordinates: Stack
+    """``X_i basis``."""
+    outside: Tensor
+    """The squared norm of the rest of each slice."""
+
+    @classmethod
+    def of(cls, data: Slices, basis: Tensor, coordinates: Stack) -> ProjectedSlices:
+        outside = positive_part(data.squared_norms() - _slice_squares(coordinates))
+        return cls(data.layout, data.squared_norm, data.n_columns, basis, coordinates, outside)
+
+    def times(self, loadings: Tensor) -> Stack:
+        return self.coordinates.mixed(cross(loadings, self.basis))
+
+    def transposed_times(self, scores: Stack) -> Tensor:
+        return tl.matmul(total(scores.per_matrix(cross, self.coordinates))[None], self.basis)
+
+    def squared_norms(self) -> Tensor:
+        return self.outside + _slice_squares(self.coordinates)
+
+    def squared_errors(self, model: Product) -> Tensor:
+        within = model.scores.mixed(cross(self.basis, model.loadings))
+        within -= self.coordinates
+        beyond = model.loadings - tl.matmul(cross(model.loadings, self.basis), self.basis)
+        strays = tl.sum(column_dot(model.scores.per_matrix(gram), gram(beyond)), axis=(1, 2))
+        return self.outside + _slice_squares(within) + tl.abs(strays)
+
+
+def is_worth_projecting(data: Slices, size: int) -> bool:
+    """Onto so many directions. Weights would need the entries themselves."""
+    least = max(_FEWEST_ENTRIES, _LEAST_SAVING * size * (data.n_rows + data.n_columns))
+    return not data.has_weights and data.cost >= least
+
+
+def _slice_squares(columns: Stack) -> Tensor:
+    return tl.sum(columns.per_matrix(squared_norms), axis=(1, 2))
