@@ -40,7 +40,7 @@ def dtype(request):
 
 @pytest.fixture
 def without_numba(monkeypatch):
-    monkeypatch.setattr(kernels, "_module", lambda: None)
+    monkeypatch.setattr(kernels, "routines", dict)
 
 
 @pytest.fixture

@@ -56,7 +56,7 @@ def test_imports_are_public_and_few():
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},
     }
-    extras["numba_kernels.py"] = {"numba"}
+    extras["running.py"] = {"numba"}
     extras |= {f"{library}_backend.py": {library} for library in ("jax", "cupy", "paddle")}
     for path in SOURCE.rglob("*.py"):
         allowed = {

@@ -12,7 +12,7 @@ import math
 import tensorly as tl
 
 from .._backend import Tensor, as_float, column_dot, factorise, factorises_batches, positions
-from .linalg import cross, eps, eye, squared_norms, tiny, transposed
+from .linalg import cross, diagonal, eps, eye, small_kernel, squared_norms, tiny, transposed
 
 _MOST_STRETCH = 1.69
 """Beyond this, a Newton-Schulz step would send the largest singular value too near to zero."""
@@ -21,6 +21,24 @@ _MOST_STRETCH = 1.69
 def eigh(matrices: Tensor) -> tuple[Tensor, ...]:
     """Eigenvalues, in rising order, and eigenvectors of symmetric matrices."""
     return factorise("eigh", _finite(matrices))
+
+
+def leading_axes(grams: Tensor) -> Tensor:
+    """A unit eigenvector ``(matrices, 1, size)`` for each Gram matrix's largest eigenvalue."""
+    if factorises_batches(grams):
+        return transposed(eigh(grams)[1][..., -1:])
+    return _leading_by_squaring(grams)
+
+
+def _leading_by_squaring(grams: Tensor) -> Tensor:
+    """With a squaring for each bit, only eigenvalues that tie to rounding are left."""
+    powers = grams + tiny(grams) * eye(grams)
+    for _ in range(round(-math.log2(eps(grams)))):
+        powers = powers / tl.sum(diagonal(powers), axis=1)[..., None]
+        powers = cross(powers, powers)
+    longest = tl.argmax(diagonal(powers), axis=1)[..., None]
+    axes = tl.matmul(as_float(positions(powers) == longest, powers), powers)
+    return axes / tl.sqrt(squared_norms(axes))
 
 
 def svd(matrices: Tensor) -> tuple[Tensor, ...]:
@@ -68,6 +86,8 @@ def polar(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
     The ratios are 0 where they are not known.
     """
+    if fast := small_kernel("polar", matrices):
+        return fast(matrices)
     if not factorises_batches(matrices):
         return _polar_by_products(matrices), tl.zeros_like(matrices[:, 0, :1])
     left, values, right = svd(matrices)

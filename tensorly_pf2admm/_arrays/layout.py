@@ -140,7 +140,7 @@ class Layout:
         """The number of rows of each matrix, in the caller's order."""
         return self.ordered([rows.lengths for rows in self.buckets])
 
-    @property
+    @functools.cached_property
     def has_virtual_rows(self) -> bool:
         return any(rows.virtual is not None for rows in self.buckets)
 

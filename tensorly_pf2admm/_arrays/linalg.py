@@ -7,14 +7,17 @@ factor matrices, so that every column is contiguous.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot, solve
+from .._backend import Tensor, column_dot, identity, kernel, solve
 
 SOLVABLE = 64
 """In units of eps: the share of its diagonal that makes even a singular Gram matrix invertible."""
+_LARGEST_SMALL = 12
+"""Beyond this size, LAPACK factorises a matrix as fast as the compiled kernels do."""
 
 
 def eps(like: Tensor) -> float:
@@ -39,7 +42,7 @@ def _limits(dtype: Any) -> tuple[float, float]:
 
 def eye(like: Tensor) -> Tensor:
     """The identity that matches a stack of square matrices."""
-    return tl.eye(like.shape[-1], **tl.context(like))
+    return identity(like.shape[-1], like)
 
 
 def transposed(stack: Tensor) -> Tensor:
@@ -79,11 +82,6 @@ def absolute_sums(columns: Tensor) -> Tensor:
     return tl.sum(tl.abs(columns), axis=-1)[..., None]
 
 
-def positive_part(values: Tensor) -> Tensor:
-    # PyTorch refuses a scalar here, and NumPy is slower with one.
-    return tl.maximum(values, tl.zeros_like(values[:1] if len(values.shape) > 2 else values))
-
-
 def at_least(values: Tensor, floor: Tensor | float) -> Tensor:
     return tl.where(values > floor, values, _operand(floor))
 
@@ -114,5 +112,12 @@ def zero_padded(values: Tensor, before: int, after: int) -> Tensor:
     return tl.concatenate([zeros[..., :before], values, zeros[..., :after]], axis=-1)
 
 
+def small_kernel(name: str, matrices: Tensor) -> Callable[..., Any] | None:
+    return kernel(name, matrices) if matrices.shape[-1] <= _LARGEST_SMALL else None
+
+
 def inverse(matrices: Tensor) -> Tensor:
+    """Of positive definite matrices."""
+    if fast := small_kernel("inverse", matrices):
+        return fast(matrices)
     return solve(matrices, tl.zeros_like(matrices) + eye(matrices))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import tensorly as tl
 
-from .._backend import Tensor
+from .._backend import Tensor, identity
 from .linalg import SOLVABLE, eps, tiny
 
 
@@ -41,15 +41,15 @@ def with_diagonal(matrices: Tensor, added: Tensor) -> Tensor:
 
 def inverses(matrices: Tensor) -> Tensor:
     """Of positive semi-definite matrices, with a rounding error's ridge, by the sweep operator."""
-    identity, least = _identity(matrices), SOLVABLE * eps(matrices)
+    unit, least = _identity(matrices), SOLVABLE * eps(matrices)
     scales = 1 / tl.sqrt(diagonals(matrices) + tiny(matrices))
     scales = scales[:, :, None] * scales[:, None]
-    swept = matrices * scales + least * identity
+    swept = matrices * scales + least * unit
     for r in range(matrices.shape[1]):
-        column, pivots = swept[:, r] - identity[:, r], swept[:, r, r : r + 1]
+        column, pivots = swept[:, r] - unit[:, r], swept[:, r, r : r + 1]
         swept -= (column / tl.where(pivots > least, pivots, least))[:, :, None] * column[:, None]
-    return (2 * identity - swept) * scales
+    return (2 * unit - swept) * scales
 
 
 def _identity(matrices: Tensor) -> Tensor:
-    return tl.eye(matrices.shape[1], **tl.context(matrices))[None, :, :, None]
+    return identity(matrices.shape[1], matrices)[None, :, :, None]

@@ -77,6 +77,11 @@ def _on_backend(name: str, job: Callable[[], T]) -> T:
         return job()
 
 
+def host_kernel(name: str) -> Callable[..., Any] | None:
+    """A compiled routine for NumPy's arrays, if the backend's own tensors use those too."""
+    return _named("numpy").kernel(name, None) if suits_scipy() else None
+
+
 def belongs_to_backend(value: Any) -> bool:
     """Whether it is a tensor of the active backend's library, dense or not."""
     return tl.is_tensor(value) or _backend_name(value.__class__) == tl.get_backend()
@@ -111,11 +116,14 @@ map_matrices = _of_active(Backend.map_matrices)
 as_float = _of_active(Backend.as_float)
 as_signs = _of_active(Backend.as_signs)
 zero_unless = _of_active(Backend.zero_unless)
+identity = _of_active(Backend.identity)
+positive_part = _of_active(Backend.positive_part)
 positions = _of_active(Backend.positions)
 column_dot = _of_active(Backend.column_dot)
 gram = _of_active(Backend.gram)
 slice_squares = _of_active(Backend.slice_squares)
 rows_times = _of_active(Backend.rows_times)
+rows_combined = _of_active(Backend.rows_combined)
 take = _of_active(Backend.take)
 runs_from = _of_active(Backend.runs_from)
 place_sparse = _of_active(Backend.place_sparse)

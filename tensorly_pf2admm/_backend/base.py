@@ -55,7 +55,7 @@ class Backend:
 
     def host_dtype(self, tensor: Tensor) -> np.dtype:
         """NumPy's counterpart of the tensor's dtype."""
-        if isinstance(tensor.dtype, np.dtype) and tensor.dtype.name != "bfloat16":
+        if isinstance(tensor.dtype, np.dtype) and tensor.dtype.type.__name__ != "bfloat16":
             return tensor.dtype
         name = (getattr(tensor.dtype, "name", None) or str(tensor.dtype).split(".")[-1]).lower()
         return np.dtype("float16" if name == "bfloat16" else name)
@@ -131,8 +131,8 @@ class Backend:
         """What compiling `function` now would freeze. Raises whatever stops it from compiling."""
         return None
 
-    def kernel(self, name: str, like: Tensor) -> Callable[..., Tensor] | None:
-        """A routine of `numba_kernels` for tensors on like's device, if there is one."""
+    def kernel(self, name: str, like: Tensor) -> Callable[..., Any] | None:
+        """A routine of `kernels` for tensors on like's device, if there is one."""
         return None
 
     # Control flow. Outside compiled code, counts and the flags of `branch` are host values.
@@ -199,6 +199,14 @@ class Backend:
         temporary *= flags
         return temporary
 
+    def identity(self, size: int, like: Tensor) -> Tensor:
+        """It may be shared, and so must not be overwritten."""
+        return tl.eye(size, **tl.context(like))
+
+    def positive_part(self, values: Tensor) -> Tensor:
+        # Not every backend takes a scalar here.
+        return tl.maximum(values, tl.zeros_like(values[:1] if len(values.shape) > 2 else values))
+
     def positions(self, like: Tensor) -> Tensor:
         """The integers 0, 1, ... along like's last axis, on its device."""
         return tl.arange(like.shape[-1])
@@ -209,6 +217,11 @@ class Backend:
 
     def gram(self, columns: Tensor) -> Tensor:
         """The inner products of all pairs of each matrix's columns."""
+        if fast := self.kernel("gram", columns):
+            return fast(columns)
+        return self._gram(columns)
+
+    def _gram(self, columns: Tensor) -> Tensor:
         return tl.matmul(columns, tl.transpose(columns, (0, 2, 1)))
 
     def slice_squares(self, stack: Tensor) -> Tensor:
@@ -220,6 +233,10 @@ class Backend:
         count, length, width = stack.shape
         flat = tl.matmul(columns, tl.transpose(tl.reshape(stack, (count * length, width))))
         return tl.transpose(tl.reshape(flat, (-1, count, length)), (1, 0, 2))
+
+    def rows_combined(self, stack: Tensor, scores: Tensor) -> Tensor:
+        """``Σ scores_i @ matrix_i`` over a large stack."""
+        return tl.sum(tl.matmul(scores, stack), axis=0)
 
     def take(self, values: Tensor, index: Tensor) -> Tensor:
         """``values[..., index[..., j]]``, for tensors with the same leading axes."""

@@ -13,6 +13,9 @@ from . import kernels
 from .base import Backend, Tensor
 from .runs import Runs
 
+_FEW_COLUMNS = 6
+"""With more, BLAS multiplies the data as fast as the kernels do."""
+
 
 class _Runs(Runs):
     def __init__(self, starts: np.ndarray) -> None:
@@ -35,6 +38,13 @@ class _Runs(Runs):
         return np.maximum.reduceat(values.ravel(), first).repeat(sizes).reshape(values.shape)
 
 
+@functools.lru_cache(32)
+def _identity(size: int, dtype: np.dtype) -> np.ndarray:
+    result = np.eye(size, dtype=dtype)
+    result.flags.writeable = False
+    return result
+
+
 class NumpyBackend(Backend):
     def as_working_tensor(self, tensor: Tensor, dtype: np.dtype) -> Tensor:
         return np.asarray(tensor, dtype, order="C")
@@ -52,8 +62,8 @@ class NumpyBackend(Backend):
     def suits_scipy(self) -> bool:
         return True
 
-    def kernel(self, name: str, like: Tensor) -> Callable[..., Tensor] | None:
-        return kernels.on_arrays(name)
+    def kernel(self, name: str, like: Tensor) -> Callable[..., Any] | None:
+        return kernels.routines().get(name)
 
     def loop_by_column(
         self, unfinished: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any
@@ -80,10 +90,17 @@ class NumpyBackend(Backend):
     def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         return if_true() if flag else if_false()
 
+    def identity(self, size: int, like: Tensor) -> Tensor:
+        return _identity(size, like.dtype)
+
+    def positive_part(self, values: Tensor) -> Tensor:
+        # A row of zeros takes a faster loop than a scalar does.
+        return np.maximum(values, np.zeros(values.shape[-2:], values.dtype))
+
     def column_dot(self, left: Tensor, right: Tensor) -> Tensor:
         return np.vecdot(left, right)[..., None]
 
-    def gram(self, columns: Tensor) -> Tensor:
+    def _gram(self, columns: Tensor) -> Tensor:
         if len(columns) == 1:
             return columns @ columns.mT
         # Given one array twice, NumPy picks a routine that is several times slower at these shapes.
@@ -95,7 +112,14 @@ class NumpyBackend(Backend):
         return result
 
     def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:
+        if len(columns) <= _FEW_COLUMNS and (fast := self.kernel("rows_times", stack)):
+            return fast(stack, columns)
         return np.asfortranarray(columns) @ stack.mT
+
+    def rows_combined(self, stack: Tensor, scores: Tensor) -> Tensor:
+        if scores.shape[1] <= _FEW_COLUMNS and (fast := self.kernel("rows_combined", stack)):
+            return fast(stack, scores)
+        return (scores @ stack).sum(0)
 
     def runs_from(self, starts: Tensor) -> Runs:
         return _Runs(starts)

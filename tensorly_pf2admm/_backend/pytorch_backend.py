@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -114,13 +115,9 @@ class PyTorchBackend(Backend):
                 if not self._n_users:
                     self._restore.close()
 
-    def kernel(self, name: str, like: Tensor) -> Callable[..., Tensor] | None:
-        if like.device.type != "cpu" or (on_arrays := kernels.on_arrays(name)) is None:
-            return None
-        # Both conversions share memory.
-        return lambda *arguments: torch.from_numpy(
-            on_arrays(*[a.numpy() if torch.is_tensor(a) else a for a in arguments])
-        )
+    def kernel(self, name: str, like: Tensor) -> Callable[..., Any] | None:
+        routine = kernels.routines().get(name) if like.device.type == "cpu" else None
+        return routine and _from_numpy(routine)
 
     def as_float(self, flags: Tensor, like: Tensor) -> Tensor:
         return flags.to(like.dtype)
@@ -158,6 +155,17 @@ class PyTorchBackend(Backend):
         results = [general(method, batch) for batch in matrices.split(_LARGEST_BATCH)]
         joined = results[0] if len(results) == 1 else map(torch.cat, zip(*results, strict=True))
         return tuple(part.to(device) for part in joined)
+
+
+def _from_numpy(result: Any) -> Any:
+    """An array, several, or a function of arrays, in PyTorch's terms. Memory is shared."""
+    if isinstance(result, np.ndarray):
+        return torch.from_numpy(result)
+    if isinstance(result, tuple):
+        return tuple(map(_from_numpy, result))
+    return lambda *args: _from_numpy(
+        result(*[a.numpy() if torch.is_tensor(a) else a for a in args])
+    )
 
 
 def _device(like: Tensor | None) -> torch.device:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._backend import host_kernel
 from .components import unit_rows
 
 _ROUNDS = 3
@@ -70,8 +71,7 @@ def _sweep(
     """A step of ALS for each start, and how much of the slices it then fits."""
     a, b, c = factors
     along_c = c[:, None] @ slices.mT * a.mT[..., None]
-    left, _, right = np.linalg.svd(b.mT[:, None] @ along_c)
-    turned = left @ right @ slices
+    turned = _polar(b.mT[:, None] @ along_c) @ slices
 
     def solved(first: np.ndarray, second: np.ndarray, sides: np.ndarray) -> np.ndarray:
         grams = (first @ first.mT) * (second @ second.mT)
@@ -85,3 +85,10 @@ def _sweep(
     sides = np.sum(b[:, None] @ turned * a.mT[..., None], axis=1)
     c = solved(a, b, sides)
     return [a, b, c], np.sum(c * sides, axis=(1, 2))
+
+
+def _polar(matrices: np.ndarray) -> np.ndarray:
+    if fast := host_kernel("polar"):
+        return fast(matrices.reshape(-1, *matrices.shape[2:]))[0].reshape(matrices.shape)
+    left, _, right = np.linalg.svd(matrices)
+    return left @ right

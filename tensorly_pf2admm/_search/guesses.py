@@ -7,18 +7,8 @@ import tensorly as tl
 
 from .._arrays.factorisations import eigh
 from .._arrays.layout import Stack
-from .._arrays.linalg import (
-    SOLVABLE,
-    cross,
-    eps,
-    eye,
-    positive_part,
-    squared_norms,
-    tiny,
-    total,
-    transposed,
-)
-from .._backend import Tensor, compiled, gram, place
+from .._arrays.linalg import SOLVABLE, cross, eps, eye, squared_norms, tiny, total, transposed
+from .._backend import Tensor, compiled, gram, place, positive_part
 from .._solver.aoadmm.projection import procrustes
 from .._solver.initialisation import Factors
 from .._solver.measures import component_energies

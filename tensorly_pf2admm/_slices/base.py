@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import tensorly as tl
@@ -43,6 +44,11 @@ class Slices:
 
     is_filled: ClassVar[bool] = False
     """Whether a step takes the `completed` data, in place of the weights."""
+
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether a step's two products cannot tell the error."""
+        return self.has_weights
 
     @property
     def is_squared(self) -> bool:
@@ -96,6 +102,10 @@ class Slices:
         That is after multiplying it by their `unit_weight`.
         """
         return self
+
+    def observed_fit(self, fit: Tensor, model: Callable[[], Product]) -> Tensor:
+        """From ``2 <X, model> − ‖model‖²`` for `completed` data, the share of observed entries."""
+        return fit
 
     def row_terms(self, model: Product, others: Tensor = None) -> RowTerms:
         """The loss near the model, as least squares for the scores. Only weights call for it.

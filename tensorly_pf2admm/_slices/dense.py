@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import operator
 
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._backend import Tensor, rows_times, slice_squares, tree
+from .._backend import Tensor, rows_combined, rows_times, slice_squares, tree
 from .base import Product, Slices
 from .pieces import DenseEntries
 
@@ -21,8 +23,8 @@ class DenseSlices(Slices):
         return self.values.map(lambda block: rows_times(block, loadings[0]))
 
     def transposed_times(self, scores: Stack) -> Tensor:
-        parts = [tl.sum(part, axis=0) for part in scores.map(tl.matmul, self.values).blocks]
-        return sum(parts[1:], parts[0])[None]
+        parts = self.values.map(rows_combined, scores).blocks
+        return functools.reduce(operator.add, parts)[None]
 
     def squared_norms(self) -> Tensor:
         return self.values.per_matrix(slice_squares)

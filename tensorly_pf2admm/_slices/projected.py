@@ -7,8 +7,8 @@ import dataclasses
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._arrays.linalg import cross, positive_part, squared_norms, total
-from .._backend import Tensor, column_dot, gram, tree
+from .._arrays.linalg import cross, squared_norms, total
+from .._backend import Tensor, column_dot, gram, positive_part, tree
 from .base import Product, Slices
 
 _FEWEST_ENTRIES = 2_000_000

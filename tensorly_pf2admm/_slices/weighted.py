@@ -13,7 +13,7 @@ import tensorly as tl
 from .._arrays import rowwise
 from .._arrays.layout import Stack
 from .._arrays.linalg import cross, squared_norms, tiny, total
-from .._backend import STATIC, Tensor, as_float, column_dot, gram, rows_times, tree
+from .._backend import STATIC, Tensor, as_float, column_dot, gram, rows_combined, rows_times, tree
 from .base import Product, RowTerms, Slices
 from .losses import Entries, Loss
 from .pieces import Piece, joined
@@ -107,8 +107,8 @@ class WeightedSlices(Slices):
 
     def transposed_times(self, scores: Stack) -> Tensor:
         """Likewise."""
-        parts = (tl.matmul(piece.of_columns(scores), part) for piece, part in self._whitened())
-        return functools.reduce(operator.add, map(total, parts))[None]
+        parts = (rows_combined(part, piece.of_columns(scores)) for piece, part in self._whitened())
+        return functools.reduce(operator.add, parts)[None]
 
     def column_scales(self) -> Tensor | float:
         squares = sum(tl.sum(part * part, axis=(0, 1)) for _, part in self._whitened())
@@ -199,7 +199,7 @@ class WeightedSlices(Slices):
         for piece, weights, values in self._quadratics(model, 0, for_step):
             left = piece.of_columns(others)
             grams = grams + column_grams(left, piece.of_columns(scores), weights)
-            rhs = rhs + total(tl.matmul(left, values))
+            rhs = rhs + rows_combined(values, left)
         return RowTerms(Stack((grams,)), Stack((rhs[None],)))
 
 

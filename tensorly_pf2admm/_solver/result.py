@@ -9,8 +9,8 @@ from typing import NamedTuple
 import tensorly as tl
 
 from .._arrays.layout import Stack, as_matrices
-from .._arrays.linalg import positive_part, tiny, transposed
-from .._backend import Tensor, column_dot, compiled
+from .._arrays.linalg import tiny, transposed
+from .._backend import Tensor, column_dot, compiled, positive_part
 from .acceleration.balance import normalised
 from .aoadmm.projection import explicit_projections
 from .aoadmm.updates import total_misfits

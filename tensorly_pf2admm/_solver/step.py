@@ -80,7 +80,7 @@ def _assess(
     """Measure a sweep's model, and plan the next step. Also return each mode's measures."""
     data, model = problem.data, result.model
     squared_error, loss = branch(
-        data.has_weights or (data.has_residuals and plan.use_residuals > 0),
+        data.needs_residuals or (data.has_residuals and plan.use_residuals > 0),
         lambda: total_misfits(problem, model),
         lambda: (tl.abs(data.squared_norm - result.fit),) * 2,
     )

@@ -12,7 +12,7 @@ import tensorly as tl
 
 from .._arrays.checks import available_dtype, check_non_negative, check_positive
 from .._arrays.layout import Rows
-from .._arrays.linalg import positive_part, transposed
+from .._arrays.linalg import transposed
 from .._arrays.value import Value
 from .._backend import (
     STATIC,
@@ -22,6 +22,7 @@ from .._backend import (
     host_dtype,
     numerical_context,
     place,
+    positive_part,
     to_host,
     tree,
 )

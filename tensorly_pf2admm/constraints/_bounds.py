@@ -8,8 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from .._arrays.checks import check_number
-from .._arrays.linalg import positive_part
-from .._backend import Tensor
+from .._backend import Tensor, positive_part
 from ._base import Constraint, FirstCall, Operator, Site, Traits, as_written
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import tensorly as tl
 
 from .._arrays.checks import check_integer
-from .._arrays.factorisations import eigh
+from .._arrays.factorisations import leading_axes
 from .._arrays.linalg import cross, squared_norms, tiny, transposed
 from .._backend import Tensor, column_dot, numerical_context, repeat
 from ._base import Constraint, Site, Traits
@@ -101,7 +101,7 @@ class RankOne(Constraint):
         # The longest axis follows from the others, which spares its eigenproblem.
         longest = self.shape.index(max(self.shape))
         start = [
-            None if axis == longest else transposed(eigh(cross(part, part))[1][..., -1:])
+            None if axis == longest else leading_axes(cross(part, part))
             for axis, part in enumerate(unfoldings)
         ]
         start[longest] = given_others(start, longest)

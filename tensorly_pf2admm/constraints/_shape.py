@@ -2,33 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._arrays.checks import check_flag
 from .._arrays.layout import Rows
-from .._arrays.linalg import absolute_sums, positive_part
-from .._backend import Tensor, as_float, place, positions
+from .._arrays.linalg import absolute_sums
+from .._backend import Tensor, place, positive_part
 from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, then
 from ._kernels.peak import best_peak
-from ._kernels.taut_string import plateaus, taut_string
-
-
-class _Ends(NamedTuple):
-    lengths: Tensor
-    cuts: Tensor
-    """True at each matrix's last row, and at the last row of its padding."""
+from ._kernels.taut_string import Ends, isotonic, total_variation
 
 
 class _Sequential(Constraint):
     """A constraint that must know where each matrix ends."""
 
-    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> _Ends:
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Ends:
         lengths = np.reshape(rows.broadcast_lengths, (-1, 1, 1))
         counts = np.arange(1, rows.padded_length + 1)
         cuts = (counts == lengths) | (counts == rows.padded_length)
-        return _Ends(
+        return Ends(
             place(lengths, like, slice_axis=0, dtype=np.int64),
             place(cuts, like, slice_axis=0, dtype=bool),
         )
@@ -53,10 +45,9 @@ class TotalVariation(_Sequential, Penalty):
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         # Finding the jumps is nearly all the work, and nearby points have nearly the same ones.
         # While they stay, each plateau just follows the mean of its entries.
-        (origin, hint), cuts = first(), site.tensors.cuts
-        solution = taut_string(origin, cuts, hint, self.strength * step)
-        runs = plateaus(solution, cuts)
-        return lambda columns, hint: (solution + runs.mean(columns - origin), hint)
+        origin, hint = first()
+        solution, plateau_means = total_variation(origin, site.tensors, hint, self.strength * step)
+        return lambda columns, hint: (solution + plateau_means(columns - origin), hint)
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         jumps = columns[..., 1:] - columns[..., :-1]
@@ -79,7 +70,7 @@ class Monotone(_Sequential):
         self.decreasing = check_flag("decreasing", decreasing)
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
-        return _isotonic(site, -1 if self.decreasing else 1, None)
+        return _isotonic(site, site.tensors.lengths * int(not self.decreasing), step)
 
 
 class Unimodal(_Sequential):
@@ -102,16 +93,14 @@ class Unimodal(_Sequential):
 
 def _around_peak(site: Site, near: Tensor, non_negative: bool) -> Operator:
     """The projection with the peak where it is best for `near`: exact there, and convex."""
-    peak = best_peak(near, site.tensors.lengths, non_negative)
-    index = positions(near)
-    return _isotonic(site, 2 * as_float(index < peak, near) - 1, index == peak - 1)
+    return _isotonic(site, best_peak(near, site.tensors.lengths, non_negative), near)
 
 
-def _isotonic(site: Site, direction: Tensor, turn: Tensor | None) -> Operator:
-    cuts = site.tensors.cuts if turn is None else site.tensors.cuts | turn
+def _isotonic(site: Site, peaks: Tensor, like: Tensor) -> Operator:
+    project = isotonic(site.tensors, peaks, like)
 
     def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
-        result = taut_string(columns * direction, cuts, hint * direction, None) * direction
+        result = project(columns, hint)
         return result, result
 
     return operator

@@ -5,8 +5,8 @@ from __future__ import annotations
 import tensorly as tl
 
 from .._arrays.checks import check_integer
-from .._arrays.linalg import absolute_sums, positive_part, tiny
-from .._backend import Tensor, as_float, column_dot, positions
+from .._arrays.linalg import absolute_sums, tiny
+from .._backend import Tensor, as_float, column_dot, positions, positive_part
 from ._base import Constraint, Penalty, Site, Traits
 
 

@@ -44,6 +44,14 @@ def test_qr(shape, rng):
     np.testing.assert_allclose(abs(basis[0]), abs(np.linalg.qr(columns[0].T)[0].T), atol=1e-13)
 
 
+@pytest.mark.parametrize("values", [[3, 2, 1], [1, 1 - 1e-4, 0], [2, 2, 1], [0, 0, 0]])
+def test_leading_eigenvector(values, dtype, rng):
+    roots, atol = with_singular_values(np.sqrt(values), rng, dtype), 100 * np.finfo(dtype).eps
+    axes = factorisations._leading_by_squaring(roots @ roots.mT)
+    np.testing.assert_allclose(np.linalg.norm(axes, axis=2), 1, atol=atol)
+    np.testing.assert_allclose(axes @ roots @ roots.mT, values[0] * axes, atol=atol)
+
+
 def test_pytorch_factorises_a_large_stack_in_batches(monkeypatch, rng):
     tl.set_backend("pytorch")
     sizes, eigh = [], torch.linalg.eigh

@@ -38,6 +38,23 @@ def test_long_and_tied_columns_without_numba(backend, rng):
     shared.test_unimodal_on_many_small_columns_with_ties(rng)
 
 
+@on_the_cpu
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize(("order", "periodic"), [(1, True), (2, False), (3, True)])
+def test_long_smoothing_solves_its_normal_equations(
+    backend, compiled, order, periodic, rng, request
+):
+    if not compiled:
+        request.getfixturevalue("without_numba")
+    matrix, differences = rng.standard_normal((403, 2)), np.eye(403)
+    for _ in range(order):
+        differences = np.roll(differences, -1, axis=0) - differences
+    differences = differences if periodic else differences[:-order]
+    expected = np.linalg.solve(np.eye(403) + 60 * differences.T @ differences, matrix)
+    result = pf.Smooth(30, order, periodic).prox(tl.tensor(matrix), 1)
+    np.testing.assert_allclose(tl.to_numpy(result), expected, atol=1e-11)
+
+
 @pytest.mark.parametrize("strength", [0, 1e-30, 1e30])
 def test_total_variation_at_extreme_strengths(strength, dtype, rng):
     matrix = (100 + rng.standard_normal((500, 2))).astype(dtype)

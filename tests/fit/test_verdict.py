@@ -8,6 +8,7 @@ import tensorly_pf2admm as pf
 from ..helpers import EQUAL, fit, make_data, rebuild
 
 
+@pytest.mark.filterwarnings("ignore:.*far larger in the gaps")
 def test_a_large_gap_is_not_blamed_on_the_rank():
     cube = np.array(make_data(EQUAL, columns=20)[0])
     cube[:3, :, :14] = cube[3:, 8:, 10:] = np.nan

@@ -7,6 +7,7 @@ system in B and C alone. All matrices are held as columns, like the solver's.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -116,6 +117,7 @@ def _with_norms_of(start: Point, moved: Point, freedom: Freedom) -> Point:
     return Point(new[0].T, new[1], new[2], moved.rotations)
 
 
+@functools.cache
 def _generators(rank: int) -> np.ndarray:
     """A basis of the skew-symmetric matrices."""
     first, second = np.triu_indices(rank, 1)

@@ -14,12 +14,13 @@ from ..._arrays.linalg import (
     diagonal,
     eps,
     is_single,
+    small_kernel,
     squared_norms,
     tiny,
     total,
     transposed,
 )
-from ..._backend import Tensor, branch, factorises_batches, gram
+from ..._backend import Tensor, branch, factorises_batches, gram, kernel
 from ..measures import column_norms
 from ..state import Model
 
@@ -85,9 +86,12 @@ def procrustes(points: Stack, targets: Tensor, ill_conditioned: Any) -> Procrust
 
 def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
     """Fast, but it squares the condition number."""
+    grams = points.per_matrix(gram)
+    if fast := small_kernel("whitened", grams):
+        return Procrustes(points, *fast(grams, targets))
     # Products of small matrices are much faster when neither is a transposed view.
     turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
-    image = points.per_matrix(gram) @ targets
+    image = grams @ targets
     values, vectors = eigh(turned @ image)
     largest = tl.abs(values[:, -1:]) + tiny(values)
     roots = tl.sqrt(tl.maximum(values, eps(values) * largest))
@@ -107,6 +111,8 @@ def _gram_schmidt(columns: Tensor) -> Tensor:
 
     A column that depends on the earlier ones becomes zero.
     """
+    if fast := kernel("gram_schmidt", columns):
+        return fast(columns)
     basis = _unit(columns[:, :1], 0)
     for r in range(1, columns.shape[1]):
         column = columns[:, r : r + 1]

@@ -29,7 +29,7 @@ class Sweep(NamedTuple):
     iterates: tuple[Iterate | None, ...]
     """How each mode's ADMM ended, if it had one."""
     fit: Tensor | None
-    """``2 <X, model> − ‖model‖²``, unless there are weights."""
+    """``2 <X, model> − ‖model‖²`` over the observed entries, unless the data `needs_residuals`."""
     conditioning: Tensor
 
 
@@ -77,6 +77,7 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
 
     loadings = model.columns(2)
     fit = tl.sum(column_dot(loadings, 2 * rhs - tl.matmul(score_gram, loadings)))
+    fit = data.observed_fit(fit, lambda: product_of(problem, model))
     return Sweep(model, (iterate_0, iterate_1, iterate_2), fit, conditioning)
 
 

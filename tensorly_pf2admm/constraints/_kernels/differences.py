@@ -11,7 +11,7 @@ import tensorly as tl
 
 from ..._arrays.layout import Rows
 from ..._arrays.linalg import at_least, eps, shifted, tiny
-from ..._backend import Tensor, as_float, column_dot, place
+from ..._backend import Tensor, as_float, column_dot, identity, kernel, place
 from .banded import factorise, factorise_on_host, inverted, times
 
 
@@ -23,6 +23,8 @@ class Differences(NamedTuple):
     diagonal: Tensor
     below: Tensor
     """The blocks of DᵀD, without the rows that wrap around."""
+    bands: Tensor
+    """The same by rows, ``(matrices, length, order + 1)``, from the diagonal leftwards."""
     wrapping: tuple[Tensor, ...]
     """The rows of a periodic D that wrap around."""
 
@@ -53,6 +55,9 @@ class Differences(NamedTuple):
             place(inside[:, None, : rows.padded_length], like, slice_axis=0),
             place(diagonal, like, slice_axis=2),
             place(below, like, slice_axis=2),
+            place(
+                np.moveaxis(bands[: order + 1, :, : rows.padded_length], 0, 2), like, slice_axis=0
+            ),
             tuple(place(difference, like, slice_axis=0) for difference in wrapping),
         )
 
@@ -75,26 +80,14 @@ class Differences(NamedTuple):
 
     def solver(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Solve the system, with more damping if the weight would swamp I in this dtype."""
-        order = self.order
-        damping = at_least(weight * (8 * 4**order * eps(weight)), 1)
-        identity = tl.reshape(tl.eye(order, **tl.context(weight)), (order, order, 1, 1, 1))
-        solve_blocks = factorise(damping * identity + weight * self.diagonal, weight * self.below)
-
-        def solve_open(columns: Tensor) -> Tensor:
-            count, rank, length = columns.shape
-            zeros = [tl.zeros_like(columns[..., :1])] * (-length % order)
-            columns = tl.concatenate([columns, *zeros], axis=-1) if zeros else columns
-            blocks = tl.transpose(tl.reshape(columns, (count, rank, -1, order)), (3, 0, 1, 2))
-            solution = tl.transpose(solve_blocks(blocks[:, None])[:, 0], (1, 2, 3, 0))
-            return tl.reshape(solution, (*solution.shape[:2], -1))[..., :length]
-
+        solve_open = self._open_solver(weight)
         if not self.wrapping:
             return solve_open
 
         # Woodbury's identity adds the few rows that wrap around.
         responses = tl.stack([solve_open(difference) for difference in self.wrapping])[None]
         wrapping = tl.stack(list(self.wrapping))[:, None]
-        gain = weight * inverted(identity + weight * column_dot(wrapping, responses))
+        gain = weight * inverted(self._identity(weight) + weight * column_dot(wrapping, responses))
 
         def solve(columns: Tensor) -> Tensor:
             solution = solve_open(columns)
@@ -117,6 +110,28 @@ class Differences(NamedTuple):
             return slopes if slopes.dtype == columns.dtype else as_float(slopes, columns)
 
         return solve
+
+    def _open_solver(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """Without the rows that wrap around."""
+        order = self.order
+        damping = at_least(weight * (8 * 4**order * eps(weight)), 1)
+        if fast := kernel("banded_solver", weight):
+            return fast(self.bands, weight, damping)
+        diagonal = damping * self._identity(weight) + weight * self.diagonal
+        solve_blocks = factorise(diagonal, weight * self.below)
+
+        def solve(columns: Tensor) -> Tensor:
+            count, rank, length = columns.shape
+            zeros = [tl.zeros_like(columns[..., :1])] * (-length % order)
+            columns = tl.concatenate([columns, *zeros], axis=-1) if zeros else columns
+            blocks = tl.transpose(tl.reshape(columns, (count, rank, -1, order)), (3, 0, 1, 2))
+            solution = tl.transpose(solve_blocks(blocks[:, None])[:, 0], (1, 2, 3, 0))
+            return tl.reshape(solution, (*solution.shape[:2], -1))[..., :length]
+
+        return solve
+
+    def _identity(self, like: Tensor) -> Tensor:
+        return identity(self.order, like)[:, :, None, None, None]
 
     def _inner(self, columns: Tensor) -> Tensor:
         for _ in range(self.order):

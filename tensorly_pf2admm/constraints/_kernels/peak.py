@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..._arrays.linalg import positive_part, shifted, zero_padded
-from ..._backend import Tensor, as_float, kernel, positions, repeat, take
+from ..._arrays.linalg import shifted, zero_padded
+from ..._backend import Tensor, as_float, kernel, positions, positive_part, repeat, take
 
 
 class _Hulls(NamedTuple):

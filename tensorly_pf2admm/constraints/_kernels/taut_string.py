@@ -12,12 +12,22 @@ on the taut string, so no jump is ever dropped and the rounds must end.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorly as tl
 
 from ..._arrays.linalg import eps, is_single, squared_norms
-from ..._backend import Runs, Tensor, as_float, as_signs, branch, kernel, loop_by_column, runs_from
+from ..._backend import (
+    Tensor,
+    as_float,
+    as_signs,
+    branch,
+    kernel,
+    loop_by_column,
+    positions,
+    runs_from,
+)
 
 
 class _Trial(NamedTuple):
@@ -34,14 +44,40 @@ class _Trial(NamedTuple):
     bound: Tensor
 
 
-def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | None) -> Tensor:
+class Ends(NamedTuple):
+    lengths: Tensor
+    cuts: Tensor
+    """True at each matrix's last row, and at the last row of its padding."""
+
+
+def isotonic(ends: Ends, peaks: Tensor, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """The projection, given a guess, onto columns that rise before row `peaks` and then fall."""
+    if fast := kernel("isotonic", like):
+        return lambda columns, _: fast(columns, ends.lengths, peaks)
+    index = positions(ends.cuts)
+    direction, cuts = 2 * as_float(index < peaks, like) - 1, ends.cuts | (index == peaks - 1)
+    return lambda columns, guess: (
+        _taut_string(columns * direction, cuts, guess * direction, None) * direction
+    )
+
+
+def total_variation(
+    columns: Tensor, ends: Ends, guess: Tensor, weight: Tensor
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The denoised columns, and a function that takes the means over their plateaus."""
+    if (fast := kernel("total_variation", columns)) and (means := kernel("plateau_means", columns)):
+        solution = fast(columns, ends.lengths, weight)
+        return solution, lambda values: means(values, ends.lengths, solution)
+    solution = _taut_string(columns, ends.cuts, guess, weight)
+    return solution, runs_from(_preceding((_following(solution) != solution) | ends.cuts)).mean
+
+
+def _taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | None) -> Tensor:
     """Minimise ``½‖x − values‖² + weight * Σ |jumps|`` along the last axis.
 
     With `weight` None, x may not fall instead. Nothing links an entry to the next where
     `cuts` is true, as it must be at the end. The search starts from the jumps of `guess`.
     """
-    if fast := kernel("isotonic" if weight is None else "total_variation", values):
-        return fast(values, cuts) if weight is None else fast(values, cuts, weight)
     length = values.shape[-1]
     patience = 2 * length.bit_length() + 8
     growth = 1 if _needs_care(values) else length
@@ -66,11 +102,6 @@ def taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | No
     if weight is None:
         signs = as_signs(signs > 0)
     return loop_by_column(unfinished, improve, _solve(signs, 0, values, cuts, weight, bound))
-
-
-def plateaus(solution: Tensor, cuts: Tensor) -> Runs:
-    """The runs between a solution's jumps."""
-    return runs_from(_preceding((_following(solution) != solution) | cuts))
 
 
 def _needs_care(values: Tensor) -> bool:

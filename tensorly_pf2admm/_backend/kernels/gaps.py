@@ -1,0 +1,63 @@
+"""A model at a list of entries, and products with those entries alone.
+
+The list is ``(entries, 3)``: each one's slice, row and column. Factors are held as columns.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .running import jit
+
+__all__ = ["entries_of_model", "entries_times", "entries_transposed_times", "list_entries"]
+
+Array = np.ndarray
+
+
+def list_entries(flags: Array) -> Array:
+    return np.ascontiguousarray(np.argwhere(flags), np.int32)
+
+
+def entries_of_model(places: Array, scores: Array, loadings: Array) -> Array:
+    values = np.empty(len(places), scores.dtype)
+    _of_model(values, places, np.ascontiguousarray(scores), np.ascontiguousarray(loadings))
+    return values
+
+
+def entries_times(dense: Array, places: Array, values: Array, loadings: Array) -> Array:
+    """The temporary `dense`, plus the entries times the loadings."""
+    dense = np.ascontiguousarray(dense)
+    _times(dense, places, values, np.ascontiguousarray(loadings))
+    return dense
+
+
+def entries_transposed_times(dense: Array, places: Array, values: Array, scores: Array) -> Array:
+    """The temporary `dense`, plus the transposed entries times the scores."""
+    dense = np.ascontiguousarray(dense)
+    _transposed_times(dense, places, values, np.ascontiguousarray(scores))
+    return dense
+
+
+@jit
+def _of_model(values: Array, places: Array, scores: Array, loadings: Array) -> None:
+    for entry in range(len(places)):
+        i, j, k, total = places[entry, 0], places[entry, 1], places[entry, 2], 0.0
+        for r in range(scores.shape[1]):
+            total += scores[i, r, j] * loadings[0, r, k]
+        values[entry] = total
+
+
+@jit
+def _times(result: Array, places: Array, values: Array, loadings: Array) -> None:
+    for entry in range(len(places)):
+        i, j, k = places[entry, 0], places[entry, 1], places[entry, 2]
+        for r in range(result.shape[1]):
+            result[i, r, j] += values[entry] * loadings[0, r, k]
+
+
+@jit
+def _transposed_times(result: Array, places: Array, values: Array, scores: Array) -> None:
+    for entry in range(len(places)):
+        i, j, k = places[entry, 0], places[entry, 1], places[entry, 2]
+        for r in range(result.shape[1]):
+            result[0, r, k] += values[entry] * scores[i, r, j]
