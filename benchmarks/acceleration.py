@@ -8,7 +8,6 @@ import warnings
 from unittest import mock
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
@@ -122,7 +121,7 @@ def main():
     problems = [paper_problem(setup, 0.33, 1, args.data) for setup in (1, 2, 3)]
     problems += [p for p in real_problems(args.data) if p.name in ("amino", "grape", "dryer")]
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
-    with threadpool_limits(1):
+    with reporting.threads(1):
         rows = [
             {"problem": problem.name}
             | {name: steps(problem, METHODS[name]) for name in METHODS}

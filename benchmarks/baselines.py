@@ -25,6 +25,8 @@ def matcouply_fit(problem):
         options["generalized_l2_penalty"] = {1: problem.smooth / 2 * differences.T @ differences}
     if problem.total_variation:
         options["tv_penalty"] = {1: problem.total_variation / 4}
+    if problem.unimodal:
+        options["unimodal"] = {1: True}
     (_, factors), diagnostics = matcouply.decomposition.parafac2_aoadmm(
         slices,
         problem.rank,

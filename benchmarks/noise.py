@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 import scipy.special
 import scipy.stats
-from threadpoolctl import threadpool_limits
 
 import tensorly_pf2admm as pf
 
@@ -125,7 +124,7 @@ def main():
         tables["counts"] = real_counts(args.data)
     # The tables count the fits that do not converge.
     warnings.simplefilter("ignore", UserWarning)
-    with threadpool_limits(1):
+    with reporting.threads(1):
         for name, rows in tables.items():
             if args.only in name:
                 reporting.table(list(rows), args.out, name)

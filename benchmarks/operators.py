@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 import scipy.optimize
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
@@ -40,7 +39,7 @@ def main():
         for count in (3, 30):
             calls = [functools.partial(constraint.prox, noisy_peaks(n, count), 1) for n in LENGTHS]
             calls.append(functools.partial(by_scipy, noisy_peaks(LENGTHS[-1], count)))
-            with threadpool_limits(1):
+            with reporting.threads(1):
                 *times, yardstick = 1e3 * np.array(reporting.fastest(calls, 7))
             row = {"operator": repr(constraint), "columns": count}
             row |= {f"{n} rows, ms": time for n, time in zip(LENGTHS, times, strict=True)}

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
@@ -100,7 +99,7 @@ def main():
     parser.add_argument("--baseline-starts", type=int, default=1, help="the paper has 5")
     args = parser.parse_args()
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
-    with threadpool_limits(1):
+    with reporting.threads(1):
         tables(args)
         curves(args)
 

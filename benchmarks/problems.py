@@ -29,6 +29,7 @@ class Problem(NamedTuple):
     smooth: float = 0
     total_variation: float = 0
     truth: Any = None
+    unimodal: bool = False
 
     @property
     def constraints(self):
@@ -40,6 +41,8 @@ class Problem(NamedTuple):
             result[1].append(pf.Smooth(self.smooth))
         if self.total_variation:
             result[1].append(pf.TotalVariation(self.total_variation))
+        if self.unimodal:
+            result[1].append(pf.Unimodal())
         return result
 
     @property
@@ -126,3 +129,19 @@ def real_problems(folder=None):
         Problem("etch", standardised("etch_machine", 2), 3, (0,)),
         Problem("dryer", standardised("batch_dryer", 0), 3, (0,)),
     ]
+
+
+def chromatograms(folder=None):
+    """Real data with unimodal peaks, if the folder has it."""
+    if folder is None or not (real := folder / "real").is_dir():
+        return []
+    scans = np.load(real / "lcms_faahko.npz")["X"].astype(float)
+    window = scans[:4, 480:600]
+    cases = [
+        ("grape", np.load(real / "hplc_dad_grape.npz")["X"], 4),
+        ("amino", np.load(real / "amino.npz")["X"], 3),
+        ("LC-MS, 4 x 120 x 60", window[..., np.argsort(window.sum((0, 1)))[-60:]], 3),
+        ("LC-MS, 12 x 80 x 401", scans[:, 200:280], 4),
+        ("LC-MS, 12 x 120 x 401", scans[:, 360:480], 6),
+    ]
+    return [Problem(f"unimodal {name}", x, rank, unimodal=True) for name, x, rank in cases]

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import tensorly_pf2admm as pf
 
@@ -52,7 +51,7 @@ def main():
     args = parser.parse_args()
     tables = {"simulated": simulated(args.seeds, args.jobs), "real": real(args.data, args.jobs)}
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
-    with threadpool_limits(1):
+    with reporting.threads(1):
         for name, rows in tables.items():
             if args.only in name:
                 reporting.table(list(rows), args.out, f"ranks_{name}")

@@ -7,7 +7,6 @@ import warnings
 import matcouply.decomposition
 import numpy as np
 from tensorly.decomposition import parafac2
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
@@ -162,7 +161,7 @@ def main():
     parser.add_argument("--only", default="", help="run the problems whose name holds this text")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    with threadpool_limits(1):
+    with reporting.threads(1):
         if args.seeds:
             reporting.table(_shown(simulated(args)), args.out, "reliability")
         if args.data and args.real_seeds:

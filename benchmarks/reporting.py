@@ -1,11 +1,15 @@
 """Arguments, timing, tables and figures, for all benchmarks."""
 
 import argparse
+import contextlib
+import os
 import time
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 from tabulate import tabulate
+from threadpoolctl import threadpool_limits
 
 
 def parser(description, data=False):
@@ -47,3 +51,10 @@ def figure(columns=1, size=(7, 4.5)):
 def save(drawing, out, name):
     drawing.savefig(out / f"{name}.png", dpi=110)
     print(f"Saved {out / name}.png")
+
+
+@contextlib.contextmanager
+def threads(count):
+    """Limit BLAS and the compiled kernels, which read the variable at each large call."""
+    with threadpool_limits(count), mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
+        yield

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
@@ -106,7 +105,7 @@ def main():
     rows = []
     for name, case in tqdm([item for item in CASES.items() if args.only in item[0]]):
         slices = case.make()
-        with threadpool_limits(1):
+        with reporting.threads(1):
             times, peak = time_iterations(slices, case), peak_memory(slices, case)
         memory = {"data, MB": size_of(slices) / 1e6, "peak extra, MB": peak / 1e6}
         rows.append({"case": name, "rank": case.rank} | times | memory)

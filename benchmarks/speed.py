@@ -4,22 +4,22 @@ import statistics
 import time
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
 
 from . import baselines, reporting
-from .problems import STRENGTHS, Problem, factors_of, paper_problem, real_problems
+from .problems import STRENGTHS, Problem, chromatograms, factors_of, paper_problem, real_problems
 from .reporting import timed
 
 REPEATS = 3
 
 
-def wide_problem():
-    return Problem(
-        "wide, 20 x 50 x 3000", pf.simulate(1, shape=(20, 50, 3000), random_state=0)[0], 3
-    )
+def wide_problems():
+    return [
+        Problem(" x ".join(map(str, shape)), pf.simulate(1, shape=shape, random_state=0)[0], 3)
+        for shape in ((20, 50, 3000), (3, 200, 4000))
+    ]
 
 
 def time_to_reach(problem, target, seed):
@@ -68,8 +68,8 @@ def main():
     parser.add_argument("--only", default="", help="run the problems whose name holds this text")
     args = parser.parse_args()
     problems = [paper_problem(*key, 1, args.data) for key in STRENGTHS]
-    problems += [*real_problems(args.data), wide_problem()]
-    with threadpool_limits(1):
+    problems += [*real_problems(args.data), *wide_problems(), *chromatograms(args.data)[:4]]
+    with reporting.threads(1):
         rows = [compare(problem) for problem in tqdm([p for p in problems if args.only in p.name])]
     reporting.table(rows, args.out, "speed")
     ratios = np.array([row["ratio"] for row in rows])

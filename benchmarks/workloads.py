@@ -10,12 +10,11 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 from tensorly.preprocessing import svd_compress_tensor_slices, svd_decompress_parafac2_tensor
-from threadpoolctl import threadpool_limits
 
 import tensorly_pf2admm as pf
 
 from . import reporting
-from .problems import Problem, factors_of
+from .problems import Problem, chromatograms, factors_of
 from .reporting import timed
 
 AMOUNTS = {0: "non_negative"}
@@ -28,17 +27,6 @@ def load(checkout):
     sys.modules[spec.name] = package = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(package)
     return package
-
-
-def chromatograms(folder):
-    real = folder / "real"
-    yield "grape, rank 4", np.load(real / "hplc_dad_grape.npz")["X"], 4
-    yield "amino, rank 3", np.load(real / "amino.npz")["X"], 3
-    scans = np.load(real / "lcms_faahko.npz")["X"].astype(float)
-    window = scans[:4, 480:600]
-    yield "LC-MS, 4 x 120 x 60, rank 3", window[..., np.argsort(window.sum((0, 1)))[-60:]], 3
-    yield "LC-MS, 12 x 80 x 401, rank 4", scans[:, 200:280], 4
-    yield "LC-MS, 12 x 120 x 401, rank 6", scans[:, 360:480], 6
 
 
 def ragged():
@@ -113,9 +101,9 @@ def compressed_als(slices, rank):
 
 
 def rows(other, folder, only):
-    if only in "unimodal" and folder is not None:
-        for name, slices, rank in chromatograms(folder):
-            yield whole_fits(other, f"Unimodal {name}", slices, rank, PEAKS, 3)
+    if only in "unimodal":
+        for problem in chromatograms(folder):
+            yield whole_fits(other, problem.name, problem.slices, problem.rank, PEAKS, 3)
     if only in "ragged":
         slices = ragged()
         times = [[iteration(package, slices, 5) for package in (pf, other)] for _ in range(3)]
@@ -149,7 +137,7 @@ def main():
     args = parser.parse_args()
     other = load(args.against)
     pf.parafac2_aoadmm(pf.simulate(1, random_state=0)[0], 3, PEAKS, random_state=0)  # Loads kernels
-    with threadpool_limits(args.threads):
+    with reporting.threads(args.threads):
         reporting.table(list(rows(other, args.data, args.only)), args.out, "workloads")
 
 

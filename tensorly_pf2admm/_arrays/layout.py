@@ -144,6 +144,10 @@ class Layout:
     def has_virtual_rows(self) -> bool:
         return any(rows.virtual is not None for rows in self.buckets)
 
+    def with_length(self, length: int, like: Tensor) -> Layout:
+        """The same buckets, for matrices that all have this length."""
+        return self.build([length] * len(self.lengths), like, [r.members for r in self.buckets])
+
     def ordered(self, per_bucket: Sequence[Iterable[Any]]) -> list[Any]:
         """Items that are listed bucket by bucket, in the caller's order."""
         items: dict[int, Any] = {}

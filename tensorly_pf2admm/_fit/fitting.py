@@ -17,7 +17,7 @@ from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel, fits_slices
 from .._inputs.options import Options
 from .._search.candidates import Candidates
-from .._search.low_rank import LowRank
+from .._search.low_rank import LowRank, with_all_rows
 from .._search.outcome import Outcome, best_of
 from .._search.search import Search, Watcher
 from .._search.threshold import with_threshold
@@ -59,7 +59,7 @@ def fit(data: Arranged, options: Options) -> Fit:
             candidates = _candidates(task, options)
             # Without a tolerance, a run would never leave the stand-in.
             if options.tol and candidates.low_rank.stands_in:
-                candidates.problem = candidates.for_regressions
+                candidates.move_to_stand_in(may_compress=init != "random")
             return _run(task, options, candidates, candidates.starts(init))
         is_complete = fits_slices(init, lengths, data.n_columns, options.rank, options.fixed_modes)
         task = Task.build(data, options)
@@ -109,7 +109,7 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
     # Nobody knows how many steps a fit will take, so the bar promises no end.
     with progress_bar(options.verbose, None, "PARAFAC2") as bar:
         every = 1 if options.callback else _BAR_EVERY if options.verbose else options.n_iter_max
-        look = functools.partial(_show, task, options, bar)
+        look = functools.partial(_show, task, options, candidates, bar)
         watcher = Watcher(look, every, functools.partial(_tick, bar, "a rival start"))
         states = itertools.chain(first, iter(candidates.at_random, None))
         explores, adapts = options.init == "auto", task.loss._number is None
@@ -161,9 +161,11 @@ def _tick(bar: Any, name: str, run: Run) -> None:
         bar.update(run.n_latest)
 
 
-def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
+def _show(
+    task: Task, options: Options, candidates: Candidates, bar: Any, start: int, run: Run
+) -> bool:
     """Update the bar and call the callback. True stops the fit."""
-    last, state = run.last, run.state
+    last, state, problem = run.last, run.state, candidates.problem
     _tick(bar, f"start {start + 1}/{options.n_init}", run)
     if options.callback is None:
         return False
@@ -171,7 +173,7 @@ def _show(task: Task, options: Options, bar: Any, start: int, run: Run) -> bool:
     def build() -> Parafac2Tensor:
         # The caller may keep the progress, and ask for its model after the fit.
         with numerical_context():
-            result = solution(task.problem, _ordered(task, options, state))
+            result = solution(task.problem, _ordered(task, options, with_all_rows(problem, state)))
             return task.decomposition(task.in_user_terms(result, options.normalize_factors))
 
     objective = last.objective * task.loss_unit

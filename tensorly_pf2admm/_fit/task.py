@@ -131,15 +131,11 @@ class Task:
     def compressed(self) -> Task:
         """The task on each slice's QR triangle, if that pays and no constraint sees the rows."""
         problem, data = self.problem, self.problem.data
-        first, second, third = problem.modes
-        if second.terms or not is_worth_compressing(data, problem.rank):
+        if problem.modes[1].terms or not is_worth_compressing(data, problem.rank):
             return self
         assert isinstance(data, DenseSlices)
         data = CompressedSlices.of(data, problem.like)
-        modes = first, dataclasses.replace(second, layout=data.layout), third
-        return dataclasses.replace(
-            self, problem=dataclasses.replace(problem, data=data, modes=modes)
-        )
+        return dataclasses.replace(self, problem=problem.with_data(data))
 
     def factors(self, model: HostModel) -> Factors:
         """A model of these slices as the solver holds it."""

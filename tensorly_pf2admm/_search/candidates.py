@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays.factorisations import qr
 from .._backend import Tensor, compiled, place, to_host
+from .._slices import ProjectedSlices
 from .._solver.acceleration.corrector import corrected
 from .._solver.initialisation import Factors, state_from_guess
 from .._solver.problem import Problem
@@ -40,6 +41,13 @@ class Candidates:
     @functools.cached_property
     def low_rank(self) -> LowRank:
         return best_low_rank(self.problem)
+
+    def move_to_stand_in(self, may_compress: bool) -> None:
+        data = self.low_rank.data
+        assert isinstance(data, ProjectedSlices)
+        if may_compress and not self.problem.modes[1].terms:
+            self.low_rank = self.low_rank._replace(data=data.compressed(self.problem.like))
+        self.problem = self.for_regressions
 
     def starts(self, init: str) -> Iterator[State]:
         """The starts that `init` asks for, before any random ones."""
@@ -142,7 +150,7 @@ class Candidates:
 
     @property
     def for_regressions(self) -> Problem:
-        return dataclasses.replace(self.problem, data=self.low_rank.data)
+        return self.problem.with_data(self.low_rank.data)
 
     @functools.cached_property
     def _host_directions(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from .._arrays.linalg import at_least, eps, squared_norms, tiny, total, transpos
 from .._backend import Tensor, compiled, gram, loop, place, read
 from .._slices import Product, ProjectedSlices, Slices, WeightedSlices, is_worth_projecting
 from .._solver.problem import Problem
+from .._solver.state import Factor, State
 from .threshold import Gauge, quantile
 
 _SPARE_DIRECTIONS = 4
@@ -115,6 +116,19 @@ def _fit(data: Any, directions: Tensor, leading: Tensor, gauge: Gauge | None) ->
 @compiled
 def _projected(data: Slices, directions: Tensor, scores: Stack) -> Slices:
     return ProjectedSlices.of(data, directions, scores)
+
+
+def with_all_rows(problem: Problem, state: State) -> State:
+    """The state, with the data's own rows in its model if it is of a compressed stand-in."""
+    if not isinstance(problem.data, ProjectedSlices) or problem.data.row_bases is None:
+        return state
+    evolving = _expanded(state.model.factors[1], problem.data.row_bases)
+    return state._replace(model=state.model.with_factor(1, evolving))
+
+
+@compiled
+def _expanded(factor: Factor, bases: Stack) -> Factor:
+    return factor._replace(value=factor.value.map(tl.matmul, bases))
 
 
 class _Fit(NamedTuple):

@@ -20,6 +20,7 @@ from .candidates import Candidates
 from .components import Components
 from .crossing import crossed
 from .doubt import LEAKY, hides_a_column, is_near_bound, leakage
+from .low_rank import with_all_rows
 from .race import WORTHWHILE, race, standing
 from .threshold import with_threshold
 
@@ -112,8 +113,9 @@ class Search:
     def finish_on_data(self, number: int, run: Run) -> None:
         """Leave the stand-in, and converge again."""
         assert self.exact is not None
+        state = with_all_rows(self.problem, run.state)
         self.candidates.problem, self.exact, run.corrector = self.exact, None, Corrector()
-        run.resume_from(restarted(run.state, run.state.model), run.last)
+        run.resume_from(restarted(state, state.model), run.last)
         watch = functools.partial(self.watcher.look, number), self.watcher.every
         advance(self.problem, run, self.n_iter_max, *watch)
 

@@ -28,10 +28,8 @@ class CompressedSlices(DenseSlices):
     @classmethod
     def of(cls, data: DenseSlices, like: Tensor) -> CompressedSlices:
         layout, width = data.layout, data.n_columns
-        square = Layout.build(
-            [width] * len(layout.lengths), like, [r.members for r in layout.buckets]
-        )
-        return cls(square, data.squared_norm, width, *_factorised(data.values), layout)
+        square = layout.with_length(width, like)
+        return cls(square, data.squared_norm, width, *_factorised_rows(data.values), layout)
 
     @property
     def n_rows(self) -> int:
@@ -48,9 +46,16 @@ def is_worth_compressing(data: Slices, rank: int) -> bool:
 
 
 @compiled
-def _factorised(values: Stack) -> tuple[Stack, Stack]:
-    bases, triangles = zip(*map(qr, as_matrices(values).blocks), strict=True)
-    return as_matrices(Stack(triangles)), as_matrices(Stack(bases))
+def factorised(columns: Stack) -> tuple[Stack, Stack]:
+    """Each matrix's triangle and its basis."""
+    bases, triangles = zip(*map(qr, columns.blocks), strict=True)
+    return Stack(triangles), Stack(bases)
+
+
+@compiled
+def _factorised_rows(values: Stack) -> tuple[Stack, Stack]:
+    triangles, bases = factorised(as_matrices(values))
+    return as_matrices(triangles), as_matrices(bases)
 
 
 @compiled

@@ -6,10 +6,11 @@ import dataclasses
 
 import tensorly as tl
 
-from .._arrays.layout import Stack
+from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import cross, squared_norms, total
 from .._backend import Tensor, column_dot, gram, positive_part, tree
 from .base import Product, Slices
+from .compressed import factorised
 
 _FEWEST_ENTRIES = 2_000_000
 """With fewer, the two products take no longer than the rest of a step."""
@@ -28,11 +29,28 @@ class ProjectedSlices(Slices):
     """``X_i basis``."""
     outside: Tensor
     """The squared norm of the rest of each slice."""
+    full_layout: Layout
+    row_bases: Stack | None = None
+    """If the coordinates are `compressed`, each slice's orthonormal Q."""
 
     @classmethod
     def of(cls, data: Slices, basis: Tensor, coordinates: Stack) -> ProjectedSlices:
         outside = positive_part(data.squared_norms() - _slice_squares(coordinates))
-        return cls(data.layout, data.squared_norm, data.n_columns, basis, coordinates, outside)
+        parts = basis, coordinates, outside, data.layout
+        return cls(data.layout, data.squared_norm, data.n_columns, *parts)
+
+    def compressed(self, like: Tensor) -> ProjectedSlices:
+        """With QR triangles as coordinates, which serve if no constraint sees the rows."""
+        size = self.basis.shape[1]
+        if min(self.layout.lengths) < size:
+            return self
+        triangles, bases = factorised(self.coordinates)
+        layout = self.layout.with_length(size, like)
+        return dataclasses.replace(self, layout=layout, coordinates=triangles, row_bases=bases)
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.full_layout.lengths)
 
     def times(self, loadings: Tensor) -> Stack:
         return self.coordinates.mixed(cross(loadings, self.basis))

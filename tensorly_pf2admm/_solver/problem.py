@@ -245,6 +245,12 @@ class Problem:
     corrects: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether Gauss-Newton corrections come between the steps."""
 
+    def with_data(self, data: Slices) -> Problem:
+        """The problem on other data, whose rows may differ only if mode 1 has no split."""
+        first, second, third = self.modes
+        second = dataclasses.replace(second, layout=data.layout)
+        return dataclasses.replace(self, data=data, modes=(first, second, third))
+
     @functools.cached_property
     def movable_modes(self) -> list[int]:
         """The modes whose scale and sign may change, in the order they should take scale."""

@@ -29,11 +29,12 @@ def test_the_objective_is_that_on_the_data(backend, stand_ins):
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_the_model_is_that_without_a_stand_in(form, stand_ins, monkeypatch):
-    model, diagnostics = fit(list(map(form, SLICES)), 2, "non_negative")
+@pytest.mark.parametrize("constraints", ["non_negative", {0: "non_negative", 1: pf.Ridge(0.1)}])
+def test_the_model_is_that_without_a_stand_in(form, constraints, stand_ins, monkeypatch):
+    model, diagnostics = fit(list(map(form, SLICES)), 2, constraints)
     assert stand_ins
     monkeypatch.setattr(projected, "_FEWEST_ENTRIES", np.inf)
-    expected, plain = fit(SLICES, 2, "non_negative")
+    expected, plain = fit(SLICES, 2, constraints)
     assert diagnostics.objective == pytest.approx(plain.objective, rel=1e-6)
     assert_same_model(model, expected, 5e-3)
 
@@ -50,8 +51,10 @@ def test_a_fit_that_ends_on_the_stand_in_is_unconverged_and_measured_on_the_data
 
 
 def test_a_callback_can_stop_it(stand_ins):
-    model, diagnostics = fit(SLICES, 2, "non_negative", callback=lambda p: p.iteration == 3)
+    seen = []
+    model, diagnostics = fit(SLICES, 2, callback=lambda p: seen.append(p) or p.iteration == 3)
     assert stand_ins
+    assert_same_model(seen[-1].decomposition, model)
     assert (diagnostics.n_iter, diagnostics.converged) == (3, False)
     assert diagnostics.objective == pytest.approx(squared_error(SLICES, model), rel=1e-9)
 

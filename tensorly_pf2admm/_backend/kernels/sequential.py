@@ -130,7 +130,8 @@ def _denoise(values: Array, weight: float, result: Array, work: Array) -> None:
     """
     n, mean, enough = len(values), 0.0, 0.0
     for value in values:
-        mean += value / n
+        mean += value
+    mean /= n
     for value in values:
         enough += abs(value - mean)
     # A greater weight gives the same constant, and would only cost digits.
