@@ -55,14 +55,19 @@ def _of_owner(method: Callable[[Backend, Any], T]) -> Callable[[Any], T]:
     return lambda tensor: getattr(_named(_backend_name(tensor.__class__)), name)(tensor)
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def compiled(function: Callable[P, T], is_hot: bool = False) -> Callable[P, T]:
     """Compile a pure function of tensors where the backend can, once for each shape."""
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
-        return _named(tl.get_backend()).call_compiled(function, args)
+        return _named(tl.get_backend()).call_compiled(function, args, is_hot)
 
     return wrapper  # type: ignore[return-value]
+
+
+def compiled_hot(function: Callable[P, T]) -> Callable[P, T]:
+    """Likewise, for one that a fit calls so often that it is worth optimising at any size."""
+    return compiled(function, is_hot=True)
 
 
 def with_active_backend(job: Callable[[], T]) -> Callable[[], T]:

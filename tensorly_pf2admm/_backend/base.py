@@ -124,7 +124,9 @@ class Backend:
         """Whether `compiled` compiles, so that loops can run without the host."""
         return False
 
-    def call_compiled(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
+    def call_compiled(
+        self, function: Callable[..., T], args: tuple[Any, ...], is_hot: bool = False
+    ) -> T:
         return function(*args)
 
     def fingerprint(self, function: Callable[..., Any], *examples: Tensor) -> Hashable:

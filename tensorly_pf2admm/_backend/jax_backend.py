@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -18,6 +19,15 @@ from .runs import Runs, labels_of
 
 _MOST_PROGRAMS = 24
 """For each function. A program holds up to some hundred memory mappings, of a process's 65,530."""
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+"""A step is a thousand tiny kernels. With these it compiles in half the time, and is as fast."""
+_UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
+_WORTH_OPTIMISING = 2**18
+"""With fewer entries, a function that runs only a few times never earns the optimiser's time."""
 
 
 class _Runs(Runs):
@@ -41,15 +51,29 @@ def _programs(function: Callable[..., Any]) -> Callable[..., Callable[..., Any]]
     """The latest programs of a function. One `jax.jit` would keep them all for ever."""
 
     @functools.lru_cache(_MOST_PROGRAMS)
-    def program(structure: Any, signature: Hashable) -> Callable[..., Any]:
+    def program(structure: Any, signature: Any, is_hot: bool) -> Callable[..., Any]:
         # JAX's own caches hold on to a program while this function object lives.
         def flat(*leaves: Tensor) -> Any:
             return function(*structure.unflatten(leaves))
 
         flat.__name__ = function.__name__
-        return jax.jit(flat)
+        if jax.default_backend() != "cpu":
+            return jax.jit(flat)
+        is_large = sum(math.prod(shape) for shape, _ in signature) >= _WORTH_OPTIMISING
+        options = (_QUICK if is_hot or is_large else _UNOPTIMISED).items()
+        return jax.jit(flat, compiler_options=dict(filter(_is_known, options)))
 
     return program
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go with its versions."""
+    try:
+        jax.jit(_identity).lower(jax.ShapeDtypeStruct((), "float32")).compile(dict([option]))
+    except RuntimeError:
+        return False
+    return True
 
 
 class JaxBackend(Backend):
@@ -129,13 +153,18 @@ class JaxBackend(Backend):
     def compiles(self) -> bool:
         return True
 
-    def call_compiled(self, function: Callable[..., T], args: tuple[Any, ...]) -> T:
+    def call_compiled(
+        self, function: Callable[..., T], args: tuple[Any, ...], is_hot: bool = False
+    ) -> T:
         while new_trees:
             jax.tree_util.register_dataclass(new_trees.pop())
         leaves, structure = jax.tree.flatten(args)
         signature = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         with self.numerical_context():
-            return _programs(function)(structure, signature)(*leaves)
+            # Only the outermost program may have options.
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                return function(*args)
+            return _programs(function)(structure, signature, is_hot)(*leaves)
 
     def fingerprint(self, function: Callable[..., Any], *examples: Tensor) -> Hashable:
         traced = jax.jit(lambda *args: function(*args)).trace(*examples)

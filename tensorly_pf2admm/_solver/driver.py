@@ -9,7 +9,7 @@ from typing import Any
 
 import tensorly as tl
 
-from .._backend import Tensor, compiled, compiles, loop, place, read, to_host
+from .._backend import Tensor, compiled_hot, compiles, loop, place, read, to_host
 from .acceleration.corrector import Corrector
 from .problem import Problem
 from .state import Measures, Plan, State
@@ -116,7 +116,7 @@ def _run_compiled(problem: Problem, run: Run, count: int) -> None:
     run.record([Measures(*row) for row in rows[rows[:, -1] >= 0].tolist()])
 
 
-@compiled
+@compiled_hot
 def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Tensor]:
     """Up to `count` steps without the host. Rows of the table that were not reached are -1."""
 

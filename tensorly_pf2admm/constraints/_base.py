@@ -325,7 +325,9 @@ def _as_columns(matrix: Tensor) -> Tensor:
 
 @compiled
 def _prox_of(applied: _Applied, matrix: Tensor, step: Tensor) -> Tensor:
-    columns = _as_columns(matrix) * 1
+    columns = _as_columns(matrix)
+    # A copy, with each column contiguous.
+    columns = tl.reshape(tl.reshape(columns, (-1,)) * 1, tuple(columns.shape))
     step = tl.reshape(step, (1, 1, 1))
     hint = tl.zeros_like(columns)
     operator = applied.constraint._operator(applied.site, step, lambda: (columns, hint))

@@ -14,7 +14,7 @@ from ..._arrays import rowwise
 from ..._arrays.factorisations import qr
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import cross, eps, squared_norms, tiny
-from ..._backend import Tensor, as_float, compiled, positions, repeat
+from ..._backend import Tensor, as_float, compiled, compiled_hot, positions, repeat
 from ..._slices import Product
 from ..aoadmm.projection import explicit_projections
 from ..aoadmm.rho import step_sizes
@@ -54,7 +54,7 @@ def restricted(problem: Problem, model: Model) -> tuple[Spans, tuple[Tensor, ...
     return Spans(projections, Stack((basis,))), (slices, weight, weights, model.blueprint, loadings)
 
 
-@compiled
+@compiled_hot
 def loss_near(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Tensor, Tensor]:
     """The loss at these coordinates, and half its gradient there as slices within the spans."""
     _, evolving, loadings = _values(problem, spans, at)
@@ -123,7 +123,7 @@ class _Envelope:
         return gradient, repeat(gradient.shape[-1], probe, (0, hessian))[1]
 
 
-@compiled
+@compiled_hot
 def envelopes(
     problem: Problem, model: Model, spans: Spans, at: Coordinates
 ) -> tuple[Tensor, tuple[Tensor, ...]]:
