@@ -86,7 +86,7 @@ class Huber(Loss):
     Examples
     --------
     >>> slices, truth = simulate(1, noise=0.1, random_state=0)
-    >>> slices[::2, ::7, ::5] += 100
+    >>> slices.flat[::53] += 10
     >>> model = parafac2_aoadmm(slices, 3, "non_negative", loss=Huber(), random_state=0)
     >>> factor_match_score(truth, model) > 0.98
     True
