@@ -20,7 +20,7 @@ from ..._arrays.linalg import (
 from ..._backend import Tensor, select
 from ..problem import Mode, Problem
 from ..state import Factor, RhoSchedule
-from .stopping import SMALLEST_GAP
+from .stopping import DOMINANCE, SMALLEST_GAP
 
 _EVOLVING_BOOST = 2
 """At the bare curvature, mode 1 can cycle."""
@@ -42,8 +42,6 @@ _WINDOW = 8
 """Steps between reviews: enough to span the ringing of a gap."""
 _STAYING_SHARE = 0.75
 """How much of a gap must be left after a window for it to count as staying."""
-_DOMINANCE = 10
-"""How many times one quantity must exceed another to outweigh it."""
 _LEAST_BOOST = 2.0**-8
 """While a mode is feasible, rho may fall below the curvature, as it only slows the model."""
 _BOOST_DIGITS = 2 / 3
@@ -129,11 +127,11 @@ def _reviewed(schedule: RhoSchedule, problem: Problem, merit: Tensor, costs: Ten
     gaps, boost, gain = schedule.worst_gaps, schedule.boost, schedule.merit - merit
     stayed = (gaps > _STAYING_SHARE * schedule.previous_gaps) & (gaps > SMALLEST_GAP * eps(gaps))
     too_wide = tl.where(gaps > problem.settings.feasibility_tol, gaps, 0.0)
-    at_stake = _DOMINANCE * too_wide * too_wide * problem.data.energy + costs / _DOMINANCE
+    at_stake = DOMINANCE * too_wide * too_wide * problem.data.energy + costs / DOMINANCE
     # On data with little noise, a large gap can outweigh even a merit in free fall.
-    at_stake = tl.minimum(at_stake, tl.abs(merit) / _DOMINANCE)
+    at_stake = tl.minimum(at_stake, tl.abs(merit) / DOMINANCE)
     stalled = stayed & (gain < at_stake)
-    is_moving = (gain > _DOMINANCE * at_stake) & (gain < math.inf) & (schedule.age >= _WINDOW)
+    is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (schedule.age >= _WINDOW)
     least = tl.where(too_wide > 0, tl.zeros_like(boost) + 1, _LEAST_BOOST)
     lowered = tl.where(is_moving, tl.minimum(boost, tl.maximum(boost / 2, least)), boost)
     return RhoSchedule(

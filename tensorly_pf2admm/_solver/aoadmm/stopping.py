@@ -20,7 +20,7 @@ _EXACT_ERROR = 1e-7
 """A fit with a smaller relative error is exact, unless `tol` asks for more."""
 _USUAL_TOL = 1e-8
 """How finely the error is measured when `tol` is 0."""
-_DOMINANCE = 10
+DOMINANCE = 10
 """How many times one quantity must exceed another to outweigh it."""
 _PASSES = 3
 """The outer test must pass this often in a row, as the objective rings with the gap."""
@@ -42,7 +42,7 @@ class Verdict(NamedTuple):
 def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
     """Whether inner products would drown the change that the outer test looks for."""
     tol = problem.settings.tol
-    return error * error * tl.where(tol > 0, tol, _USUAL_TOL) < _DOMINANCE * eps(error)
+    return error * error * tl.where(tol > 0, tol, _USUAL_TOL) < DOMINANCE * eps(error)
 
 
 def resolution(problem: Problem, objective: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def judge(
     change = tl.abs(after.objective - before.objective)
     is_still = (after.objective <= exact_objective(problem)) | (change <= negligible)
     gain = tl.abs(after.merit - before.merit)
-    is_flat, is_slow = gain <= negligible, gain <= _DOMINANCE * negligible
+    is_flat, is_slow = gain <= negligible, gain <= DOMINANCE * negligible
     n_passed = tl.where((is_still | is_flat) & (after.gap <= feasibility_tol), n_passed + 1, 0.0)
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     is_rounding = after.gap <= 2 * SMALLEST_GAP * eps(tol)
