@@ -110,6 +110,7 @@ numerical_context = _of_active(Backend.numerical_context)
 compiles = _of_active(Backend.compiles)
 fingerprint = _of_active(Backend.fingerprint)
 kernel = _of_active(Backend.kernel)
+few_column_kernel = _of_active(Backend.few_column_kernel)
 
 repeat = _of_active(Backend.repeat)
 loop = _of_active(Backend.loop)

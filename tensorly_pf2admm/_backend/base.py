@@ -22,6 +22,9 @@ T = TypeVar("T")
 STATIC = {"static": True}
 """The metadata of a `tree`'s field that holds no tensor, and whose value is compiled in."""
 
+_FEW_COLUMNS = 7
+"""With more, BLAS multiplies the data as fast as the kernels do."""
+
 new_trees: list[type] = []
 """The classes that a compiling backend has yet to register."""
 
@@ -136,6 +139,10 @@ class Backend:
     def kernel(self, name: str, like: Tensor) -> Callable[..., Any] | None:
         """A routine of `kernels` for tensors on like's device, if there is one."""
         return None
+
+    def few_column_kernel(self, name: str, columns: Tensor) -> Callable[..., Any] | None:
+        """Likewise, for a product with the data that pays only with few columns."""
+        return self.kernel(name, columns) if columns.shape[-2] <= _FEW_COLUMNS else None
 
     # Control flow. Outside compiled code, counts and the flags of `branch` are host values.
 

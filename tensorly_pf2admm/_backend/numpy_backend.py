@@ -13,9 +13,6 @@ from . import kernels
 from .base import Backend, Tensor
 from .runs import Runs
 
-_FEW_COLUMNS = 6
-"""With more, BLAS multiplies the data as fast as the kernels do."""
-
 
 class _Runs(Runs):
     def __init__(self, starts: np.ndarray) -> None:
@@ -112,12 +109,12 @@ class NumpyBackend(Backend):
         return result
 
     def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:
-        if len(columns) <= _FEW_COLUMNS and (fast := self.kernel("rows_times", stack)):
+        if fast := self.few_column_kernel("rows_times", columns):
             return fast(stack, columns)
         return np.asfortranarray(columns) @ stack.mT
 
     def rows_combined(self, stack: Tensor, scores: Tensor) -> Tensor:
-        if scores.shape[1] <= _FEW_COLUMNS and (fast := self.kernel("rows_combined", stack)):
+        if fast := self.few_column_kernel("rows_combined", scores):
             return fast(stack, scores)
         return (scores @ stack).sum(0)
 

@@ -70,21 +70,22 @@ def _sweep(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """A step of ALS for each start, and how much of the slices it then fits."""
     a, b, c = factors
+    inverse, ridge = host_kernel("inverse") or np.linalg.inv, _RIDGE * np.eye(len(slices[0]))
     along_c = c[:, None] @ slices.mT * a.mT[..., None]
     turned = _polar(b.mT[:, None] @ along_c) @ slices
 
     def solved(first: np.ndarray, second: np.ndarray, sides: np.ndarray) -> np.ndarray:
         grams = (first @ first.mT) * (second @ second.mT)
-        return np.linalg.solve(grams + _RIDGE * np.eye(len(slices[0])), sides)
+        return inverse(grams + ridge) @ sides
 
     along_c = c[:, None] @ turned.mT
-    b = unit_rows(solved(a, c, np.sum(along_c * a.mT[..., None], axis=1)))
+    b = unit_rows(solved(a, c, (along_c * a.mT[..., None]).sum(1)))
     a = solved(b, c, np.vecdot(along_c, b[:, None]).mT)
     # A weight that wants to be negative has its column pointing the wrong way.
     a = unit_rows(a if signed else np.abs(a))
-    sides = np.sum(b[:, None] @ turned * a.mT[..., None], axis=1)
+    sides = (b[:, None] @ turned * a.mT[..., None]).sum(1)
     c = solved(a, b, sides)
-    return [a, b, c], np.sum(c * sides, axis=(1, 2))
+    return [a, b, c], (c * sides).sum((1, 2))
 
 
 def _polar(matrices: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -87,17 +86,22 @@ def _fit(data: Any, directions: Tensor, leading: Tensor, gauge: Gauge | None) ->
         )
     scales = start.column_scales()
 
-    def power_step(directions: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+    def with_scores(directions: Tensor) -> tuple[tuple[Tensor, Stack, Tensor], Tensor]:
         scores = start.times(directions * scales)
         energies, axes = _principal_axes(scores)
+        return (directions, scores, axes), data.squared_norm - tl.sum(tl.matmul(leading, energies))
+
+    def power_step(found: tuple[Tensor, Stack, Tensor], _: Tensor) -> tuple[Any, Tensor]:
+        _, scores, axes = found
         # Turned first, so that no weak direction drowns in the rounding of a strong one.
         image = start.transposed_times(scores.mixed(axes)) * (scales / data.squared_norm)
-        return qr(image)[0], data.squared_norm - tl.sum(tl.matmul(leading, energies))
+        return with_scores(qr(image)[0])
 
+    found, error = with_scores(directions)
     if directions.shape[1] < data.n_columns:
-        directions = _until_settled(power_step, directions, data.squared_norm * math.inf)[0]
-    scores = start.times(directions * scales)
-    span, axes = (directions, scores), tl.matmul(leading, _principal_axes(scores)[1])
+        found = _until_settled(power_step, found, error)[0]
+    directions, scores, axes = found
+    span, axes = (directions, scores), tl.matmul(leading, axes)
     scores, fit = scores.mixed(axes), None
     if data.has_weights:
         fit, error = _regressed(data, start, scores, gauge)

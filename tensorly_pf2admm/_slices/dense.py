@@ -9,7 +9,15 @@ import operator
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._backend import Tensor, rows_combined, rows_times, slice_squares, tree
+from .._backend import (
+    Tensor,
+    few_column_kernel,
+    rows_combined,
+    rows_times,
+    slice_squares,
+    tree,
+    zero_unless,
+)
 from .base import Product, Slices
 from .pieces import DenseEntries
 
@@ -30,9 +38,20 @@ class DenseSlices(Slices):
         return self.values.per_matrix(slice_squares)
 
     def squared_errors(self, model: Product) -> Tensor:
-        errors = []
-        for piece, values in DenseEntries(self.values).pieces():
-            residual = piece.of_model(model)
-            residual -= values
-            errors.append(slice_squares(residual))
+        return dense_errors(self.values, model)
+
+
+def dense_errors(values: Stack, model: Product, observed: Stack | None = None) -> Tensor:
+    """The squared error of each slice, from the residual of its `observed` entries."""
+    errors = []
+    if fast := few_column_kernel("squared_errors", model.loadings):
+        for bucket, pair in enumerate(zip(values.blocks, model.scores.blocks, strict=True)):
+            errors.append(fast(*pair, model.loadings, observed and observed.blocks[bucket]))
         return tl.concatenate(errors, axis=0)
+    for piece, part in DenseEntries(values).pieces():
+        residual = piece.of_model(model)
+        residual -= part
+        if observed is not None:
+            residual = zero_unless(piece.of_entries(observed), residual)
+        errors.append(slice_squares(residual))
+    return tl.concatenate(errors, axis=0)

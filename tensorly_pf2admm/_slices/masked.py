@@ -11,9 +11,9 @@ import tensorly as tl
 
 from .._arrays.layout import Stack
 from .._arrays.linalg import transposed
-from .._backend import Tensor, kernel, slice_squares, tree, zero_unless
+from .._backend import Tensor, kernel, tree, zero_unless
 from .base import Product, Slices
-from .dense import DenseSlices
+from .dense import DenseSlices, dense_errors
 from .pieces import Piece
 from .weighted import WeightedSlices
 
@@ -55,12 +55,7 @@ class MaskedSlices(WeightedSlices):
         return DenseSlices(self.layout, self.squared_norm, self.n_columns, filled)
 
     def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
-        parts = []
-        for piece, values in self.entries.pieces():
-            residual = piece.of_model(model)
-            residual -= values
-            parts.append(slice_squares(zero_unless(piece.of_entries(self.weights), residual)))
-        errors = tl.concatenate(parts, axis=0)
+        errors = dense_errors(self.entries.values, model, self.weights)
         return errors, errors
 
 

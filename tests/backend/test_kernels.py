@@ -32,6 +32,10 @@ def test_products(shape, dtype, rng):
     assert_close(KERNELS["gram"](columns), columns @ columns.mT, dtype)
     assert_close(KERNELS["rows_times"](stack, loadings), loadings @ stack.mT, dtype)
     assert_close(KERNELS["rows_combined"](stack, columns), (columns @ stack).sum(0), dtype)
+    squares = (stack - columns.mT @ loadings) ** 2
+    for observed in None, stack > 0:
+        errors = KERNELS["squared_errors"](stack, columns, loadings[None], observed)
+        assert_close(errors, squares.sum((1, 2), where=observed is None or observed), dtype)
 
 
 @pytest.mark.parametrize("rank", [1, 2, 7])

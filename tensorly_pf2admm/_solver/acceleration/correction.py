@@ -121,7 +121,8 @@ def _forces(
 ) -> tuple[float, Forces]:
     """The forces are in units of the data's `weight`."""
     height, derivatives = envelopes(problem, model, spans, at)
-    halves = (np.nan_to_num(to_host(part).astype(float)) / (2 * weight) for part in derivatives)
+    parts = (to_host(part).astype(float) for part in derivatives)
+    halves = (np.where(np.isfinite(part), part, 0) / (2 * weight) for part in parts)
     gradient, on_ones, on_itself, *others = halves
     # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
     image, weights = on_itself[..., 0], point.weights

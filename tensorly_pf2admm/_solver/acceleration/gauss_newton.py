@@ -96,7 +96,7 @@ def step(
         if not length < longest:
             break
         own, shared, longest = steps[0] * system.own_scales, steps[1] * system.shared_scales, length
-        skew = np.tensordot(np.clip(own[:, :-rank], -2, 2), generators, 1) / 2
+        skew = np.einsum("it,trs->irs", own[:, :-rank].clip(-2, 2) / 2, generators)
         moved = Point(
             start.weights + own[:, -rank:],
             start.blueprint + shared[: rank * rank].reshape(rank, rank),
@@ -156,19 +156,24 @@ def _normal_blocks(
         aa = b_gram * c_gram + forces.weights.hessian[chunk, ..., 0] * identity
         ac = ((a[:, None] * b_gram)[..., None] * c[:, None]).reshape(count, rank, -1)
         tb, ta = turns @ bb.reshape(count, b.size, -1), turns @ ba
-        own = np.block([[tb @ turns.T, ta], [ta.mT, aa]])
-        links = np.block(
-            [[tb, turns @ bc, 0 * ta], [ba.mT, ac, coupling[chunk, :, None] * identity]]
-        )
+        own = _joined([tb @ turns.T, ta], [ta.mT, aa])
+        links = _joined([tb, turns @ bc, 0 * ta], [ba.mT, ac, coupling[chunk, :, None] * identity])
 
         bb, bc = bb.sum(0), bc.sum(0)
         cc = (pairs.sum(0) * b_gram)[:, None, :, None] * np.eye(c.shape[1])[:, None]
         bb[columns, :, columns] += is_first * of_b
         cc[columns, :, columns] += is_first * (of_c + forces.loadings.hessian[0])
-        shared = np.block([[bb.reshape(b.size, -1), bc], [bc.T, cc.reshape(c.size, -1)]])
-        shared = np.pad(shared, (0, rank))
+        shared = np.zeros((links.shape[-1],) * 2)
+        shared[:-rank, :-rank] = _joined(
+            [bb.reshape(b.size, -1), bc], [bc.T, cc.reshape(c.size, -1)]
+        )
         shared[-rank:, -rank:] -= is_first * identity
         yield own, links, shared
+
+
+def _joined(*rows: list[np.ndarray]) -> np.ndarray:
+    """Like `np.block`, whose checks take longer than the copy."""
+    return np.concatenate([np.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
 def _gradient(
