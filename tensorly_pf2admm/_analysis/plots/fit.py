@@ -77,7 +77,9 @@ def plot_fit(
             "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         }
         for axis, (title, (image, style)) in zip(row, panels.items(), strict=True):
-            figure.colorbar(axis.imshow(image.T, aspect="auto", origin="lower", **style), ax=axis)
+            drawn = axis.imshow(image.T, aspect="auto", origin="lower", **style)
+            # A common exponent above the bar would run into the title.
+            figure.colorbar(drawn, ax=axis, format="%.3g")
             axis.set(title=title, facecolor="0.8")
             label_axis(axis.xaxis, labels.rows[i], "Row", at_values=False)
             label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
