@@ -131,7 +131,9 @@ def rows(other, folder, only):
 
 def main():
     parser = reporting.parser(__doc__, data=True)
-    parser.add_argument("--against", type=Path, required=True, help="the root of another checkout")
+    parser.add_argument(
+        "--against", type=Path, required=True, help="a copy of another commit, for this alone"
+    )
     parser.add_argument("--only", default="", help="unimodal, ragged, gaps, tall, large or sparse")
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()

@@ -295,3 +295,7 @@ class Backend:
             # A backend that transposes V by reversing every axis, batch axes too.
             right = tl.transpose(right, (3, 2, 0, 1))
         return left[0], values[0], right[0]
+
+    def tall_basis(self, matrices: Tensor) -> tuple[Tensor, Tensor] | None:
+        """A thin QR with any signs, if there is a faster way than `factorise` for these."""
+        return None

@@ -13,6 +13,9 @@ from . import kernels
 from .base import Backend, Tensor
 from .runs import Runs
 
+_NEARLY_ORTHONORMAL = 1e-9
+"""The defect is about eps times the squared condition number, so the rest is exact to 1e-12."""
+
 
 class _Runs(Runs):
     def __init__(self, starts: np.ndarray) -> None:
@@ -126,6 +129,21 @@ class NumpyBackend(Backend):
 
     def sparse_matmul(self, matrix: Any, dense: Tensor) -> Tensor:
         return matrix @ dense
+
+    def tall_basis(self, matrices: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Cholesky QR, twice. It is nearly all matrix products."""
+        try:
+            first = np.linalg.cholesky(matrices.mT @ matrices).mT
+        except np.linalg.LinAlgError:
+            return None
+        basis = matrices @ np.linalg.inv(first)
+        grams = basis.mT @ basis
+        if not np.abs(grams - np.eye(grams.shape[-1])).max() < _NEARLY_ORTHONORMAL:
+            return None
+        second = np.linalg.cholesky(grams).mT
+        for own, correction in zip(basis, np.linalg.inv(second), strict=True):
+            own[...] = own @ correction  # In place, as the basis is as large as the data.
+        return basis, second @ first
 
 
 BACKEND = NumpyBackend()

@@ -7,8 +7,9 @@ import dataclasses
 import tensorly as tl
 
 from .._arrays.factorisations import qr
-from .._arrays.layout import Layout, Stack, as_matrices
-from .._backend import Tensor, compiled, tree
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import transposed
+from .._backend import Tensor, compiled, tall_basis, tree
 from .base import Slices
 from .dense import DenseSlices
 
@@ -29,7 +30,7 @@ class CompressedSlices(DenseSlices):
     def of(cls, data: DenseSlices, like: Tensor) -> CompressedSlices:
         layout, width = data.layout, data.n_columns
         square = layout.with_length(width, like)
-        return cls(square, data.squared_norm, width, *_factorised_rows(data.values), layout)
+        return cls(square, data.squared_norm, width, *_factorised(data.values), layout)
 
     @property
     def n_rows(self) -> int:
@@ -46,16 +47,12 @@ def is_worth_compressing(data: Slices, rank: int) -> bool:
 
 
 @compiled
-def factorised(columns: Stack) -> tuple[Stack, Stack]:
-    """Each matrix's triangle and its basis."""
-    bases, triangles = zip(*map(qr, columns.blocks), strict=True)
+def _factorised(values: Stack) -> tuple[Stack, Stack]:
+    def of_block(block: Tensor) -> tuple[Tensor, ...]:
+        return tall_basis(block) or tuple(map(transposed, qr(transposed(block))))
+
+    bases, triangles = zip(*map(of_block, values.blocks), strict=True)
     return Stack(triangles), Stack(bases)
-
-
-@compiled
-def _factorised_rows(values: Stack) -> tuple[Stack, Stack]:
-    triangles, bases = factorised(as_matrices(values))
-    return as_matrices(triangles), as_matrices(bases)
 
 
 @compiled

@@ -6,11 +6,11 @@ import dataclasses
 
 import tensorly as tl
 
+from .._arrays.factorisations import qr
 from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import cross, squared_norms, total
-from .._backend import Tensor, column_dot, gram, positive_part, tree
+from .._backend import Tensor, column_dot, compiled, gram, positive_part, tree
 from .base import Product, Slices
-from .compressed import factorised
 
 _FEWEST_ENTRIES = 2_000_000
 """With fewer, the two products take no longer than the rest of a step."""
@@ -44,7 +44,7 @@ class ProjectedSlices(Slices):
         size = self.basis.shape[1]
         if min(self.layout.lengths) < size:
             return self
-        triangles, bases = factorised(self.coordinates)
+        triangles, bases = _factorised(self.coordinates)
         layout = self.layout.with_length(size, like)
         return dataclasses.replace(self, layout=layout, coordinates=triangles, row_bases=bases)
 
@@ -73,6 +73,12 @@ def is_worth_projecting(data: Slices, size: int) -> bool:
     """Onto so many directions. Weights would need the entries themselves."""
     least = max(_FEWEST_ENTRIES, _LEAST_SAVING * size * (data.n_rows + data.n_columns))
     return not data.has_weights and data.cost >= least
+
+
+@compiled
+def _factorised(columns: Stack) -> tuple[Stack, Stack]:
+    bases, triangles = zip(*map(qr, columns.blocks), strict=True)
+    return Stack(triangles), Stack(bases)
 
 
 def _slice_squares(columns: Stack) -> Tensor:

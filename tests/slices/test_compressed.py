@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._arrays.layout import Stack
 from tensorly_pf2admm._search import search
 from tensorly_pf2admm._slices import CompressedSlices, compressed
 
@@ -37,6 +38,16 @@ def test_the_model_and_the_bound_are_those_without_compression(compressions, mon
     assert len(compressions) == 1
     assert_same_model(model, expected, 1e-4)
     assert diagnostics.error_bound == pytest.approx(plain.error_bound)
+
+
+@pytest.mark.parametrize("weakest", [1, 1e-3, 1e-7, 0])
+def test_the_triangles_are_exact_at_any_condition_number(weakest, dtype, rng):
+    left, right = (np.linalg.qr(rng.standard_normal((3, n, 8)))[0] for n in (200, 8))
+    slices = (left * np.linspace(1, weakest, 8) @ right).astype(dtype)
+    (triangles,), (bases,) = (part.blocks for part in compressed._factorised(Stack((slices,))))
+    atol = 1e-12 + 20 * np.finfo(dtype).eps
+    np.testing.assert_allclose(bases @ triangles, slices, rtol=0, atol=atol)
+    np.testing.assert_allclose(bases.mT @ bases - np.eye(8), 0, atol=atol)
 
 
 def test_a_constraint_on_the_rows_keeps_them(compressions):
