@@ -19,11 +19,7 @@ from .runs import Runs, labels_of
 
 _MOST_PROGRAMS = 24
 """For each function. A program holds up to some hundred memory mappings, of a process's 65,530."""
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 """A step is a thousand tiny kernels. With these it compiles in half the time, and is as fast."""
 _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 _WORTH_OPTIMISING = 2**18
