@@ -12,7 +12,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 _TINY = np.finfo(float).tiny
 _CHUNK_ENTRIES = 2**16
@@ -223,8 +222,7 @@ class _System:
             whole += shared
         self.shared_scales = scales = _scales(whole) * is_free[1]
         self.responses *= scales
-        schur = scales[:, None] * (whole - eliminated) * scales + damping * np.eye(n_shared)
-        self.factors = scipy.linalg.lu_factor(schur, overwrite_a=True, check_finite=False)
+        self.schur = scales[:, None] * (whole - eliminated) * scales + damping * np.eye(n_shared)
 
     def solve(
         self, gradients: tuple[np.ndarray, np.ndarray], steps: tuple[np.ndarray, np.ndarray]
@@ -233,9 +231,8 @@ class _System:
         own = self.own_scales * gradients[0] + self.damping * steps[0]
         shared = self.shared_scales * gradients[1] + self.damping * steps[1]
         responses = self.responses.reshape(own.size, -1)
-        shared = scipy.linalg.lu_solve(
-            self.factors, shared - own.ravel() @ responses, check_finite=False
-        )
+        # SciPy could keep the factors, but its BLAS's threads fight NumPy's, at far greater cost.
+        shared = np.linalg.solve(self.schur, shared - own.ravel() @ responses)
         own = (self.inverse @ own[..., None])[..., 0] - (responses @ shared).reshape(own.shape)
         return steps[0] - own, steps[1] - shared
 
