@@ -100,7 +100,9 @@ __all__ = [
     "to_frames",
 ]
 
-# Pickles name classes by their module. The public one lets the private files move.
+# Pickles name a function by its module, and the public one lets the private files move. Classes
+# get the same from their metaclass.
 for _name in __all__:
-    globals()[_name].__module__ = __name__
+    if not isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
 del _name

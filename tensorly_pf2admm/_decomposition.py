@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ._fit.fitting import fit
-from ._inputs.arrangement import arrange
+from ._fit.fitting import fit, read_inputs
 from ._inputs.options import Options
 
 
@@ -47,9 +46,11 @@ def parafac2_aoadmm(
     tensor_slices : 3-way tensor, or sequence or dict of matrices
         Slices with the same columns and any numbers of rows: arrays, tensors, DataFrames or
         scipy.sparse matrices. NaN and masked entries are missing, and rows at a slice's
-        ends that are missing whole are padding.
+        ends that are missing whole are padding. A groupby, or a DataFrame whose MultiIndex
+        starts with the slice, is split into slices. Every argument that has labels is matched
+        to the data by them, and the result remembers the data's.
     rank : int
-        The number of components.
+        The number of components, at most 1,000.
     constraints : constraint, name, list or dict, optional
         One or a list, for all modes, or a dict from mode (0, 1, 2 or "A", "B", "C") to one
         or a list. A constraint without required arguments may be given by its snake_case
@@ -139,8 +140,7 @@ def parafac2_aoadmm(
         verbose=verbose,
         callback=callback,
     )
-    data = arrange(tensor_slices, mask, options.rank, entry_weights)
-    result = fit(data, options)
+    result = fit(*read_inputs(tensor_slices, mask, entry_weights, options))
     result.verdict.sound_alarms()
     decomposition, diagnostics = result.decomposition, result.diagnostics
     extras = [list(diagnostics.errors)] * bool(return_errors)

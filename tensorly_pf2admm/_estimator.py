@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from tensorly.decomposition import Parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor
 
+from ._arrays.checks import warn
+from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
-from ._fit.comparison import Comparison, explained_shares
-from ._fit.fitting import fit, fit_new_slices
-from ._fit.task import Learnt, make_tensor
-from ._inputs.arrangement import arrange, on_host
+from ._fit.comparison import Comparison, explained_shares, model_of
+from ._fit.fitting import fit, fit_new_slices, read_inputs
+from ._fit.tables import as_frame, as_polars_frame
+from ._fit.task import Learnt
+from ._fit.wrapping import make_tensor
+from ._inputs.arrangement import Arranged, arrange, on_host
 from ._inputs.entries import AllZeroError
-from ._inputs.init import HostModel
+from ._inputs.init import HostModel, read_model
 from ._inputs.options import Options
+from ._inputs.reading import Data, read_data, with_common_rows
+from ._sklearn import ScikitLearnProtocols
 from ._slices.losses import parse_loss
 from ._solver.result import ball_multipliers
 from .constraints._resolve import for_new_slices
@@ -27,7 +32,7 @@ from .constraints._resolve import for_new_slices
 DecompositionMixin: Any = Parafac2.__base__
 
 
-class Parafac2AOADMM(DecompositionMixin):
+class Parafac2AOADMM(ScikitLearnProtocols, DecompositionMixin):
     """Constrained PARAFAC2 as an estimator, with scikit-learn's conventions.
 
     Parameters
@@ -92,39 +97,6 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         self.verbose = verbose
         self.callback = callback
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the constructor's arguments.
-
-        Parameters
-        ----------
-        deep : bool
-            Ignored: no argument is itself an estimator.
-
-        Returns
-        -------
-        dict
-        """
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> Parafac2AOADMM:
-        """Change constructor arguments.
-
-        Parameters
-        ----------
-        **params
-            New values, by name.
-
-        Returns
-        -------
-        self
-        """
-        known = self.get_params()
-        if unknown := sorted(set(params) - set(known)):
-            raise ValueError(f"Unknown parameters {unknown}. The parameters are {list(known)}.")
-        for name, value in params.items():
-            setattr(self, name, value)
-        return self
-
     def fit(
         self, tensor: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
     ) -> Parafac2AOADMM:
@@ -145,7 +117,7 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         options = Options.check(**self.get_params())
         mask = self.mask if mask is None else mask
         entry_weights = self.entry_weights if entry_weights is None else entry_weights
-        data = arrange(tensor, mask, options.rank, entry_weights)
+        data, options = read_inputs(tensor, mask, entry_weights, options)
         self.decomposition_, self.diagnostics_, task, outcome, found, verdict, _ = fit(
             data, options
         )
@@ -158,9 +130,10 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         # Plain containers, so that a pickle names nothing private.
         self._learnt: dict[str, Any] = {
             "factors": [to_host(f).astype(float) for f in task.in_user_terms(found, False).factors],
-            "constraints": options.constraints,
+            "constraints": (*options.given_constraints[:2], options.constraints[2]),
             "ridge": ridge,
-            "labels": data.labels,
+            "axes": data.labels.stored,
+            "companions": _companions(data),
             "normalised": options.normalize_factors,
             "column_weights": _column_weights(data.weights),
         }
@@ -180,8 +153,10 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         Returns
         -------
         Parafac2Tensor
+            Or the table that `set_output` asks for.
         """
-        return self.fit(tensor, mask=mask, entry_weights=entry_weights).decomposition_
+        self.fit(tensor, mask=mask, entry_weights=entry_weights)
+        return self._as_output(self.decomposition_)
 
     def transform(
         self, new_slices: Any, *, mask: Any = None, entry_weights: Any = None
@@ -194,7 +169,8 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         Parameters
         ----------
         new_slices : 3-way tensor or sequence of matrices
-            Of any lengths, with the columns of the training data.
+            Of any lengths, with the columns of the training data. Labelled columns and named
+            dimensions may come in any order.
         mask : optional
             0 or False where an entry of `new_slices` is missing.
         entry_weights : optional
@@ -203,48 +179,10 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         Returns
         -------
         Parafac2Tensor
-            With the new slices' mode 0 and projections, and the learnt weights, B and C.
+            With the new slices' mode 0 and projections, and the learnt weights, B and C. Or the
+            table that `set_output` asks for.
         """
-        self._check_is_fitted()
-        learnt = self._learnt
-        first, _, loadings = learnt["factors"]
-        rank = first.shape[1]
-        options = dataclasses.replace(
-            Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
-            rank=rank,
-            constraints=for_new_slices(learnt["constraints"]),
-            loss=parse_loss(self.diagnostics_.loss),
-            fixed_modes=frozenset({2}),
-            normalize_factors=False,
-        )
-        data = arrange(new_slices, mask, rank, entry_weights, learnt["labels"], name="new_slices")
-        if data.n_columns != len(loadings):
-            raise ValueError(
-                f"new_slices have {data.n_columns} columns, but the model has {len(loadings)}."
-            )
-        if entry_weights is None and (kept := learnt.get("column_weights")) is not None:
-            data = data._replace(weights=[kept] * len(data.layout.lengths))
-        own = self.decomposition_.projections
-        lengths_match = [p.shape[0] for p in own] == data.layout.lengths
-        projections = [to_host(p).astype(float) for p in own] if lengths_match else []
-        model = HostModel(np.ones(rank), learnt["factors"], projections)
-        try:
-            found = fit_new_slices(data, options, Learnt(model, learnt["ridge"]))
-        except AllZeroError:
-            zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
-            placed = [own for c in options.constraints[0] for own in c._placed_on((*range(rank),))]
-            if any(to_host(c.prox(zeros[:, : len(own)])).any() for c, own in placed):
-                raise
-            return self._for_blanks(zeros, data.layout.lengths)
-        found.verdict.sound_alarms()
-        result = found.decomposition
-        if not learnt["normalised"]:
-            return result
-        norms = np.linalg.norm(first, axis=0)
-        weights, (_, *shared), _ = self.decomposition_
-        parts = [weights, to_host(result.factors[0]) / np.where(norms > 0, norms, 1), *shared]
-        weights, *factors = [place(to_host(part).copy(), data.like) for part in parts]
-        return make_tensor(weights, factors, result.projections)
+        return self._as_output(self._transformed(self._read(new_slices, mask, entry_weights)))
 
     def score(
         self, new_slices: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
@@ -266,51 +204,117 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         float
             One less the loss over that of a model of zeros, so at most 1.
         """
-        self._check_is_fitted()
-        new_slices = list(new_slices) if isinstance(new_slices, Iterator) else new_slices
-        model = self.transform(new_slices, mask=mask, entry_weights=entry_weights)
-        weights = self._learnt.get("column_weights") if entry_weights is None else entry_weights
-        data = on_host(new_slices, mask, weights, self._learnt["labels"], "new_slices")
-        sums = Comparison.of(data, model, self.diagnostics_.loss).losses().sum(1, keepdims=True)
-        return float(explained_shares(*sums)[0])
+        data = self._read(new_slices, mask, entry_weights)
+        given = {"mask": mask, "entry_weights": entry_weights}
+        if lacking := [name for name in self._learnt.get("companions", ()) if given[name] is None]:
+            warn(
+                f"fit was given {' and '.join(lacking)}, but score was not, and so counts every "
+                "entry alike. Pass it to score too, if only as ones. Within scikit-learn's tools, "
+                "call sklearn.set_config(enable_metadata_routing=True), or use NaN for missing "
+                "entries.",
+                UserWarning,
+            )
+        model = model_of(data, read_model(self._transformed(data), "model"))
+        losses = Comparison.of(on_host(data), model, self.diagnostics_.loss).losses()
+        return float(explained_shares(*losses.sum(1, keepdims=True))[0])
 
-    def _for_blanks(self, zeros: Tensor, lengths: list[int]) -> Parafac2Tensor:
+    @property
+    def _labels(self) -> Labels:
+        """The training data's labels. Earlier releases kept only the columns of DataFrames."""
+        if "axes" in self._learnt:
+            return Labels.from_stored(self._learnt["axes"])
+        lengths = [projection.shape[0] for projection in self.decomposition_.projections]
+        plain = Labels.numbered(lengths, len(self._learnt["factors"][2]))
+        if (columns := self._learnt["labels"]) is None:
+            return plain
+        is_default = columns == list(plain.columns.values)
+        header = Axis(plain.columns.values if is_default else Axis.of(columns).values, None, True)
+        return dataclasses.replace(plain, columns=header)
+
+    def _read(self, new_slices: Any, mask: Any, entry_weights: Any) -> Data:
+        """New slices, with their columns, and any rows that they share, in the learnt order."""
+        self._check_is_fitted()
+        labels = self._labels
+        data = read_data(
+            new_slices, mask, entry_weights, name="new_slices", model=labels, in_model_order=True
+        )
+        if (width := data.values.shapes[0][1]) != len(labels.columns):
+            raise ValueError(
+                f"new_slices have {width} columns, but the model has {len(labels.columns)}."
+            )
+        if entry_weights is None and (kept := self._learnt.get("column_weights")) is not None:
+            data = data._replace(weights=[kept] * len(data.labels.slices))
+        return with_common_rows(data, labels.rows)
+
+    def _transformed(self, read: Data) -> Parafac2Tensor:
+        learnt = self._learnt
+        rank = learnt["factors"][0].shape[1]
+        options = dataclasses.replace(
+            Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
+            rank=rank,
+            given_constraints=for_new_slices(learnt["constraints"]),
+            loss=parse_loss(self.diagnostics_.loss),
+            fixed_modes=frozenset({2}),
+            normalize_factors=False,
+        ).matched_to(read.labels)
+        data = arrange(read, rank)
+        try:
+            found = fit_new_slices(data, options, Learnt(self._start(data), learnt["ridge"]))
+        except AllZeroError:
+            zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
+            placed = [own for c in options.constraints[0] for own in c._placed_on((*range(rank),))]
+            if any(to_host(c.prox(zeros[:, : len(own)])).any() for c, own in placed):
+                raise
+            return self._for_blanks(zeros, data)
+        found.verdict.sound_alarms()
+        result = found.decomposition
+        if learnt["normalised"]:
+            norms = np.linalg.norm(learnt["factors"][0], axis=0)
+            weights, (_, *shared), _ = self.decomposition_
+            parts = [weights, to_host(result.factors[0]) / np.where(norms > 0, norms, 1), *shared]
+            result.weights, *result.factors = [place(to_host(p).copy(), data.like) for p in parts]
+        return result
+
+    def _start(self, data: Arranged) -> HostModel:
+        """The learnt model, with its projections if the new slices may be the training slices."""
+        factors, labels = self._learnt["factors"], self._labels
+        model = HostModel(np.ones(factors[0].shape[1]), factors, [], labels)
+        if not labels.describes(data.labels):
+            return model
+        own = read_model(self.decomposition_, "decomposition_")._replace(weights=model.weights)
+        own = own._replace(factors=factors).matched_to(data.labels, Matcher("the model"), (0, 1))
+        return own if list(map(len, own.projections)) == data.layout.lengths else model
+
+    def _for_blanks(self, zeros: Tensor, data: Arranged) -> Parafac2Tensor:
         """Any profiles would do, so each slice borrows a training slice's if one fits in it."""
         weights, (_, *shared), projections = self.decomposition_
         shortest = to_host(min(projections, key=lambda projection: projection.shape[0]))
         borrowed = [
             np.eye(n, len(shortest)) @ shortest if n >= len(shortest) else np.eye(n, zeros.shape[1])
-            for n in lengths
+            for n in data.layout.lengths
         ]
         weights, *shared = (place(to_host(part).copy(), zeros) for part in (weights, *shared))
-        return make_tensor(weights, [zeros, *shared], [place(own, zeros) for own in borrowed])
+        placed = [place(own, zeros) for own in borrowed]
+        return make_tensor(weights, [zeros, *shared], placed, data.labels)
 
-    def _check_is_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise _not_fitted_error()("This Parafac2AOADMM is not fitted yet: call fit first.")
+    def _as_output(self, decomposition: Parafac2Tensor) -> Any:
+        if self._output == "default":
+            return decomposition
+        model = read_model(decomposition, "decomposition")
+        if self._output == "polars":
+            return as_polars_frame(model.scores)
+        return as_frame(model.scores, model.labels.slices)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "decomposition_")
 
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
-
-        return Tags(
-            estimator_type=None,
-            target_tags=TargetTags(required=False),
-            transformer_tags=TransformerTags(),
-            input_tags=InputTags(two_d_array=False, three_d_array=True, allow_nan=True),
-        )
-
-    def __repr__(self) -> str:
-        parameters = inspect.signature(type(self)).parameters
-        shown = [
-            f"{name}={'...' if name in ('mask', 'entry_weights') else repr(value)}"
-            for name, value in self.get_params().items()
-            if type(value) is not type(parameters[name].default)
-            or value != parameters[name].default
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+def _companions(data: Arranged) -> list[str]:
+    """The arguments that the fit depended on, and that new slices cannot inherit."""
+    names = []
+    if data.mask is not None and data.values is not None:
+        pairs = zip(map(to_host, data.mask.blocks), map(to_host, data.values.blocks), strict=True)
+        names += ["mask"] * any((gone & ~np.isnan(values)).any() for gone, values in pairs)
+    return names + ["entry_weights"] * (
+        data.weights is not None and _column_weights(data.weights) is None
+    )
 
 
 def _column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:
@@ -320,15 +324,3 @@ def _column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:
     ):
         return None
     return weights[0].copy()
-
-
-class _NotFittedError(ValueError, AttributeError):
-    """With the bases of scikit-learn's error for this case, which is raised if it is installed."""
-
-
-def _not_fitted_error() -> type[Exception]:
-    try:
-        from sklearn.exceptions import NotFittedError
-    except ImportError:
-        return _NotFittedError
-    return NotFittedError

@@ -116,3 +116,33 @@ def test_a_lone_blank_has_no_amounts_and_errors_name_new_slices():
     for bad in ([], [np.full((15, 9), np.inf)], [np.full((15, 9), np.nan)], "text"):
         with pytest.raises((ValueError, TypeError), match="new_slices"):
             estimator.transform(bad)
+
+
+def test_a_mask_reaches_score_by_routing_and_is_otherwise_missed_aloud(rng):
+    seen = [rng.uniform(size=x.shape) > 0.1 for x in SLICES]
+    gappy, filled = (
+        [np.where(own, x, filler) for own, x in zip(seen, SLICES, strict=True)]
+        for filler in (np.nan, -999)
+    )
+    estimator = pf.Parafac2AOADMM(2, "non_negative", random_state=0)
+    expected = cross_val_score(estimator, gappy, cv=2)
+    with pytest.warns(UserWarning, match="fit was given mask, but score was not"):
+        estimator.fit(filled, mask=seen).score(SLICES)
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(FunctionTransformer(), estimator)
+        for own, params in [(estimator, {"mask": seen}), (pipeline, {"entry_weights": seen})]:
+            found = cross_val_score(own, filled, cv=2, params=params, error_score="raise")
+            np.testing.assert_allclose(found, expected, rtol=1e-6)
+        assert pipeline.fit(gappy[3:]).score(gappy[:3]) == pytest.approx(expected[0])
+        estimator.set_fit_request(mask="seen").set_score_request(mask="seen")
+        found = cross_val_score(sklearn.base.clone(estimator), filled, cv=2, params={"seen": seen})
+        np.testing.assert_allclose(found, expected)
+
+
+def test_set_output_gives_a_table_of_mode_0():
+    named, estimator = dict(zip("uvwxyz", SLICES, strict=True)), pf.Parafac2AOADMM(2)
+    pipeline = sklearn.base.clone(make_pipeline(estimator).set_output(transform="pandas"))
+    table = pipeline.fit_transform(named)
+    pd.testing.assert_frame_equal(table, pf.to_frames(pipeline[-1].decomposition_)[0])
+    assert list(pipeline.transform({"new": SLICES[0]}).index) == ["new"]
+    assert_valid(pipeline.set_output(transform="default").transform(SLICES))

@@ -16,7 +16,7 @@ LAYERS = [
     ["constraints", "_slices"],
     ["_solver"],
     ["_search", "_inputs"],
-    ["_fit"],
+    ["_fit", "_sklearn"],
     ["_decomposition", "_estimator"],
     ["_analysis"],
     ["__init__"],

@@ -6,10 +6,14 @@ as the first release wrote them. `stored/format_2.pickle` holds an estimator who
 and losses, a rank selection and a cross-validation. Never write any of them again.
 """
 
+import inspect
 import pickle
+import re
+import typing
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import tensorly_pf2admm as pf
 
@@ -53,3 +57,14 @@ def test_format_3_opens():
     assert pf.core_consistency(SLICES, selection.best_model) > 99
     assert "too few slices" in repr(selection)
     assert validation.loss.threshold > 0
+
+
+@pytest.mark.parametrize("name", pf.__all__)
+def test_public_names_pickle_as_such_and_can_be_inspected(name):
+    public = getattr(pf, name)
+    stored = pickle.dumps(public)
+    assert b"tensorly_pf2admm." not in stored
+    assert pickle.loads(stored) is public
+    assert re.search(rf"(class|def) {name}\b", inspect.getsource(public))
+    if isinstance(public, type):
+        assert set(typing.get_type_hints(public)) >= set(inspect.get_annotations(public))

@@ -46,9 +46,9 @@ def imported_names(path):
 
 def test_imports_are_public_and_few():
     extras = {
-        "_estimator.py": {"sklearn"},
+        "_sklearn.py": {"sklearn"},
         "batch.py": {"joblib"},
-        "frames.py": {"pandas"},
+        "tables.py": {"pandas", "polars"},
         "axes.py": {"matplotlib"},
         "choices.py": {"matplotlib"},
         "components.py": {"matplotlib"},

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays.checks import check_integer, warn
-from .._backend import Tensor, with_active_backend
+from .._arrays.checks import MOST_COMPONENTS, check_integer, warn
+from .._backend import Tensor, as_working_tensor, host_dtype, with_active_backend
 from .._estimator import Parafac2AOADMM
 from .._fit.diagnostics import ConvergenceWarning
 from .._fit.fitting import Fit, fit
 from .._fit.progress_bar import progress_bar
-from .._inputs.arrangement import OnHost, arrange
+from .._inputs.arrangement import OnHost, arrange, on_host
 from .._inputs.options import Options
+from .._inputs.reading import read_data, with_common_rows
 
 T = TypeVar("T")
 
@@ -26,6 +27,8 @@ class Study(NamedTuple):
     slices: list[Any]
     weights: list[np.ndarray] | None
     like: Tensor
+    dtype: np.dtype
+    """The dtype of `like`, which a worker may lose as it unpickles the tensor."""
     options: dict[str, Any]
     column_scales: np.ndarray
     """The roots of the columns' mean weights, in whose units columns of C are compared."""
@@ -37,13 +40,15 @@ class Study(NamedTuple):
             raise TypeError(f"{caller} sets {min(taken)} itself.")
         if unknown := set(options) - set(defaults):
             raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}.")
-        Options.check(**defaults | options)
+        init = Options.check(**defaults | options).matched_to(data.labels).init
+        options = options if isinstance(init, str) else {**options, "init": init[:3]}
         is_weighted = any(np.any(own != 1) for own in data.weights)
         weights = data.weights if is_weighted else None
         width = data.slices[0].shape[1]
         means = [np.broadcast_to(own.mean(axis=0), width) for own in data.weights]
         scales = np.sqrt(np.mean(means, axis=0))
-        return cls(data.slices, weights, data.like(), defaults | options, scales)
+        like = data.like()
+        return cls(data.slices, weights, like, host_dtype(like), defaults | options, scales)
 
     def with_options(self, **changes: Any) -> Study:
         return self._replace(options=self.options | changes)
@@ -55,12 +60,17 @@ class Study(NamedTuple):
     def fit(self, mask: Any = None, **changes: Any) -> Fit:
         """It never warns."""
         options = Options.check(**self.options | changes)
-        return fit(arrange(self.slices, mask, options.rank, self.weights, like=self.like), options)
+        data, like = read_data(self.slices, mask, self.weights), self.like
+        return fit(arrange(data, options.rank, as_working_tensor(like, self.dtype)), options)
+
+
+def read_for_study(tensor_slices: Any, mask: Any, entry_weights: Any) -> OnHost:
+    return on_host(with_common_rows(read_data(tensor_slices, mask, entry_weights)))
 
 
 def check_ranks(ranks: int | Iterable[int]) -> list[int]:
     listed = ranks if isinstance(ranks, Iterable) else [ranks]
-    if not (checked := [check_integer("ranks", rank, 1) for rank in listed]):
+    if not (checked := [check_integer("ranks", rank, 1, MOST_COMPONENTS) for rank in listed]):
         raise ValueError("ranks must not be empty.")
     return checked
 
@@ -74,7 +84,7 @@ def run_jobs(
         raise (ValueError if is_integer else TypeError)(
             f"n_jobs must be None, a positive integer, or -1 for all cores, got {n_jobs!r}."
         )
-    results = []
+    results, n_jobs = [], n_jobs and min(n_jobs, len(jobs))
     with progress_bar(verbose, len(jobs), description) as bar:
         for result in _results(jobs, n_jobs):
             results.append(result)

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays.checks import check_integer, check_random_state
+from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
+from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, for_data
 from .._fit.progress_bar import say_below_bar
-from .._inputs.arrangement import on_host
 from .._inputs.init import HostModel, read_model
 from .._slices.losses import Loss, as_public, parse_loss
 from ..constraints._base import Penalty
-from ..constraints._resolve import parse_constraints
-from .batch import Study, check_ranks, remark_on_edge, run_jobs, warn_of_unconverged
+from ..constraints._resolve import matched_to, parse_constraints
+from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, warn_of_unconverged
 
 _NOT_HELD_OUT = -1
 _MISSING = -2
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CrossValidation:
+class CrossValidation(metaclass=PickledByPublicName):
     """The result of `cross_validate`.
 
     Attributes
@@ -140,10 +140,13 @@ def cross_validate(
     candidates = list(candidates) if isinstance(candidates, list | tuple) else [candidates]
     if not candidates:
         raise ValueError("candidates must not be empty.")
-    for candidate in candidates:
-        parse_constraints(candidate)
-    n_splits, rng = check_integer("n_splits", n_splits, 2), check_random_state(random_state)
-    data = on_host(tensor_slices, mask, entry_weights)
+    parsed = list(map(parse_constraints, candidates))
+    n_splits, rng = (
+        check_integer("n_splits", n_splits, 2, MOST_REPEATS),
+        check_random_state(random_state),
+    )
+    data = read_for_study(tensor_slices, mask, entry_weights)
+    matched = [dict(enumerate(matched_to(own, data.labels))) for own in parsed]
     if scipy.sparse.issparse(data.slices[0]):
         pairs = zip(data.slices, data.weights, strict=True)
         data = data._replace(slices=[np.where(own > 0, m.toarray(), np.nan) for m, own in pairs])
@@ -153,7 +156,7 @@ def cross_validate(
 
     shape = len(ranks), len(candidates), n_splits
     jobs = [
-        functools.partial(_fit_without, study, splits, k, ranks[i], candidates[j])
+        functools.partial(_fit_without, study, splits, k, ranks[i], matched[j])
         for i, j, k in np.ndindex(*shape)
     ]
     models, flags, losses = zip(*run_jobs(jobs, n_jobs, verbose, "Cross-validation"), strict=True)

@@ -1,13 +1,13 @@
-"""A model as labelled tables. pandas is imported only when they are asked for."""
+"""A model as labelled tables."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
-import numpy as np
-
-from .._inputs.init import read_model
-from .labels import Labels
+from .._arrays.labels import Axis
+from .._fit.comparison import read_labelled
+from .._fit.tables import as_frame
 
 
 def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[Any, Any], Any]:
@@ -17,8 +17,8 @@ def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[
     ----------
     decomposition : Parafac2Tensor
     tensor_slices : optional
-        The data that it was fitted to. A dict's keys name the slices, DataFrames label the
-        rows and columns, and a DataArray labels all three. The rest is numbered from 0.
+        The data that it was fitted to, whose labels and order the tables then take. A result of
+        this package remembers its labels without it. What has no labels is numbered from 0.
 
     Returns
     -------
@@ -36,20 +36,14 @@ def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[
     >>> list(A.index), evolving["urine"].shape
     (['blank', 'urine'], (5, 3))
     """
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("to_frames needs pandas: install it.") from error
-    model = read_model(decomposition, "decomposition")
-    labels = Labels.of(model, tensor_slices)
-    if len(set(labels.slices)) < len(labels.slices):
-        raise ValueError("tensor_slices gives two slices the same name, so no dict can hold them.")
-
-    def frame(matrix: np.ndarray, index: Any) -> Any:
-        components = pd.RangeIndex(matrix.shape[1], name="component")
-        return pd.DataFrame(
-            matrix, index=index if hasattr(index, "names") else pd.Index(index), columns=components
-        )
-
-    evolving = dict(zip(labels.slices, map(frame, model.evolving, labels.rows), strict=True))
-    return frame(model.scores, labels.slices), evolving, frame(model.factors[2], labels.columns)
+    model = read_labelled(decomposition, tensor_slices)
+    labels = model.labels
+    if len(set(labels.slices.values)) < len(labels.slices):
+        if tensor_slices is not None:
+            raise ValueError(
+                "tensor_slices gives two slices the same name, so no dict can hold them."
+            )
+        labels = dataclasses.replace(labels, slices=Axis.numbered(len(labels.slices)))
+    first = as_frame(model.scores, labels.slices)
+    evolving = dict(zip(first.index, map(as_frame, model.evolving, labels.rows), strict=True))
+    return first, evolving, as_frame(model.factors[2], labels.columns)

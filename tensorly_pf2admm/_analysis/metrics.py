@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from .._arrays.labels import Matcher
 from .._fit.comparison import Comparison, explained_shares
-from .._inputs.arrangement import on_host
 from .._inputs.init import HostModel, read_model
 from ..constraints._resolve import parse_mode
 
@@ -43,6 +43,7 @@ def factor_match_score(first: Any, second: Any, *, modes: Iterable[int | str] = 
     listed = modes if isinstance(modes, Iterable) else [modes]
     if not (chosen := sorted({parse_mode(mode, "modes") for mode in listed})):
         raise ValueError("modes must not be empty.")
+    models = models[0], models[1].matched_to(models[0].labels, Matcher("second", "first"), chosen)
     for mode in chosen:
         if _lengths(models[0])[mode] != _lengths(models[1])[mode]:
             raise ValueError(
@@ -98,8 +99,7 @@ def core_consistency(
         ``100 * (1 − ‖G − T‖² / rank)``: near 100 for a fitting rank, and low or negative
         for one that is too high.
     """
-    data = on_host(tensor_slices, mask, entry_weights)
-    return consistency_of(Comparison.of(data, decomposition, loss))
+    return consistency_of(Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss))
 
 
 def consistency_of(comparison: Comparison) -> float:
@@ -147,8 +147,7 @@ def slice_residuals(
     ndarray of shape (slices,)
         Divide by the number of entries to compare slices of different lengths.
     """
-    data = on_host(tensor_slices, mask, entry_weights)
-    return Comparison.of(data, decomposition, loss).losses()[0]
+    return Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss).losses()[0]
 
 
 def slice_explained_variance(
@@ -174,8 +173,9 @@ def slice_explained_variance(
         Over observed entries, without centring. An all-zero slice has nothing left to
         explain, and gets 1.
     """
-    data = on_host(tensor_slices, mask, entry_weights)
-    return explained_shares(*Comparison.of(data, decomposition, loss).losses())
+    return explained_shares(
+        *Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss).losses()
+    )
 
 
 def huber_weights(
@@ -211,7 +211,7 @@ def huber_weights(
     >>> (tl.tensor(huber_weights(slices, model)) < 0.1).nonzero()
     (array([3]), array([4]), array([5]))
     """
-    comparison = Comparison.of(on_host(tensor_slices, mask, entry_weights), decomposition, loss)
+    comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
     if not comparison.loss._deviations:
         raise ValueError(f'loss must be "huber" or Huber(...), got {loss!r}.')
     return [

@@ -12,16 +12,19 @@ import scipy.optimize
 import scipy.sparse
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.checks import check_integer, check_random_state, warn
-from .._backend import to_host
+from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state, warn
+from .._arrays.labels import Labels
+from .._arrays.public import PickledByPublicName
+from .._backend import place, to_host
 from .._fit.comparison import Comparison, explained_shares, for_data
 from .._fit.progress_bar import say_below_bar
-from .._inputs.arrangement import on_host
+from .._fit.wrapping import make_tensor
+from .._inputs.init import HostModel, read_model
 from .._search.components import Components, unit_rows
 from .._search.doubt import noise_energy
 from .._slices.losses import Loss, parse_loss
-from ..constraints._resolve import for_some_slices, parse_constraints
-from .batch import Study, check_ranks, remark_on_edge, run_jobs, warn_of_unconverged
+from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
+from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, warn_of_unconverged
 from .metrics import consistency_of
 
 REPLICATES = 0.9
@@ -35,7 +38,7 @@ _DRAWS = 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class RankSelection:
+class RankSelection(metaclass=PickledByPublicName):
     """The result of `select_rank`. The arrays and lists have an item for each rank.
 
     Attributes
@@ -138,14 +141,15 @@ def select_rank(
     >>> select_rank(slices, [1, 2, 3], "non_negative", n_splits=1, random_state=0).best_rank
     2
     """
-    ranks, n_splits = check_ranks(ranks), check_integer("n_splits", n_splits, 1)
+    ranks, n_splits = check_ranks(ranks), check_integer("n_splits", n_splits, 1, MOST_REPEATS)
     parsed, rng = parse_constraints(constraints), check_random_state(random_state)
+    data = read_for_study(tensor_slices, mask, entry_weights)
+    parsed = matched_to(parsed, data.labels)
     for constraint in (constraint for mode in parsed for constraint in mode):
         for rank in ranks:
             constraint._placed_on(tuple(range(rank)))
     if not isinstance(options.get("init", ""), str):
         raise TypeError("init must be a name here, as a model would make all the fits agree.")
-    data = on_host(tensor_slices, mask, entry_weights)
     given = {"constraints": dict(enumerate(parsed)), "loss": for_data(parse_loss(loss), data)}
     study = Study.of(data, options, "select_rank").with_options(**given)
 
@@ -188,7 +192,7 @@ def select_rank(
         explained_variance=explained_shares(*sums.T),
         core_consistency=np.array(list(map(consistency_of, comparisons))),
         replicability=replicability,
-        models=[whole.model for whole in wholes],
+        models=[_as_tensor(whole.model, study, data.labels) for whole in wholes],
         converged=converged,
         faults=faults,
         best_rank=best,
@@ -225,7 +229,8 @@ def _seen_columns(matrix: Any, weights: Any) -> np.ndarray:
 
 
 class _Whole(NamedTuple):
-    model: Parafac2Tensor
+    model: HostModel
+    """On the host, since a tensor may lose its dtype on its way back from a worker."""
     converged: bool
     loss: Loss
     has_dead: bool
@@ -238,13 +243,20 @@ def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
     problem, columns = fit.task.problem, _unit_loadings(study, fit.decomposition)
     return _Whole(
-        fit.decomposition,
+        read_model(fit.decomposition, "model"),
         fit.diagnostics.converged,
         fit.task.loss,
         bool(Components.of(problem, fit.outcome.run.state.model).dead),
         problem.data.is_squared and fit.low_rank.weakest < noise_energy(problem, fit.low_rank),
         np.abs(np.triu(columns @ columns.T, 1)).max(),
     )
+
+
+def _as_tensor(model: HostModel, study: Study, labels: Labels) -> Parafac2Tensor:
+    weights, *parts = (
+        place(part, study.like) for part in (model.weights, *model.factors, *model.projections)
+    )
+    return make_tensor(weights, parts[:3], parts[3:], labels)
 
 
 def _loadings(study: Study, rank: int, seed: int) -> np.ndarray:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.checks import check_integer, check_non_negative, check_random_state
+from .._arrays.checks import MOST_COMPONENTS, check_integer, check_non_negative, check_random_state
 from .._backend import Tensor, place
-from .._fit.task import make_tensor
+from .._fit.wrapping import make_tensor
 from .._inputs.init import polar
 
 _SHAPES = {1: (20, 30, 20), 2: (40, 201, 20), 3: (40, 200, 20)}
 _JUMPS = 6
+_MOST_ENTRIES = 10**10
 
 
 def simulate(
@@ -58,12 +59,17 @@ def simulate(
     """
     if check_integer("setup", setup, 1) not in _SHAPES:
         raise ValueError(f"setup must be 1, 2 or 3, got {setup}.")
-    noise, rank = check_non_negative("noise", noise), check_integer("rank", rank, 1)
+    noise, rank = (
+        check_non_negative("noise", noise),
+        check_integer("rank", rank, 1, MOST_COMPONENTS),
+    )
     if shape is not None and np.shape(shape) != (3,):
         raise ValueError(f"shape must be (slices, rows, columns), got {shape!r}.")
     count, length, width = (
         check_integer("shape", n, 1) for n in (_SHAPES[setup] if shape is None else shape)
     )
+    if count * length * max(width, rank) > _MOST_ENTRIES:
+        raise ValueError(f"shape must have at most {_MOST_ENTRIES:,} entries, got {shape!r}.")
     if length < (fewest := max(rank, (_JUMPS + 1) * (setup == 3))):
         raise ValueError(
             f"shape needs at least {fewest} rows for this setup and rank, got {length}."

@@ -15,12 +15,19 @@ import tensorly as tl
 
 from .._backend import to_host, why_not_float64
 
+MOST_COMPONENTS = 1000
+"""The highest rank. The largest published PARAFAC2 models have a few hundred components."""
+MOST_REPEATS = 100_000
+"""The most starts, splits or inner iterations."""
 
-def check_integer(name: str, value: Any, minimum: int) -> int:
+
+def check_integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {value:,}.")
     return int(value)
 
 

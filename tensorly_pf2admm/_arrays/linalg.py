@@ -12,7 +12,7 @@ from typing import Any
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot, identity, kernel, solve
+from .._backend import Tensor, column_dot, identity, kernel, solve, solves_batches
 
 SOLVABLE = 64
 """In units of eps: the share of its diagonal that makes even a singular Gram matrix invertible."""
@@ -120,4 +120,18 @@ def inverse(matrices: Tensor) -> Tensor:
     """Of positive definite matrices."""
     if fast := small_kernel("inverse", matrices):
         return fast(matrices)
+    if not solves_batches(matrices):
+        return _inverse_by_sweeps(matrices)
     return solve(matrices, tl.zeros_like(matrices) + eye(matrices))
+
+
+def _inverse_by_sweeps(matrices: Tensor) -> Tensor:
+    """Gauss-Jordan elimination, which needs no pivoting on positive definite matrices."""
+    unit = eye(matrices)
+    scales = 1 / tl.sqrt(diagonal(matrices))
+    scales = scales * transposed(scales)
+    swept = matrices * scales
+    for r in range(matrices.shape[-1]):
+        row = swept[:, r : r + 1] - unit[r]
+        swept = swept - transposed(row) * (row / swept[:, r : r + 1, r : r + 1])
+    return (2 * unit - swept) * scales

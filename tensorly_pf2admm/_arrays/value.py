@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import abc
 import inspect
 from collections.abc import Hashable
 from typing import Any, TypeVar
@@ -11,11 +10,12 @@ import numpy as np
 import scipy.sparse
 
 from .._backend import to_host
+from .public import PickledByPublicName
 
 V = TypeVar("V", bound="Value")
 
 
-class _FrozenAfterInit(abc.ABCMeta):
+class _FrozenAfterInit(PickledByPublicName):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         _lock_arrays(vars(instance))

@@ -5,6 +5,7 @@ The functions here are the methods of `base.Backend`, sent on to the right subcl
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 from collections.abc import Callable
@@ -71,14 +72,16 @@ def compiled_hot(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def with_active_backend(job: Callable[[], T]) -> Callable[[], T]:
-    """The job, bound to the present backend wherever it runs. It pickles if the job does."""
-    return functools.partial(_on_backend, tl.get_backend(), job)
+    """The job, bound to the present backend and its settings. It pickles if the job does."""
+    name = tl.get_backend()
+    return functools.partial(_on_backend, name, _named(name).settings(), job)
 
 
-def _on_backend(name: str, job: Callable[[], T]) -> T:
-    if tl.get_backend() == name:
-        return job()
-    with tl.backend_context(name, local_threadsafe=True):
+def _on_backend(name: str, settings: Any, job: Callable[[], T]) -> T:
+    with contextlib.ExitStack() as stack:
+        if tl.get_backend() != name:
+            stack.enter_context(tl.backend_context(name, local_threadsafe=True))
+        stack.enter_context(_named(name).with_settings(settings))
         return job()
 
 
@@ -136,6 +139,7 @@ place_sparse = _of_active(Backend.place_sparse)
 sparse_matmul = _of_active(Backend.sparse_matmul)
 
 factorises_batches = _of_active(Backend.factorises_batches)
+solves_batches = _of_active(Backend.solves_batches)
 solve = _of_active(Backend.solve)
 factorise = _of_active(Backend.factorise)
 tall_basis = _of_active(Backend.tall_basis)

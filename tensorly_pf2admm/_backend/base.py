@@ -119,8 +119,15 @@ class Backend:
 
     # Compilation
 
-    def numerical_context(self) -> contextlib.AbstractContextManager[Any]:
-        """Products keep all their digits, and no gradients are recorded."""
+    def numerical_context(self, like: Tensor) -> contextlib.AbstractContextManager[Any]:
+        """Work goes to like's device, products keep all their digits, and no gradient is kept."""
+        return contextlib.nullcontext()
+
+    def settings(self) -> Any:
+        """The library's switches that decide results, which a worker must copy from its caller."""
+        return None
+
+    def with_settings(self, settings: Any) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
 
     def compiles(self) -> bool:
@@ -281,6 +288,10 @@ class Backend:
 
     def factorises_batches(self, like: Tensor) -> bool:
         """Whether `factorise` takes a whole stack at once on like's device, without a wait."""
+        return True
+
+    def solves_batches(self, like: Tensor) -> bool:
+        """Whether `solve` exists on like's device."""
         return True
 
     def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:

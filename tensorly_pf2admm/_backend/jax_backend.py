@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import importlib
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -142,9 +143,17 @@ class JaxBackend(Backend):
         host = self.to_host(block)
         return [self.place(host[i, :length], block) for i, length in enumerate(lengths)]
 
-    def numerical_context(self) -> contextlib.AbstractContextManager[Any]:
+    def numerical_context(self, like: Tensor) -> contextlib.AbstractContextManager[Any]:
         # GPUs and TPUs would otherwise multiply float32 with far fewer digits.
         return jax.default_matmul_precision("highest")
+
+    def settings(self) -> bool:
+        return self.why_not_float64(None) is None
+
+    def with_settings(self, settings: bool) -> contextlib.AbstractContextManager[Any]:
+        # The switch left `jax.experimental` in version 0.8.
+        home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+        return home.enable_x64(settings)
 
     def compiles(self) -> bool:
         return True
@@ -156,7 +165,7 @@ class JaxBackend(Backend):
             jax.tree_util.register_dataclass(new_trees.pop())
         leaves, structure = jax.tree.flatten(args)
         signature = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        with self.numerical_context():
+        with self.numerical_context(None):
             # Only the outermost program may have options.
             if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
                 return function(*args)

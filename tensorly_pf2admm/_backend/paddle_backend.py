@@ -25,7 +25,7 @@ class PaddleBackend(Backend):
         return paddle.to_tensor(array, place=None if like is None else like.place)
 
     @contextlib.contextmanager
-    def numerical_context(self) -> Iterator[None]:
+    def numerical_context(self, like: Tensor) -> Iterator[None]:
         with paddle.no_grad(), paddle.amp.auto_cast(enable=False):
             yield
 

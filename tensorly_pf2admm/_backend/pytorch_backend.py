@@ -15,7 +15,8 @@ from .base import Backend, Entries, Tensor
 from .runs import Runs, labels_of
 
 _LARGEST_BATCH = 2**14
-"""CUDA's batched `eigh` is reported to fail from about twice as many matrices."""
+"""CUDA's batched `eigh` is reported to fail from about twice as many matrices, and ROCm's `solve`
+to be wrong from four times as many."""
 
 
 class _Runs(Runs):
@@ -91,7 +92,7 @@ class PyTorchBackend(Backend):
         return [matrix[:length].clone() for matrix, length in zip(block, lengths, strict=True)]
 
     @contextlib.contextmanager
-    def numerical_context(self) -> Iterator[None]:
+    def numerical_context(self, like: Tensor) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             stack.enter_context(torch.no_grad())
             stack.enter_context(self._shared_precision())
@@ -144,9 +145,17 @@ class PyTorchBackend(Backend):
     def factorises_batches(self, like: Tensor) -> bool:
         return like.device.type == "cpu"
 
+    def solves_batches(self, like: Tensor) -> bool:
+        # MPS lacks `solve_ex` up to PyTorch 2.6.
+        return like.device.type != "mps"
+
     def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
         # `solve` would wait for the device, to check for a singular matrix.
-        return torch.linalg.solve_ex(matrices, right_sides).result
+        batches = zip(
+            matrices.split(_LARGEST_BATCH), right_sides.split(_LARGEST_BATCH), strict=True
+        )
+        results = [torch.linalg.solve_ex(*batch).result for batch in batches]
+        return results[0] if len(results) == 1 else torch.cat(results)
 
     def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
         device, general = matrices.device, super().factorise

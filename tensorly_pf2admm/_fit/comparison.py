@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._inputs.arrangement import OnHost
+from .._arrays.labels import Matcher
+from .._inputs.arrangement import OnHost, on_host
 from .._inputs.init import HostModel, read_model
+from .._inputs.reading import Data, read_data
 from .._search.threshold import quantile_rule
 from .._slices.losses import Entries, Loss, parse_loss
 
@@ -21,10 +23,18 @@ class Comparison(NamedTuple):
     """With its number."""
 
     @classmethod
-    def of(cls, data: OnHost, decomposition: Any, loss: Any = "squared") -> Comparison:
-        model, loss = read_model(decomposition, "decomposition"), parse_loss(loss)
-        check_shapes([matrix.shape for matrix in data.slices], model)
-        loss = for_data(loss, data)
+    def read(
+        cls, tensor_slices: Any, decomposition: Any, mask: Any, entry_weights: Any, loss: Any
+    ) -> Comparison:
+        """From a user's arguments, in the order of the data."""
+        model = read_model(decomposition, "decomposition")
+        data = read_data(tensor_slices, mask, entry_weights, model=model.labels)
+        return cls.of(on_host(data), model_of(data, model), loss)
+
+    @classmethod
+    def of(cls, data: OnHost, model: HostModel, loss: Any = "squared") -> Comparison:
+        """For a model that is in the data's order already."""
+        loss = for_data(parse_loss(loss), data)
         if loss._number is None:
             loss = loss._with_number(
                 cls(data, model, Loss())._deviation() * (loss._deviations or 1)
@@ -79,7 +89,17 @@ def explained_shares(losses: np.ndarray, totals: np.ndarray) -> np.ndarray:
     return 1 - np.divide(losses, totals, out=np.zeros_like(totals), where=totals > 0)
 
 
-def check_shapes(shapes: list[tuple[int, int]], model: HostModel) -> None:
+def read_labelled(decomposition: Any, tensor_slices: Any) -> HostModel:
+    """A model with its own labels, or in the order and with the labels of the data, if given."""
+    model = read_model(decomposition, "decomposition")
+    if tensor_slices is None:
+        return model
+    return model_of(read_data(tensor_slices, model=model.labels), model)
+
+
+def model_of(data: Data, model: HostModel) -> HostModel:
+    """The model in the data's order. It must have the data's shapes."""
+    model, shapes = model.matched_to(data.labels, Matcher("decomposition")), data.values.shapes
     if len(shapes) != len(model.shapes):
         raise ValueError(
             f"decomposition models {len(model.shapes)} slices, but there are {len(shapes)}."
@@ -89,6 +109,7 @@ def check_shapes(shapes: list[tuple[int, int]], model: HostModel) -> None:
             raise ValueError(
                 f"tensor_slices[{i}] has shape {own}, but decomposition gives it {wanted}."
             )
+    return model
 
 
 def for_data(loss: Loss, data: OnHost) -> Loss:

@@ -9,16 +9,17 @@ from typing import Any
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
+from .._arrays.public import PickledByPublicName
 from .._backend import Tensor
 from ..constraints import Constraint
 
 
-class ConvergenceWarning(UserWarning):
+class ConvergenceWarning(UserWarning, metaclass=PickledByPublicName):
     """The fit ran out of iterations before it met its tolerances."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Diagnostics:
+class Diagnostics(metaclass=PickledByPublicName):
     """How a fit went. The histories describe the start that won.
 
     Attributes

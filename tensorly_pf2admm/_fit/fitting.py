@@ -13,9 +13,10 @@ import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._backend import numerical_context, read
-from .._inputs.arrangement import Arranged
+from .._inputs.arrangement import Arranged, arrange
 from .._inputs.init import HostModel, fits_slices
 from .._inputs.options import Options
+from .._inputs.reading import read_data, with_common_rows
 from .._search.candidates import Candidates
 from .._search.low_rank import LowRank, with_all_rows
 from .._search.outcome import Outcome, best_of
@@ -33,6 +34,7 @@ from .ordering import in_order
 from .progress_bar import progress_bar
 from .task import Learnt, Task
 from .verdict import Verdict, verdict
+from .wrapping import in_callers_rows
 
 _BAR_EVERY = 10
 """Iterations between updates of the bar, each of which ends a compiled loop."""
@@ -48,10 +50,19 @@ class Fit(NamedTuple):
     low_rank: LowRank
 
 
+def read_inputs(
+    tensor_slices: Any, mask: Any, entry_weights: Any, options: Options
+) -> tuple[Arranged, Options]:
+    """The data on its device, and the options lined up with it by their labels."""
+    data = read_data(tensor_slices, mask, entry_weights, model=options.init_labels)
+    data = with_common_rows(data)
+    return arrange(data, options.rank), options.matched_to(data.labels)
+
+
 def fit(data: Arranged, options: Options) -> Fit:
     init, lengths = options.init, data.layout.lengths
     # Overflow in a trial step is caught by its objective, and in the data by a clear error.
-    with np.errstate(all="ignore"), numerical_context():
+    with np.errstate(all="ignore"), numerical_context(data.like):
         if isinstance(init, str):
             task = Task.build(data, options)
             # The paper's random start, like a given model, is made of the slices' own rows.
@@ -75,7 +86,7 @@ def fit_new_slices(data: Arranged, options: Options, learnt: Learnt) -> Fit:
     A component that a slice nearly lacks has many local optima. So the learnt model is a start too
     if it has projections, which must suit these slices. That keeps the training slices' fit.
     """
-    with np.errstate(all="ignore"), numerical_context():
+    with np.errstate(all="ignore"), numerical_context(data.like):
         task = Task.build(data, options, learnt)
         factors = task.factors(_for_new_slices(learnt.model, task))
         candidates = _candidates(task, options, factors)
@@ -102,7 +113,7 @@ def _for_new_slices(model: HostModel, task: Task) -> HostModel:
     first, rank, lengths = model.factors[0], len(model.weights), task.problem.data.layout.lengths
     typical = np.sqrt(np.mean(first**2, axis=0)) * np.where(first.sum(axis=0) < 0, -1, 1)
     factors = [np.tile(typical, (len(lengths), 1)), *model.factors[1:]]
-    return HostModel(model.weights, factors, [np.eye(length, rank) for length in lengths])
+    return model._replace(factors=factors, projections=[np.eye(n, rank) for n in lengths])
 
 
 def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[State]) -> Fit:
@@ -144,7 +155,7 @@ def _run(task: Task, options: Options, candidates: Candidates, first: Iterable[S
         feasibility_gaps=[step.gap for step in history],
         start_objectives=[objective * unit for objective in outcome.objectives],
         constraints=task.constraints,
-        evolving_factors=task.per_slice(result.evolving),
+        evolving_factors=in_callers_rows(task.per_slice(result.evolving), task.labels),
         error_bound=min(bound, history[-1].error) if task.problem.data.is_squared else None,
         agreement=outcome.agreement,
         loss=as_public(task.loss),
@@ -172,7 +183,7 @@ def _show(
 
     def build() -> Parafac2Tensor:
         # The caller may keep the progress, and ask for its model after the fit.
-        with numerical_context():
+        with numerical_context(problem.like):
             result = solution(task.problem, _ordered(task, options, with_all_rows(problem, state)))
             return task.decomposition(task.in_user_terms(result, options.normalize_factors))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
+from .._arrays.labels import Labels
 from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import eps
 from .._backend import Tensor, is_sharded, place, to_host
@@ -32,6 +33,7 @@ from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
 from ..constraints._partition import operators_in
 from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
+from .wrapping import make_tensor
 
 _NEARLY_ZERO = 1e-3
 """Of a column's norm. An earlier fit meets its constraints only to a tolerance."""
@@ -60,6 +62,7 @@ class Task:
     """With its number, unless that follows the residuals."""
     row_counts: list[np.ndarray]
     """How many entries each of the problem's rows has. Empty if nothing can be missing."""
+    labels: Labels
     padding: Padding | None = None
     """The rows that the problem lacks, and the result gets back as zeros."""
 
@@ -112,7 +115,7 @@ class Task:
         told = {r for c, components in active[2] if isinstance(c, RankOne) for r in components}
         needs_columns = 2 not in fixed and len(told) < rank
         if data.weights is not None:
-            refuse_blanks(data.weights, data.n_columns, data.labels, needs_columns)
+            refuse_blanks(data.weights, data.labels.columns, needs_columns)
         weights = _take_out_weights(data, options, modes)
         carriers = [modes[0], modes[2]] + [modes[1]] * (not fixed_blueprint)
         soft = any(not traits_of(c).hard for group in active for c, _ in group)
@@ -126,7 +129,16 @@ class Task:
         # Without a tolerance, no gain of a correction could be called negligible.
         corrects = tol > 0 and is_affordable(lengths[0], rank) and len(fixed) < 3
         problem = Problem(slices, tuple(modes), settings, like, rank, fixed_blueprint, corrects)
-        return cls(problem, applied, added_balls, unit, feasibility_tol, loss, row_counts(slices))
+        return cls(
+            problem,
+            applied,
+            added_balls,
+            unit,
+            feasibility_tol,
+            loss,
+            row_counts(slices),
+            data.labels,
+        )
 
     def compressed(self) -> Task:
         """The task on each slice's QR triangle, if that pays and no constraint sees the rows."""
@@ -163,7 +175,9 @@ class Task:
         return with_unit_columns(result) if normalize_factors else result
 
     def decomposition(self, result: Solution) -> Parafac2Tensor:
-        return make_tensor(result.weights, result.factors, self.per_slice(result.projections))
+        return make_tensor(
+            result.weights, result.factors, self.per_slice(result.projections), self.labels
+        )
 
     def per_slice(self, matrices: Stack) -> list[Tensor]:
         """Padded matrices as a list, with the caller's rows."""
@@ -173,21 +187,6 @@ class Task:
         return [
             place(m, self.problem.like) for m in self.padding.restored(list(map(to_host, parts)))
         ]
-
-
-def make_tensor(
-    weights: Tensor, factors: Sequence[Tensor], projections: list[Tensor]
-) -> Parafac2Tensor:
-    """A `Parafac2Tensor` of projections that are orthonormal by construction.
-
-    Its constructor would check them one by one: a wait for the device for each slice, and on
-    JAX several compilations for each length.
-    """
-    tensor = Parafac2Tensor.__new__(Parafac2Tensor)
-    tensor.weights, tensor.factors, tensor.projections = weights, list(factors), projections
-    tensor.shape = tuple((projection.shape[0], factors[2].shape[0]) for projection in projections)
-    tensor.rank = factors[0].shape[1]
-    return tensor
 
 
 def _take_out_weights(data: Arranged, options: Options, modes: list[Mode]) -> Factored:
@@ -230,10 +229,10 @@ def _adapt_constraints(
     active: list[list[Placed]] = [[], [], []]
     for mode, constraints in enumerate(options.constraints):
         lengths = layouts[mode].lengths
-        for given in constraints:
+        for matched, given in zip(constraints, options.given_constraints[mode], strict=True):
             placed = [
                 Placed(Adapted(c, lengths, len(own), like) if is_custom(c) else c, own)
-                for c, own in given._placed_on(tuple(range(options.rank)))
+                for c, own in matched._placed_on(tuple(range(options.rank)))
             ]
             if mode in options.fixed_modes:
                 placed = [own for own in placed if not traits_of(own.constraint).hard]

@@ -8,13 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.checks import warn
+from .._arrays.labels import KINDS
 from .._arrays.linalg import is_single
 from .._inputs.options import Options
 from .._inputs.padding import find_padding
+from .._search.calibration import presences, rivals_for_places
 from .._search.candidates import Candidates
 from .._search.components import ALIKE, Components
 from .._search.doubt import LEAKY, leakage, mostly_in_gaps, noise_energy
 from .._search.outcome import EQUALLY_GOOD, Outcome
+from .._search.places import strains_by_place
+from .._solver.initialisation import Factors, model_from
 from .diagnostics import ConvergenceWarning
 from .task import Task
 
@@ -47,7 +51,11 @@ class Verdict(NamedTuple):
 
 def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> Verdict:
     run, stop = outcome.run, _explain_stop(task, options, outcome, candidates)
-    remarks = [*_on_components(task, outcome, candidates), *_on_data(task, options)]
+    remarks = [
+        *_on_components(task, outcome, candidates),
+        *_on_calibration(task, outcome, candidates),
+        *_on_data(task, options),
+    ]
     alarms = [(sentence, UserWarning) for sentence, is_grave in remarks if is_grave]
     if not (run.last.converged or run.stopped or options.tol == 0):
         alarms.insert(0, (stop, ConvergenceWarning))
@@ -148,6 +156,36 @@ def _on_components(
             f"(congruence {outcome.agreement:.2f}), so the data does not settle them all.",
             False,
         )
+
+
+def _on_calibration(
+    task: Task, outcome: Outcome, candidates: Candidates
+) -> Iterator[tuple[str, bool]]:
+    problem, low_rank, model = task.problem, candidates.low_rank, outcome.run.state.model
+    if all(mode.anchor is None for mode in problem.modes):
+        return
+    for presence in presences(problem, low_rank, model):
+        if faint := np.flatnonzero(np.diag(presence.is_faint)).tolist():
+            yield (
+                f"{_named(faint)} all but absent from the {KINDS[presence.mode]}s where Known "
+                "gives values, so the scale rests on a trace or on noise. Check those values, or "
+                "add a standard that holds more of the compound.",
+                True,
+            )
+    # A given model says which component goes where.
+    if not (candidates.has_places and outcome.run.last.converged):
+        return
+    free = candidates.refitted(Factors.of(model))
+    strains = strains_by_place(problem, free)
+    for presence in presences(problem, low_rank, model_from(problem, free)):
+        if pairs := rivals_for_places(presence, strains):
+            yield (
+                f"The values that Known gives for component {pairs[0][0]} suit component "
+                f"{pairs[0][1]} as well, so the data cannot tell which compound they belong to. "
+                "A blank, a standard in which the two are in another ratio, or the compound's "
+                "spectrum as Known on mode 2 would settle it.",
+                True,
+            )
 
 
 def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:

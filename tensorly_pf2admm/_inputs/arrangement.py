@@ -1,4 +1,4 @@
-"""Slices and their mask, checked for shape and padded into buckets on the device."""
+"""Slices and their mask, padded into buckets on the device, or as plain host matrices."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ import scipy.sparse
 import tensorly as tl
 
 from .._arrays.checks import available_dtype
+from .._arrays.labels import Labels
 from .._arrays.layout import Layout, Rows, Stack, group_by_length, pad
 from .._backend import (
     Tensor,
     as_working_tensor,
     compiled,
-    device_of,
     host_dtype,
     is_sharded,
+    numerical_context,
     place,
-    to_host,
 )
-from .containers import Opened, in_order_of, open_slices
-from .weights import open_weights
+from .containers import Opened
+from .reading import Data
 
 
 class Arranged(NamedTuple):
@@ -31,7 +31,7 @@ class Arranged(NamedTuple):
     layout: Layout
     like: Tensor
     n_columns: int
-    labels: list[Any] | None
+    labels: Labels
     values: Stack | None = None
     mask: Stack | None = None
     """Non-zero where an entry is missing."""
@@ -41,17 +41,9 @@ class Arranged(NamedTuple):
     """Of the argument, for errors."""
 
 
-def arrange(
-    tensor_slices: Any,
-    mask: Any,
-    rank: int,
-    entry_weights: Any = None,
-    labels: list[Any] | None = None,
-    like: Tensor = None,
-    name: str = "tensor_slices",
-) -> Arranged:
+def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
     """With `like`, the data goes to its device and dtype."""
-    data, masks, weights = _open(tensor_slices, mask, entry_weights, labels, name)
+    data, masks, weights, labels, name = read
     like = _like(data, name) if like is None else like
     data, shapes = data._replace(dtype=host_dtype(like)), data.shapes
     lengths, n_columns = [rows for rows, _ in shapes], shapes[0][1]
@@ -62,15 +54,12 @@ def arrange(
     else:
         members = group_by_length(lengths)
     layout = Layout.build(lengths, like, members, minimum=rank)
-    arranged = Arranged(layout, like, n_columns, data.labels, weights=weights, name=name)
+    arranged = Arranged(layout, like, n_columns, labels, weights=weights, name=name)
     if masks is None and (sparse := _as_sparse(data)):
         return arranged._replace(sparse=sparse)
-    values = _blocks(data, layout, like, data.dtype)
-    if masks is None:
-        return arranged._replace(values=values)
-    return arranged._replace(
-        values=values, mask=_blocks(_missing(masks), layout, like, np.dtype(bool))
-    )
+    with numerical_context(like):
+        missing = masks and _blocks(_missing(masks), layout, like, np.dtype(bool))
+        return arranged._replace(values=_blocks(data, layout, like, data.dtype), mask=missing)
 
 
 class OnHost(NamedTuple):
@@ -79,34 +68,27 @@ class OnHost(NamedTuple):
     weights: list[np.ndarray]
     """They broadcast."""
     opened: Opened
+    labels: Labels
     name: str
 
     def like(self) -> Tensor:
         return _like(self.opened, self.name)
 
 
-def on_host(
-    tensor_slices: Any,
-    mask: Any,
-    entry_weights: Any = None,
-    labels: list[Any] | None = None,
-    name: str = "tensor_slices",
-) -> OnHost:
-    opened, masks, weights = _open(tensor_slices, mask, entry_weights, labels, name)
+def on_host(read: Data) -> OnHost:
+    opened, masks, weights, labels, name = read
     data = opened._replace(dtype=np.dtype(float))
     weights = weights or [np.ones((1, 1))] * len(data.shapes)
     if masks is None and (sparse := _as_sparse(data)):
         matrices, entries = sparse, [matrix.data for matrix in sparse]
     else:
-        matrices = entries = [_dense(matrix).astype(float) for matrix in _matrices(data)]
-        for matrix, gone in zip(
-            matrices, _matrices(_missing(masks)) if masks else [], strict=False
-        ):
+        matrices = entries = [_dense(matrix).astype(float) for matrix in data.matrices]
+        for matrix, gone in zip(matrices, _missing(masks).matrices if masks else [], strict=False):
             matrix[gone] = np.nan
         for matrix, own in zip(matrices, weights, strict=True):
             np.copyto(matrix, np.nan, where=own == 0)
     refuse_infinities([np.isinf(values).any() for values in entries], name)
-    return OnHost(matrices, weights, opened, name)
+    return OnHost(matrices, weights, opened, labels, name)
 
 
 def refuse_infinities(is_infinite: Sequence[bool], name: str) -> None:
@@ -115,60 +97,6 @@ def refuse_infinities(is_infinite: Sequence[bool], name: str) -> None:
             f"{name}[{int(np.argmax(is_infinite))}] holds an infinite value. Use NaN or the mask "
             "for missing entries."
         )
-
-
-def _open(
-    tensor_slices: Any, mask: Any, weights: Any, labels: list[Any] | None, name: str
-) -> tuple[Opened, Opened | None, list[np.ndarray] | None]:
-    data = open_slices(tensor_slices, name, labels)
-    shapes = data.shapes
-    _check_shapes(shapes, name)
-    if mask is not None:
-        mask = _open_mask(in_order_of(data, mask, "mask"), data, shapes, name)
-    if weights is not None:
-        weights = open_weights(in_order_of(data, weights, "entry_weights"), shapes, data.labels)
-    return data, mask, weights
-
-
-def _matrices(source: Opened) -> list[Any]:
-    if isinstance(source.slices, list) and not source.is_grouped:
-        return source.slices
-    return [matrix for part in source.parts for matrix in to_host(part)]
-
-
-def _check_shapes(shapes: Sequence[tuple[int, int]], name: str) -> None:
-    if not shapes:
-        raise ValueError(f"{name} holds no slices.")
-    for i, shape in enumerate(shapes):
-        if 0 in shape:
-            raise ValueError(f"{name}[{i}] is empty: it has shape {shape}.")
-    for i, (_, columns) in enumerate(shapes):
-        if columns != shapes[0][1]:
-            advice = " Slices may differ only in their number of rows."
-            if len({rows for rows, _ in shapes}) == 1:
-                advice = (
-                    " Their row counts agree: transpose each slice, as in [x.T for x in slices]."
-                )
-            raise ValueError(
-                f"{name}[{i}] has {columns} columns, but {name}[0] has {shapes[0][1]}.{advice}"
-            )
-
-
-def _open_mask(mask: Any, data: Opened, shapes: Sequence[tuple[int, int]], name: str) -> Opened:
-    masks = open_slices(mask, "mask", data.labels)
-    found = masks.shapes
-    if len(found) != len(shapes):
-        raise ValueError(f"mask has {len(found)} slices, but {name} has {len(shapes)}.")
-    for i, (own, wanted) in enumerate(zip(found, shapes, strict=True)):
-        if own != wanted:
-            raise ValueError(f"mask[{i}] has shape {own}, but {name}[{i}] has {wanted}.")
-    devices = [device_of(part.origin) for part in (masks, data) if part.origin is not None]
-    if len(set(devices)) > 1:
-        raise ValueError(
-            f"mask is on device {devices[0]}, but {name} is on {devices[1]}. Put both on "
-            "one device."
-        )
-    return masks
 
 
 def _missing(masks: Opened) -> Opened:
@@ -224,7 +152,7 @@ def _blocks(source: Opened, layout: Layout, like: Tensor, dtype: np.dtype) -> St
             for part in parts
         ]
         return Stack(tuple(map(_with_virtual_rows, blocks, layout.buckets)))
-    matrices = _matrices(source)
+    matrices = source.matrices
     padded = (
         pad([_dense(matrices[i]) for i in rows.members], rows.padded_length, dtype)
         for rows in layout.buckets

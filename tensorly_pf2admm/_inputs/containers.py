@@ -5,15 +5,17 @@ Other libraries' containers are recognised by their attributes, and never import
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import tensorly as tl
 
+from .._arrays.labels import Axis, Labels, Order, axes_of, places_among, taken
 from .._backend import belongs_to_backend, device_of, host_dtype, is_sharded, nested_parts, to_host
 from .sparse import sparse_matrices
+from .tables import named_parts, names_from_coordinates
 
 
 class Opened(NamedTuple):
@@ -24,10 +26,10 @@ class Opened(NamedTuple):
     """The floating type to work in."""
     origin: Any = None
     """One of the caller's tensors, if they belong to the active backend."""
-    labels: list[Any] | None = None
-    """The column labels of DataFrames."""
-    keys: list[Any] | None = None
-    """The slices' names, if they came in a dict."""
+    names: Axis = Axis.numbered(0)
+    """The labels of the slices."""
+    axes: Sequence[tuple[Axis, Axis]] = ()
+    """The labels of each slice's rows and columns."""
 
     @property
     def is_grouped(self) -> bool:
@@ -43,57 +45,80 @@ class Opened(NamedTuple):
         shapes = [(1, *part.shape)[-3:] for part in self.parts]
         return [(rows, columns) for count, rows, columns in shapes for _ in range(count)]
 
+    @property
+    def matrices(self) -> list[Any]:
+        """The slices one by one, on the host."""
+        if isinstance(self.slices, list) and not self.is_grouped:
+            return self.slices
+        return [matrix for part in self.parts for matrix in to_host(part)]
 
-def open_slices(container: Any, name: str, labels: list[Any] | None = None) -> Opened:
-    """Open `container`. DataFrames are put in the order of `labels`, or of the first one."""
+    def reordered(self, orders: Sequence[Order], axis: int) -> Opened:
+        """The slices, each with its rows or columns in the given order."""
+        if all(order is None for order in orders):
+            return self
+        matrices = [m.tocsr() if scipy.sparse.issparse(m) else m for m in self.matrices]
+        pairs = zip(matrices, orders, strict=True)
+        return self._replace(slices=[taken(matrix, order, axis) for matrix, order in pairs])
+
+
+def open_slices(container: Any, name: str, dimensions: Sequence[Axis] | None = None) -> Opened:
+    """Open `container`, and read its labels. Axes named as in `dimensions` take those places."""
+    if (parts := named_parts(container)) is not None:
+        return _open_list(parts[1], name, dimensions, parts[0])
+    axes = axes_of(container)
+    if axes is not None and len(axes) == 3 and dimensions:
+        order = np.argsort(places_among(axes, dimensions, by_labels=False))
+        container = container.transpose(*[container.dims[k] for k in order])
+        axes = [axes[k] for k in order]
+    opened = _open_unnamed(container, name, dimensions)
+    if not (shapes := opened.shapes):
+        raise ValueError(f"{name} holds no slices.")
+    if axes is not None and len(axes) == 3:
+        return opened._replace(names=axes[0], axes=[(axes[1], axes[2])] * len(shapes))
+    if opened.axes:
+        return opened
+    plain = Labels.numbered([rows for rows, _ in shapes], shapes[0][1])
+    return opened._replace(names=plain.slices, axes=[(rows, plain.columns) for rows in plain.rows])
+
+
+def _open_unnamed(container: Any, name: str, dimensions: Sequence[Axis] | None) -> Opened:
     if isinstance(container, str | bytes):
         raise TypeError(f"{name} must hold numbers, got text.")
-    if isinstance(container, Mapping):
-        keys = list(container)
-        return _open_list(list(container.values()), name, labels, keys)._replace(keys=keys)
     if not _is_collection(container):
         raise TypeError(
             f"{name} must be a 3-way tensor or a sequence or dict of matrices, got "
             f"{type(container).__name__}."
         )
     if (parts := nested_parts(container)) is not None:
-        return _open_list(parts, name, labels)
+        return _open_list(parts, name, dimensions)
     if not hasattr(container, "shape") and hasattr(container, "__array__"):
         container = np.asarray(container)
     shape = tuple(getattr(container, "shape", ()))
     holds_objects = str(getattr(container, "dtype", "")) == "object"
     if holds_objects and _is_cell_array(container):
-        return _open_list(list(np.asarray(container).flat), name, labels)
+        return _open_list(list(np.asarray(container).flat), name, dimensions)
     if hasattr(container, "shape") and len(shape) != 3:
         raise ValueError(
             f"{name} must be 3-way (slices, rows, columns), but is {len(shape)}-way with shape "
             f"{shape}.{_advice_for(shape)}"
         )
     if not shape:
-        return _open_list(list(container), name, labels)
+        return _open_list(list(container), name, dimensions)
     origin = container if _is_native(container) else None
     if (matrices := sparse_matrices(container)) is not None:
-        return _open_list(matrices, name, labels)._replace(origin=origin)
+        return _open_list(matrices, name, dimensions)._replace(origin=origin)
     if holds_objects:
-        return _open_list(list(container), name, labels)
+        return _open_list(list(container), name, dimensions)
     array = container if origin is not None and tl.is_tensor(origin) else _as_array(container, name)
     return Opened(array, _working_dtype([_checked_dtype(array, name)]), origin)
 
 
-def in_order_of(data: Opened, companion: Any, name: str) -> Any:
-    """A dict of masks or weights as a list, matched to the slices by name."""
-    if not isinstance(companion, Mapping):
-        return companion
-    if data.keys is None:
-        raise TypeError(f"{name} is a dict, but the slices have no names. Pass a list.")
-    if odd := [key for key in (*data.keys, *companion) if (key in companion) != (key in data.keys)]:
-        raise ValueError(f"{name} must name the same slices as the data, but differs in {odd[:5]}.")
-    return [companion[key] for key in data.keys]
-
-
 def _advice_for(shape: tuple[Any, ...]) -> str:
     if len(shape) == 2:
-        return " For a single slice, pass [matrix]."
+        return (
+            " For a single slice, pass [matrix]. A table of several needs a MultiIndex that starts "
+            "with the slice, or a groupby."
+        )
     if len(shape) < 4:
         return ""
     return (
@@ -123,7 +148,7 @@ def _is_native(value: Any) -> bool:
 
 
 def _open_list(
-    items: list[Any], name: str, labels: list[Any] | None, keys: list[Any] | None = None
+    items: list[Any], name: str, dimensions: Sequence[Axis] | None, names: Axis | None = None
 ) -> Opened:
     if not items:
         raise ValueError(f"{name} holds no slices.")
@@ -138,13 +163,15 @@ def _open_list(
     if all(is_sharded(item) and len(item.shape) == 3 for item in items):
         return Opened(items, _working_dtype([_checked_dtype(item, name) for item in items]), origin)
 
-    matrices = []
-    for i, item in enumerate(items):
-        where = f"{name}[{keys[i] if keys else i!r}]"
-        if hasattr(item, "columns"):
-            labels = list(item.columns) if labels is None else labels
-            item = _frame_values(_aligned(item, labels, where), where)
-        if len(getattr(item, "shape", ())) == 2 and (sparse := sparse_matrices(item)):
+    names = names or names_from_coordinates(items) or Axis.numbered(len(items))
+    matrices, axes, usual = [], [], dimensions and dimensions[1:]
+    for key, item in zip(names.values, items, strict=True):
+        where, own = f"{name}[{key!r}]", axes_of(item)
+        if (
+            own is None
+            and len(getattr(item, "shape", ())) == 2
+            and (sparse := sparse_matrices(item))
+        ):
             item = sparse[0]
         matrix = item if scipy.sparse.issparse(item) else _as_array(item, where)
         _checked_dtype(matrix, where)
@@ -155,34 +182,21 @@ def _open_list(
                 f"{cause}. The input must be 3-way."
                 + (_advice_for((1, *matrix.shape)) if matrix.ndim > 2 else "")
             )
+        own = own or list(map(Axis.numbered, matrix.shape))
+        if usual and places_among(own, usual, by_labels=False) == [1, 0]:
+            matrix, own = matrix.T, own[::-1]
+        usual = usual or (own if any(axis.name is not None for axis in own) else None)
         matrices.append(matrix)
-    return Opened(matrices, _working_dtype([m.dtype for m in matrices]), origin, labels)
-
-
-def _aligned(frame: Any, labels: list[Any], where: str) -> Any:
-    own = list(frame.columns)
-    if own == labels:
-        return frame
-    if set(own) != set(labels):
-        missing = [label for label in labels if label not in own]
-        extra = [label for label in own if label not in labels]
-        raise ValueError(
-            f"{where} has different column labels from the first DataFrame: it lacks "
-            f"{missing[:5]} and adds {extra[:5]}."
-        )
-    if len(set(own)) < max(len(own), len(labels)):
-        raise ValueError(f"{where} repeats column labels, so its columns cannot be aligned.")
-    return frame[labels]
-
-
-def _frame_values(frame: Any, where: str) -> np.ndarray:
-    types = [getattr(dtype, "numpy_dtype", dtype) for dtype in getattr(frame, "dtypes", [None])]
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
-        return frame.to_numpy(dtype=_working_dtype(types), na_value=np.nan)
-    return _as_array(frame, where)
+        axes.append((own[0], own[1]))
+    return Opened(matrices, _working_dtype([m.dtype for m in matrices]), origin, names, axes)
 
 
 def _as_array(value: Any, where: str) -> np.ndarray:
+    if hasattr(value, "iloc"):
+        given = value.dtypes if value.ndim == 2 else [value.dtype]
+        types = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
+            return value.to_numpy(dtype=_working_dtype(types), na_value=np.nan)
     if isinstance(value, np.ma.MaskedArray):
         data = _as_array(value.data, where)
         filled = data.astype(_working_dtype([_checked_dtype(data, where)]))

@@ -163,7 +163,8 @@ def _refuse_blanks(arranged: Arranged, slice_counts: list[int], column_counts: A
             f"Slice {slice_counts.index(0)} of {arranged.name} has {nothing}. Drop it."
         )
     if len(empty := np.flatnonzero(np.equal(column_counts, 0))):
-        label = f" ({arranged.labels[empty[0]]!r})" if arranged.labels else ""
+        columns = arranged.labels.columns
+        label = f" ({columns.values[empty[0]]!r})" if columns.is_labelled else ""
         raise ValueError(
             f"Column {empty[0]}{label} of {arranged.name} has {nothing} in any slice. Drop it."
         )

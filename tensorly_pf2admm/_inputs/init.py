@@ -1,4 +1,4 @@
-"""A user's own start, checked against the data."""
+"""A model that the user passes, read with its labels and checked against the data."""
 
 from __future__ import annotations
 
@@ -9,9 +9,13 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays.checks import check_matrix
+from .._arrays.labels import Axis, Labels, Matcher, Order, axes_of, taken
 from .._backend import to_host
+from .tables import named_parts
 
 STRATEGIES = ("auto", "random", "svd")
+LABELS = "_pf2admm_labels"
+"""The attribute in which a `Parafac2Tensor` remembers its labels. Users' pickles hold it."""
 
 
 class HostModel(NamedTuple):
@@ -20,6 +24,7 @@ class HostModel(NamedTuple):
     weights: np.ndarray
     factors: list[np.ndarray]
     projections: list[np.ndarray]
+    labels: Labels
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
@@ -37,6 +42,35 @@ class HostModel(NamedTuple):
     @property
     def evolving(self) -> list[np.ndarray]:
         return [projection @ self.factors[1] for projection in self.projections]
+
+    def matched_to(
+        self, data: Labels, matcher: Matcher, modes: Collection[int] = (0, 1, 2)
+    ) -> HostModel:
+        """The model with these modes in the data's order, and with the labels that either has."""
+        (first, blueprint, loadings), projections = self.factors, self.projections
+        slices, rows, columns = self.labels.slices, self.labels.rows, self.labels.columns
+        if 2 in modes:
+            order = matcher.order(columns, data.columns, "column")
+            loadings, columns = taken(loadings, order), _merged(columns, order, data.columns)
+        if 0 in modes or 1 in modes:
+            order = matcher.order(slices, data.slices, "slice", may_have_more=True)
+            first, slices = taken(first, order), _merged(slices, order, data.slices)
+            if order is not None:
+                projections, rows = [projections[k] for k in order], [rows[k] for k in order]
+        if 1 in modes and list(map(len, rows)) == list(map(len, data.rows)):
+            orders = [
+                matcher.order(own, wanted, "row") if own.is_labelled else data.row_order(i)
+                for i, (own, wanted) in enumerate(zip(rows, data.rows, strict=True))
+            ]
+            projections = list(map(taken, projections, orders))
+            rows = list(map(_merged, rows, orders, data.rows))
+        labels = Labels(slices, rows, columns)
+        return HostModel(self.weights, [first, blueprint, loadings], projections, labels)
+
+
+def _merged(own: Axis, order: Order, wanted: Axis) -> Axis:
+    own = own.taken(order)
+    return wanted if len(own) == len(wanted) and (wanted.is_labelled or own.is_plain) else own
 
 
 def read_model(model: Any, name: str) -> HostModel:
@@ -57,15 +91,42 @@ def read_model(model: Any, name: str) -> HostModel:
     weights = check_matrix(f"{name}'s weights", np.reshape(weights, (1, -1)))
     if any(matrix.shape[1] != rank for matrix in (weights, *factors)):
         raise ValueError(f"{name}'s weights and factors differ in their number of components.")
+    names, projections = named_parts(projections) or (None, projections)
+    given = [second] * len(factors[0]) if projections is None else list(projections)
     if projections is None:
         projection, factors[1] = polar(factors[1])
         projections = [projection] * len(factors[0])
-    projections = [check_matrix(f"{name}'s projection {i}", p) for i, p in enumerate(projections)]
+    else:
+        projections = [check_matrix(f"{name}'s projection {i}", p) for i, p in enumerate(given)]
     if len(projections) != len(factors[0]) or any(
         size != rank for size in (len(factors[1]), *(p.shape[1] for p in projections))
     ):
         raise ValueError(f"{name} needs a square B, and a (rows, rank) projection for each slice.")
-    return HostModel(weights[0], factors, projections)
+    labels = _remembered(model, list(map(len, projections)), len(factors[2]))
+    slices = _row_labels(first, labels.slices if names is None else names)
+    if names is not None:
+        order = Matcher(f"{name}'s projections", "its mode 0").order(names, slices, "slice")
+        if order is not None:
+            projections, given = [projections[k] for k in order], [given[k] for k in order]
+    rows = list(map(_row_labels, given, labels.rows))
+    labels = Labels(slices, rows, _row_labels(third, labels.columns))
+    return HostModel(weights[0], factors, projections, labels)
+
+
+def _remembered(model: Any, lengths: list[int], n_columns: int) -> Labels:
+    """The labels that a result holds, unless its owner has since changed its shape."""
+    plain, stored = Labels.numbered(lengths, n_columns), getattr(model, LABELS, None)
+    if stored is None:
+        return plain
+    labels = Labels.from_stored(stored)
+    same_slices = labels if list(map(len, labels.rows)) == lengths else plain
+    same_columns = labels if len(labels.columns) == n_columns else plain
+    return Labels(same_slices.slices, same_slices.rows, same_columns.columns)
+
+
+def _row_labels(factor: Any, otherwise: Axis) -> Axis:
+    axes = axes_of(factor)
+    return otherwise if axes is None or axes[0].is_plain else axes[0]
 
 
 def polar(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

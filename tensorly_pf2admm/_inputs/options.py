@@ -8,9 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.checks import check_flag, check_integer, check_non_negative, check_random_state
+from .._arrays.checks import (
+    MOST_COMPONENTS,
+    MOST_REPEATS,
+    check_flag,
+    check_integer,
+    check_non_negative,
+    check_random_state,
+)
+from .._arrays.labels import Labels, Matcher
 from .._slices.losses import Loss, parse_loss
-from ..constraints._resolve import PerMode, parse_constraints, parse_mode
+from ..constraints._resolve import PerMode, matched_to, parse_constraints, parse_mode
 from .init import STRATEGIES, HostModel, read_model
 
 
@@ -18,6 +26,8 @@ from .init import STRATEGIES, HostModel, read_model
 class Options:
     rank: int
     constraints: PerMode
+    """As the solver takes them: once `matched_to` the data, in its order and without labels."""
+    given_constraints: PerMode
     loss: Loss
     n_iter_max: int
     tol: float
@@ -46,19 +56,36 @@ class Options:
             raise ValueError(f"fixed_modes needs a decomposition as init, got init={init!r}.")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function or None, got {callback!r}.")
+        constraints = parse_constraints(given["constraints"])
         return cls(
-            rank=check_integer("rank", given["rank"], 1),
-            constraints=parse_constraints(given["constraints"]),
+            rank=check_integer("rank", given["rank"], 1, MOST_COMPONENTS),
+            constraints=constraints,
+            given_constraints=constraints,
             loss=parse_loss(given["loss"]),
             n_iter_max=check_integer("n_iter_max", given["n_iter_max"], 1),
             tol=check_non_negative("tol", given["tol"]),
             feasibility_tol=check_non_negative("feasibility_tol", given["feasibility_tol"]),
-            n_iter_inner=check_integer("n_iter_inner", given["n_iter_inner"], 1),
+            n_iter_inner=check_integer("n_iter_inner", given["n_iter_inner"], 1, MOST_REPEATS),
             init=init if isinstance(init, str) else read_model(init, "init"),
-            n_init=check_integer("n_init", given["n_init"], 1),
+            n_init=check_integer("n_init", given["n_init"], 1, MOST_REPEATS),
             rng=check_random_state(given["random_state"]),
             fixed_modes=fixed_modes,
             normalize_factors=check_flag("normalize_factors", given["normalize_factors"]),
             verbose=bool(given["verbose"]),
             callback=callback,
         )
+
+    @property
+    def init_labels(self) -> Labels | None:
+        return None if isinstance(self.init, str) else self.init.labels
+
+    def matched_to(self, data: Labels) -> Options:
+        """The options with everything that carries labels put in the data's order."""
+        init = self.init
+        if not isinstance(init, str):
+            # With only mode 2 fixed, init may describe other slices, and then only its C counts.
+            own, only_c = init.labels, self.fixed_modes == {2}
+            modes = (2,) if only_c and not own.describes(data) else (0, 1, 2)
+            init = init.matched_to(data, Matcher("init"), modes)
+        constraints = matched_to(self.given_constraints, data)
+        return dataclasses.replace(self, init=init, constraints=constraints)

@@ -11,6 +11,7 @@ from .._backend import compiled, to_host
 from .._slices import Slices, WeightedSlices
 from .arrangement import Arranged, arrange
 from .init import HostModel, polar
+from .reading import read_data
 
 
 class Padding(NamedTuple):
@@ -33,8 +34,8 @@ class Padding(NamedTuple):
             matrix if len(matrix) == 1 else matrix[rows]
             for matrix, rows in zip(data.weights, self.kept, strict=True)
         ]
-        result = arrange(matrices, None, rank, like=data.like)
-        return result._replace(labels=data.labels, weights=weights)
+        result = arrange(read_data(matrices), rank, data.like)
+        return result._replace(labels=data.labels, weights=weights, name=data.name)
 
     def trimmed_model(self, model: HostModel) -> HostModel:
         """A model of the padded slices as one of the trimmed. Any other stays as it is."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._arrays.labels import Axis
 from .._arrays.layout import Layout, Stack
 from .._backend import Tensor, place
 from .containers import as_numbers, open_slices
@@ -17,11 +18,9 @@ _ROUNDING = 1e-12
 """Weights that are equal but for this share are taken to be equal."""
 
 
-def open_weights(
-    weights: Any, shapes: Sequence[tuple[int, int]], labels: list[Any] | None
-) -> list[np.ndarray]:
+def open_weights(weights: Any, shapes: Sequence[tuple[int, int]]) -> list[np.ndarray]:
     is_list = _lists_matrices(weights)
-    matrices = _from_list(weights, labels) if is_list else _from_array(weights, len(shapes), labels)
+    matrices = _from_list(weights) if is_list else _from_array(weights, len(shapes))
     if len(matrices) != len(shapes):
         raise ValueError(f"{_NAME} has {len(matrices)} slices, but the data has {len(shapes)}.")
     for i, (matrix, shape) in enumerate(zip(matrices, shapes, strict=True)):
@@ -54,16 +53,12 @@ def _lists_matrices(weights: Any) -> bool:
     )
 
 
-def _from_list(weights: Any, labels: list[Any] | None) -> list[np.ndarray]:
-    # A frame with one column weighs rows, and has no labels to match.
-    items = [m if getattr(m, "shape", (0,))[-1] != 1 else as_numbers(m, _NAME) for m in weights]
-    matrices = open_slices(items, _NAME, labels).slices
+def _from_list(weights: Any) -> list[np.ndarray]:
+    matrices = open_slices(list(weights), _NAME).slices
     return [np.asarray(m.toarray() if scipy.sparse.issparse(m) else m, float) for m in matrices]
 
 
-def _from_array(weights: Any, count: int, labels: list[Any] | None) -> list[np.ndarray]:
-    if labels and hasattr(weights, "reindex") and set(getattr(weights, "index", ())) == set(labels):
-        weights = weights.reindex(labels)
+def _from_array(weights: Any, count: int) -> list[np.ndarray]:
     array = np.asarray(as_numbers(weights, _NAME), float)
     if array.ndim > 3 or array.size == 0:
         raise ValueError(
@@ -74,15 +69,13 @@ def _from_array(weights: Any, count: int, labels: list[Any] | None) -> list[np.n
     return [array[0]] * count if len(array) == 1 else list(array)
 
 
-def refuse_blanks(
-    weights: list[np.ndarray], n_columns: int, labels: list[Any] | None, needs_columns: bool
-) -> None:
-    seen = np.array([np.broadcast_to(matrix.any(axis=0), n_columns) for matrix in weights])
+def refuse_blanks(weights: list[np.ndarray], columns: Axis, needs_columns: bool) -> None:
+    seen = np.array([np.broadcast_to(matrix.any(axis=0), len(columns)) for matrix in weights])
     if not seen.any(axis=1).all():
         raise ValueError(f"{_NAME} is 0 for all of slice {seen.any(axis=1).argmin()}. Drop it.")
     if needs_columns and not seen.any(axis=0).all():
-        column = seen.any(axis=0).argmin()
-        label = f" ({labels[column]!r})" if labels else ""
+        column = int(seen.any(axis=0).argmin())
+        label = f" ({columns.values[column]!r})" if columns.is_labelled else ""
         raise ValueError(f"{_NAME} is 0 for all of column {column}{label}. Drop it.")
 
 

@@ -88,23 +88,34 @@ class Candidates:
         loadings = unit_rows(loadings @ self._host_directions)
         return self._from_loadings(self._placed(loadings), self._placed(blueprint), signed)
 
-    def near(self, factors: Factors, replaced: Sequence[int] = ()) -> State:
+    def near(
+        self, factors: Factors, replaced: Sequence[int] = (), *, may_move: bool = False
+    ) -> State:
         """These loadings, with some taken from the residual, and every slice fitted afresh.
 
         That also frees a slice whose column points the wrong way behind a weight of zero.
+        The components keep their places, unless some are replaced or they `may_move`.
         """
         problem, loadings = self.problem, factors.loadings
         if replaced and not problem.modes[2].fixed:
             flags = place(np.isin(np.arange(problem.rank), replaced)[:, None], problem.like)
             start = self._placed(self.rng.standard_normal(tuple(loadings.shape[1:])))
             loadings = from_residual(problem, factors, flags, start)
+        is_placed = not (replaced or may_move)
+        return self._from_loadings(loadings, factors.blueprint, self._sides(factors), is_placed)
+
+    def refitted(self, factors: Factors) -> Factors:
+        """Every slice regressed on these loadings, with no regard for the constraints."""
+        return self._guess(factors.loadings, factors.blueprint, self._sides(factors))
+
+    def _sides(self, factors: Factors) -> np.ndarray:
         sides = np.where(to_host(factors.weights)[0].sum(axis=1) < 0, -1, 1)
-        return self._from_loadings(
-            loadings,
-            factors.blueprint,
-            sides * (not problem.modes[0].is_non_negative),
-            is_placed=not replaced,
-        )
+        return sides * (not self.problem.modes[0].is_non_negative)
+
+    def _guess(self, loadings: Tensor, blueprint: Tensor, sides: Any) -> Factors:
+        sides = np.broadcast_to(sides, self.problem.rank)[:, None]
+        numbers = [place(each, self.problem.like) for each in (sides, self.low_rank.squared_error)]
+        return from_loadings(self.for_regressions, loadings, blueprint, *numbers)
 
     def shaken(self, factors: Factors) -> State:
         """Like `near`, with the loadings mixed a little, so that slices may settle elsewhere."""
@@ -127,17 +138,14 @@ class Candidates:
         self, loadings: Tensor, blueprint: Tensor, sides: Any, is_placed: bool = False
     ) -> State:
         problem = self.problem
-        sides = np.broadcast_to(sides, problem.rank)[:, None]
-        numbers = [place(each, problem.like) for each in (sides, self.low_rank.squared_error)]
-        guess = from_loadings(self.for_regressions, loadings, blueprint, *numbers)
-        state = self._state(guess, is_placed)
+        state = self._state(self._guess(loadings, blueprint, sides), is_placed)
         # A step would first force the constraints, which costs dearly where the data is strong.
         least_gain = _ROUGHLY * self.low_rank.squared_error
         return corrected(problem, state, least_gain)[0] if problem.corrects else state
 
     def _state(self, guess: Factors, is_placed: bool = False) -> State:
         if self.has_places and not is_placed:
-            guess = in_best_places(self.problem, guess)
+            guess = in_best_places(self.problem, self.low_rank, guess)
         if self.given is not None:
             fixed = [mode.fixed for mode in self.problem.modes]
             fixed.append(fixed[1] or self.problem.fixed_blueprint)

@@ -38,7 +38,7 @@ class LowRank(NamedTuple):
     """
     noise: float
     """The variance of an entry, if all that is left is noise."""
-    n_observed: float
+    n_observed: int
     squared_norm: float
     weakest: float
     """The energy along the last direction."""
@@ -66,7 +66,8 @@ def best_low_rank(problem: Problem) -> LowRank:
     is_robust = isinstance(data, WeightedSlices) and data.loss._deviations
     gauge = Gauge.of(problem) if is_robust else None
     directions, fit, span, *numbers = _fit(data, axes, leading, gauge)
-    error, n_observed, squared_norm, weakest, weight = read(numbers)
+    error, squared_norm, weakest, weight = read(numbers)
+    n_observed = data.count_observed()
     n_free = n_observed - rank * (data.n_rows + data.n_columns - rank)
     noise = max(error, squared_norm * eps(problem.like) ** 2) / max(n_free, 1)
     if fit is not None:
@@ -114,7 +115,7 @@ def _fit(data: Any, directions: Tensor, leading: Tensor, gauge: Gauge | None) ->
     directions, coordinates = qr(loadings)
     weight = 0 * error + data.unit_weight
     weakest = coordinates[0, -1, -1] ** 2 * data.n_rows * weight
-    return directions, fit, span, error, data.n_observed(), data.squared_norm, weakest, weight
+    return directions, fit, span, error, data.squared_norm, weakest, weight
 
 
 @compiled

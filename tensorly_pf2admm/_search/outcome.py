@@ -32,13 +32,17 @@ class Outcome(NamedTuple):
 
 def best_of(search: Search, states: Iterable[State]) -> Outcome:
     """The feasible start with the lowest objective."""
-    best, best_key, objectives = None, (True, math.inf), []
+    best, best_key, objectives, states_under_first = None, (True, math.inf), [], []
     for number, run in enumerate(map(Run, states)):
         has_converged = best is not None and best.last.converged
         search.finish(number, run, best_key[1] if has_converged else math.inf)
         is_feasible, objective = _measure_afresh(search.problem, run), run.last.objective
         objectives.append(objective)
-        key = not is_feasible, objective if math.isfinite(objective) else math.inf
+        states_under_first += [run.state] * search.adapts
+        key = (
+            not is_feasible,
+            objective + search.handicap(run) if math.isfinite(objective) else math.inf,
+        )
         if best is None or key < best_key:
             best, best_key, winner, place = run, key, search.finishes[-1], number
         if run.stopped:
@@ -48,6 +52,9 @@ def best_of(search: Search, states: Iterable[State]) -> Outcome:
     if search.exact or (search.adapts and not run.stopped):
         (search.finish_on_data if search.exact else search.settle)(place, best)
         _measure_afresh(search.problem, best)
+        if search.adapts:
+            # Objectives under two thresholds could not be compared.
+            objectives = read([solution(search.problem, s).objective for s in states_under_first])
         objectives[place] = best.last.objective
     low_rank = search.candidates.low_rank
     squared_error = best.last.error**2 * low_rank.squared_norm

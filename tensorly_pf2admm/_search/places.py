@@ -9,21 +9,30 @@ import tensorly as tl
 from .._arrays.linalg import squared_norms, total
 from .._backend import Tensor, compiled, place, to_host
 from .._solver.aoadmm.rho import step_sizes
-from .._solver.initialisation import Factors, state_from_guess
+from .._solver.initialisation import Factors, model_from, state_from_guess
 from .._solver.problem import Problem
 from .._solver.state import State
+from .calibration import presences
+from .low_rank import LowRank
 
 
-def in_best_places(problem: Problem, guess: Factors) -> Factors:
+def in_best_places(problem: Problem, low_rank: LowRank, guess: Factors) -> Factors:
     """The order of the components in which meeting the constraints costs least."""
+    costs = strains_by_place(problem, guess).sum(axis=0)
+    for presence in presences(problem, low_rank, model_from(problem, guess)):
+        costs += presence.handicaps
+    return reordered(problem, guess, scipy.optimize.linear_sum_assignment(costs)[1])
+
+
+def strains_by_place(problem: Problem, guess: Factors) -> np.ndarray:
+    """What each mode's constraints would cost, ``(modes, places, components)``."""
     places = np.arange(problem.rank)
-    costs = np.empty((problem.rank, problem.rank))
+    strains = np.empty((3, problem.rank, problem.rank))
     for shift in places:
         order = np.roll(places, shift)
         state = state_from_guess(problem, reordered(problem, guess, order))
-        costs[places, order] = to_host(_strains(problem, state))
-    order = scipy.optimize.linear_sum_assignment(np.nan_to_num(costs, posinf=0))[1]
-    return reordered(problem, guess, order)
+        strains[:, places, order] = to_host(_strains(problem, state))
+    return np.nan_to_num(strains, posinf=0)
 
 
 def reordered(problem: Problem, factors: Factors, order: np.ndarray) -> Factors:
@@ -38,9 +47,10 @@ def _mixed(factors: Factors, moves: Tensor) -> Factors:
 
 @compiled
 def _strains(problem: Problem, state: State) -> Tensor:
-    """For each component, about what its constraints would add to the objective."""
-    strains = 0 * state.model.blueprint[0, :, :1]
+    """For each mode and component, about what its constraints would add to the objective."""
+    by_mode = []
     for mode, factor in zip(problem.modes, state.model.factors, strict=True):
+        strains = 0 * state.model.blueprint[0, :, :1]
         value, steps = factor.value, step_sizes(mode, factor.rho) if mode.terms else None
         if mode.ridge is not None:
             strains = strains + mode.ridge_penalties(value)
@@ -49,4 +59,5 @@ def _strains(problem: Problem, state: State) -> Tensor:
             strains = strains + total(factor.rho * (value - copy).per_matrix(squared_norms)) / 2
             if term.traits.degree:
                 strains = strains + term.penalties(copy)
-    return tl.reshape(strains, (-1,))
+        by_mode.append(strains[:, 0])
+    return tl.stack(by_mode)

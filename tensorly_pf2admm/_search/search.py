@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import compiled, read
 from .._solver.acceleration.corrector import Corrector, restarted
 from .._solver.aoadmm.stopping import exact_objective
@@ -16,6 +18,7 @@ from .._solver.driver import Run, advance
 from .._solver.initialisation import Factors
 from .._solver.problem import Problem
 from .._solver.state import Model, State
+from .calibration import handicap, presences
 from .candidates import Candidates
 from .components import Components
 from .crossing import crossed
@@ -121,18 +124,20 @@ class Search:
 
     def _challenge(self, run: Run, rivals: Iterable[State]) -> bool:
         """Race each rival, and then the cross of the two. The run goes on from any that wins."""
-        before = standing(run)
+        before = self._score(run)
         for rival in rivals:
             loser = self._duel(run, rival)
             if cross := crossed(self.problem, run.state.model, loser, _PROGRESS * standing(run)):
                 self._duel(run, cross)
-        return standing(run) < before
+        return self._score(run) < before
 
     def _duel(self, run: Run, rival: State) -> Model:
         """Return the loser's model."""
         longest = min(_LONGEST_TRIAL, self.n_iter_max)
-        trial = race(self.problem, Run(rival), standing(run), longest, self.watcher.look_at_rival)
-        loser = run if standing(trial) < (1 - WORTHWHILE) * standing(run) else trial
+        trial = race(
+            self.problem, Run(rival), self._score(run), longest, self.watcher.look_at_rival
+        )
+        loser = run if self._score(trial) < (1 - WORTHWHILE) * self._score(run) else trial
         self._note(loser)
         model = loser.state.model
         if loser is run:
@@ -145,6 +150,9 @@ class Search:
             if components.dead:
                 yield self.candidates.near(Factors.of(run.state.model), components.dead)
                 components = self._components(run)
+        found = presences(self.problem, self.candidates.low_rank, run.state.model)
+        if self.candidates.has_places and any(np.diag(own.is_faint).any() for own in found):
+            yield self.candidates.near(Factors.of(run.state.model), may_move=True)
         if hides_a_column(self.problem, components):
             yield self.candidates.near(Factors.of(run.state.model))
 
@@ -179,6 +187,12 @@ class Search:
     @functools.cached_property
     def _exact_objective(self) -> float:
         return read([compiled(exact_objective)(self.problem)])[0]
+
+    def handicap(self, run: Run) -> float:
+        return handicap(self.problem, self.candidates.low_rank, run.state.model)
+
+    def _score(self, run: Run) -> float:
+        return standing(run) + self.handicap(run)
 
     def _note(self, run: Run) -> None:
         self.finishes.append(Finish(standing(run), self._components(run)))

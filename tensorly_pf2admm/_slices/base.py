@@ -127,8 +127,9 @@ class Slices:
         """Factors that even out the noise which gaps, taken as zeros, add to each column."""
         return 1.0
 
-    def n_observed(self) -> Tensor:
-        return 0 * self.squared_norm + float(self.n_rows * self.n_columns)
+    def count_observed(self) -> int:
+        """The exact number of observed entries, which float32 could not hold beyond 2**24."""
+        return self.n_rows * self.n_columns
 
     def squared_errors(self, model: Product) -> Tensor:
         """The squared error of each slice, in bucket order."""

@@ -13,7 +13,18 @@ import tensorly as tl
 from .._arrays import rowwise
 from .._arrays.layout import Stack
 from .._arrays.linalg import cross, squared_norms, tiny, total
-from .._backend import STATIC, Tensor, as_float, column_dot, gram, rows_combined, rows_times, tree
+from .._backend import (
+    STATIC,
+    Tensor,
+    as_float,
+    column_dot,
+    compiled,
+    gram,
+    rows_combined,
+    rows_times,
+    to_host,
+    tree,
+)
 from .base import Product, RowTerms, Slices
 from .losses import Entries, Loss
 from .pieces import Piece, joined
@@ -133,7 +144,12 @@ class WeightedSlices(Slices):
 
         return self.weights.map(counts, Stack(self.layout.buckets))
 
+    def count_observed(self) -> int:
+        blocks = compiled(WeightedSlices.observed_rows)(self).blocks
+        return sum(int(to_host(block).sum(dtype=float)) for block in blocks)
+
     def n_observed(self) -> Tensor:
+        """The count as a tensor, which is only as exact as its dtype."""
         return sum(map(tl.sum, self.observed_rows().blocks))
 
     def seen_shares(self, model: Product) -> Tensor:

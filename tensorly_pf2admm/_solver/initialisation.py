@@ -60,7 +60,7 @@ class Factors(NamedTuple):
 @compiled
 def state_from_guess(problem: Problem, factors: Factors) -> State:
     """Start from factors whose signs and scales owe nothing to the constraints."""
-    model = _model(problem, factors)
+    model = model_from(problem, factors)
     model = normalised(problem, _oriented(problem, _anchored(problem, model)))
     return _balanced_state(problem, model)
 
@@ -68,10 +68,11 @@ def state_from_guess(problem: Problem, factors: Factors) -> State:
 @compiled
 def state_from_model(problem: Problem, factors: Factors) -> State:
     """Start from factors as they are, but for a share of scale that suits the constraints."""
-    return _balanced_state(problem, _model(problem, factors))
+    return _balanced_state(problem, model_from(problem, factors))
 
 
-def _model(problem: Problem, factors: Factors) -> Model:
+@compiled
+def model_from(problem: Problem, factors: Factors) -> Model:
     values = Stack((factors.weights,)), factors.evolving, Stack((factors.loadings,))
     first, second, third = map(_factor, problem.modes, values)
     if problem.data.has_uneven_rows and not problem.modes[1].fixed:

@@ -11,6 +11,7 @@ import scipy.sparse
 import tensorly as tl
 
 from .._arrays.checks import available_dtype, check_non_negative, check_positive
+from .._arrays.labels import KINDS, Axis, Labels, Matcher, Order, axes_of
 from .._arrays.layout import Rows
 from .._arrays.linalg import transposed
 from .._arrays.value import Value
@@ -115,10 +116,11 @@ class Constraint(Value):
         tensor
             The minimiser of ``g(z) + ‖z − matrix‖² / (2 step)``.
         """
-        matrix, site = self._accept(matrix)
+        own = self._matched_to_matrix(matrix)
+        matrix, site = own._accept(matrix)
         if isinstance(step, np.ndarray) or not tl.is_tensor(step):
             step = place(check_positive("step", step), matrix)
-        return self._call(_prox_of, site, matrix, step)
+        return own._call(_prox_of, site, matrix, step)
 
     def penalty(self, matrix: Tensor) -> Tensor:
         """Evaluate the penalty.
@@ -132,8 +134,9 @@ class Constraint(Value):
         scalar
             ``g(matrix)``, which is 0 for a hard constraint.
         """
-        matrix, site = self._accept(matrix)
-        return self._call(_penalty_of, site, matrix)
+        own = self._matched_to_matrix(matrix)
+        matrix, site = own._accept(matrix)
+        return own._call(_penalty_of, site, matrix)
 
     def prox_batch(self, matrices: Tensor, step: Tensor, mask: Tensor) -> Tensor:
         """The hook for a subclass to apply its proximal operator to many matrices.
@@ -206,6 +209,16 @@ class Constraint(Value):
     def _check_lengths(self, lengths: list[int]) -> None:
         """Check the constraint against all of a mode's matrices together."""
 
+    def _matched_to(self, data: Labels, mode: int) -> Constraint:
+        """The constraint without its labels, and in the order that the data has in this mode."""
+        return self
+
+    def _matched_to_matrix(self, matrix: Any) -> Constraint:
+        axes = axes_of(matrix)
+        if axes is None:
+            return self
+        return self._matched_to(Labels(Axis.numbered(1), [axes[0]], axes[0]), 1)
+
     def _placed_on(self, components: tuple[int, ...]) -> list[Placed]:
         """The constraint on these components, in parts that each treat all their columns alike."""
         return [Placed(self, components)]
@@ -247,7 +260,7 @@ class Constraint(Value):
         return then(operator, positive_part)
 
     def _call(self, function: Any, site: Site, matrix: Tensor, *args: Tensor) -> Tensor:
-        with numerical_context():
+        with numerical_context(matrix):
             if self._traits is None:
                 # The user's own code may read variables, which compiling would freeze.
                 return function.__wrapped__(_Applied(site, {}, self), matrix, *args)
@@ -286,6 +299,26 @@ class Penalty(Constraint):
 
     def _numbers(self) -> dict[str, float]:
         return {"strength": self.strength}
+
+
+class RowBound(Constraint):
+    """A constraint that holds numbers for particular rows of its factor, perhaps with labels."""
+
+    _labels: Any = None
+    """The labels in plain containers. Only a constraint that was given some has this attribute."""
+
+    def _without_labels(self, changes: dict[str, Any]) -> Any:
+        state = {name: value for name, value in vars(self).items() if name != "_labels"}
+        return self._from_state(state | changes)
+
+    def _form(self) -> Constraint:
+        return Constraint._form(self._without_labels({}))
+
+    def _common_order(self, own: Axis, data: Labels, mode: int) -> Order:
+        """The order of a matrix that all of a mode's matrices share."""
+        matcher = Matcher(f"{type(self).__name__} on mode {mode}")
+        orders = [matcher.order(own, wanted, KINDS[mode]) for wanted in data.of_mode(mode)]
+        return next((order for order in orders if order is not None), None)
 
 
 def _is_matrix(value: Any) -> bool:

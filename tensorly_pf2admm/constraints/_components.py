@@ -7,8 +7,9 @@ from typing import Any
 
 import tensorly as tl
 
-from .._arrays.checks import check_integer
-from .._backend import Tensor
+from .._arrays.checks import MOST_COMPONENTS, check_integer
+from .._arrays.labels import Labels
+from .._backend import Tensor, to_host
 from ._base import Constraint, Placed, Site
 from ._custom import is_custom
 from ._partition import Part, Partition, splits_for
@@ -38,7 +39,7 @@ class OnComponents(Constraint):
             raise ValueError(f"constraint must hold at least one constraint, got {constraint!r}.")
         self.constraint = members[0] if len(members) == 1 else members
         listed = components if isinstance(components, Iterable) else [components]
-        self.components = tuple(check_integer("components", r, 0) for r in listed)
+        self.components = tuple(check_integer("components", r, 0, MOST_COMPONENTS) for r in listed)
         if not self.components or len(set(self.components)) < len(self.components):
             raise ValueError(
                 f"components must name one or more, each once, got {list(self.components)}."
@@ -46,6 +47,8 @@ class OnComponents(Constraint):
 
     def prox(self, matrix: Tensor, step: float = 1.0) -> Tensor:
         """Apply the proximal operator to the chosen columns. A list must fuse into one."""
+        if (own := self._matched_to_matrix(matrix)) is not self:
+            return own.prox(to_host(matrix), step)
         matrix, _ = self._accept(matrix)
         rank = matrix.shape[-1]
         if len(self._members) == 1:
@@ -66,6 +69,8 @@ class OnComponents(Constraint):
 
     def penalty(self, matrix: Tensor) -> Tensor:
         """Evaluate the penalty on the chosen columns."""
+        if (own := self._matched_to_matrix(matrix)) is not self:
+            return own.penalty(to_host(matrix))
         chosen = self._chosen(self._accept(matrix)[0])
         return sum(member.penalty(chosen) for member in self._members)
 
@@ -91,6 +96,10 @@ class OnComponents(Constraint):
                 f"{self!r} names component {max(self.components)}, but the rank is {rank}, and "
                 "components count from 0."
             )
+
+    def _matched_to(self, data: Labels, mode: int) -> Constraint:
+        members = tuple(member._matched_to(data, mode) for member in self._members)
+        return self._with({"constraint": members if len(members) > 1 else members[0]})
 
     def _placed_on(self, components: tuple[int, ...]) -> list[Placed]:
         self._check_rank(len(components))

@@ -2,23 +2,114 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import tensorly as tl
 
 from .._arrays.checks import check_matrix
+from .._arrays.labels import KINDS, Axis, Labels, Matcher, Order, axes_of, places_among
 from .._arrays.layout import Rows, pad
 from .._backend import Tensor, place, to_host
-from ._base import Constraint, Placed, Site, Traits
+from ._base import Constraint, Placed, RowBound, Site, Traits
 
 
-class _ByEntry(Constraint):
+class _ByEntry(RowBound):
     """It holds a matrix of the factor's shape or, on mode 1, a tuple with one for each slice."""
 
     _name: ClassVar[str]
-    """Of that attribute."""
+    """The name of the attribute that holds them."""
+    _may_be_partial: ClassVar[bool] = False
+    """Whether labelled values may leave rows or slices out, which NaN then stands for."""
+
+    def _read(self, given: Any, check: Callable[[str, Any], np.ndarray]) -> Any:
+        """Check the argument, keep its labels, and return its matrix or matrices."""
+        axes, names = axes_of(given), None
+        if isinstance(given, Mapping):
+            names, given = Axis.of(given), list(given.values())
+        if _lists_matrices(given):
+            names = axes[0] if axes else names or Axis.numbered(len(given))
+            matrices = [check(f"{self._name}[{i}]", m) for i, m in enumerate(given)]
+            found = [axes[1:]] * len(given) if axes else list(map(axes_of, given))
+        else:
+            matrices, found, names = [check(self._name, given)], [[names] if names else axes], None
+        pairs = [
+            [*(own or []), *list(map(Axis.numbered, matrix.shape))[len(own or []) :]]
+            for own, matrix in zip(found, matrices, strict=True)
+        ]
+        if any(not axis.is_plain for pair in [*pairs, [names] if names else []] for axis in pair):
+            stored = tuple((rows.stored, columns.stored) for rows, columns in pairs)
+            self._labels = names and names.stored, stored
+        return matrices[0] if names is None else tuple(matrices)
+
+    def _matched_to(self, data: Labels, mode: int) -> Constraint:
+        wanted, matcher = data.of_mode(mode), Matcher(f"{type(self).__name__} on mode {mode}")
+        if self._labels is None and (self._is_shared or mode != 1 or not data.row_orders):
+            return self
+        names, items = self._labelled(data, mode)
+
+        def matched(matrix: np.ndarray, own: Axis, rows: Axis) -> np.ndarray:
+            order = self._order(matcher, own, rows, KINDS[mode], matrix)
+            return matrix if order is None else _with_nan_for_lacking(matrix, order)
+
+        if self._is_shared:
+            distinct = {rows: matched(*items[0], rows) for rows in dict.fromkeys(wanted)}
+            first = distinct[wanted[0]]
+            if all(np.array_equal(first, own, equal_nan=True) for own in distinct.values()):
+                return self._without_labels({self._name: first})
+            return self._without_labels({self._name: tuple(distinct[rows] for rows in wanted)})
+        if mode == 1:
+            peaks = np.array([[np.fmax.reduce(matrix, axis=None)] for matrix, _ in items], float)
+            if (order := self._order(matcher, names, data.slices, "slice", peaks)) is not None:
+                width = items[0][0].shape[1]
+                items = [
+                    items[k] if k >= 0 else (np.full((len(rows), width), np.nan), rows)
+                    for k, rows in zip(order, wanted, strict=True)
+                ]
+        if len(items) == len(wanted):
+            # Values without labels follow the rows of their slice.
+            passed = data.as_passed().of_mode(mode)
+            items = [
+                (
+                    matched(matrix, own if own.is_labelled or len(own) != len(was) else was, rows),
+                    rows,
+                )
+                for (matrix, own), was, rows in zip(items, passed, wanted, strict=True)
+            ]
+        return self._without_labels({self._name: tuple(matrix for matrix, _ in items)})
+
+    def _labelled(self, data: Labels, mode: int) -> tuple[Axis, list[tuple[np.ndarray, Axis]]]:
+        """The slices' names, and each matrix with its row labels and its components last."""
+        matrices, wanted = list(self._matrices), [data.axes[mode], Axis.numbered(1)]
+        if self._labels is None:
+            return Axis.numbered(len(matrices)), [(m, Axis.numbered(len(m))) for m in matrices]
+        names = Axis(*self._labels[0]) if self._labels[0] else Axis.numbered(1)
+        pairs = [[Axis(*own) for own in pair] for pair in self._labels[1]]
+        if not self._is_shared and all(pair == self._labels[1][0] for pair in self._labels[1]):
+            axes = [names, *pairs[0]]
+            order = np.argsort(places_among(axes, [data.slices, *wanted], by_labels=False))
+            matrices = list(np.transpose(matrices, order))
+            names, pairs = axes[order[0]], [[axes[order[1]], axes[order[2]]]] * len(matrices)
+        return names, [
+            (matrix.T, pair[1]) if places_among(pair, wanted) == [1, 0] else (matrix, pair[0])
+            for matrix, pair in zip(matrices, pairs, strict=True)
+        ]
+
+    def _order(
+        self, matcher: Matcher, own: Axis, wanted: Axis, kind: str, values: np.ndarray
+    ) -> Order:
+        """Like the matcher's, but with -1 for what partial `values` leave out."""
+        is_partial = self._may_be_partial and own.is_labelled and len(own) != len(wanted)
+        found = own.positions_of(wanted) if is_partial and wanted.is_labelled else None
+        if found is None or (found >= 0).all():
+            return matcher.order(own, wanted, kind, may_have_more=True)
+        if strays := sorted(set(np.flatnonzero(~np.isnan(values).all(axis=1))) - set(found)):
+            raise ValueError(
+                f"{matcher.argument} has values for the {kind}s "
+                f"{[own.values[int(k)] for k in strays[:5]]}, which the data lacks."
+            )
+        return found
 
     @property
     def _matrices(self) -> tuple[np.ndarray, ...]:
@@ -30,7 +121,9 @@ class _ByEntry(Constraint):
         return not isinstance(getattr(self, self._name), tuple)
 
     def _holding(self, matrices: Sequence[np.ndarray]) -> Constraint:
-        return self._with({self._name: matrices[0] if self._is_shared else tuple(matrices)})
+        return self._without_labels(
+            {self._name: matrices[0] if self._is_shared else tuple(matrices)}
+        )
 
     def _check_lengths(self, lengths: list[int]) -> None:
         if not self._is_shared and len(self._matrices) != len(lengths):
@@ -41,7 +134,10 @@ class _ByEntry(Constraint):
 
     def _check_shape(self, matrix: np.ndarray, length: int, rank: int) -> None:
         if matrix.shape != (length, rank):
-            advice = "Ragged slices need a list with a matrix for each."
+            advice = (
+                "Ragged slices need a list with a matrix for each. To give only some rows, label "
+                "both them and the data."
+            )
             if len(matrix) == length:
                 advice = "For some of the components, put it in OnComponents."
             raise ValueError(
@@ -71,6 +167,10 @@ class _ByEntry(Constraint):
         return self._holding([self._matrices[i] for i in members])
 
 
+def _with_nan_for_lacking(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return np.where(order[:, None] < 0, np.nan, matrix[order]) if -1 in order else matrix[order]
+
+
 def _lists_matrices(value: Any) -> bool:
     if isinstance(value, list | tuple) and len(value) > 0:
         return np.ndim(value[0]) == 2
@@ -82,19 +182,16 @@ class Support(_ByEntry):
 
     Parameters
     ----------
-    mask : array of shape (rows, components), or a list of them
-        Of the factor's shape. On mode 1, one for all slices or one for each.
+    mask : array of shape (rows, components), or a list or dict of them
+        Of the factor's shape. On mode 1, one for all slices or one for each. Labels are matched to
+        the data's.
     """
 
     _name = "mask"
     _traits = Traits(entrywise=True, clips="before", makes_zeros=True, has_places=True)
 
     def __init__(self, mask: Any) -> None:
-        self.mask: Any
-        if _lists_matrices(mask):
-            self.mask = tuple(check_matrix(f"mask[{i}]", m) != 0 for i, m in enumerate(mask))
-        else:
-            self.mask = check_matrix("mask", mask) != 0
+        self.mask = self._read(mask, lambda name, own: check_matrix(name, own) != 0)
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
         return place(self._block(rows, rank), like, slice_axis=0)
@@ -110,9 +207,11 @@ class Known(_ByEntry):
 
     Parameters
     ----------
-    values : array of shape (rows, components), or a list of them
+    values : array of shape (rows, components), or a list or dict of them
         Of the factor's shape, with NaN for what is to be fitted. On mode 1, one for all slices
-        or one for each. A vector is a single column, for use in `OnComponents`.
+        or one for each. A vector is a single column, for use in `OnComponents`. Labels are
+        matched to the data's, and labelled values may list only what is known, such as a Series of
+        the standards.
 
     Examples
     --------
@@ -121,19 +220,18 @@ class Known(_ByEntry):
     """
 
     _name = "values"
+    _may_be_partial = True
     _traits = Traits(
         entrywise=True, degree=None, limits_scale=True, clips="before", signed=True, has_places=True
     )
 
     def __init__(self, values: Any) -> None:
-        self.values: Any
-        if _lists_matrices(values):
-            self.values = tuple(_check_values(f"values[{i}]", m) for i, m in enumerate(values))
-        else:
-            self.values = _check_values("values", values)
+        self.values = self._read(values, _check_values)
 
     def _placed_on(self, components: tuple[int, ...]) -> list[Placed]:
         """A column with only zeros known may still be scaled, and one with nothing is free."""
+        if all(np.isnan(matrix).all() for matrix in self._matrices):
+            return []
         for matrix in self._matrices:
             self._check_shape(matrix, len(matrix), len(components))
         values = np.concatenate(self._matrices)

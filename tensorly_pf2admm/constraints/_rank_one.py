@@ -59,7 +59,7 @@ class RankOne(Constraint):
             The others have columns of unit norm, with their larger lobe positive.
         """
         matrix, _ = self._accept(matrix)
-        with numerical_context():
+        with numerical_context(matrix):
             columns = tl.transpose(matrix)[:, None]
             first, *rest = self._directions(columns)
             rest = [tl.where(column_dot(v * v, v) < 0, -v, v) for v in rest]

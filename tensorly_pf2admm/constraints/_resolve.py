@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .. import constraints as catalogue
+from .._arrays.labels import Labels
 from ._base import Constraint
 
 PerMode = tuple[tuple[Constraint, ...], ...]
@@ -77,6 +78,13 @@ def _parse_one(item: Any) -> Constraint:
             f"{classes[item].__name__}({', '.join(required)})."
         )
     return classes[item]()
+
+
+def matched_to(constraints: PerMode, data: Labels) -> PerMode:
+    """Each mode's constraints in the data's order, and without labels of their own."""
+    return tuple(
+        tuple(c._matched_to(data, mode) for c in own) for mode, own in enumerate(constraints)
+    )
 
 
 def for_new_slices(constraints: PerMode) -> PerMode:

@@ -10,10 +10,11 @@ import scipy.sparse
 import tensorly as tl
 
 from .._arrays.checks import check_flag, check_integer, check_matrix
+from .._arrays.labels import Axis, Labels, Matcher, axes_of, taken
 from .._arrays.layout import Rows
 from .._arrays.linalg import flat_matmul, transposed
 from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul, suits_scipy
-from ._base import FirstCall, Operator, Penalty, Site, Traits
+from ._base import Constraint, FirstCall, Operator, Penalty, RowBound, Site, Traits
 from ._kernels.conjugate_gradient import improve
 from ._kernels.differences import Differences
 
@@ -23,6 +24,8 @@ _SHORT = 400
 _TINY = 80
 # Ragged matrices need a basis each, which pays only while all of them fit in a cache.
 _MOST_BASIS_ENTRIES = 2_000_000
+# The penalty's eigenvalues span a factor of 4 to the order, and here that leaves float32's range.
+_HIGHEST_ORDER = 50
 
 _QUADRATIC = Traits(hard=False, degree=2, limits_scale=True, ties_rows=True)
 
@@ -75,7 +78,7 @@ class Smooth(Penalty):
     strength : float
         Non-negative.
     order : int, default 1
-        1 penalises slope, 2 curvature, and so on.
+        1 penalises slope, 2 curvature, and so on, up to 50.
     periodic : bool, default False
         Whether the last row is a neighbour of the first.
 
@@ -90,7 +93,7 @@ class Smooth(Penalty):
 
     def __init__(self, strength: float, order: int = 1, periodic: bool = False) -> None:
         super().__init__(strength)
-        self.order = check_integer("order", order, 1)
+        self.order = check_integer("order", order, 1, _HIGHEST_ORDER)
         self.periodic = check_flag("periodic", periodic)
 
     def _solves_for_slopes(self, length: int) -> bool:
@@ -181,7 +184,7 @@ def _across(columns: Tensor) -> Tensor:
     return tl.transpose(columns, (2, 1, 0))
 
 
-class GraphLaplacian(Penalty):
+class GraphLaplacian(RowBound, Penalty):
     """``strength * Tr(Mᵀ L M)``: rows that are neighbours in a graph are alike.
 
     Parameters
@@ -189,7 +192,8 @@ class GraphLaplacian(Penalty):
     strength : float
         Non-negative.
     laplacian : array or scipy.sparse matrix of shape (rows, rows)
-        Symmetric and positive semidefinite. A large sparse one is never made dense.
+        Symmetric and positive semidefinite. A large sparse one is never made dense. Labelled
+        rows are matched to the data's.
     """
 
     _traits = _QUADRATIC
@@ -197,6 +201,7 @@ class GraphLaplacian(Penalty):
 
     def __init__(self, strength: float, laplacian: Any) -> None:
         super().__init__(strength)
+        axes = axes_of(laplacian)
         if scipy.sparse.issparse(laplacian):
             laplacian = scipy.sparse.csr_array(laplacian, copy=True)
             check_matrix("laplacian", np.append(laplacian.data, 0)[None])
@@ -206,6 +211,11 @@ class GraphLaplacian(Penalty):
             laplacian = check_matrix("laplacian", laplacian)
         if laplacian.shape != laplacian.shape[::-1]:
             raise ValueError(f"laplacian must be square, got shape {laplacian.shape}.")
+        if axes and (nodes := next((axis for axis in axes if axis.is_labelled), None)):
+            # The two dimensions of a DataArray cannot share a name, so only their labels count.
+            nodes = Axis(nodes.values)
+            order = Matcher("laplacian", "its own rows").order(axes[1], nodes, "column")
+            laplacian, self._labels = taken(laplacian, order, axis=1), nodes.stored
         if abs(laplacian - laplacian.T).max() > 1e-6 * abs(laplacian).max():
             raise ValueError("laplacian must be symmetric, but differs from its transpose.")
         # A necessary condition that is cheap, and catches an adjacency matrix or a wrong sign.
@@ -214,6 +224,12 @@ class GraphLaplacian(Penalty):
         if (diagonal < 0).any() or (value**2 > 1.001 * diagonal[row] * diagonal[column]).any():
             raise ValueError(_INDEFINITE)
         self.laplacian = laplacian
+
+    def _matched_to(self, data: Labels, mode: int) -> Constraint:
+        if self._labels is None:
+            return self
+        order = self._common_order(Axis(*self._labels), data, mode)
+        return self._without_labels({"laplacian": taken(taken(self.laplacian, order), order, 1)})
 
     def _check_lengths(self, lengths: list[int]) -> None:
         if wrong := set(lengths) - {self.laplacian.shape[0]}:

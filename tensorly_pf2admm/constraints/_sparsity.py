@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+
 import tensorly as tl
 
 from .._arrays.checks import check_integer
@@ -97,7 +99,7 @@ class MaxNonzeros(Constraint):
         self.count = check_integer("count", count, 1)
 
     def _numbers(self) -> dict[str, float]:
-        return {"count": self.count}
+        return {"count": min(self.count, sys.maxsize)}
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         sizes = tl.abs(columns)

@@ -10,10 +10,14 @@ import scipy.interpolate
 import scipy.linalg
 
 from .._arrays.checks import check_integer, check_matrix
+from .._arrays.labels import Axis, Labels, axes_of, places_among, taken
 from .._arrays.layout import Rows
 from .._arrays.linalg import flat_matmul, transposed
 from .._backend import Tensor, place
-from ._base import Constraint, Site, Traits
+from ._base import Constraint, RowBound, Site, Traits
+
+_MOST_SPLINES = 10_000
+_HIGHEST_DEGREE = 50
 
 
 class _Span(Constraint):
@@ -35,19 +39,32 @@ class _Span(Constraint):
         return flat_matmul(flat_matmul(columns, site.tensors), transposed(site.tensors))
 
 
-class Subspace(_Span):
+class Subspace(RowBound, _Span):
     """Each column is a combination of the columns of `basis`.
 
     Parameters
     ----------
     basis : array of shape (rows, size)
-        Its columns need be neither orthogonal nor independent.
+        Its columns need be neither orthogonal nor independent. Labelled rows are matched to
+        the data's.
     """
 
     def __init__(self, basis: Any) -> None:
         self.basis = check_matrix("basis", basis)
         if not self.basis.any():
             raise ValueError("basis is all zero, so it spans nothing.")
+        if (axes := axes_of(basis)) and not all(axis.is_plain for axis in axes):
+            self._labels = tuple(axis.stored for axis in axes)
+
+    def _matched_to(self, data: Labels, mode: int) -> Constraint:
+        if self._labels is None:
+            return self
+        basis, axes = self.basis, [Axis(*own) for own in self._labels]
+        if places_among(axes, [data.axes[mode], Axis.numbered(1)]) == [1, 0]:
+            basis, axes = basis.T, axes[::-1]
+        return self._without_labels(
+            {"basis": taken(basis, self._common_order(axes[0], data, mode))}
+        )
 
     def _orthonormal_basis(self, length: int) -> np.ndarray:
         if length != len(self.basis):
@@ -65,13 +82,14 @@ class Spline(_Span):
     Parameters
     ----------
     n_basis : int
-        The number of B-splines, more than `degree`. Fewer give smoother columns.
+        The number of B-splines, more than `degree` and at most 10,000. Fewer give smoother columns.
     degree : int, default 3
+        At most 50.
     """
 
     def __init__(self, n_basis: int, degree: int = 3) -> None:
-        self.degree = check_integer("degree", degree, 0)
-        self.n_basis = check_integer("n_basis", n_basis, 1)
+        self.degree = check_integer("degree", degree, 0, _HIGHEST_DEGREE)
+        self.n_basis = check_integer("n_basis", n_basis, 1, _MOST_SPLINES)
         if n_basis <= degree:
             raise ValueError(f"n_basis must exceed degree, got {n_basis} with degree {degree}.")
 

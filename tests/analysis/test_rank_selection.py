@@ -7,6 +7,7 @@ import scipy.sparse
 import tensorly as tl
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._backend import with_active_backend
 
 from ..helpers import assert_same_model, rebuild, squared_error
 
@@ -90,6 +91,22 @@ def test_workers_change_no_result_and_get_the_callers_backend():
     options = {"n_splits": 2, "random_state": 0, "verbose": False}
     errors = [pf.cross_validate(SLICES, 1, n_jobs=n, **options).errors for n in (1, 2)]
     np.testing.assert_allclose(*errors, rtol=1e-12)
+
+
+def test_workers_get_the_callers_precision_on_jax():
+    import jax
+
+    tl.set_backend("jax")
+    job = with_active_backend(lambda: str(tl.tensor(np.ones(1)).dtype))
+    jax.config.update("jax_enable_x64", False)
+    try:
+        assert job() == "float64"
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    options = {"n_splits": 1, "init": "random", "tol": 0, "n_iter_max": 2, "verbose": False}
+    selection = pf.select_rank(SLICES[:3], 1, n_jobs=2, **options)
+    amounts = np.array(selection.best_model.factors[0])
+    assert np.any(amounts != amounts.astype("float32"))
 
 
 def test_a_dask_cluster_does_the_fits():

@@ -10,14 +10,34 @@ import types
 import numpy as np
 
 
+class Device:
+    """New arrays go to the device that was entered last."""
+
+    entered = []  # noqa: RUF012
+
+    def __init__(self, number):
+        self.id = number
+
+    def __str__(self):
+        return f"<CUDA Device {self.id}>"
+
+    def __enter__(self):
+        self.entered.append(self)
+
+    def __exit__(self, *error):
+        self.entered.pop()
+
+
 class ndarray:
     __module__ = "cupy"
     __array_ufunc__ = None
     __hash__ = None
-    device = "<CUDA Device 0>"
+    device = Device(0)
 
     def __init__(self, values):
         self._values = np.asarray(values)
+        if Device.entered:
+            self.device = Device.entered[-1]
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")

@@ -23,11 +23,13 @@ from tensorly_pf2admm._backend import place
 from tensorly_pf2admm._fit.fitting import fit as fit_arranged
 from tensorly_pf2admm._inputs.arrangement import arrange
 from tensorly_pf2admm._inputs.options import Options
+from tensorly_pf2admm._inputs.reading import read_data
 from tensorly_pf2admm._solver import driver
 from tensorly_pf2admm._solver.step import step
 
 from ..constraints.catalogue import NAMES, cases
 from ..helpers import EQUAL, assert_same_model, fit, make_data
+from . import strict_cupy
 
 CUBE = np.array(make_data(EQUAL)[0])
 SHORT = {"init": "random", "tol": 0, "n_iter_max": 10}
@@ -35,7 +37,7 @@ SHORT = {"init": "random", "tol": 0, "n_iter_max": 10}
 
 def fitted(slices, constraints, **options):
     settings = pf.Parafac2AOADMM(2, constraints, random_state=0, **options).get_params()
-    return fit_arranged(arrange(slices, None, 2), Options.check(**settings))
+    return fit_arranged(arrange(read_data(slices), 2), Options.check(**settings))
 
 
 def on_meta(value):
@@ -194,3 +196,12 @@ def test_a_gpu_gives_the_cpus_model(library, constraint):
     model = fit(slices, 2, {1: constraint}, **SHORT)[0]
     assert model.factors[0].device == slices.device
     assert_same_model(expected, model, 1e-6)
+
+
+def test_cupy_keeps_the_fit_on_the_datas_gpu(monkeypatch):
+    strict_cupy.install(monkeypatch)
+    tl.set_backend("cupy")
+    with strict_cupy.Device(1):
+        slices = [tl.tensor(x) for x in CUBE]
+    weights, factors, projections = fit(slices, 2, "non_negative", **SHORT)[0]
+    assert {part.device.id for part in (weights, *factors, *projections)} == {1}

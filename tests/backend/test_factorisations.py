@@ -6,7 +6,7 @@ import scipy.linalg
 import tensorly as tl
 import torch
 
-from tensorly_pf2admm._arrays import factorisations
+from tensorly_pf2admm._arrays import factorisations, linalg
 from tensorly_pf2admm._backend import pytorch_backend
 
 from ..helpers import host
@@ -60,3 +60,14 @@ def test_pytorch_factorises_a_large_stack_in_batches(monkeypatch, rng):
     values, _ = factorisations.eigh(tl.tensor(matrices + matrices.mT))
     np.testing.assert_allclose(host(values), np.linalg.eigvalsh(matrices + matrices.mT), atol=1e-12)
     assert max(sizes) == pytorch_backend._LARGEST_BATCH
+
+
+def test_inverses_without_a_solver_and_in_parts(monkeypatch, without_numba, rng):
+    tl.set_backend("pytorch")
+    columns = rng.standard_normal((7, 4, 9)) * np.geomspace(1e-4, 1e4, 4)[:, None]
+    grams = columns @ columns.mT
+    monkeypatch.setattr(pytorch_backend, "_LARGEST_BATCH", 3)
+    np.testing.assert_allclose(linalg.inverse(torch.tensor(grams)), np.linalg.inv(grams))
+    monkeypatch.setattr(pytorch_backend.BACKEND, "solves_batches", lambda like: False)
+    monkeypatch.setattr(torch.linalg, "solve_ex", None)
+    np.testing.assert_allclose(linalg.inverse(torch.tensor(grams)), np.linalg.inv(grams))

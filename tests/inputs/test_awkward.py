@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import tensorly_pf2admm as pf
 
@@ -59,3 +60,21 @@ def test_penalty_that_zeroes_everything_warns(constraints, dtype):
     assert diagnostics.converged
     assert squared_error(SLICES, model) == pytest.approx(sum(np.sum(x**2) for x in SLICES))
     assert diagnostics.objective == pytest.approx(squared_error(SLICES, model), rel=1e-4)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_more_entries_than_float32_can_count(is_sparse, rng):
+    slices = [
+        scipy.sparse.random_array((1367, 4097), density=1e-3, dtype="f", rng=rng) for _ in range(3)
+    ]
+    slices = slices if is_sparse else [x.toarray() for x in slices]
+    assert fit(slices, 1, n_iter_max=1, tol=0, init="random")[1].n_iter == 1
+
+
+@pytest.mark.parametrize(
+    "constraints", [{1: pf.GroupLasso(1)}, {0: pf.Ridge(1e-3), 1: pf.Smooth(1e4, 2)}], ids=repr
+)
+def test_a_penalty_that_crushes_tiny_float32_data_is_named(constraints):
+    slices = [(2e-14 * x).astype("float32") for x in make_data()[0]]
+    with pytest.warns(UserWarning, match="Every component is zero"):
+        assert_valid(fit(slices, 3, constraints, init="svd", tol=0, n_iter_max=30)[0])

@@ -13,6 +13,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._inputs.arrangement import arrange
+from tensorly_pf2admm._inputs.reading import read_data
 
 from ..helpers import assert_same_model
 from .test_containers import CLEAN, GAPS, objects, short_fit
@@ -79,7 +80,7 @@ def test_sparse_tensors(name):
     expected = short_fit(THIN)[0]
     tl.set_backend(library)
     given = make(THIN)
-    np.testing.assert_array_equal([m.toarray() for m in arrange(given, None, 2).sparse], THIN)
+    np.testing.assert_array_equal([m.toarray() for m in arrange(read_data(given), 2).sparse], THIN)
     assert_same_model(expected, short_fit(given)[0])
     tl.set_backend("numpy")
     assert_same_model(expected, short_fit(given)[0])

@@ -66,6 +66,8 @@ def test_bad_slices(slices, error, message):
     ("options", "error", "message"),
     [
         ({"rank": 0}, ValueError, "rank must be at least 1"),
+        ({"rank": 3000}, ValueError, "rank must be at most 1,000"),
+        ({"n_init": 10**9}, ValueError, "n_init must be at most"),
         ({"rank": 2.0}, TypeError, "rank must be an integer"),
         ({"rank": True}, TypeError, "rank must be an integer"),
         ({"tol": -1}, ValueError, "tol must be"),
@@ -98,3 +100,20 @@ def test_tensors_on_different_devices():
         pf.parafac2_aoadmm([tl.tensor(SLICES[0]), tl.tensor(SLICES[1], device="meta")], 2)
     with pytest.raises(ValueError, match="mask is on device meta"):
         pf.parafac2_aoadmm(tl.tensor(CUBE), 2, mask=tl.tensor(CUBE, device="meta"))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("n_basis", lambda: pf.Spline(10**9)),
+        ("degree", lambda: pf.Spline(5000, 4000)),
+        ("order", lambda: pf.Smooth(1, 10**6)),
+        ("components", lambda: pf.OnComponents("unimodal", range(10**12))),
+        ("ranks", lambda: pf.select_rank(CUBE, range(1, 10**12))),
+        ("n_splits", lambda: pf.cross_validate(CUBE, 1, n_splits=10**12)),
+        ("shape", lambda: pf.simulate(1, shape=(10**5,) * 3)),
+    ],
+)
+def test_sizes_far_beyond_real_use(name, call):
+    with pytest.raises(ValueError, match=f"{name} must .* at most"):
+        call()

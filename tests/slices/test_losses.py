@@ -144,3 +144,11 @@ def test_refusals(slices, constraints, loss, message):
 def test_a_loss_needs_a_positive_number(kind):
     with pytest.raises(ValueError, match="positive"):
         kind(0)
+
+
+def test_all_starts_are_scored_under_the_final_threshold():
+    for seed in range(3):
+        found = fit(
+            SPIKED, 2, "non_negative", loss="huber", init="svd", n_init=3, random_state=seed
+        )[1]
+        assert min(found.start_objectives) == pytest.approx(found.objective, rel=1e-6)

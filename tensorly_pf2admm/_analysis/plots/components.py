@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._inputs.init import read_model
-from ..labels import Labels
+from ..._arrays.labels import Axis
+from ..._fit.comparison import read_labelled
 from .axes import coordinates, label_axis, positions, subplots
 
 if TYPE_CHECKING:
@@ -37,16 +37,19 @@ def plot_components(
     """
     if evolving not in ("auto", "lines", "heatmap"):
         raise ValueError(f"evolving must be 'auto', 'lines' or 'heatmap', got {evolving!r}.")
-    model = read_model(decomposition, "decomposition")
-    labels, rank = Labels.of(model, tensor_slices), len(model.weights)
+    model = read_labelled(decomposition, tensor_slices)
+    labels, rank = model.labels, len(model.weights)
     profiles = list(map(_without_padding, model.evolving))
     overlaid = evolving == "lines" or (evolving == "auto" and len(profiles) <= _MOST_OVERLAID)
     longest = max(labels.rows, key=len)
     # Slices can share an axis by their rows' values, or else by having the same rows.
     at_values = overlaid and all(coordinates(rows) is not None for rows in labels.rows)
-    if not (at_values or all(list(rows) == list(longest[: len(rows)]) for rows in labels.rows)):
-        longest = range(len(longest))
-    places = [positions(rows if at_values else range(len(rows))) for rows in labels.rows]
+    if not (
+        at_values
+        or all(list(rows.values) == list(longest.values[: len(rows)]) for rows in labels.rows)
+    ):
+        longest = Axis.numbered(len(longest))
+    places = [positions(rows if at_values else Axis.numbered(len(rows))) for rows in labels.rows]
 
     figure, axes = subplots(rank, 3, (11, 0.9 + 1.9 * rank), sharex="col", width_ratios=[2, 3, 2])
     for r, (first, second, third) in enumerate(axes):

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._fit.comparison import Comparison
-from ..._inputs.arrangement import on_host
-from ..labels import Labels, listed
 from .axes import label_axis, subplots, text_of
 
 if TYPE_CHECKING:
@@ -39,9 +37,8 @@ def plot_fit(
     -------
     matplotlib.figure.Figure
     """
-    data = listed(tensor_slices)
-    comparison = Comparison.of(on_host(data, mask, entry_weights), decomposition, loss)
-    labels = Labels.of(comparison.model, data)
+    comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
+    labels = comparison.model.labels
     counts = [max(np.count_nonzero(at.weights), 1) for at in comparison.entries()]
     misfits = np.sqrt(comparison.losses()[0] / counts)
     order = np.argsort(-misfits).tolist()
@@ -72,7 +69,7 @@ def plot_fit(
         limit = sizes.max() or 1
         scale = {"vmin": min(at.model.min(), 0), "vmax": max(at.model.max(), 0) or None}
         panels = {
-            f"Data of {text_of(labels.slices[i])}, the {shown[i]}": (at.data + gaps, scale),
+            f"Data of {text_of(labels.slices.values[i])}, the {shown[i]}": (at.data + gaps, scale),
             "Model": (at.model, scale),
             "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         }

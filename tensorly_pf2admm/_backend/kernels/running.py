@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
@@ -20,9 +21,35 @@ _THREAD_WORK = 2_000_000
 def jit(function: Kernel, **options: Any) -> Kernel:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(function, cache=True, **options)
+        kernel = numba.njit(function, cache=True, **options)
     except RuntimeError:  # There is no folder for the cache that can be written.
         return numba.njit(function, **options)
+    # Numba has no public way to go on when its cache fails.
+    if hasattr(kernel, "_cache"):
+        kernel._cache = _ForgivingCache(kernel._cache)
+    return kernel
+
+
+class _ForgivingCache:
+    """Numba's cache of one kernel, for which a full disk or a damaged file is only a miss."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with contextlib.suppress(OSError):
+                self._cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            self._cache.save_overload(*arguments)
 
 
 jit_sums = functools.partial(jit, fastmath={"reassoc", "contract"})
@@ -37,12 +64,29 @@ def run(kernel: Kernel, count: int, work: int, *arguments: Any) -> None:
     wanted = min(count, count * work // _THREAD_WORK)
     if wanted < 2 or (n_threads := min(wanted, _most_threads())) < 2:
         return kernel(0, count, *arguments)
-    own, *others = itertools.pairwise(count * k // n_threads for k in range(n_threads + 1))
-    with ThreadPoolExecutor(len(others)) as pool:
-        jobs = [pool.submit(kernel, *part, *arguments) for part in others]
-        kernel(*own, *arguments)
-    for job in jobs:
-        job.result()
+    errors: list[BaseException] = []
+
+    def work_on(first: int, end: int) -> None:
+        try:
+            kernel(first, end, *arguments)
+        except BaseException as error:
+            errors.append(error)
+
+    parts = list(itertools.pairwise(count * k // n_threads for k in range(n_threads + 1)))
+    threads = []
+    # No thread can start while the interpreter shuts down. This one then does the rest.
+    with contextlib.suppress(RuntimeError):
+        while len(parts) > 1:
+            thread = threading.Thread(target=work_on, args=parts[-1])
+            thread.start()
+            threads.append(thread)
+            parts.pop()
+    for part in parts:
+        work_on(*part)
+    for thread in threads:
+        thread.join()
+    if errors:
+        raise errors[0]
 
 
 def _most_threads() -> int:

@@ -62,6 +62,8 @@ def curvature(gram: Tensor, typical: Tensor, misfit: Tensor, others_follow: bool
     """
     values = diagonal(gram)
     least = _LEAST_CURVATURE * eps(gram) * tl.max(values) + eps(gram) ** 2 * typical
+    # When a penalty crushes a component of tiny data, the inverse of rho must still be finite.
+    least = least + tiny(gram)
     if others_follow:
         # Alike columns make up for each other, which leaves far less than the diagonal.
         slack = (misfit * misfit + SOLVABLE * eps(gram)) * values + least

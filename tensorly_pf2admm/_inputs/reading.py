@@ -1,0 +1,145 @@
+"""The slices with their mask and weights, checked for shape and lined up by their labels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays.labels import Axis, Labels, Matcher, Order, taken
+from .._backend import device_of
+from .companions import Companion
+from .containers import Opened, open_slices
+from .weights import open_weights
+
+
+class Data(NamedTuple):
+    """The slices, the mask and the weights, all in the order of `labels`."""
+
+    values: Opened
+    mask: Opened | None
+    weights: list[np.ndarray] | None
+    labels: Labels
+    name: str
+    """The name of the argument that held the slices, for errors."""
+
+
+def read_data(
+    tensor_slices: Any,
+    mask: Any = None,
+    entry_weights: Any = None,
+    *,
+    name: str = "tensor_slices",
+    model: Labels | None = None,
+    in_model_order: bool = False,
+) -> Data:
+    """Open the slices, and put their columns in the order of the first slice that labels them.
+
+    The names of a `model`'s dimensions say which axis of the slices is which. With
+    `in_model_order`, the model's columns also set the order.
+    """
+    values = open_slices(tensor_slices, name, model.axes if model else None)
+    columns, orders = _column_orders(
+        values, name, model.columns if model and in_model_order else None
+    )
+    _check_shapes(values.shapes, name)
+    labels = Labels(values.names, [rows for rows, _ in values.axes], columns)
+    if mask is not None:
+        companion = Companion("mask", values, labels, orders)
+        mask = companion.followed(_open_mask(companion.matched(mask), values, name))
+    if entry_weights is not None:
+        companion = Companion("entry_weights", values, labels, orders)
+        weights = open_weights(companion.matched(entry_weights), values.shapes)
+        entry_weights = companion.followed(Opened(weights, values.dtype)).slices
+    return Data(values.reordered(orders, axis=-1), mask, entry_weights, labels, name)
+
+
+def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
+    """Give slices that have the same row labels one order of rows, as constraints link rows.
+
+    The order is that of a `preferred` axis, or of the first slice whose labels rise or fall, or
+    of the first slice.
+    """
+    rows = data.labels.rows
+    distinct = [axis for axis in dict.fromkeys([*preferred, *rows]) if _identifies_rows(axis)]
+    leaders: dict[frozenset[Any], Axis] = {}
+    favoured = set(preferred)
+    for axis in sorted(distinct, key=lambda own: own not in favoured and not _is_sorted(own)):
+        leaders.setdefault(frozenset(axis.values), axis)
+    matcher = Matcher(data.name)
+    moves = {axis: matcher.order(axis, leaders[frozenset(axis.values)], "row") for axis in distinct}
+    orders = [moves.get(axis) for axis in rows]
+    if all(order is None for order in orders):
+        return data
+    labels = Labels(
+        data.labels.slices, list(map(Axis.taken, rows, orders)), data.labels.columns, orders
+    )
+    weights = data.weights and [
+        own if len(own) == 1 else taken(own, order)
+        for own, order in zip(data.weights, orders, strict=True)
+    ]
+    mask = data.mask and data.mask.reordered(orders, axis=-2)
+    return Data(data.values.reordered(orders, axis=-2), mask, weights, labels, data.name)
+
+
+def _identifies_rows(axis: Axis) -> bool:
+    """Sorting a frame leaves its default index shuffled, and those numbers identify nothing."""
+    labels = set(axis.values) if axis.is_labelled else set()
+    return len(labels) == len(axis) and (axis.name is not None or labels != set(range(len(axis))))
+
+
+def _is_sorted(axis: Axis) -> bool:
+    try:
+        ordered = tuple(sorted(axis.values))
+    except TypeError:
+        return False
+    return axis.values in (ordered, ordered[::-1])
+
+
+def _column_orders(values: Opened, name: str, wanted: Axis | None) -> tuple[Axis, list[Order]]:
+    """The columns that all slices share, and the order that gives them to each slice."""
+    is_given = wanted is not None and not (wanted.is_plain and not wanted.is_header)
+    matcher = Matcher(name, "the model" if is_given else "the first slice", is_strict=True)
+    wanted = wanted if wanted is not None and is_given else values.axes[0][1]
+    orders = []
+    for i, (_, own) in enumerate(values.axes):
+        matcher.argument = f"{name}[{values.names.values[i]!r}]"
+        orders.append(matcher.order(own, wanted, "column"))
+        # Until a slice brings labels, the columns go by position.
+        if not wanted.is_labelled and orders[-1] is None and len(own) == len(wanted):
+            wanted = own if own.is_labelled or own.is_header else wanted
+    return wanted, orders
+
+
+def _check_shapes(shapes: Sequence[tuple[int, int]], name: str) -> None:
+    for i, shape in enumerate(shapes):
+        if 0 in shape:
+            raise ValueError(f"{name}[{i}] is empty: it has shape {shape}.")
+    for i, (_, columns) in enumerate(shapes):
+        if columns != shapes[0][1]:
+            advice = " Slices may differ only in their number of rows."
+            if len({rows for rows, _ in shapes}) == 1:
+                advice = (
+                    " Their row counts agree: transpose each slice, as in [x.T for x in slices]."
+                )
+            raise ValueError(
+                f"{name}[{i}] has {columns} columns, but {name}[0] has {shapes[0][1]}.{advice}"
+            )
+
+
+def _open_mask(mask: Any, data: Opened, name: str) -> Opened:
+    masks = open_slices(mask, "mask")
+    found, shapes = masks.shapes, data.shapes
+    if len(found) != len(shapes):
+        raise ValueError(f"mask has {len(found)} slices, but {name} has {len(shapes)}.")
+    for i, (own, wanted) in enumerate(zip(found, shapes, strict=True)):
+        if own != wanted:
+            raise ValueError(f"mask[{i}] has shape {own}, but {name}[{i}] has {wanted}.")
+    devices = [device_of(part.origin) for part in (masks, data) if part.origin is not None]
+    if len(set(devices)) > 1:
+        raise ValueError(
+            f"mask is on device {devices[0]}, but {name} is on {devices[1]}. Put both on "
+            "one device."
+        )
+    return masks

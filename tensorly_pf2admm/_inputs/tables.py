@@ -1,0 +1,71 @@
+"""Containers that name their slices, taken apart into those names and the slices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._arrays.labels import Axis
+
+
+def named_parts(container: Any) -> tuple[Axis, list[Any]] | None:
+    """Open a dict, a Dataset, a groupby, a long table or a Series of slices. Otherwise None."""
+    if isinstance(container, Mapping):
+        return Axis.of(container), list(container.values())
+    if is_long_table(container):
+        container = container.groupby(level=0, sort=False, dropna=False, observed=True)
+    if type(container).__name__.endswith("GroupBy"):
+        return _groups(container)
+    if hasattr(container, "iloc") and container.ndim == 1 and len(container):
+        is_of_slices = hasattr(container.iloc[0], "__len__") and container.dtype == object
+        return (Axis.of(container.index), list(container)) if is_of_slices else None
+    return None
+
+
+def is_long_table(container: Any) -> bool:
+    """Whether it is a DataFrame whose MultiIndex may start with the slice."""
+    return hasattr(container, "iloc") and container.ndim == 2 and container.index.nlevels > 1
+
+
+def names_from_coordinates(items: list[Any]) -> Axis | None:
+    """The names that slices of a DataArray keep as a scalar coordinate, if just one differs."""
+    if not all(hasattr(item, "dims") and hasattr(item, "coords") for item in items):
+        return None
+    found = []
+    for name in items[0].coords:
+        if all(name in item.coords and item.coords[name].ndim == 0 for item in items):
+            axis = Axis.of(item.coords[name].expand_dims(name).indexes[name][0] for item in items)
+            found += [Axis(axis.values, name)] * (len(set(axis.values)) == len(items))
+    return found[0] if len(found) == 1 else None
+
+
+def _groups(grouped: Any) -> tuple[Axis, list[Any]]:
+    """The groups, without the columns and index levels that they were grouped by."""
+    given = (getattr(grouped, attribute, None) for attribute in ("level", "keys", "by"))
+    by: Any = next((own for own in given if own is not None), [])
+    by = [key for key in (by if isinstance(by, list | tuple) else [by]) if _is_name(key)]
+    by_level = getattr(grouped, "level", None) is not None
+    keys, parts, names = [], [], by
+    for key, part in grouped:
+        keys.append(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
+        if hasattr(part, "dims"):
+            names = [name for name in part.dims if part.sizes[name] == 1][: part.ndim - 2]
+            part = part.squeeze(names)
+        elif by_level:
+            names = [part.index.names[own] if isinstance(own, int) else own for own in by]
+            part = _without_levels(part, by)
+        elif hasattr(part, "columns"):
+            levels = getattr(getattr(part, "index", None), "names", ())
+            part = _without_levels(part, [key for key in by if key in levels])
+            if any(key in part.columns for key in by):
+                part = part[[column for column in part.columns if column not in by]]
+        parts.append(part)
+    return Axis(Axis.of(keys).values, names[0] if len(names) == 1 else list(names) or None), parts
+
+
+def _is_name(key: Any) -> bool:
+    return isinstance(key, str | int)
+
+
+def _without_levels(frame: Any, levels: list[Any]) -> Any:
+    return frame.reset_index(level=levels, drop=True) if levels else frame

@@ -1,0 +1,118 @@
+"""Whether a component is really present where `Known` sets its scale.
+
+A component's scale is free, so a trace of noise can be scaled up to any known amount at next to no
+cost. The objective alone therefore cannot say which component the known amounts belong to.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._arrays.linalg import cross, tiny, total, transposed
+from .._backend import Tensor, as_float, compiled, gram, to_host
+from .._solver.initialisation import hard_projection
+from .._solver.measures import component_sizes
+from .._solver.problem import Mode, Problem
+from .._solver.state import Factor, Model
+from .components import Components
+from .low_rank import LowRank
+
+_TRACE = 0.05
+"""A component is a trace in the standards if it is under this share both of their strongest
+component and of its own usual amount."""
+_SCATTER = 0.2
+"""By this share a compound may miss its known amounts, and still be preferred to a trace."""
+
+
+class Presence(NamedTuple):
+    """How much of each component there is at the non-zero known entries of each place.
+
+    The arrays are ``(places, components)``. A place without such entries has zeros.
+    """
+
+    mode: int
+    energies: np.ndarray
+    """The component's squared norm at those entries, in the units of the loss."""
+    is_faint: np.ndarray
+    """Whether the component is a trace there, or lost in the noise, but is not so elsewhere."""
+    noise: np.ndarray
+    """The energy that noise alone could put there."""
+    slack: np.ndarray
+    """What noise could add to the cost of meeting the known values."""
+    are_twins: np.ndarray
+    """Whether two places have the same known values, so that exchanging them changes nothing."""
+
+    @property
+    def handicaps(self) -> np.ndarray:
+        """What is added to the objective of each placement, when placements are compared."""
+        strongest = np.where(self.is_faint, 0, self.energies).max(axis=1, keepdims=True)
+        ties = self.slack.min(axis=1, keepdims=True) * (strongest > 0)
+        shares = np.minimum(self.energies / np.where(strongest > 0, strongest, 1), 1)
+        return np.where(self.is_faint, _SCATTER**2 * strongest + ties, ties * (1 - shares))
+
+
+def presences(problem: Problem, low_rank: LowRank, model: Model) -> list[Presence]:
+    """One for each mode that has known entries other than zeros."""
+    found = []
+    for index, mode in enumerate(problem.modes):
+        if mode.anchor is None:
+            continue
+        parts = _at_known_entries(mode, model.factors[index])
+        shares, counts, overlaps = (np.nan_to_num(to_host(part).astype(float)) for part in parts)
+        components = Components.of(problem, model)
+        whole = components.energies * low_rank.unit_weight
+        energies, length = shares * whole, sum(mode.layout.lengths)
+        # An amount in mode 0 comes with a whole profile, every row of which can fit noise.
+        n_free = counts * (problem.data.n_rows / length if index == 0 else 1)
+        # Noise is amplified along a column of C that is like the others.
+        inflation = np.diag(np.linalg.pinv(components.congruences(components, 2), hermitian=True))
+        variances = low_rank.noise * np.maximum(inflation, 1) * (counts > 0)
+        noise, slack = (variances * _beyond_chance(n) for n in (n_free, counts))
+        usual = whole * counts / length
+        is_trace = energies < _TRACE**2 * np.minimum(usual, energies.max(axis=1, keepdims=True))
+        is_faint = is_trace | ((energies < noise) & (usual > noise))
+        sizes = np.diag(overlaps)
+        are_twins = np.isclose(overlaps, sizes) & np.isclose(overlaps, sizes[:, None])
+        found.append(Presence(index, energies, is_faint, noise, slack, are_twins))
+    return found
+
+
+def _beyond_chance(n_free: np.ndarray) -> np.ndarray:
+    """A level that a sum of so many squared standard normal variables hardly ever reaches."""
+    return 3 * n_free + 10
+
+
+def handicap(problem: Problem, low_rank: LowRank, model: Model) -> float:
+    """The sum of the handicaps of the components, in the places where they are."""
+    return sum(float(np.trace(own.handicaps)) for own in presences(problem, low_rank, model))
+
+
+def rivals_for_places(presence: Presence, strains: np.ndarray) -> list[tuple[int, int]]:
+    """Pairs of a calibrated place and another component that suits its known values as well.
+
+    `strains` is ``(modes, places, components)``, for a model that was fitted without those values.
+    """
+    costs, misses = strains.sum(axis=0), np.diag(strains[presence.mode])[:, None]
+    own, energies = np.diag(costs), presence.energies
+    rises = costs + costs.T - own - own[:, None]
+    # A rival may miss the known values by twice the share by which the chosen component does.
+    allowed = (
+        presence.slack + 3 * misses * energies / np.maximum(np.diag(energies), 1e-300)[:, None]
+    )
+    is_rival = (energies > presence.noise) & ~presence.is_faint & ~presence.are_twins
+    return [(p, r) for p, r in np.argwhere(is_rival & (rises <= allowed)).tolist()]
+
+
+@compiled
+def _at_known_entries(mode: Mode, factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each component's share at each place's entries, their number, and the values' Gram matrix."""
+    assert mode.anchor is not None
+    value = factor.value
+    known = hard_projection([mode.anchor], value.map(tl.zeros_like))
+    flags, sizes = known.map(lambda block: as_float(block != 0, block)), component_sizes(value)
+    squares = total(flags.per_matrix(cross, value.map(lambda block: block * block)))
+    shares = squares / (transposed(sizes[None])[0] + tiny(sizes))
+    return shares, component_sizes(flags), total(known.per_matrix(gram))
