@@ -1,11 +1,13 @@
 """The other solvers. Each returns mode 0, the evolving factors and mode 2."""
 
 import contextlib
+import warnings
 
 import matcouply.decomposition
 import numpy as np
 from tensorly.decomposition import parafac2
 
+from . import plain
 from .problems import factors_of
 
 
@@ -37,6 +39,25 @@ def matcouply_fit(problem):
         **options,
     )
     return factors, diagnostics
+
+
+def papers_algorithm(problem, seed=0, n_init=5, n_iter_max=1000):
+    """The plain version in `docs/upstream/`, with the paper's starts and limit of iterations."""
+    own = plain.constraints
+    constraints = {mode: [own.NonNegative()] * (mode in problem.non_negative) for mode in range(3)}
+    if problem.ridge:
+        for mode in (0, 2):
+            constraints[mode].append(own.Ridge(problem.ridge))
+    if problem.smooth:
+        differences = np.diff(np.eye(len(problem.slices[0])), axis=0)
+        constraints[1].append(own.GraphLaplacian(problem.smooth, differences.T @ differences))
+    if problem.total_variation:
+        constraints[1].append(own.TotalVariation(problem.total_variation))
+    options = {"n_init": n_init, "n_iter_max": n_iter_max, "random_state": seed}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", plain.solver.ConvergenceWarning)
+        model = plain.solver.parafac2_aoadmm(problem.slices, problem.rank, constraints, **options)
+    return factors_of(model), not caught
 
 
 def als(problem, seed=0, **options):

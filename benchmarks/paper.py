@@ -74,6 +74,38 @@ def tables(args):
     reporting.table(time_rows, args.out, "paper_times")
 
 
+def beside_the_papers_algorithm(args):
+    """Both get five starts, on the same data sets."""
+    rows = []
+    for key in tqdm(STRENGTHS, desc="The paper's algorithm"):
+        results = []
+        for number in range(args.plain_sets):
+            problem = paper_problem(*key, number, args.data)
+            theirs, (factors, converged) = reporting.processor_timed(
+                baselines.papers_algorithm, problem, number
+            )
+            ours, (model, _) = reporting.processor_timed(problem.fit, n_init=5, random_state=number)
+            both = factors, factors_of(model)
+            excess = problem.objective(*both[0]) / problem.objective(*both[1]) - 1
+            results.append(
+                [*(score(problem, own) for own in both), excess, theirs, ours, converged]
+            )
+        plain, fast, excess, theirs, ours, converged = np.transpose(results)
+        rows.append(
+            {
+                "problem": problem.name,
+                "the paper's algorithm, FMS": plain.mean(),
+                "ours, FMS": fast.mean(),
+                "largest difference": np.abs(plain - fast).max(),
+                "its objective over ours, median": f"{np.median(excess):+.2%}",
+                "it converged": f"{converged.sum():.0f}/{len(converged)}",
+                "its median s": np.median(theirs),
+                "our median s": np.median(ours),
+            }
+        )
+        reporting.table(rows, args.out, "papers_algorithm")
+
+
 def curves(args):
     """Each method is run afresh for each budget of iterations, so that all are timed alike."""
     problems = [paper_problem(1, 0.5, number, args.data) for number in range(min(args.sets, 5))]
@@ -97,11 +129,15 @@ def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--sets", type=int, default=20, help="data sets for each setup")
     parser.add_argument("--baseline-starts", type=int, default=1, help="the paper has 5")
+    parser.add_argument("--plain-sets", type=int, default=5, help="for the paper's algorithm")
     args = parser.parse_args()
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
     with reporting.threads(1):
-        tables(args)
-        curves(args)
+        if args.sets:
+            tables(args)
+            curves(args)
+        if args.plain_sets:
+            beside_the_papers_algorithm(args)
 
 
 if __name__ == "__main__":

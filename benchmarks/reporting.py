@@ -31,6 +31,13 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - start, result
 
 
+def processor_timed(function, *args, **kwargs):
+    """The processor seconds that a call takes, which other jobs hardly change, and its result."""
+    start = time.process_time()
+    result = function(*args, **kwargs)
+    return time.process_time() - start, result
+
+
 def fastest(calls, repeats):
     """Each call's least time. They take turns, so that a busy spell hits them alike."""
     rounds = [[timed(call)[0] for call in calls] for _ in range(repeats)]

@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -51,3 +53,67 @@ def test_only_the_backend_layer_knows_backends_by_name():
     naming = re.compile(r"get_backend\(\) |_backend\.\w+ import|import (torch|jax|cupy|paddle)")
     found = {p.parts[0] for p in FILES if naming.search((SOURCE / p).read_text(encoding="utf-8"))}
     assert found == {"_backend"}
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level == 0:
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_are_public_and_few():
+    extras = {
+        "_sklearn.py": {"sklearn"},
+        "batch.py": {"joblib"},
+        "tables.py": {"pandas", "polars"},
+        "axes.py": {"matplotlib"},
+        "choices.py": {"matplotlib"},
+        "components.py": {"matplotlib"},
+        "fit.py": {"matplotlib"},
+        "progress_bar.py": {"tqdm"},
+        "pytorch_backend.py": {"torch"},
+    }
+    extras["running.py"] = {"numba"}
+    extras |= {f"{library}_backend.py": {library} for library in ("jax", "cupy", "paddle")}
+    for path in SOURCE.rglob("*.py"):
+        allowed = {
+            "tensorly",
+            "numpy",
+            "scipy",
+            *sys.stdlib_module_names,
+            *extras.get(path.name, ()),
+        }
+        for name in imported_names(path):
+            assert name.split(".")[0] in allowed, path
+            assert "._" not in name, path
+
+
+def test_importing_the_package_loads_no_extra():
+    extras = {"numba", "torch", "jax", "joblib", "pandas", "sklearn"}
+    code = f"import sys, tensorly_pf2admm; print({extras} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_fit_needs_no_extra():
+    blocked = [
+        "torch",
+        "jax",
+        "matplotlib",
+        "pandas",
+        "xarray",
+        "sklearn",
+        "tqdm",
+        "numba",
+        "joblib",
+    ]
+    code = f"""
+import sys
+sys.modules.update(dict.fromkeys({blocked}))
+import tensorly_pf2admm as pf
+slices, truth = pf.simulate(1, 0.1, random_state=0)
+model = pf.parafac2_aoadmm(slices, 3, {{0: "non_negative", 1: pf.TotalVariation(0.01)}})
+print(pf.factor_match_score(truth, model))
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", code], text=True)) > 0.98
