@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ._fit.fitting import fit, read_inputs
+from ._fit.stages import fit, read
 from ._inputs.options import Options
 
 
@@ -140,7 +140,7 @@ def parafac2_aoadmm(
         verbose=verbose,
         callback=callback,
     )
-    result = fit(*read_inputs(tensor_slices, mask, entry_weights, options))
+    result = fit(*read(tensor_slices, mask, entry_weights, options))
     result.verdict.sound_alarms()
     decomposition, diagnostics = result.decomposition, result.diagnostics
     extras = [list(diagnostics.errors)] * bool(return_errors)

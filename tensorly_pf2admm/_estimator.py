@@ -14,7 +14,7 @@ from ._arrays.checks import warn
 from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
 from ._fit.comparison import Comparison, explained_shares, model_of
-from ._fit.fitting import fit, fit_new_slices, read_inputs
+from ._fit.stages import fit, read
 from ._fit.tables import as_frame, as_polars_frame
 from ._fit.task import Learnt
 from ._fit.wrapping import make_tensor
@@ -117,19 +117,18 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         options = Options.check(**self.get_params())
         mask = self.mask if mask is None else mask
         entry_weights = self.entry_weights if entry_weights is None else entry_weights
-        data, options = read_inputs(tensor, mask, entry_weights, options)
-        self.decomposition_, self.diagnostics_, task, outcome, found, verdict, _ = fit(
-            data, options
-        )
+        data, options = read(tensor, mask, entry_weights, options)
+        found = fit(data, options)
+        self.decomposition_, self.diagnostics_ = found.decomposition, found.diagnostics
         self.errors_ = list(self.diagnostics_.errors)
 
         ridge = None
-        if 0 in task.added_balls:
-            has_ball = np.isin(np.arange(options.rank), task.added_balls[0])[:, None]
-            ridge = to_host(ball_multipliers(task.problem, outcome.run.state)) * has_ball
+        if on_mode_0 := found.task.applied.added_balls.get(0):
+            has_ball = np.isin(np.arange(options.rank), on_mode_0)[:, None]
+            ridge = to_host(ball_multipliers(found.problem, found.result.solution.model)) * has_ball
         # Plain containers, so that a pickle names nothing private.
         self._learnt: dict[str, Any] = {
-            "factors": [to_host(f).astype(float) for f in task.in_user_terms(found, False).factors],
+            "factors": [to_host(f).astype(float) for f in found.result.factors],
             "constraints": (*options.given_constraints[:2], options.constraints[2]),
             "ridge": ridge,
             "axes": data.labels.stored,
@@ -137,7 +136,7 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             "normalised": options.normalize_factors,
             "column_weights": _column_weights(data.weights),
         }
-        verdict.sound_alarms()
+        found.verdict.sound_alarms()
         return self
 
     def fit_transform(
@@ -246,7 +245,7 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             data = data._replace(weights=[kept] * len(data.labels.slices))
         return with_common_rows(data, labels.rows)
 
-    def _transformed(self, read: Data) -> Parafac2Tensor:
+    def _transformed(self, new: Data) -> Parafac2Tensor:
         learnt = self._learnt
         rank = learnt["factors"][0].shape[1]
         options = dataclasses.replace(
@@ -256,10 +255,10 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             loss=parse_loss(self.diagnostics_.loss),
             fixed_modes=frozenset({2}),
             normalize_factors=False,
-        ).matched_to(read.labels)
-        data = arrange(read, rank)
+        ).matched_to(new.labels)
+        data = arrange(new, rank)
         try:
-            found = fit_new_slices(data, options, Learnt(self._start(data), learnt["ridge"]))
+            found = fit(data, options, Learnt(self._start(data), learnt["ridge"]))
         except AllZeroError:
             zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
             placed = [own for c in options.constraints[0] for own in c._placed_on((*range(rank),))]

@@ -89,12 +89,12 @@ def test_one_long_slice_gets_a_bucket_of_its_own():
 
 
 def test_the_data_is_multiplied_twice_per_iteration(monkeypatch):
-    from tensorly_pf2admm._slices import DenseSlices
+    from tensorly_pf2admm._slices.storage import Dense
 
     calls = []
     for name in ("times", "transposed_times"):
-        method = getattr(DenseSlices, name)
-        monkeypatch.setattr(DenseSlices, name, lambda *a, m=method: calls.append(m) or m(*a))
+        method = getattr(Dense, name)
+        monkeypatch.setattr(Dense, name, lambda *a, m=method: calls.append(m) or m(*a))
     counts = []
     for n_iter_max in (3, 10):
         calls.clear()

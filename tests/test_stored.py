@@ -34,7 +34,11 @@ def test_format_1_opens():
     assert "Smooth(0.1)" in repr(estimator.diagnostics_)
     assert estimator.diagnostics_.error_bound is estimator.diagnostics_.agreement is None
     assert_same_model(estimator.decomposition_, estimator.transform(SLICES), 1e-3)
-    assert validation.best_rank == validation.ranks[np.argmin(validation.mean)]
+    assert (validation.ranks, validation.best_rank, validation.errors.shape) == (
+        [1, 2],
+        2,
+        (2, 1, 2),
+    )
     assert estimator.loss == estimator.diagnostics_.loss == validation.loss == "squared"
     assert estimator.get_params()["entry_weights"] is None
 

@@ -12,8 +12,9 @@ from .._arrays.checks import MOST_COMPONENTS, check_integer, warn
 from .._backend import Tensor, as_working_tensor, host_dtype, with_active_backend
 from .._estimator import Parafac2AOADMM
 from .._fit.diagnostics import ConvergenceWarning
-from .._fit.fitting import Fit, fit
 from .._fit.progress_bar import progress_bar
+from .._fit.reporting import Fit
+from .._fit.stages import fit
 from .._inputs.arrangement import OnHost, arrange, on_host
 from .._inputs.options import Options
 from .._inputs.reading import read_data, with_common_rows

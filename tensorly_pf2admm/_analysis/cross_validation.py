@@ -178,7 +178,7 @@ def _fit_without(
     study: Study, splits: list[np.ndarray], split: int, rank: int, constraints: Any
 ) -> tuple[HostModel, bool, Loss]:
     fit = study.fit([own != split for own in splits], rank=rank, constraints=constraints)
-    return read_model(fit.decomposition, "model"), fit.diagnostics.converged, fit.task.loss
+    return read_model(fit.decomposition, "model"), fit.diagnostics.converged, fit.loss
 
 
 def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:

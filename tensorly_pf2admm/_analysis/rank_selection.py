@@ -20,7 +20,7 @@ from .._fit.comparison import Comparison, explained_shares, for_data
 from .._fit.progress_bar import say_below_bar
 from .._fit.wrapping import make_tensor
 from .._inputs.init import HostModel, read_model
-from .._search.components import Components, unit_rows
+from .._search.components import unit_rows
 from .._search.doubt import noise_energy
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
@@ -241,13 +241,13 @@ class _Whole(NamedTuple):
 
 def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
-    problem, columns = fit.task.problem, _unit_loadings(study, fit.decomposition)
+    low_rank, columns = fit.task.low_rank, _unit_loadings(study, fit.decomposition)
     return _Whole(
         read_model(fit.decomposition, "model"),
         fit.diagnostics.converged,
-        fit.task.loss,
-        bool(Components.of(problem, fit.outcome.run.state.model).dead),
-        problem.data.is_squared and fit.low_rank.weakest < noise_energy(problem, fit.low_rank),
+        fit.loss,
+        bool(fit.components.dead),
+        low_rank.is_bound and low_rank.weakest < noise_energy(fit.problem, low_rank),
         np.abs(np.triu(columns @ columns.T, 1)).max(),
     )
 

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import tensorly as tl
 
@@ -18,6 +20,20 @@ _MOST_STRETCH = 1.69
 """Beyond this, a Newton-Schulz step would send the largest singular value too near to zero."""
 
 
+def _on_any_stack(factorisation: Callable[[Tensor], Any]) -> Callable[[Tensor], Any]:
+    """Let a factorisation of a stack with one leading axis take any number of them."""
+
+    @functools.wraps(factorisation)
+    def flattened(matrices: Tensor) -> Any:
+        if len(leading := tuple(matrices.shape[:-2])) == 1:
+            return factorisation(matrices)
+        parts = factorisation(tl.reshape(matrices, (-1, *matrices.shape[-2:])))
+        return tuple(tl.reshape(part, (*leading, *part.shape[1:])) for part in parts)
+
+    return flattened
+
+
+@_on_any_stack
 def eigh(matrices: Tensor) -> tuple[Tensor, ...]:
     """Eigenvalues, in rising order, and eigenvectors of symmetric matrices."""
     return factorise("eigh", _finite(matrices))
@@ -41,6 +57,7 @@ def _leading_by_squaring(grams: Tensor) -> Tensor:
     return axes / tl.sqrt(squared_norms(axes))
 
 
+@_on_any_stack
 def svd(matrices: Tensor) -> tuple[Tensor, ...]:
     """``U, s, Vᵀ``."""
     return factorise("svd", _finite(matrices))
@@ -51,6 +68,7 @@ def _finite(matrices: Tensor) -> Tensor:
     return tl.where(tl.abs(matrices) < math.inf, matrices, 0.0)
 
 
+@_on_any_stack
 def qr(columns: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal columns, even if these are dependent, and the coordinates of these in them.
 
@@ -81,6 +99,7 @@ def _qr_by_reflections(columns: Tensor) -> tuple[Tensor, Tensor]:
     return basis, columns[..., :size]
 
 
+@_on_any_stack
 def polar(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The nearest orthogonal matrices, and each one's smallest singular value over its largest.
 

@@ -99,7 +99,18 @@ class Rows:
         return self.lengths if len(set(self.lengths)) > 1 else self.lengths[:1]
 
     def masked(self, columns: Tensor) -> Tensor:
-        return columns if self.real is None else columns * self.real
+        """The columns, with or without an axis of runs, with zeros in all but their real rows."""
+        if self.real is None:
+            return columns
+        return columns * (self.real if len(columns.shape) == 3 else self.real[:, None])
+
+    def repeated(self, count: int) -> Rows:
+        """The rows of a bucket in which each matrix comes `count` times in a row."""
+        members, lengths = (
+            tuple(np.repeat(own, count).tolist()) for own in (self.members, self.lengths)
+        )
+        masks = (None if own is None else repeated(own, count) for own in (self.real, self.virtual))
+        return Rows(members, lengths, self.padded_length, *masks)
 
     def mask(self, like: Tensor) -> Tensor:
         """The mask of real rows as a tensor, even if there is no padding."""
@@ -156,14 +167,14 @@ class Layout:
         return [items[i] for i in range(len(items))]
 
     def spread(self, mode_0: Tensor) -> Tensor:
-        """Mode 0's columns ``(1, rank, slices)`` as weights ``(slices, rank, 1)``."""
-        weights = tl.transpose(mode_0, (2, 1, 0))
-        return weights if self.to_buckets is None else weights[self.to_buckets]
+        """Mode 0's columns ``(1, runs, rank, slices)`` as ``(slices, runs, rank, 1)``."""
+        amounts = tl.transpose(mode_0, (3, 1, 2, 0))
+        return amounts if self.to_buckets is None else amounts[self.to_buckets]
 
-    def collect(self, weights: Tensor) -> Tensor:
+    def collect(self, amounts: Tensor) -> Tensor:
         """The inverse of `spread`."""
-        weights = weights if self.to_slices is None else weights[self.to_slices]
-        return tl.transpose(weights, (2, 1, 0))
+        amounts = amounts if self.to_slices is None else amounts[self.to_slices]
+        return tl.transpose(amounts, (3, 1, 2, 0))
 
     def real_rows(self, stack: Stack) -> Stack:
         """The stack with its virtual rows zeroed."""
@@ -171,12 +182,16 @@ class Layout:
             return stack
         return Stack(tuple(map(Rows.masked, self.buckets, stack.blocks)))
 
+    def virtual_rows(self, stack: Stack) -> Stack | None:
+        """The stack with all but its virtual rows zeroed, or None if it has none."""
+        return stack - self.real_rows(stack) if self.has_virtual_rows else None
+
     def pack(self, matrices: Sequence[np.ndarray], like: Tensor) -> Stack:
-        """Host matrices ``(rows, rank)`` as padded columns on like's device."""
+        """Host matrices ``(rows, rank)`` as the padded columns of one run, on like's device."""
         blocks = []
         for rows in self.buckets:
             block = pad([matrices[i] for i in rows.members], rows.padded_length, np.dtype(float))
-            blocks.append(place(block.transpose(0, 2, 1), like, slice_axis=0))
+            blocks.append(place(block.mT[:, None], like, slice_axis=0))
         return Stack(tuple(blocks))
 
     def unpack(self, matrices: Stack) -> list[Tensor]:
@@ -186,7 +201,15 @@ class Layout:
 
 
 def as_matrices(columns: Stack) -> Stack:
-    return columns.map(transposed)
+    """The matrices ``(matrices, length, rank)`` of a single run."""
+    return columns.map(lambda block: transposed(block[:, 0]))
+
+
+def repeated(stack: Tensor, count: int) -> Tensor:
+    """Each matrix `count` times in a row. A single one broadcasts, and so stays single."""
+    if stack.shape[0] == 1:
+        return stack
+    return tl.reshape(tl.stack([stack] * count, axis=1), (-1, *stack.shape[1:]))
 
 
 def pad(matrices: Sequence[np.ndarray], length: int, dtype: np.dtype) -> np.ndarray:

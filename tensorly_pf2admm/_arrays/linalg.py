@@ -1,7 +1,8 @@
 """Small batched operations, built from TensorLy's.
 
-Factors are held as *columns*: tensors ``(matrices, rank, length)``, the transposes of the
-factor matrices, so that every column is contiguous.
+Factors are held as *columns*: the transposes of the factor matrices, so that every column is
+contiguous. The solver's are ``(matrices, runs, rank, length)``, and all that it derives from them
+keeps those four axes, with length 1 where it does not vary. A constraint sees no axis of runs.
 """
 
 from __future__ import annotations
@@ -12,7 +13,17 @@ from typing import Any
 
 import tensorly as tl
 
-from .._backend import Tensor, column_dot, identity, kernel, solve, solves_batches
+from .._backend import (
+    Tensor,
+    column_dot,
+    identity,
+    kernel,
+    max_over,
+    solve,
+    solves_batches,
+    sum_over,
+    swapped_last_axes,
+)
 
 SOLVABLE = 64
 """In units of eps: the share of its diagonal that makes even a singular Gram matrix invertible."""
@@ -45,8 +56,7 @@ def eye(like: Tensor) -> Tensor:
     return identity(like.shape[-1], like)
 
 
-def transposed(stack: Tensor) -> Tensor:
-    return stack.mT if hasattr(stack, "mT") else tl.transpose(stack, (0, 2, 1))
+transposed = swapped_last_axes
 
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
@@ -63,15 +73,38 @@ def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
 
 
 def diagonal(matrices: Tensor) -> Tensor:
-    """The diagonals, ``(matrices, rank, 1)``."""
+    """The diagonals, ``(..., rank, 1)``."""
     return column_dot(matrices, eye(matrices))
 
 
 def total(stack: Tensor) -> Tensor:
-    """The sum over the first axis."""
-    if stack.shape[0] == 1:
-        return stack[0]
-    return stack.sum(0) if hasattr(stack, "sum") else tl.sum(stack, axis=0)
+    """The sum over the matrices, whose axis is kept."""
+    return stack if stack.shape[0] == 1 else sum_over(stack, (0,))
+
+
+def run_sum(values: Tensor) -> Tensor:
+    """Each run's sum, ``(1, runs, 1, 1)``."""
+    return sum_over(values, (0, 2, 3))
+
+
+def run_max(values: Tensor) -> Tensor:
+    """Each run's maximum, ``(1, runs, 1, 1)``."""
+    return max_over(values, (0, 2, 3))
+
+
+def outer(vectors: Tensor) -> Tensor:
+    """The products of all pairs of entries of ``(..., rank, 1)``."""
+    return vectors * transposed(vectors)
+
+
+def as_columns(columns: Tensor) -> Tensor:
+    """The columns of all runs side by side, ``(matrices, runs * rank, length)``."""
+    return tl.reshape(columns, (columns.shape[0], -1, columns.shape[-1]))
+
+
+def by_run(columns: Tensor, n_runs: int) -> Tensor:
+    """The inverse of `as_columns`."""
+    return tl.reshape(columns, (columns.shape[0], n_runs, -1, columns.shape[-1]))
 
 
 def squared_norms(columns: Tensor) -> Tensor:
@@ -117,7 +150,7 @@ def small_kernel(name: str, matrices: Tensor) -> Callable[..., Any] | None:
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """Of positive definite matrices."""
+    """The inverses of positive definite matrices."""
     if fast := small_kernel("inverse", matrices):
         return fast(matrices)
     if not solves_batches(matrices):
@@ -132,6 +165,6 @@ def _inverse_by_sweeps(matrices: Tensor) -> Tensor:
     scales = scales * transposed(scales)
     swept = matrices * scales
     for r in range(matrices.shape[-1]):
-        row = swept[:, r : r + 1] - unit[r]
-        swept = swept - transposed(row) * (row / swept[:, r : r + 1, r : r + 1])
+        row = swept[..., r : r + 1, :] - unit[r]
+        swept = swept - transposed(row) * (row / swept[..., r : r + 1, r : r + 1])
     return (2 * unit - swept) * scales

@@ -13,10 +13,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import tensorly as tl
 
-from .base import STATIC, Backend, Entries, Tensor, tree
+from .base import STATIC, Backend, Entries, Tensor, swapped_last_axes, tree
 from .runs import Runs
 
-__all__ = ["STATIC", "Entries", "Runs", "Tensor", "tree"]
+__all__ = ["STATIC", "Entries", "Runs", "Tensor", "swapped_last_axes", "tree"]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,8 +46,9 @@ def _backend_name(kind: type) -> str | None:
 
 
 def _of_active(method: Callable[Concatenate[Backend, P], T]) -> Callable[P, T]:
-    name = method.__name__
-    return lambda *args, **kwargs: getattr(_named(tl.get_backend()), name)(*args, **kwargs)
+    # A step makes hundreds of these calls, so each backend's method is looked up only once.
+    bound = functools.cache(lambda backend: getattr(_named(backend), method.__name__))
+    return lambda *args, **kwargs: bound(tl.get_backend())(*args, **kwargs)
 
 
 def _of_owner(method: Callable[[Backend, Any], T]) -> Callable[[Any], T]:
@@ -128,6 +129,8 @@ zero_unless = _of_active(Backend.zero_unless)
 identity = _of_active(Backend.identity)
 positive_part = _of_active(Backend.positive_part)
 positions = _of_active(Backend.positions)
+sum_over = _of_active(Backend.sum_over)
+max_over = _of_active(Backend.max_over)
 column_dot = _of_active(Backend.column_dot)
 gram = _of_active(Backend.gram)
 slice_squares = _of_active(Backend.slice_squares)

@@ -49,6 +49,24 @@ class Entries(NamedTuple):
         return cls(np.vstack([coordinates[:, which], *within]), blocks[(which, *within)])
 
 
+def swapped_last_axes(stack: Tensor) -> Tensor:
+    if hasattr(stack, "mT"):
+        return stack.mT
+    *leading, rows, columns = range(len(stack.shape))
+    return tl.transpose(stack, (*leading, columns, rows))
+
+
+def _flattened(tensors: list[Tensor]) -> Tensor:
+    return tl.concatenate([tl.reshape(tensor, (-1,)) for tensor in tensors], axis=0)
+
+
+def _reduced(reduce: Callable[..., Tensor], values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    shape = [1 if axis in axes else length for axis, length in enumerate(values.shape)]
+    for axis in sorted(axes, reverse=True):
+        values = reduce(values, axis=axis)
+    return tl.reshape(values, tuple(shape))
+
+
 class Backend:
     # The caller's arrays
 
@@ -109,9 +127,9 @@ class Backend:
         """
         return [tl.copy(block[i, :length]) for i, length in enumerate(lengths)]
 
-    def read(self, scalars: Sequence[Tensor]) -> list[float]:
-        """Bring scalars to the host, in one transfer."""
-        return self.to_host(self.call_compiled(tl.stack, (list(scalars),))).tolist()
+    def read(self, tensors: Sequence[Tensor]) -> list[float]:
+        """Bring the entries of small tensors to the host, in one transfer."""
+        return self.to_host(self.call_compiled(_flattened, (list(tensors),))).tolist()
 
     def suits_scipy(self) -> bool:
         """Whether SciPy can work on the backend's tensors as they are."""
@@ -181,7 +199,10 @@ class Backend:
         return if_true() if flag else if_false()
 
     def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        """Like `branch`, for a flag that the host may not read: both functions may run."""
+        """Like `branch`, for flags that the host may not read: both functions may run.
+
+        The flags broadcast against every tensor of the results, which are nested tuples.
+        """
         chosen: dict[tuple[int, int], Any] = {}
 
         def choose(first: Any, second: Any) -> Any:
@@ -227,6 +248,14 @@ class Backend:
         """The integers 0, 1, ... along like's last axis, on its device."""
         return tl.arange(like.shape[-1])
 
+    def sum_over(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        """The sum over these axes, which are kept with length 1."""
+        return _reduced(tl.sum, values, axes)
+
+    def max_over(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        """The maximum over these axes, which are kept with length 1."""
+        return _reduced(tl.max, values, axes)
+
     def column_dot(self, left: Tensor, right: Tensor) -> Tensor:
         """Inner products along the last axis, which is kept with length 1."""
         return tl.sum(left * right, axis=-1)[..., None]
@@ -238,7 +267,7 @@ class Backend:
         return self._gram(columns)
 
     def _gram(self, columns: Tensor) -> Tensor:
-        return tl.matmul(columns, tl.transpose(columns, (0, 2, 1)))
+        return tl.matmul(columns, swapped_last_axes(columns))
 
     def slice_squares(self, stack: Tensor) -> Tensor:
         """The squared norm of each matrix of a large stack."""

@@ -56,8 +56,8 @@ class NumpyBackend(Backend):
         # NumPy pickles only a view's own entries.
         return [block[i, :length] for i, length in enumerate(lengths)]
 
-    def read(self, scalars: Sequence[Tensor]) -> list[float]:
-        return list(map(float, scalars))
+    def read(self, tensors: Sequence[Tensor]) -> list[float]:
+        return np.concatenate(tensors, axis=None).tolist()
 
     def suits_scipy(self) -> bool:
         return True
@@ -88,7 +88,15 @@ class NumpyBackend(Backend):
         return result.reshape(shape)
 
     def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        return if_true() if flag else if_false()
+        if (count := np.count_nonzero(flag)) in (0, flag.size):
+            return if_true() if count else if_false()
+        return super().select(flag, if_true, if_false)
+
+    def sum_over(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return np.add.reduce(values, axes, keepdims=True)
+
+    def max_over(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return np.maximum.reduce(values, axes, keepdims=True)
 
     def identity(self, size: int, like: Tensor) -> Tensor:
         return _identity(size, like.dtype)
@@ -104,11 +112,10 @@ class NumpyBackend(Backend):
         if len(columns) == 1:
             return columns @ columns.mT
         # Given one array twice, NumPy picks a routine that is several times slower at these shapes.
-        count, rank, _ = columns.shape
-        result = np.empty((count, rank, rank), columns.dtype)
-        result[:, 1:] = columns[:, 1:] @ columns.mT
-        result[:, 0, 1:] = result[:, 1:, 0]
-        result[:, 0, 0] = np.vecdot(columns[:, 0], columns[:, 0])
+        result = np.empty((*columns.shape[:-1], columns.shape[-2]), columns.dtype)
+        result[..., 1:, :] = columns[..., 1:, :] @ columns.mT
+        result[..., 0, 1:] = result[..., 1:, 0]
+        result[..., 0, 0] = np.vecdot(columns[..., 0, :], columns[..., 0, :])
         return result
 
     def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:

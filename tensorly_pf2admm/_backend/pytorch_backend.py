@@ -129,6 +129,18 @@ class PyTorchBackend(Backend):
     def positions(self, like: Tensor) -> Tensor:
         return torch.arange(like.shape[-1], device=like.device)
 
+    def sum_over(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return values.sum(axes, keepdim=True)
+
+    def max_over(self, values: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return values.amax(axes, keepdim=True)
+
+    def positive_part(self, values: Tensor) -> Tensor:
+        return values.clamp_min(0)
+
+    def column_dot(self, left: Tensor, right: Tensor) -> Tensor:
+        return (left * right).sum(-1, keepdim=True)
+
     def slice_squares(self, stack: Tensor) -> Tensor:
         """Without a temporary of the stack's size."""
         return torch.linalg.vector_norm(stack, dim=-1).square().sum(1)

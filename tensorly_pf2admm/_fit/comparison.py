@@ -12,8 +12,8 @@ from .._arrays.labels import Matcher
 from .._inputs.arrangement import OnHost, on_host
 from .._inputs.init import HostModel, read_model
 from .._inputs.reading import Data, read_data
-from .._search.threshold import quantile_rule
 from .._slices.losses import Entries, Loss, parse_loss
+from .._slices.threshold import quantile_rule
 
 
 class Comparison(NamedTuple):

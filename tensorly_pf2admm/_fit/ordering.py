@@ -10,19 +10,19 @@ from .._arrays.layout import Stack
 from .._backend import Tensor, compiled, place
 from .._search.components import Components
 from .._solver.problem import Mode, Problem
-from .._solver.state import Factor, Model
+from .._solver.state import Model, Variables
 
 
 def in_order(problem: Problem, model: Model) -> Model:
     """The same model with its components largest first, and B symmetric but for its scale.
 
     Where signs are free, C's and then A's columns have their larger lobe positive, and each
-    slice's weights lean the way of the others'.
+    slice's amounts lean the way of the others'.
     """
     if problem.has_places:
         return model
     first, second, _ = problem.modes
-    (a, b, c), energies, _ = Components.of(problem, model)
+    (a, b, c), energies, _ = Components.of(problem, model.factors)
     slice_signs = np.ones(a.shape[1])
     is_separable = not (first.has("ties_rows") or second.has("couples_slices"))
     if is_separable and _is_sign_free(first) and _is_sign_free(second):
@@ -39,8 +39,8 @@ def in_order(problem: Problem, model: Model) -> Model:
     moves = (np.eye(problem.rank) * signs[:, None])[:, order]
     turn = scipy.linalg.polar(moves[1] @ b)[0].T
     like = problem.like
-    flips = place(slice_signs[None, None], like, slice_axis=2)
-    return _moved(problem, model, place(moves[:, None], like), flips, place(turn, like))
+    flips = place(slice_signs[None, None, None], like, slice_axis=3)
+    return _moved(problem, model, place(moves[:, None, None], like), flips, place(turn, like))
 
 
 def _is_sign_free(mode: Mode) -> bool:
@@ -56,13 +56,13 @@ def _moved(problem: Problem, model: Model, moves: Tensor, flips: Tensor, turn: T
     """Apply each mode's signed permutation, each slice's sign, and a rotation of B's rows."""
     signs = flips, problem.data.layout.spread(flips), flips[..., :1] * flips[..., :1]
 
-    def moved(mode: int, factor: Factor) -> Factor:
+    def moved(mode: int, own: Variables) -> Variables:
         def move(stack: Stack) -> Stack:
             # Adding zero turns the -0.0 of a flip into 0.0.
             return stack.mixed(moves[mode]).scaled(signs[mode]).map(lambda block: block + 0.0)
 
-        rho = tl.matmul(tl.abs(moves[mode]), factor.rho)
-        return factor.moved(move).with_duals(move)._replace(rho=rho)
+        rho = tl.matmul(tl.abs(moves[mode]), own.rho)
+        return own.moved(move).with_duals(move, rho)
 
-    factors = tuple(moved(mode, factor) for mode, factor in enumerate(model.factors))
-    return Model(factors, tl.matmul(tl.matmul(moves[1], model.blueprint), turn))
+    modes = tuple(moved(mode, own) for mode, own in enumerate(model.modes))
+    return Model(modes, tl.matmul(tl.matmul(moves[1], model.blueprint), turn))

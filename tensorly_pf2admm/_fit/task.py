@@ -1,254 +1,204 @@
-"""Setting up a fit, and turning what the solver finds back into the user's terms."""
+"""The second stage: from the user's data and options to the problems that the solver is given."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.labels import Labels
-from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import eps
-from .._backend import Tensor, is_sharded, place, to_host
+from .._arrays.layout import Layout
+from .._backend import is_sharded, place
 from .._inputs.arrangement import Arranged
 from .._inputs.entries import load
-from .._inputs.init import HostModel, with_virtual_rows
+from .._inputs.init import HostModel, fits_slices, with_virtual_rows
 from .._inputs.options import Options
-from .._inputs.padding import Padding, find_padding, row_counts
+from .._inputs.padding import Padding
 from .._inputs.weights import Factored, refuse_blanks
-from .._slices import CompressedSlices, DenseSlices, is_worth_compressing
+from .._slices import LowRank, best_low_rank
 from .._slices.losses import Loss
-from .._solver.acceleration.correction import is_affordable
-from .._solver.aoadmm.stopping import SMALLEST_GAP
-from .._solver.initialisation import Factors
+from .._solver.method import Method
 from .._solver.problem import Mode, Problem, Settings
-from .._solver.result import Solution, in_units, with_unit_columns
-from ..constraints import Constraint, Known, L2Ball, RankOne, Unimodal
-from ..constraints._base import Placed
-from ..constraints._custom import Adapted, is_custom
-from ..constraints._fusion import traits_of
-from ..constraints._partition import operators_in
-from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
-from .wrapping import make_tensor
+from .._solver.state import Factors
+from .applied import Applied, check_model_is_non_negative
+from .reductions import Compression, Reduction, Scales, StandIn
 
-_NEARLY_ZERO = 1e-3
-"""Of a column's norm. An earlier fit meets its constraints only to a tolerance."""
+METHOD = Method()
+"""The solver's mechanisms. The ablation benchmark puts others in their place."""
 
 
 class Learnt(NamedTuple):
     """An earlier fit, whose B and C are kept for new slices."""
 
     model: HostModel
+    """It has projections only if the new slices may be the ones that it was fitted to."""
     ridge: np.ndarray | None
-    """On mode 0, in place of the scale rule's ball."""
+    """The strengths that take the place of the scale rule's ball on mode 0."""
+
+
+class Given(NamedTuple):
+    """A model that the user has passed, in the solver's terms."""
+
+    whole: Factors | None
+    """The model itself, if it describes these slices."""
+    shared: Factors | None
+    """Its B and C with arbitrary amounts and projections, if the slices are to be fitted afresh."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A problem for the solver, with what it takes to translate to and from it."""
+    """The problem, its reductions, and what the report needs to speak in the user's terms."""
 
     problem: Problem
-    constraints: dict[int, tuple[Constraint, ...]]
-    added_balls: dict[int, tuple[int, ...]]
-    """For each mode to which the scale rule added a ball, the components."""
-    unit: float
-    """What the data was divided by. The first of the movable modes takes it back."""
-    feasibility_tol: float
+    """The user's problem, after the reductions that are exact: `padding`, `scales`, `compression`."""
+    low_rank: LowRank
+    searched: Problem
+    """The problem after its `shortcuts` too, on which the search runs."""
+    shortcuts: tuple[Reduction, ...]
+    padding: Padding | None
+    scales: Scales
+    compression: Compression | None
+    given: Given
+    applied: Applied
     loss: Loss
-    """With its number, unless that follows the residuals."""
-    row_counts: list[np.ndarray]
-    """How many entries each of the problem's rows has. Empty if nothing can be missing."""
+    """The loss with its number in the user's units, unless that number follows the residuals."""
     labels: Labels
-    padding: Padding | None = None
-    """The rows that the problem lacks, and the result gets back as zeros."""
-
-    @classmethod
-    def build(cls, data: Arranged, options: Options, learnt: Learnt | None = None) -> Task:
-        task = cls._build(data, options, learnt)
-        padding = find_padding(task.row_counts, options.rank)
-        if padding is None or not task.may_drop_rows:
-            return task
-        task = cls._build(padding.trimmed(data, options.rank), options, learnt)
-        return dataclasses.replace(task, padding=padding)
+    layout: Layout
+    """The layout of the slices before any compression."""
 
     @property
     def loss_unit(self) -> float:
         """What the objective was divided by."""
-        return math.prod([self.unit] * self.loss._degree)
+        return math.prod([self.scales.unit] * self.loss._degree)
 
-    @property
-    def may_drop_rows(self) -> bool:
-        """Whether mode 1 can do without the rows at a slice's ends. Sharded data must not move."""
-        mode = self.problem.modes[1]
-        # Zeros at the ends of a non-negative peak leave it one.
-        operators = [own for term in mode.terms for own in operators_in(term.form)]
-        free = [own for own in operators if type(own.core) is Unimodal and own.is_non_negative]
-        tied = [own for own in operators if traits_of(own.core).ties_rows]
-        is_held = len(tied) > len(free) or mode.has("has_places") or mode.fixed
-        return not (is_held or is_sharded(self.problem.like))
 
-    @classmethod
-    def _build(cls, data: Arranged, options: Options, learnt: Learnt | None) -> Task:
-        like, rank, fixed = data.like, options.rank, options.fixed_modes
-        fixed_blueprint = learnt is not None
-        lengths = len(data.layout.lengths), data.n_columns
-        layouts = Layout.build(lengths[:1], like), data.layout, Layout.build(lengths[1:], like)
-        applied, active = _adapt_constraints(options, layouts, like)
-        added_balls = {} if fixed_blueprint else needing_a_ball(active, fixed, rank)
-        for mode, components in added_balls.items():
-            check_ball_fits(active[mode], components, mode, max(layouts[mode].lengths))
-            applied[mode] += (ball_on(components, rank),)
-            active[mode].append(Placed(L2Ball(1), components))
-        modes = [
-            Mode.build(layouts[i], active[i], rank, like, fixed=i in fixed, evolves=i == 1)
-            for i in range(3)
-        ]
-        if learnt is not None and learnt.ridge is not None:
-            modes[0] = modes[0].with_ridge(place(learnt.ridge, like))
-        if options.loss._is_non_negative and learnt is None:
-            _check_non_negative(modes, options)
-        # The other entries of an outer product tell those of a column that was never observed.
-        told = {r for c, components in active[2] if isinstance(c, RankOne) for r in components}
-        needs_columns = 2 not in fixed and len(told) < rank
-        if data.weights is not None:
-            refuse_blanks(data.weights, data.labels.columns, needs_columns)
-        weights = _take_out_weights(data, options, modes)
-        carriers = [modes[0], modes[2]] + [modes[1]] * (not fixed_blueprint)
-        soft = any(not traits_of(c).hard for group in active for c, _ in group)
-        may_rescale = not soft and any(mode.scaling.is_free for mode in carriers)
-        slices, unit, loss = load(data, weights, options.loss, may_rescale, needs_columns)
-
-        feasibility_tol = max(options.feasibility_tol, SMALLEST_GAP * eps(like))
-        tol = options.tol and max(options.tol, eps(like) ** 2)
-        numbers = tol, feasibility_tol, options.n_iter_inner
-        settings = Settings(*[place(number, like) for number in numbers])
-        # Without a tolerance, no gain of a correction could be called negligible.
-        corrects = tol > 0 and is_affordable(lengths[0], rank) and len(fixed) < 3
-        problem = Problem(slices, tuple(modes), settings, like, rank, fixed_blueprint, corrects)
-        return cls(
-            problem,
-            applied,
-            added_balls,
-            unit,
-            feasibility_tol,
-            loss,
-            row_counts(slices),
-            data.labels,
+def reduce(data: Arranged, options: Options, learnt: Learnt | None) -> Task:
+    rank, like, init = options.rank, data.like, options.init
+    is_named = isinstance(init, str) and learnt is None
+    if isinstance(init, str):
+        whole, shared = (
+            (learnt.model if learnt.model.projections else None, learnt.model)
+            if learnt
+            else (None, None)
         )
-
-    def compressed(self) -> Task:
-        """The task on each slice's QR triangle, if that pays and no constraint sees the rows."""
-        problem, data = self.problem, self.problem.data
-        if problem.modes[1].terms or not is_worth_compressing(data, problem.rank):
-            return self
-        assert isinstance(data, DenseSlices)
-        data = CompressedSlices.of(data, problem.like)
-        return dataclasses.replace(self, problem=problem.with_data(data))
-
-    def factors(self, model: HostModel) -> Factors:
-        """A model of these slices as the solver holds it."""
-        problem, like = self.problem, self.problem.like
-        model = model if self.padding is None else self.padding.trimmed_model(model)
-        factors = [
-            factor if mode.row_scales is None else factor * to_host(mode.row_scales)[0].T
-            for factor, mode in zip(model.factors, problem.modes, strict=True)
-        ]
-        carrier = (*problem.movable_modes, 0)[0]
-        factors[carrier] = factors[carrier] * (model.weights / self.unit)
-        evolving = [with_virtual_rows(projection) @ factors[1] for projection in model.projections]
-        return Factors(
-            weights=place(factors[0].T[None], like, slice_axis=2),
-            evolving=problem.data.layout.pack(evolving, like),
-            loadings=place(factors[2].T[None], like),
-            blueprint=place(factors[1].T[None], like),
+    else:
+        describes = fits_slices(
+            init, data.layout.lengths, data.n_columns, rank, options.fixed_modes
         )
+        whole, shared = (init, None) if describes else (None, init)
 
-    def in_user_terms(self, result: Solution, normalize_factors: bool) -> Solution:
-        if self.unit != 1:
-            carrier = self.problem.movable_modes[0]
-            scales = [self.unit if mode == carrier else 1 for mode in range(3)]
-            result = in_units(result, tuple(place(scale, self.problem.like) for scale in scales))
-        return with_unit_columns(result) if normalize_factors else result
+    lengths = [len(data.layout.lengths)], data.layout.lengths, [data.n_columns]
+    applied = Applied.of(options, lengths, like, adds_balls=learnt is None)
+    may_trim = applied.can_lose_end_rows() and 1 not in options.fixed_modes and not is_sharded(like)
+    if padding := Padding.of(data, rank) if may_trim else None:
+        data, whole = padding.reduce(data, rank), whole and padding.reduce_model(whole)
+    problem, scales, loss = _scaled_problem(data, options, applied, learnt)
+    shared = shared and _for_other_slices(shared, data.layout.lengths)
+    given = Given(
+        *[own and _placed(problem, scales.reduce(problem, own)) for own in (whole, shared)]
+    )
 
-    def decomposition(self, result: Solution) -> Parafac2Tensor:
-        return make_tensor(
-            result.weights, result.factors, self.per_slice(result.projections), self.labels
-        )
+    # The paper's random start, like a given model, is made of the slices' own rows.
+    may_compress = is_named and init != "random"
+    if compression := Compression.of(problem) if may_compress else None:
+        problem = compression.reduce(problem)
+    low_rank = best_low_rank(problem.data, rank, like)
+    if loss._number is None:
+        model = given.whole.product(data.layout) if given.whole and not learnt else low_rank.model
+        assert model is not None
+        problem = problem.with_data(problem.data.with_threshold_for(model)[0])
 
-    def per_slice(self, matrices: Stack) -> list[Tensor]:
-        """Padded matrices as a list, with the caller's rows."""
-        parts = self.problem.data.unpack(matrices)
-        if self.padding is None:
-            return parts
-        return [
-            place(m, self.problem.like) for m in self.padding.restored(list(map(to_host, parts)))
-        ]
+    # Without a tolerance, a run would never leave the stand-in.
+    searched, shortcuts = (
+        _with_shortcuts(problem, low_rank, may_compress)
+        if is_named and options.tol
+        else (problem, ())
+    )
+    if shortcuts:
+        low_rank = low_rank._replace(data=searched.data)
+    return Task(
+        problem,
+        low_rank,
+        searched,
+        shortcuts,
+        padding,
+        scales,
+        compression,
+        given,
+        applied,
+        loss,
+        data.labels,
+        data.layout,
+    )
 
 
-def _take_out_weights(data: Arranged, options: Options, modes: list[Mode]) -> Factored:
-    """Move the weights of slices and columns into the data, where that is the same problem.
+def _scaled_problem(
+    data: Arranged, options: Options, applied: Applied, learnt: Learnt | None
+) -> tuple[Problem, Scales, Loss]:
+    rank, like, count = options.rank, data.like, len(data.layout.lengths)
+    layouts = Layout.build([count], like), data.layout, Layout.build([data.n_columns], like)
+    modes = applied.modes(options, layouts, like, holds_blueprint=learnt is not None)
+    if learnt is not None and learnt.ridge is not None:
+        modes[0] = modes[0].with_ridge(place(learnt.ridge[None, None], like))
+    if options.loss._is_non_negative and learnt is None:
+        check_model_is_non_negative(modes, options)
 
-    The search and the corrections then see data of even scale. `modes` get the rows' scales.
-    """
+    needs_columns = 2 not in options.fixed_modes and not applied.infers_columns(rank)
+    weights = _factored_weights(data, options, modes, needs_columns)
+    can_take_unit = any(mode.scaling.is_free and not mode.holds_blueprint for mode in modes)
+    term, unit, loss = load(
+        data, weights, options.loss, can_take_unit and not applied.has_penalties, needs_columns
+    )
+    moved = {0: weights.of_slices, 2: weights.of_columns}
+    scales = Scales(unit, {mode: np.sqrt(own) for mode, own in moved.items() if own is not None})
+
+    # Without a tolerance, no gain of a correction could be called negligible.
+    method, may_correct = METHOD, options.tol > 0 and len(options.fixed_modes) < 3
+    if not (may_correct and method.corrections and method.corrections.suit(count, rank)):
+        method = dataclasses.replace(method, corrections=None)
+    settings = Settings.build(options.tol, options.feasibility_tol, options.n_iter_inner, like)
+    return Problem(term, tuple(modes), settings, like, rank, method), scales, loss
+
+
+def _factored_weights(
+    data: Arranged, options: Options, modes: list[Mode], needs_columns: bool
+) -> Factored:
+    """Take out the weights of slices and columns, where they can move into the data."""
     if data.weights is None:
         return Factored()
-    may_move = [modes[i].takes_row_scales and options.loss._degree == 2 for i in (0, 2)]
-    weights = Factored.of(data.weights, *may_move)
-    for i, own in ((0, weights.of_slices), (2, weights.of_columns)):
-        if own is not None:
-            scales = place(np.sqrt(own)[None, None], data.like, slice_axis=2 if i == 0 else None)
-            modes[i] = dataclasses.replace(modes[i], row_scales=scales)
-    return weights
+    refuse_blanks(data.weights, data.labels.columns, needs_columns)
+    return Factored.of(
+        data.weights, *[modes[i].takes_row_scales and options.loss._degree == 2 for i in (0, 2)]
+    )
 
 
-def _check_non_negative(modes: Sequence[Mode], options: Options) -> None:
-    """The model must be, for this loss."""
-    needs = f"loss={options.loss!r} needs a non-negative model, but"
-    if free := [i for i, mode in enumerate(modes) if not (mode.fixed or mode.is_non_negative)]:
-        raise ValueError(
-            f'{needs} constraints leave modes {free} free to be negative. Add "non_negative" to '
-            'each, or pass constraints="non_negative".'
-        )
-    for i in options.fixed_modes:
-        init = options.init
-        assert isinstance(init, HostModel)
-        factor = [init.scores, np.concatenate(init.evolving), init.factors[2]][i]
-        if (factor < -_NEARLY_ZERO * np.linalg.norm(factor, axis=0)).any():
-            raise ValueError(f"{needs} mode {i} is fixed, and init has negative entries in it.")
+def _with_shortcuts(
+    problem: Problem, low_rank: LowRank, may_compress: bool
+) -> tuple[Problem, tuple[Reduction, ...]]:
+    if (stand_in := StandIn.of(problem, low_rank)) is None:
+        return problem, ()
+    problem = stand_in.reduce(problem)
+    if compression := Compression.of(problem) if may_compress else None:
+        return compression.reduce(problem), (stand_in, compression)
+    return problem, (stand_in,)
 
 
-def _adapt_constraints(
-    options: Options, layouts: Sequence[Layout], like: Tensor
-) -> tuple[dict[int, tuple[Constraint, ...]], list[list[Placed]]]:
-    """Each mode's constraints as the user should see them, and as the solver takes them."""
-    applied: dict[int, tuple[Constraint, ...]] = dict.fromkeys(range(3), ())
-    active: list[list[Placed]] = [[], [], []]
-    for mode, constraints in enumerate(options.constraints):
-        lengths = layouts[mode].lengths
-        for matched, given in zip(constraints, options.given_constraints[mode], strict=True):
-            placed = [
-                Placed(Adapted(c, lengths, len(own), like) if is_custom(c) else c, own)
-                for c, own in matched._placed_on(tuple(range(options.rank)))
-            ]
-            if mode in options.fixed_modes:
-                placed = [own for own in placed if not traits_of(own.constraint).hard]
-            applied[mode] += (given,) * bool(placed)
-            active[mode] += [own for own in placed if not own.constraint._is_idle]
-        _check_known_signs(active[mode], mode)
-    return applied, active
+def _for_other_slices(model: HostModel, lengths: list[int]) -> HostModel:
+    """The model's B and C, with typical amounts and arbitrary projections."""
+    amounts, rank = model.factors[0], len(model.weights)
+    typical = np.sqrt(np.mean(amounts**2, axis=0)) * np.where(amounts.sum(axis=0) < 0, -1, 1)
+    factors = [np.tile(typical, (len(lengths), 1)), *model.factors[1:]]
+    return model._replace(factors=factors, projections=[np.eye(n, rank) for n in lengths])
 
 
-def _check_known_signs(placed: list[Placed], mode: int) -> None:
-    non_negative = {r for c, components in placed if traits_of(c).non_negative for r in components}
-    for known, components in placed:
-        if isinstance(known, Known):
-            is_negative = (np.concatenate(known._matrices) < 0).any(axis=0)
-            if both := non_negative & set(np.array(components)[is_negative].tolist()):
-                raise ValueError(
-                    f"constraints: Known has negative values for component {min(both)} of mode "
-                    f"{mode}, which must also be non-negative."
-                )
+def _placed(problem: Problem, model: HostModel) -> Factors:
+    (amounts, blueprint, loadings), like = model.factors, problem.like
+    evolving = [with_virtual_rows(projection) @ blueprint for projection in model.projections]
+    return Factors(
+        amounts=place(amounts.T[None, None], like, slice_axis=3),
+        evolving=problem.data.layout.pack(evolving, like),
+        loadings=place(loadings.T[None, None], like),
+        blueprint=place(blueprint.T[None, None], like),
+    )

@@ -10,33 +10,51 @@ import numpy as np
 from .._arrays.checks import warn
 from .._arrays.labels import KINDS
 from .._arrays.linalg import is_single
+from .._backend import read
 from .._inputs.options import Options
-from .._inputs.padding import find_padding
+from .._inputs.padding import Padding
 from .._search.calibration import presences, rivals_for_places
-from .._search.candidates import Candidates
+from .._search.candidates import Candidates, Guess
 from .._search.components import ALIKE, Components
-from .._search.doubt import LEAKY, leakage, mostly_in_gaps, noise_energy
-from .._search.outcome import EQUALLY_GOOD, Outcome
+from .._search.doubt import LEAKY, leakage, mostly_unobserved, noise_energy
 from .._search.places import strains_by_place
-from .._solver.initialisation import Factors, model_from
+from .._solver.problem import Problem
+from .._solver.state import Factors, Measures
 from .diagnostics import ConvergenceWarning
 from .task import Task
 
+EQUALLY_GOOD = 1e-2
+"""A run may be behind the best by this share, and still count as about as good."""
 _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
 _SWAMPED = 3
 """The leakage from which not even hard constraints can be trusted to settle a column."""
-_MANY_GAPS = 0.1
+_MANY_MISSING = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
 _MANY_ROWS = 0.25
 """The share of undetermined rows from which they sway the components too."""
 _LIKE_NOISE = 2
-"""In units of the energy that a component would find in pure noise."""
+"""A direction is like noise if it has less than this many times the energy of pure noise."""
 _SLICES_NEEDED = 3, 5
 """The equations of three whole slices only just fix C and B. Those of five leave no doubt."""
 _MOST_LEFT = 0.6
 """In between, lost rows are to blame if no more than this share of the equations is left."""
 _NOT_UNIQUE = "so the components are unlikely to be unique."
+
+
+class Evidence(NamedTuple):
+    """What the verdict is drawn from."""
+
+    task: Task
+    options: Options
+    problem: Problem
+    factors: Factors
+    components: Components
+    history: list[Measures]
+    is_stopped: bool
+    is_unresolved: bool
+    """Whether the fit passed the stopping test, but with too few digits for that to count."""
+    agreement: float | None
 
 
 class Verdict(NamedTuple):
@@ -49,55 +67,51 @@ class Verdict(NamedTuple):
             warn(sentence, category)
 
 
-def verdict(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> Verdict:
-    run, stop = outcome.run, _explain_stop(task, options, outcome, candidates)
-    remarks = [
-        *_on_components(task, outcome, candidates),
-        *_on_calibration(task, outcome, candidates),
-        *_on_data(task, options),
-    ]
+def verdict(fit: Evidence) -> Verdict:
+    stop = _explain_stop(fit)
+    remarks = [*_on_components(fit), *_on_calibration(fit), *_on_data(fit.problem, fit.options)]
     alarms = [(sentence, UserWarning) for sentence, is_grave in remarks if is_grave]
-    if not (run.last.converged or run.stopped or options.tol == 0):
+    if not (fit.history[-1].converged or fit.is_stopped or fit.options.tol == 0):
         alarms.insert(0, (stop, ConvergenceWarning))
     return Verdict(" ".join([stop, *(sentence for sentence, _ in remarks)]), list(alarms))
 
 
-def _explain_stop(task: Task, options: Options, outcome: Outcome, candidates: Candidates) -> str:
-    run = outcome.run
-    last, count, tol = run.last, len(run.history), options.tol
+def _explain_stop(fit: Evidence) -> str:
+    last, count, tol = fit.history[-1], len(fit.history), fit.options.tol
     if last.converged:
         return f"Converged after {count} iterations."
-    if outcome.is_unresolved:
-        cure = "Pass float64 data, or scale" if is_single(task.problem.like) else "Scale"
+    if fit.is_unresolved:
+        cure = "Pass float64 data, or scale" if is_single(fit.problem.like) else "Scale"
         return (
             f"Not converged: the fit stalled after {count} iterations, as the data's large and "
             f"small parts differ by more than its dtype resolves. {cure} the largest slices or "
             "columns down."
         )
-    if run.stopped:
+    if fit.is_stopped:
         return f"Stopped by the callback after {count} iterations."
     if tol == 0:
         return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
+    (feasibility_tol,) = read([fit.problem.settings.feasibility_tol])
     failures, advice = [], "Raise n_iter_max, or pass the result as init to go on."
-    change = max(step.change for step in run.history[-3:])
-    if change > tol or last.gap <= task.feasibility_tol:
+    change = max(step.change for step in fit.history[-3:])
+    if change > tol or last.gap <= feasibility_tol:
         failures.append(
             f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
         )
-        advice += _why_slow(task, candidates)
-    if last.gap > task.feasibility_tol:
+        advice += _why_slow(fit)
+    if last.gap > feasibility_tol:
         failures.append(
             f"the constraints are not met (feasibility gap {last.gap:.1e}, "
-            f"feasibility_tol={task.feasibility_tol:g})"
+            f"feasibility_tol={feasibility_tol:g})"
         )
         advice += " If the gap stays, check that the constraints can all hold together."
     return f"Not converged after {count} iterations: {', and '.join(failures)}. {advice}"
 
 
-def _why_slow(task: Task, candidates: Candidates) -> str:
-    problem, low_rank = task.problem, candidates.low_rank
+def _why_slow(fit: Evidence) -> str:
+    problem, low_rank = fit.problem, fit.task.low_rank
     missing = 1 - low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
-    if missing > _MANY_GAPS:
+    if missing > _MANY_MISSING:
         return (
             f" {missing:.0%} of the entries are missing, and the fit is slow where little is "
             "observed. Smooth on the rows or the columns carries information into a gap."
@@ -107,14 +121,11 @@ def _why_slow(task: Task, candidates: Candidates) -> str:
     return ""
 
 
-def _on_components(
-    task: Task, outcome: Outcome, candidates: Candidates
-) -> Iterator[tuple[str, bool]]:
+def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
     """Sentences, and whether each deserves a warning."""
-    problem = task.problem
-    if problem.fixed_blueprint:
+    problem, components = fit.problem, fit.components
+    if problem.modes[1].holds_blueprint:
         return
-    components = Components.of(problem, outcome.run.state.model)
     zeros = components.dead
     if len(zeros) == problem.rank:
         cause = "the penalties are too strong, or the constraints do not suit the data"
@@ -122,7 +133,7 @@ def _on_components(
         return
     if zeros:
         yield f"{_named(zeros)} dead, that is zero: lower the rank or the penalties.", False
-    unseen = mostly_in_gaps(problem, candidates.low_rank, outcome.run.state.model)
+    unseen = mostly_unobserved(problem, fit.task.low_rank, fit.factors)
     if unseen := [r for r in unseen if r not in zeros]:
         yield (
             f"{_named(unseen)} far larger in the gaps than where there is data, so the data cannot "
@@ -139,9 +150,9 @@ def _on_components(
             f"degenerate: {cure}.",
             False,
         )
-    elif outcome.run.last.converged and not problem.modes[2].fixed:
+    elif fit.history[-1].converged and not problem.modes[2].fixed:
         is_helped = any(term.traits.hard for mode in problem.modes[1:] for term in mode.terms)
-        leaks = leakage(problem, candidates.low_rank, components)
+        leaks = leakage(problem, fit.task.low_rank, components)
         swamped = np.flatnonzero(leaks > (_SWAMPED if is_helped else LEAKY)).tolist()
         if swamped:
             yield (
@@ -150,47 +161,53 @@ def _on_components(
                 "large.",
                 True,
             )
-    if outcome.agreement is not None and outcome.agreement < ALIKE and not zeros:
+    if fit.agreement is not None and fit.agreement < ALIKE and not zeros:
         yield (
             f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components "
-            f"(congruence {outcome.agreement:.2f}), so the data does not settle them all.",
+            f"(congruence {fit.agreement:.2f}), so the data does not settle them all.",
             False,
         )
 
 
-def _on_calibration(
-    task: Task, outcome: Outcome, candidates: Candidates
-) -> Iterator[tuple[str, bool]]:
-    problem, low_rank, model = task.problem, candidates.low_rank, outcome.run.state.model
+def _on_calibration(fit: Evidence) -> Iterator[tuple[str, bool]]:
+    """Only known amounts are a calibration. In the other modes the same doubts are remarks."""
+    problem, low_rank, factors = fit.problem, fit.task.low_rank, fit.factors
     if all(mode.anchor is None for mode in problem.modes):
         return
-    for presence in presences(problem, low_rank, model):
+    for presence in presences(problem, low_rank, factors)[0]:
         if faint := np.flatnonzero(np.diag(presence.is_faint)).tolist():
             yield (
                 f"{_named(faint)} all but absent from the {KINDS[presence.mode]}s where Known "
                 "gives values, so the scale rests on a trace or on noise. Check those values, or "
                 "add a standard that holds more of the compound.",
-                True,
+                presence.mode == 0,
             )
+    given = fit.task.given.whole or fit.task.given.shared
+    candidates = Candidates(
+        problem,
+        low_rank._replace(data=problem.data) if fit.task.shortcuts else low_rank,
+        fit.options.rng,
+        given,
+    )
     # A given model says which component goes where.
-    if not (candidates.has_places and outcome.run.last.converged):
+    if not (candidates.has_places and fit.history[-1].converged):
         return
-    free = candidates.refitted(Factors.of(model))
-    strains = strains_by_place(problem, free)
-    for presence in presences(problem, low_rank, model_from(problem, free)):
+    free = candidates.regressed_on([Guess.of(problem, factors)])
+    strains = strains_by_place(problem, free)[0]
+    for presence in presences(problem, low_rank, free)[0]:
         if pairs := rivals_for_places(presence, strains):
             yield (
                 f"The values that Known gives for component {pairs[0][0]} suit component "
                 f"{pairs[0][1]} as well, so the data cannot tell which compound they belong to. "
                 "A blank, a standard in which the two are in another ratio, or the compound's "
                 "spectrum as Known on mode 2 would settle it.",
-                True,
+                presence.mode == 0,
             )
 
 
-def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
-    data, rank = task.problem.data, options.rank
-    if find_padding(task.row_counts, rank):
+def _on_data(problem: Problem, options: Options) -> Iterator[tuple[str, bool]]:
+    data, rank, row_counts = problem.data, options.rank, problem.data.row_counts()
+    if Padding.around([counts > 0 for counts in row_counts], rank):
         yield (
             "Rows missing at a slice's ends count as missing data: a list would drop them.",
             False,
@@ -201,15 +218,15 @@ def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
         yield f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", True
     if len(data.layout.lengths) == 1:
         yield f"There is only one slice, {_NOT_UNIQUE}", True
-    if (share := _underdetermined_share(task)) > _MANY_ROWS:
+    if (share := _underdetermined_share(problem, row_counts)) > _MANY_ROWS:
         yield (
             f"{share:.0%} of the rows have fewer entries than the rank, so the data cannot "
             "determine the model in them, nor its values in their gaps. Lower the rank, or tie "
             "the rows together with Smooth on mode 1.",
             True,
         )
-    lost = np.array([np.sum(counts == 0) for counts in task.row_counts], int)
-    if not task.problem.modes[1].has("ties_rows") and _leaves_doubt(lost, rank):
+    lost = np.array([np.sum(counts == 0) for counts in row_counts], int)
+    if not problem.modes[1].has("ties_rows") and _leaves_doubt(lost, rank):
         yield (
             f"{np.count_nonzero(lost)} of {len(lost)} slices have rows that are missing whole. "
             f"Each such row is free to make up for a wrong C, {_NOT_UNIQUE} Interpolate those "
@@ -218,19 +235,19 @@ def _on_data(task: Task, options: Options) -> Iterator[tuple[str, bool]]:
         )
 
 
-def _underdetermined_share(task: Task) -> float:
-    """Of the rows that have any entry, and that gaps leave with too few."""
-    problem, mode = task.problem, task.problem.modes[1]
-    if not task.row_counts or mode.has("ties_rows") or mode.ridge is not None:
+def _underdetermined_share(problem: Problem, row_counts: list[np.ndarray]) -> float:
+    """The share of the rows with any entry at all that have fewer entries than the rank."""
+    mode = problem.modes[1]
+    if not row_counts or mode.has("ties_rows") or mode.ridge is not None:
         return 0
-    counts = np.concatenate(task.row_counts)
+    counts = np.concatenate(row_counts)
     return float(np.mean(counts[counts > 0] < min(problem.rank, problem.data.n_columns)))
 
 
 def _leaves_doubt(lost: np.ndarray, rank: int) -> bool:
     """Whether the lost rows leave too few of the equations that fix C.
 
-    Beyond its weights, a slice gives one equation for each pair of components. Its first lost row
+    Beyond its amounts, a slice gives one equation for each pair of components. Its first lost row
     takes `rank` of them, its second one fewer, and so on.
     """
     pairs, lost = rank * (rank - 1) // 2, np.minimum(lost, rank)

@@ -20,6 +20,7 @@ from .._backend import (
     is_sharded,
     numerical_context,
     place,
+    slice_squares,
 )
 from .containers import Opened
 from .reading import Data
@@ -35,10 +36,12 @@ class Arranged(NamedTuple):
     values: Stack | None = None
     mask: Stack | None = None
     """Non-zero where an entry is missing."""
+    squared_norm: Tensor | None = None
+    """The sum of the squares of `values`, which is NaN if they hold one."""
     sparse: list[scipy.sparse.csr_array] | None = None
     weights: list[np.ndarray] | None = None
     name: str = "tensor_slices"
-    """Of the argument, for errors."""
+    """The name of the argument that held the slices, for errors."""
 
 
 def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
@@ -59,14 +62,21 @@ def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
         return arranged._replace(sparse=sparse)
     with numerical_context(like):
         missing = masks and _blocks(_missing(masks), layout, like, np.dtype(bool))
-        return arranged._replace(values=_blocks(data, layout, like, data.dtype), mask=missing)
+        values = _blocks(data, layout, like, data.dtype)
+        with np.errstate(all="ignore"):
+            return arranged._replace(values=values, mask=missing, squared_norm=squared_norm(values))
+
+
+@compiled
+def squared_norm(values: Stack) -> Tensor:
+    return tl.sum(values.per_matrix(slice_squares))
 
 
 class OnHost(NamedTuple):
     slices: list[Any]
     """Float64 matrices with NaN where missing, or CSR ones if sparse with nothing missing."""
     weights: list[np.ndarray]
-    """They broadcast."""
+    """Each slice's weights, which broadcast against it."""
     opened: Opened
     labels: Labels
     name: str

@@ -1,26 +1,59 @@
-"""Rows that are missing whole: padding at a slice's ends, and lost rows within it."""
+"""Rows that are missing whole at a slice's ends, which are padding and not data."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._backend import compiled, to_host
-from .._slices import Slices, WeightedSlices
+from .._backend import Tensor, compiled, place, to_host
 from .arrangement import Arranged, arrange
+from .entries import observed_entries
 from .init import HostModel, polar
 from .reading import read_data
+from .weights import in_buckets
 
 
 class Padding(NamedTuple):
-    """Of each slice: the rows to keep, and how many it had."""
+    """A reduction that drops those rows, and gives them back as zeros."""
 
     kept: list[slice]
+    """The rows that each slice keeps."""
     lengths: list[int]
+    """The number of rows that each slice had."""
 
-    def trimmed(self, data: Arranged, rank: int) -> Arranged:
+    @classmethod
+    def of(cls, data: Arranged, rank: int) -> Padding | None:
+        """None if there is nothing to drop."""
+        may_hold_nan = data.squared_norm is not None and math.isnan(to_host(data.squared_norm))
+        if data.mask is None and data.weights is None and not may_hold_nan:
+            return None
+        weights = data.weights or [np.ones((1, 1))] * len(data.layout.lengths)
+        if data.values is None:
+            seen: list[Any] = [own.any(axis=1) for own in weights]
+        else:
+            blocks = _seen_rows(
+                data.values, data.mask, in_buckets(weights, data.layout, data.like)
+            ).blocks
+            seen = data.layout.ordered(list(map(to_host, blocks)))
+        pairs = zip(seen, data.layout.lengths, strict=True)
+        return cls.around([np.broadcast_to(own[:n], n) for own, n in pairs], rank)
+
+    @classmethod
+    def around(cls, seen: list[np.ndarray], rank: int) -> Padding | None:
+        """A slice keeps as many rows as the rank, so that its projection stays orthonormal."""
+        kept = []
+        for rows in seen:
+            start, stop = int(np.argmax(rows)), len(rows) - int(np.argmax(rows[::-1]))
+            stop = min(max(stop, start + rank), len(rows))
+            kept.append(slice(max(min(start, stop - rank), 0), stop))
+        lengths = [len(rows) for rows in seen]
+        return cls(kept, lengths) if kept != [slice(0, length) for length in lengths] else None
+
+    def reduce(self, data: Arranged, rank: int) -> Arranged:
         def unpacked(stack: Stack) -> list[np.ndarray]:
             return data.layout.ordered([to_host(block) for block in stack.blocks])
 
@@ -37,40 +70,18 @@ class Padding(NamedTuple):
         result = arrange(read_data(matrices), rank, data.like)
         return result._replace(labels=data.labels, weights=weights, name=data.name)
 
-    def trimmed_model(self, model: HostModel) -> HostModel:
-        """A model of the padded slices as one of the trimmed. Any other stays as it is."""
-        if [len(projection) for projection in model.projections] != self.lengths:
-            return model
+    def reduce_model(self, model: HostModel) -> HostModel:
         pairs = zip(model.projections, self.kept, strict=True)
         return model._replace(projections=[polar(p[rows])[0] for p, rows in pairs])
 
-    def restored(self, matrices: list[np.ndarray]) -> list[np.ndarray]:
-        """The matrices with zeros in the rows that were trimmed."""
+    def lift(self, matrices: list[Tensor]) -> list[Tensor]:
+        """The matrices with zeros in the rows that were dropped."""
         return [
-            np.pad(matrix, ((rows.start, length - rows.stop), (0, 0)))
+            place(np.pad(to_host(matrix), ((rows.start, length - rows.stop), (0, 0))), matrix)
             for matrix, rows, length in zip(matrices, self.kept, self.lengths, strict=True)
         ]
 
 
-def row_counts(slices: Slices) -> list[np.ndarray]:
-    """How many entries each row of each slice has. Empty if nothing can be missing."""
-    if not isinstance(slices, WeightedSlices):
-        return []
-    counts = slices.layout.ordered([to_host(block)[:, 0] for block in _counts(slices).blocks])
-    return [row[:length] for row, length in zip(counts, slices.layout.lengths, strict=True)]
-
-
 @compiled
-def _counts(slices: WeightedSlices) -> Stack:
-    return slices.observed_rows()
-
-
-def find_padding(counts: list[np.ndarray], rank: int) -> Padding | None:
-    """A slice keeps as many rows as the rank, so that its projection stays orthonormal."""
-    kept, seen = [], [own > 0 for own in counts]
-    for rows in seen:
-        start, stop = int(np.argmax(rows)), len(rows) - int(np.argmax(rows[::-1]))
-        stop = min(max(stop, start + rank), len(rows))
-        kept.append(slice(max(min(start, stop - rank), 0), stop))
-    lengths = [len(rows) for rows in seen]
-    return Padding(kept, lengths) if kept != [slice(0, length) for length in lengths] else None
+def _seen_rows(values: Stack, missing: Stack | None, weights: Stack) -> Stack:
+    return observed_entries(values, missing, weights).map(lambda known: tl.sum(known, axis=2) > 0)

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
+from .._arrays.layout import Stack
 from .._arrays.linalg import cross, tiny, total, transposed
 from .._backend import Tensor, as_float, compiled, gram, to_host
+from .._slices import LowRank
 from .._solver.initialisation import hard_projection
 from .._solver.measures import component_sizes
 from .._solver.problem import Mode, Problem
-from .._solver.state import Factor, Model
+from .._solver.state import Factors
 from .components import Components
-from .low_rank import LowRank
 
 _TRACE = 0.05
 """A component is a trace in the standards if it is under this share both of their strongest
@@ -54,30 +55,49 @@ class Presence(NamedTuple):
         return np.where(self.is_faint, _SCATTER**2 * strongest + ties, ties * (1 - shares))
 
 
-def presences(problem: Problem, low_rank: LowRank, model: Model) -> list[Presence]:
-    """One for each mode that has known entries other than zeros."""
-    found = []
+def presences(problem: Problem, low_rank: LowRank, factors: Factors) -> list[list[Presence]]:
+    """For each run, one for each mode that has known entries other than zeros."""
+    found: list[list[Presence]] = [[] for _ in range(factors.amounts.shape[1])]
+    values = Stack((factors.amounts,)), factors.evolving, Stack((factors.loadings,))
     for index, mode in enumerate(problem.modes):
-        if mode.anchor is None:
-            continue
-        parts = _at_known_entries(mode, model.factors[index])
-        shares, counts, overlaps = (np.nan_to_num(to_host(part).astype(float)) for part in parts)
-        components = Components.of(problem, model)
-        whole = components.energies * low_rank.unit_weight
-        energies, length = shares * whole, sum(mode.layout.lengths)
-        # An amount in mode 0 comes with a whole profile, every row of which can fit noise.
-        n_free = counts * (problem.data.n_rows / length if index == 0 else 1)
-        # Noise is amplified along a column of C that is like the others.
-        inflation = np.diag(np.linalg.pinv(components.congruences(components, 2), hermitian=True))
-        variances = low_rank.noise * np.maximum(inflation, 1) * (counts > 0)
-        noise, slack = (variances * _beyond_chance(n) for n in (n_free, counts))
-        usual = whole * counts / length
-        is_trace = energies < _TRACE**2 * np.minimum(usual, energies.max(axis=1, keepdims=True))
-        is_faint = is_trace | ((energies < noise) & (usual > noise))
-        sizes = np.diag(overlaps)
-        are_twins = np.isclose(overlaps, sizes) & np.isclose(overlaps, sizes[:, None])
-        found.append(Presence(index, energies, is_faint, noise, slack, are_twins))
+        if mode.anchor is not None:
+            parts = [
+                to_host(part)[0].astype(float) for part in _at_known_entries(mode, values[index])
+            ]
+            by_run = zip(
+                found,
+                Components.of_batch(problem, factors),
+                *map(np.nan_to_num, parts),
+                strict=True,
+            )
+            for own, *given in by_run:
+                own.append(_presence(problem, low_rank, index, *given))
     return found
+
+
+def _presence(
+    problem: Problem,
+    low_rank: LowRank,
+    index: int,
+    components: Components,
+    shares: np.ndarray,
+    counts: np.ndarray,
+    overlaps: np.ndarray,
+) -> Presence:
+    whole = components.energies * low_rank.unit_weight
+    energies, length = shares * whole, sum(problem.modes[index].layout.lengths)
+    # An amount in mode 0 comes with a whole profile, every row of which can fit noise.
+    n_free = counts * (problem.data.n_rows / length if index == 0 else 1)
+    # Noise is amplified along a column of C that is like the others.
+    inflation = np.diag(np.linalg.pinv(components.congruences(components, 2), hermitian=True))
+    variances = low_rank.noise * np.maximum(inflation, 1) * (counts > 0)
+    noise, slack = (variances * _beyond_chance(n) for n in (n_free, counts))
+    usual = whole * counts / length
+    is_trace = energies < _TRACE**2 * np.minimum(usual, energies.max(axis=1, keepdims=True))
+    is_faint = is_trace | ((energies < noise) & (usual > noise))
+    sizes = np.diag(overlaps)
+    are_twins = np.isclose(overlaps, sizes) & np.isclose(overlaps, sizes[:, None])
+    return Presence(index, energies, is_faint, noise, slack, are_twins)
 
 
 def _beyond_chance(n_free: np.ndarray) -> np.ndarray:
@@ -85,9 +105,10 @@ def _beyond_chance(n_free: np.ndarray) -> np.ndarray:
     return 3 * n_free + 10
 
 
-def handicap(problem: Problem, low_rank: LowRank, model: Model) -> float:
-    """The sum of the handicaps of the components, in the places where they are."""
-    return sum(float(np.trace(own.handicaps)) for own in presences(problem, low_rank, model))
+def handicaps(problem: Problem, low_rank: LowRank, factors: Factors) -> np.ndarray:
+    """For each run, the sum of the handicaps of its components in the places where they are."""
+    found = presences(problem, low_rank, factors)
+    return np.array([sum(np.trace(own.handicaps) for own in each) for each in found], float)
 
 
 def rivals_for_places(presence: Presence, strains: np.ndarray) -> list[tuple[int, int]]:
@@ -107,12 +128,11 @@ def rivals_for_places(presence: Presence, strains: np.ndarray) -> list[tuple[int
 
 
 @compiled
-def _at_known_entries(mode: Mode, factor: Factor) -> tuple[Tensor, Tensor, Tensor]:
+def _at_known_entries(mode: Mode, value: Stack) -> tuple[Tensor, Tensor, Tensor]:
     """Each component's share at each place's entries, their number, and the values' Gram matrix."""
     assert mode.anchor is not None
-    value = factor.value
     known = hard_projection([mode.anchor], value.map(tl.zeros_like))
     flags, sizes = known.map(lambda block: as_float(block != 0, block)), component_sizes(value)
     squares = total(flags.per_matrix(cross, value.map(lambda block: block * block)))
-    shares = squares / (transposed(sizes[None])[0] + tiny(sizes))
+    shares = squares / (transposed(sizes) + tiny(sizes))
     return shares, component_sizes(flags), total(known.per_matrix(gram))

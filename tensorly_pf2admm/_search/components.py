@@ -10,32 +10,40 @@ import tensorly as tl
 
 from .._arrays.linalg import eps
 from .._backend import Tensor, compiled, to_host
-from .._slices import Slices
+from .._slices import DataTerm
 from .._solver.problem import Problem
-from .._solver.state import Model
+from .._solver.state import Factors
 
 ALIKE = 0.95
-"""The congruence from which two columns count as the same component."""
+"""From this congruence, two columns count as the same component."""
 _DEAD = 1e-4
-"""The energy of a dead component, in units of the rounding error of the data's."""
+"""A dead component's energy is under this share of the rounding error of the data's."""
 
 
 class Components(NamedTuple):
     columns: list[np.ndarray]
-    """Of A, B and C, each ``(rank, length)``, of unit norm or zero."""
+    """The columns of A, B and C, each ``(rank, length)``, of unit norm or zero."""
     energies: np.ndarray
     """The squared norm of each component's part of the model."""
     dead: list[int]
-    """Those that add nothing to the model."""
+    """The components that add nothing to the model."""
 
     @classmethod
-    def of(cls, problem: Problem, model: Model) -> Components:
-        ends = np.cumsum([model.columns(mode).shape[-1] for mode in range(3)])
-        joined = np.nan_to_num(to_host(_joined(model, problem.data)).astype(float))
-        *factors, squared_norm = np.split(joined, ends, axis=1)
-        energies = np.prod([np.sum(factor**2, axis=1) for factor in factors], axis=0)
-        is_dead = energies <= _DEAD * eps(problem.like) * squared_norm[:, 0]
-        return cls(list(map(unit_rows, factors)), energies, np.flatnonzero(is_dead).tolist())
+    def of(cls, problem: Problem, factors: Factors) -> Components:
+        """The components of a single run."""
+        return cls.of_batch(problem, factors)[0]
+
+    @classmethod
+    def of_batch(cls, problem: Problem, factors: Factors) -> list[Components]:
+        parts = factors.amounts, factors.blueprint, factors.loadings
+        joined = np.nan_to_num(to_host(_joined(parts, problem.data)).astype(float))
+        *modes, squared_norm = np.split(joined, np.cumsum([p.shape[-1] for p in parts]), axis=-1)
+        energies = np.prod([np.vecdot(mode, mode) for mode in modes], axis=0)
+        is_dead = energies <= _DEAD * eps(problem.like) * squared_norm[..., 0]
+        return [
+            cls(columns, own, np.flatnonzero(dead).tolist())
+            for *columns, own, dead in zip(*map(unit_rows, modes), energies, is_dead, strict=True)
+        ]
 
     def congruences(self, other: Components, mode: int) -> np.ndarray:
         return self.columns[mode] @ other.columns[mode].T
@@ -48,12 +56,11 @@ class Components(NamedTuple):
 
 
 @compiled
-def _joined(model: Model, data: Slices) -> Tensor:
-    number = data.energy / data.unit_weight
-    parts = [model.columns(mode)[0] for mode in range(3)]
-    return tl.concatenate([*parts, tl.zeros_like(parts[1][:, :1]) + number], axis=1)
+def _joined(parts: tuple[Tensor, ...], data: DataTerm) -> Tensor:
+    squared_norm = tl.zeros_like(parts[1][..., :1]) + data.energy / data.unit_weight
+    return tl.concatenate([*parts, squared_norm], axis=-1)[0]
 
 
 def unit_rows(matrices: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(matrices, axis=-1, keepdims=True)
+    norms = np.sqrt(np.vecdot(matrices, matrices))[..., None]
     return matrices / np.where(norms > 0, norms, 1)

@@ -2,55 +2,62 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._arrays.linalg import SOLVABLE, eps
-from .._backend import Tensor, compiled, to_host
-from .._slices import WeightedSlices
-from .._solver.aoadmm.updates import product_of
+from .._backend import Tensor, compiled, read, to_host
+from .._slices import LowRank
 from .._solver.problem import Problem
-from .._solver.state import Model
+from .._solver.record import Record
+from .._solver.state import Factors
 from .components import Components
-from .low_rank import LowRank
+from .race import standing
 
-_MARGIN = 2
-"""On the degrees of freedom that PARAFAC2 takes away, which are few and so vary most."""
-_HELD_SHARE = 0.5
-"""Of a mode's entries. Noise pushes about half of those at a bound against it."""
-_PENALISED_SHARE = 1.5
-"""A penalty may take them all, and at a sensible strength adds a bias of less than that."""
 _CLEAR = 10
-"""How many times the energy of noise a component must have to be surely real."""
-_SEEN = 0.5
-"""Of the share of entries that are observed. A component should show about as much of itself."""
+"""A component is surely real if it has this many times the energy of one that fits only noise."""
 LEAKY = 0.15
 """From this leakage, PARAFAC2 alone does not settle a column of C."""
 
 
-def is_near_bound(problem: Problem, low_rank: LowRank, squared_error: float) -> bool:
-    """Whether noise alone explains the error's excess over its lower bound.
+def is_in_doubt(problem: Problem, low_rank: LowRank, record: Record, factors: Factors) -> bool:
+    """Whether noise does not explain a fit's error, or a strong component may hide in a weak one."""
+    if standing(record) == math.inf or not record.current.error <= trusted_error(problem, low_rank):
+        return True
+    return leakage(problem, low_rank, Components.of(problem, factors)).max() > LEAKY
+
+
+def trusted_error(problem: Problem, low_rank: LowRank) -> float:
+    """The relative error up to which noise alone explains a fit's excess over its lower bound.
 
     Each degree of freedom that the constraints take from the low-rank model adds one variance.
     """
+    if not low_rank.is_bound:
+        return 0
     data, rank = problem.data, problem.rank
     lengths = len(data.layout.lengths), data.n_rows, data.n_columns
-    taken = _MARGIN * lengths[0] * rank * (rank - 1) / 2
+    # Those that PARAFAC2 takes are few, and so vary most. They count twice.
+    taken: float = lengths[0] * rank * (rank - 1)
     # Noise also lengthens the columns of each B_i, by a share that differs from slice to slice.
     lengthening = data.n_rows * low_rank.noise / max(low_rank.weakest, data.n_rows * low_rank.noise)
     taken += data.n_rows * rank * lengthening / 4
     for mode, length in zip(problem.modes, lengths, strict=True):
         is_soft = mode.ridge is not None or not all(term.traits.hard for term in mode.terms)
-        taken += length * rank * (_PENALISED_SHARE if is_soft else _HELD_SHARE * bool(mode.terms))
-    return squared_error <= low_rank.squared_error + taken * low_rank.noise
+        # Noise pushes half of the entries at a bound against it. A penalty may take them all, and
+        # at a sensible strength adds a bias of less than that again.
+        taken += length * rank * (1.5 if is_soft else 0.5 * bool(mode.terms))
+    share = (low_rank.squared_error + taken * low_rank.noise) / low_rank.squared_norm
+    return math.sqrt(share + read([problem.settings.exact_error])[0])
 
 
-def lacks_digits(problem: Problem, low_rank: LowRank, squared_error: float) -> bool:
+def lacks_digits(problem: Problem, low_rank: LowRank, error: float) -> bool:
     """Whether a fit far from its bound may have stalled on the rounding of its Gram matrices."""
-    if not problem.data.is_squared:
+    if not low_rank.is_bound:
         return False
     is_lost = low_rank.weakest < SOLVABLE * eps(problem.like) * low_rank.squared_norm
     is_real = low_rank.weakest > _CLEAR * noise_energy(problem, low_rank)
-    return is_lost and is_real and not is_near_bound(problem, low_rank, squared_error)
+    return is_lost and is_real and error > trusted_error(problem, low_rank)
 
 
 def leakage(problem: Problem, low_rank: LowRank, components: Components) -> np.ndarray:
@@ -74,23 +81,22 @@ def noise_energy(problem: Problem, low_rank: LowRank) -> float:
     return low_rank.noise * (np.sqrt(data.n_rows) + np.sqrt(data.n_columns)) ** 2
 
 
-def mostly_in_gaps(problem: Problem, low_rank: LowRank, model: Model) -> list[int]:
-    """The components that have grown where no data holds them back."""
+def mostly_unobserved(problem: Problem, low_rank: LowRank, factors: Factors) -> list[int]:
+    """The components that show under half as much of themselves as the data shows of its entries."""
     observed = low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
     if observed == 1:
         return []
-    return np.flatnonzero(to_host(_seen_shares(problem, model)) < _SEEN * observed).tolist()
+    return np.flatnonzero(to_host(_seen_shares(problem, factors)) < observed / 2).tolist()
 
 
 @compiled
-def _seen_shares(problem: Problem, model: Model) -> Tensor:
-    assert isinstance(problem.data, WeightedSlices)
-    return problem.data.seen_shares(product_of(problem, model))
+def _seen_shares(problem: Problem, factors: Factors) -> Tensor:
+    return problem.data.seen_shares(factors.product(problem.data.layout))
 
 
 def hides_a_column(problem: Problem, components: Components) -> bool:
-    """Whether non-negativity holds a weight at zero, which cuts its column off from the data."""
-    weights, evolving, _ = problem.modes
-    if not weights.is_non_negative or weights.has("makes_zeros") or weights.fixed or evolving.fixed:
+    """Whether non-negativity holds an amount at zero, which cuts its column off from the data."""
+    amounts, evolving, _ = problem.modes
+    if not amounts.is_non_negative or amounts.has("makes_zeros") or amounts.fixed or evolving.fixed:
         return False
     return not np.delete(components.columns[0], components.dead, axis=0).all()

@@ -15,23 +15,23 @@ from .._backend import host_kernel
 from .components import unit_rows
 
 _ROUNDS = 3
-"""Of normalising the slices and whitening the columns, each of which upsets the other."""
+"""Normalising the slices and whitening the columns upset each other, so they take turns."""
 _FEWEST_SLICES = 16
 """A batch fits a sample of the slices: so many, or two for each component."""
 _N_STARTS = 4
-"""A batch then costs about as much as five iterations of a small fit."""
+"""A batch of so many starts costs about as much as five iterations of a small fit."""
 _N_STEPS = 40
-"""Enough to tell the starts apart. A correction does the rest."""
+"""So many steps tell the starts apart, and a correction does the rest."""
 _MOMENTUM = 0.7
-"""Low enough to need no safeguard."""
+"""This momentum is low enough to need no safeguard."""
 _RIDGE = 1e-9
-"""It keeps every system solvable, on a core whose entries are about 1."""
+"""This ridge keeps every system solvable, on a core whose entries are about 1."""
 
 
 class EvenCore(NamedTuple):
     slices: np.ndarray
     unwhitening: np.ndarray
-    """It takes loadings, as columns, back to the coordinates of the given slices."""
+    """The matrix that takes loadings, as columns, back to the coordinates of the given slices."""
 
     @classmethod
     def of(cls, slices: np.ndarray) -> EvenCore:
@@ -47,7 +47,7 @@ class EvenCore(NamedTuple):
     def fits(self, rng: np.random.RandomState, signed: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """The loadings and blueprint of each of a batch of starts, best first.
 
-        The weights stay non-negative unless `signed`.
+        The amounts stay non-negative unless `signed`.
         """
         count, rank, _ = self.slices.shape
         slices = self.slices[rng.permutation(count)[: max(_FEWEST_SLICES, 2 * rank)]]
@@ -81,7 +81,7 @@ def _sweep(
     along_c = c[:, None] @ turned.mT
     b = unit_rows(solved(a, c, (along_c * a.mT[..., None]).sum(1)))
     a = solved(b, c, np.vecdot(along_c, b[:, None]).mT)
-    # A weight that wants to be negative has its column pointing the wrong way.
+    # An amount that wants to be negative has its column pointing the wrong way.
     a = unit_rows(a if signed else np.abs(a))
     sides = (b[:, None] @ turned * a.mT[..., None]).sum(1)
     c = solved(a, b, sides)

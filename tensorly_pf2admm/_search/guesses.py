@@ -5,53 +5,75 @@ from __future__ import annotations
 import numpy as np
 import tensorly as tl
 
+from .._arrays.batches import joined_runs
 from .._arrays.factorisations import eigh
 from .._arrays.layout import Stack
-from .._arrays.linalg import SOLVABLE, cross, eps, eye, squared_norms, tiny, total, transposed
-from .._backend import Tensor, compiled, gram, place, positive_part
+from .._arrays.linalg import (
+    SOLVABLE,
+    cross,
+    eps,
+    eye,
+    inverse,
+    outer,
+    run_sum,
+    squared_norms,
+    tiny,
+    total,
+)
+from .._backend import Tensor, compiled, gram, place, positive_part, sum_over
 from .._solver.aoadmm.projection import procrustes
-from .._solver.initialisation import Factors
-from .._solver.measures import component_energies
+from .._solver.measures import component_sizes
 from .._solver.problem import Problem
+from .._solver.state import Factors
 
-_SIGN_STEPS = 4
-"""Squarings for an eigenvector of which only the signs matter."""
-_RESIDUAL_STEPS = 3
-"""Power steps for a direction in the residual: few, so that each draw finds another."""
+_POWER_STEPS = 3
+"""A direction in the residual gets only a few power steps, so that each draw finds another."""
 
 
-def random_guess(problem: Problem, rng: np.random.RandomState) -> Factors:
+def random_guesses(problem: Problem, rng: np.random.RandomState, count: int) -> Factors:
     """Uniform entries in every mode, as in the paper."""
     rank, like, layout = problem.rank, problem.like, problem.data.layout
-    lengths = np.maximum(layout.lengths, rank)
-    weights = rng.uniform(size=(1, rank, len(lengths)))
-    loadings = rng.uniform(size=(1, rank, problem.data.n_columns))
-    evolving = np.split(rng.uniform(size=(lengths.sum(), rank)), np.cumsum(lengths)[:-1])
-    weights, loadings = place(weights, like, slice_axis=2), place(loadings, like)
-    return _with_blueprint(problem, weights, layout.pack(evolving, like), loadings)
+    lengths, draws = np.maximum(layout.lengths, rank), []
+    for _ in range(count):
+        amounts = place(rng.uniform(size=(1, 1, rank, len(lengths))), like, slice_axis=3)
+        loadings = place(rng.uniform(size=(1, 1, rank, problem.data.n_columns)), like)
+        evolving = np.split(rng.uniform(size=(lengths.sum(), rank)), np.cumsum(lengths)[:-1])
+        draws.append((amounts, layout.pack(evolving, like), loadings))
+    return _with_blueprint(problem, *(draws[0] if count == 1 else joined_runs(draws)))
 
 
 @compiled
 def _with_blueprint(
-    problem: Problem, weights: Tensor, evolving: Stack, loadings: Tensor
+    problem: Problem, amounts: Tensor, evolving: Stack, loadings: Tensor
 ) -> Factors:
-    blueprint = _root(total(evolving.per_matrix(gram))[None] / weights.shape[-1])
-    energy = tl.sum(component_energies(weights, blueprint, loadings)) * problem.data.unit_weight
+    blueprint = _root(total(evolving.per_matrix(gram)) / amounts.shape[-1])
+    energies = squared_norms(amounts) * squared_norms(blueprint) * squared_norms(loadings)
+    energy = run_sum(energies) * problem.data.unit_weight
     scale = tl.sqrt(problem.data.energy / (problem.rank * energy + tiny(energy)))
-    return Factors(weights * scale, evolving, loadings, blueprint)
+    return Factors(amounts * scale, evolving, loadings, blueprint)
+
+
+@compiled
+def with_given(problem: Problem, guesses: Factors, given: Factors) -> Factors:
+    """The guesses, with one run's given factors in the modes that are fixed."""
+    given = joined_runs([given] * guesses.amounts.shape[1])
+    is_kept = [*(mode.fixed for mode in problem.modes), 1 not in problem.movable_modes]
+    return Factors(
+        *[own if kept else new for kept, own, new in zip(is_kept, given, guesses, strict=True)]
+    )
 
 
 def _root(grams: Tensor) -> Tensor:
     values, vectors = eigh(grams)
-    return cross(vectors * tl.sqrt(tl.abs(values))[:, None], vectors)
+    return cross(vectors * tl.sqrt(tl.abs(values))[..., None, :], vectors)
 
 
 def regressed(problem: Problem, loadings: Tensor, squared_error: Tensor) -> Stack:
     """Each row's scores for these loadings, shrunk as far as noise of that size warrants."""
     data = problem.data
-    # The noise's share along one direction, over one component's share of the data.
+    # The ridge is the noise's share along one direction, over one component's share of the data.
     share = squared_error / data.energy * problem.rank / data.n_columns
-    sizes = squared_norms(loadings)[0] * data.unit_weight + tiny(share)
+    sizes = squared_norms(loadings) * data.unit_weight + tiny(share)
     return data.best_scores(loadings, (share + SOLVABLE * eps(share)) * sizes)
 
 
@@ -61,28 +83,28 @@ def from_loadings(
 ) -> Factors:
     """The model that the data suggests for these loadings, with each slice regressed on them.
 
-    If `sides` ``(rank, 1)`` is 0, the weights are positive. Otherwise it is their usual signs, and
+    Where `sides` is 0, the amounts are positive. Otherwise it is their usual signs, and
     each slice's are those that make its columns most like `blueprint`'s. `squared_error` is about
     what a good fit leaves.
     """
     layout, scores = problem.data.layout, regressed(problem, loadings, squared_error)
     norms = tl.sqrt(scores.per_matrix(squared_norms))
-    weights = tl.where(norms > 0, norms, 1.0)
-    cosines = scores.per_matrix(gram) / (weights * transposed(weights))
+    amounts = tl.where(norms > 0, norms, 1.0)
+    cosines = scores.per_matrix(gram) / outer(amounts)
 
     agreement = cosines * gram(blueprint / tl.sqrt(squared_norms(blueprint) + tiny(norms)))
     if problem.modes[1].is_non_negative:
-        pattern = (scores.scaled(1 / weights)).per_matrix(_skews)
+        pattern = (scores.scaled(1 / amounts)).per_matrix(_skews)
     else:
         pattern = _leading_signs(agreement)
-        pattern = pattern * tl.sum(pattern * norms * sides, axis=1)[..., None]
+        pattern = pattern * sum_over(pattern * norms * sides, (2,))
     signs = tl.where((pattern < 0) & (sides != 0), -1.0, tl.zeros_like(norms) + 1)
 
-    if not problem.fixed_blueprint:
-        cosines = cosines * signs * transposed(signs)
-        blueprint = _root(total(cosines)[None] / cosines.shape[0])
+    if not problem.modes[1].holds_blueprint:
+        cosines = cosines * outer(signs)
+        blueprint = _root(total(cosines) / cosines.shape[0])
     lengths = tl.sqrt(squared_norms(blueprint) + tiny(norms))
-    evolving = procrustes(scores.scaled(signs * lengths / weights), blueprint, True).applied_to(
+    evolving = procrustes(scores.scaled(signs * lengths / amounts), blueprint, True).applied_to(
         blueprint
     )
     return Factors(layout.collect(signs * norms / lengths), evolving, loadings, blueprint)
@@ -92,26 +114,39 @@ def _leading_signs(matrices: Tensor) -> Tensor:
     """The signs of the leading eigenvectors, by squaring, of matrices with a unit diagonal."""
 
     def normalised(links: Tensor) -> Tensor:
-        return links / (tl.sqrt(tl.sum(squared_norms(links), axis=1))[..., None] + tiny(links))
+        return links / (tl.sqrt(sum_over(squared_norms(links), (2,))) + tiny(links))
 
     links = normalised(matrices * (1 - eye(matrices))) + eye(matrices)
-    for _ in range(_SIGN_STEPS):
+    # Only the signs matter, so the sixteenth power is near enough to the eigenvector.
+    for _ in range(4):
         links = normalised(tl.matmul(links, links))
     return tl.where(links[..., :1] < 0, -1.0, tl.zeros_like(links[..., :1]) + 1)
 
 
 @compiled
-def from_residual(problem: Problem, factors: Factors, replaced: Tensor, start: Tensor) -> Tensor:
-    """The model's loadings, with strong directions of its residual where `replaced` is 1."""
-    product = factors.product(problem)
-    data, directions = problem.data.completed(product), start
-    for _ in range(_RESIDUAL_STEPS):
-        missed = data.times(directions) - product.scores.mixed(cross(directions, product.loadings))
-        fitted = total(missed.per_matrix(cross, product.scores))[None]
-        directions = data.transposed_times(missed) - tl.matmul(fitted, product.loadings)
-        directions = directions / data.squared_norm
+def residual_directions(problem: Problem, factors: Factors, start: Tensor) -> Tensor:
+    """Strong directions of the model's residual, one from each column of `start`."""
+    data, product, directions = problem.data, factors.product(problem.data.layout), start
+    for _ in range(_POWER_STEPS):
+        scores = data.residual_times(product, directions)
+        scores = scores.scaled(1 / tl.sqrt(component_sizes(scores) + tiny(start)))
+        directions = data.residual_transposed_times(product, scores) / data.unit_weight
         directions = directions / tl.sqrt(squared_norms(directions) + tiny(directions))
-    return tl.where(replaced > 0, _upright(problem, directions), product.loadings)
+    return _upright(problem, directions)
+
+
+@compiled
+def loadings_of_slices(problem: Problem, factors: Factors, is_chosen: Tensor) -> Tensor:
+    """The loadings that fit the chosen slices best. A component that they lack keeps its own."""
+    data, layout = problem.data, problem.data.layout
+    product = factors.product(layout)
+    scores = layout.real_rows(product.scores)
+    chosen = scores.scaled(layout.spread(is_chosen))
+    ridge = SOLVABLE * eps(is_chosen) * component_sizes(scores) + tiny(is_chosen)
+    grams = total(chosen.per_matrix(gram))
+    pull = data.residual_transposed_times(product, chosen) / data.unit_weight
+    loadings = factors.loadings + tl.matmul(inverse(grams + eye(grams) * ridge), pull)
+    return positive_part(loadings) if problem.modes[2].is_non_negative else loadings
 
 
 def _skews(columns: Tensor) -> Tensor:

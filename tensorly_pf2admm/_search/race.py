@@ -1,47 +1,44 @@
-"""One rule for every start: it runs while it might yet beat the best by a worthwhile share."""
+"""One rule for every run in a batch: it goes on while it might yet be the best."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 
-from .._solver.driver import Run, advance
-from .._solver.problem import Problem
+import numpy as np
 
-WORTHWHILE = 1e-4
-"""The share by which one start must beat another."""
-_LAP = 4
-"""Steps between looks. The pace is taken over one lap."""
-_HORIZON = 50
-"""For how many more steps a run is trusted to keep its pace."""
+from .._solver.driver import LAP
+from .._solver.record import Record
+
 _NEARLY_FEASIBLE = 1e-2
 """With a larger gap, the merit says little about where a run will end."""
 
 
-def race(
-    problem: Problem,
-    run: Run,
-    to_beat: float,
-    n_iter_max: int,
-    watch: Callable[[Run], bool | None] | None = None,
-    every: int = _LAP,
-) -> Run:
-    """Advance a run until, at its pace, it would not improve on `to_beat` or on itself."""
-    while not run.is_over and len(run.history) < n_iter_max:
-        advance(problem, run, min(len(run.history) + _LAP, n_iter_max), watch, every)
-        merits = [step.merit for step in run.history[-_LAP - 1 :]]
-        if len(merits) <= _LAP:
-            continue
-        # A merit that rises is not at rest, but is not catching up either.
-        fall, swing = (_HORIZON / _LAP * (max(merits) - end) for end in (merits[-1], min(merits)))
-        is_outrun = merits[-1] - fall > (1 - WORTHWHILE) * to_beat
-        if is_outrun or merits[-1] - swing > (1 - WORTHWHILE) * standing(run):
-            break
-    return run
+@dataclasses.dataclass(frozen=True)
+class Race:
+    worthwhile: float = 1e-4
+    """One run must beat another by this share of the objective."""
+    horizon: float = 50
+    """A run is trusted to keep the pace of its last lap for this many more steps."""
+
+    def contenders(
+        self, records: Sequence[Record], handicaps: np.ndarray, to_beat: float
+    ) -> list[bool]:
+        """Which runs, at their pace, would improve on the best so far, themselves included."""
+        standings = np.array(list(map(standing, records))) + handicaps
+        target, flags = (1 - self.worthwhile) * min(to_beat, standings.min()), []
+        for record, own, handicap in zip(records, standings, handicaps, strict=True):
+            merits = [step.merit + handicap for step in record.history[-LAP - 1 :]]
+            # A merit that rises is not catching up, but in the best run it is not at rest either.
+            end = min(merits) if own == standings.min() < to_beat else merits[-1]
+            forecast = merits[-1] - self.horizon / LAP * (max(merits) - end)
+            flags.append(len(merits) <= LAP or not forecast > target)
+        return flags
 
 
-def standing(run: Run) -> float:
-    """What the run has surely reached. The merit alone may be lower while a gap is open."""
-    now = run.current
+def standing(record: Record) -> float:
+    """What a run has surely reached. The merit alone may be lower while a gap is open."""
+    now = record.current
     is_comparable = now.gap < _NEARLY_FEASIBLE and math.isfinite(now.merit + now.objective)
     return max(now.merit, now.objective) if is_comparable else math.inf

@@ -1,55 +1,75 @@
-"""Running the starts, and choosing among them."""
+"""Finding the best minimum: generations of rivals race the first start, and then later starts do."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import compiled, read
-from .._solver.acceleration.corrector import Corrector, restarted
-from .._solver.aoadmm.stopping import exact_objective
-from .._solver.driver import Run, advance
-from .._solver.initialisation import Factors
+from .._arrays.batches import joined_runs
+from .._solver.acceleration.momentum import restarted
+from .._solver.driver import LAP, Referee, Run, Watcher, advance
 from .._solver.problem import Problem
-from .._solver.state import Model, State
-from .calibration import handicap, presences
-from .candidates import Candidates
+from .._solver.record import Record
+from .._solver.result import solution_of
+from .._solver.state import Factors, State
+from .._solver.work import factor_entries, step_work
+from . import kinds
+from .calibration import handicaps, presences
+from .candidates import Candidates, Guess
 from .components import Components
 from .crossing import crossed
-from .doubt import LEAKY, hides_a_column, is_near_bound, leakage
-from .low_rank import with_all_rows
-from .race import WORTHWHILE, race, standing
-from .threshold import with_threshold
-
-_HEAD_START = 100
-"""The steps that a start gets before any rival, unless it converges sooner."""
-_LONGEST_TRIAL = 300
-"""A run that still gains after so many steps is creeping towards a degenerate model."""
-_PATIENCE = 6
-"""How many rivals in a row may fail, besides two for each component, before the search ends."""
-_PROGRESS = 1e-3
-"""The gain that renews the patience."""
-_REPAIRS = 2
-"""How often a dead component is drawn again."""
-_SAME_THRESHOLD = 1e-2
-"""A smaller change is well within the sampling error of a median."""
-_MOST_THRESHOLDS = 8
-"""Only on data without noise does it keep falling."""
+from .doubt import hides_a_column, is_in_doubt, trusted_error
+from .race import Race, standing
 
 
-class Watcher(NamedTuple):
-    """A function of the start's number and its run, which returns True to stop the fit."""
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """Which rivals a start meets, and how many. The ablation benchmark leaves out each in turn."""
 
-    look: Callable[[int, Run], bool]
-    every: int
-    look_at_rival: Callable[[Run], None] | None = None
-    """The same for the trials between a start's steps, after each lap. It cannot stop them."""
+    fresh_kinds: tuple[Callable[[Candidates], Iterator[Guess]], ...] = (
+        kinds.from_even_core,
+        kinds.from_svd,
+    )
+    """The first of these also gives the first start."""
+    variations: tuple[Callable[[Candidates, Factors], Iterator[Guess]], ...] = (
+        kinds.replaced,
+        kinds.donated,
+        kinds.shaken,
+        kinds.swapped,
+    )
+    crosses: bool = True
+    race: Race = dataclasses.field(default_factory=Race)
+    head_start: int = 20
+    """A start takes this many steps before it is judged to need rivals."""
+    longest_trial: int = 300
+    """A rival that still gains after so many steps is creeping towards a degenerate model."""
+    progress: float = 1e-3
+    """A rival must gain this share of the objective to earn the search another generation."""
+    patience: int = 6
+    """So many rivals in a row may fail, and two more for each component, before the search ends."""
+    most_work: float = 3e7
+    """Those rivals are fewer if one step of them all would take longer than this."""
+    most_entries: int = 2**18
+    """The factors of a batch have at most this many entries, or else it has a single run."""
+
+    def n_rivals(self, problem: Problem) -> int:
+        return int(
+            np.clip(self.most_work // step_work(problem), 3, self.patience + 2 * problem.rank)
+        )
+
+    def width(self, problem: Problem) -> int:
+        """The most runs in one batch."""
+        # A correction, and a pass that visits every entry, hold about as much as so many entries.
+        correction = (
+            len(problem.data.layout.lengths) * problem.rank**4 * bool(problem.method.corrections)
+        )
+        entries = factor_entries(problem) + (correction + problem.data.entry_passes) // 25
+        return max(self.most_entries // entries, 1)
 
 
 class Finish(NamedTuple):
@@ -59,143 +79,229 @@ class Finish(NamedTuple):
     components: Components
 
 
+class _Ending(NamedTuple):
+    """A start's model as the user would get it."""
+
+    objective: float
+    key: tuple[bool, float]
+    """Feasible models come first in sorting, and among them the lowest objective with its handicap."""
+    least: float
+    """The least that the start might reach, were it taken to its end."""
+
+
+class Found(NamedTuple):
+    winner: Run
+    starts: list[Run]
+    """Every start as it ended, if their states were asked for."""
+    objectives: list[float]
+    losers: list[Finish]
+
+
 @dataclasses.dataclass
 class Search:
     candidates: Candidates
+    strategy: Strategy
     n_iter_max: int
-    watcher: Watcher
-    explores: bool
-    """Whether the first start meets rivals for as long as its fit is in doubt."""
-    adapts: bool = False
-    """Whether the loss's threshold follows the residuals."""
-    exact: Problem | None = None
-    """The true problem, while the starts run on a stand-in for its data."""
-    finishes: list[Finish] = dataclasses.field(default_factory=list)
+    watcher: Watcher | None
+    losers: list[Finish] = dataclasses.field(default_factory=list)
 
-    @property
-    def problem(self) -> Problem:
-        return self.candidates.problem
+    def __post_init__(self) -> None:
+        self.problem = self.candidates.problem
+        self.fresh = _in_turn([kind(self.candidates) for kind in self.strategy.fresh_kinds])
 
-    def finish(self, number: int, run: Run, to_beat: float) -> None:
-        """Take a start to its end, or only as far as it might get under `to_beat`."""
-        watch = functools.partial(self.watcher.look, number), self.watcher.every
-        if to_beat < math.inf:
-            race(self.problem, run, to_beat, self.n_iter_max, *watch)
-            if not min(run.last.merit, run.last.objective) < to_beat:
-                return self._note(run)
-        explores = self.explores and number == 0
-        advance(self.problem, run, min(_HEAD_START, self.n_iter_max), *watch)
-        if explores:
-            race(self.problem, run, math.inf, min(_LONGEST_TRIAL, self.n_iter_max), *watch)
-        has_gained = True
-        while not run.stopped and len(run.history) < self.n_iter_max and has_gained:
-            # What went wrong late in a run shows only at its end.
-            has_gained = self._challenge(run, self._repairs(run)) or not run.is_over
-            if explores:
-                has_gained |= self._challenge(run, self._rivals(run))
-                explores = False
-            advance(self.problem, run, self.n_iter_max, *watch)
-        return self._note(run)
+    def best_of(self, batches: Iterable[State], explores: bool, keeps_states: bool) -> Found:
+        """Race each batch of starts against the best so far, and take whichever leads to its end.
 
-    def settle(self, number: int, run: Run) -> None:
-        """Renew the threshold and converge again, until it stays. The run ends under the last."""
-        for _ in range(_MOST_THRESHOLDS):
-            if not run.last.converged or len(run.history) >= self.n_iter_max:
-                return
-            problem = with_threshold(
-                self.problem, Factors.of(run.state.model).product(self.problem)
+        If the search `explores`, the first start also meets rivals while its fit is in doubt.
+        """
+        best, best_key, is_stopped = None, (True, math.inf), False
+        starts: dict[int, Run] = {}
+        objectives: dict[int, float] = {}
+        for state in batches:
+            records = [Record(len(objectives) + lane) for lane in range(state.n_runs)]
+            runs, has_met_rivals = [Run(state, records[0])], False
+            if best is None and explores:
+                runs[0], has_met_rivals = self._explored(runs[0])
+            elif best is not None:
+                to_beat = math.inf if best_key[0] else best_key[1]
+                runs = self._advanced(state, records, self._referee(to_beat, self.n_iter_max))
+            is_stopped = runs[0].record.is_stopped or runs[-1].record.is_stopped
+            for run in sorted(runs, key=self._score):
+                ending = None if best is None else self._ending(run)
+                if ending is None or best_key[0] or ending.least < best_key[1]:
+                    run = self._finished(run, looks_for_hidden=not has_met_rivals)
+                    ending, is_stopped = self._ending(run), is_stopped or run.record.is_stopped
+                assert run.record.start is not None
+                objectives[run.record.start] = ending.objective
+                starts |= {run.record.start: run} if keeps_states else {}
+                loser: Run | None = run
+                if best is None or ending.key < best_key:
+                    best, best_key, loser = run, ending.key, best
+                if loser is not None:
+                    self._note(loser)
+            if is_stopped:
+                break
+        assert best is not None
+        winner = best._replace(record=best.record._replace(is_stopped=is_stopped))
+        return Found(
+            winner,
+            [starts[k] for k in sorted(starts)],
+            [objectives[k] for k in sorted(objectives)],
+            self.losers,
+        )
+
+    def _ending(self, run: Run) -> _Ending:
+        found, handicap = solution_of(self.problem, run), self._handicap(run)
+        objective = found.measures.objective
+        score = objective + handicap if math.isfinite(objective) else math.inf
+        return _Ending(
+            objective,
+            (not found.is_feasible, score),
+            min(score, run.record.current.merit + handicap),
+        )
+
+    def _explored(self, run: Run) -> tuple[Run, bool]:
+        """The first start once it is trusted or rivals keep failing, and whether it met any."""
+        strategy, low_rank = self.strategy, self.candidates.low_rank
+        n_rivals = strategy.n_rivals(self.problem)
+        # On large data a batch saves nothing, so the leader does better to settle before rivals come.
+        width = min(n_rivals, strategy.width(self.problem) - 1)
+        referee = (
+            self._might_be_trusted if width else self._referee(math.inf, strategy.longest_trial)
+        )
+        (run,) = self._advanced(run.state, [run.record], referee)
+        n_failures, guesses = 0, None
+        while n_failures < n_rivals and self._may_go_on(run):
+            factors = run.state.model.factors
+            if not is_in_doubt(self.problem, low_rank, run.record, factors):
+                break
+            if guesses is None:
+                series = [kind(self.candidates, factors) for kind in strategy.variations]
+                guesses = itertools.chain(self._repairs(run, True), _in_turn([self.fresh, *series]))
+            rivals = list(itertools.islice(guesses, max(width, 1)))
+            run, gain = self._generation(run, rivals, joins=width > 0)
+            n_failures += max(width, 1)
+            if gain > strategy.progress:
+                n_failures, guesses = 0, None
+        return run, guesses is not None
+
+    def _finished(self, run: Run, looks_for_hidden: bool) -> Run:
+        """Converge, and mend what shows only late in a run, for as long as that gains."""
+        while True:
+            limit = min(len(run.record.history) + self.strategy.longest_trial // 3, self.n_iter_max)
+            (run,) = advance(self.problem, run.state, [run.record], limit, self.watcher)
+            gain = 0.0
+            if self._may_go_on(run):
+                for guess in self._repairs(run, looks_for_hidden):
+                    run, own = self._generation(
+                        run, [guess], joins=False
+                    )
+                    gain = max(gain, own)
+            if not gain:
+                if run.record.is_over or not self._may_go_on(run):
+                    return run
+                (run,) = self._advanced(run.state, [run.record], None)
+
+    def _repairs(self, run: Run, looks_for_hidden: bool) -> list[Guess]:
+        """Guesses that mend a dead component, a trace among the standards, or a hidden column."""
+        problem, candidates, factors = self.problem, self.candidates, run.state.model.factors
+        components, guesses = Components.of(problem, factors), []
+        if components.dead and not problem.modes[2].fixed:
+            guesses += [kinds.revived(candidates, factors, components.dead) for _ in range(2)]
+        (found,) = presences(problem, candidates.low_rank, factors)
+        is_misplaced = candidates.has_places and any(np.diag(own.is_faint).any() for own in found)
+        is_hidden = looks_for_hidden and hides_a_column(problem, components)
+        if is_misplaced or is_hidden or (components.dead and not guesses):
+            guesses.append(Guess.of(problem, factors)._replace(may_move=is_misplaced))
+        return guesses
+
+    def _generation(self, leader: Run, guesses: list[Guess], joins: bool) -> tuple[Run, float]:
+        """Race the rivals, and then their cross. Return who leads, and by what share a rival won.
+
+        If the leader `joins` the batch, it goes on converging while the rivals run.
+        """
+        rivals = self.candidates.from_guesses(guesses, leader.record.current.objective)
+        runs = self._raced(leader, rivals, joins)
+        leader, lead, gain = self._taken_over(runs)
+        fits = joined_runs([run.state.model.factors for run in runs])
+        components = Components.of_batch(self.problem, fits)
+        self.losers += [
+            Finish(standing(r.record), components[k]) for k, r in enumerate(runs) if k != lead
+        ]
+        if self.strategy.crosses and self._may_go_on(leader):
+            least_gain = self.strategy.progress * standing(leader.record)
+            if cross := crossed(self.problem, fits, components, lead, least_gain):
+                leader, _, more = self._taken_over(self._raced(leader, cross, joins=False))
+                gain += more
+        return leader, gain
+
+    def _raced(self, leader: Run, rivals: State, joins: bool) -> list[Run]:
+        """The leader, and then each rival, as they left the race."""
+        records = [Record()] * rivals.n_runs
+        referee = self._referee(self._score(leader), self.strategy.longest_trial)
+        if joins:
+            return self._advanced(
+                joined_runs([leader.state, rivals]), [leader.record, *records], referee
             )
-            new, old = read([each.data.number for each in (problem, self.problem)])  # type: ignore[attr-defined]
-            if abs(new - old) <= _SAME_THRESHOLD * old:
-                return
-            self.candidates.problem, run.corrector = problem, Corrector()
-            run.resume_from(restarted(run.state, run.state.model), run.last)
-            watch = functools.partial(self.watcher.look, number), self.watcher.every
-            advance(problem, run, self.n_iter_max, *watch)
+        return [leader, *self._advanced(rivals, records, referee)]
 
-    def finish_on_data(self, number: int, run: Run) -> None:
-        """Leave the stand-in, and converge again."""
-        assert self.exact is not None
-        state = with_all_rows(self.problem, run.state)
-        self.candidates.problem, self.exact, run.corrector = self.exact, None, Corrector()
-        run.resume_from(restarted(state, state.model), run.last)
-        watch = functools.partial(self.watcher.look, number), self.watcher.every
-        advance(self.problem, run, self.n_iter_max, *watch)
+    def _taken_over(self, runs: list[Run]) -> tuple[Run, int, float]:
+        """The leader after a race, which of the runs it now is, and the share that it has gained."""
+        leader, scores = runs[0], list(map(self._score, runs))
+        lead = int(np.argmin(scores))
+        if not scores[lead] < (1 - self.strategy.race.worthwhile) * scores[
+            0
+        ] or not self._may_go_on(leader):
+            return leader, 0, 0
+        # The user sees one start, whose history goes on from the state of the rival that won.
+        state, record = runs[lead]
+        resumed = Run(restarted(state, state.model), leader.record.resumed(record.current))
+        return resumed, lead, 1 - scores[lead] / scores[0]
 
-    def _challenge(self, run: Run, rivals: Iterable[State]) -> bool:
-        """Race each rival, and then the cross of the two. The run goes on from any that wins."""
-        before = self._score(run)
-        for rival in rivals:
-            loser = self._duel(run, rival)
-            if cross := crossed(self.problem, run.state.model, loser, _PROGRESS * standing(run)):
-                self._duel(run, cross)
-        return self._score(run) < before
+    def _advanced(
+        self, state: State, records: Sequence[Record], referee: Referee | None
+    ) -> list[Run]:
+        return advance(self.problem, state, records, self.n_iter_max, self.watcher, referee)
 
-    def _duel(self, run: Run, rival: State) -> Model:
-        """Return the loser's model."""
-        longest = min(_LONGEST_TRIAL, self.n_iter_max)
-        trial = race(
-            self.problem, Run(rival), self._score(run), longest, self.watcher.look_at_rival
-        )
-        loser = run if self._score(trial) < (1 - WORTHWHILE) * self._score(run) else trial
-        self._note(loser)
-        model = loser.state.model
-        if loser is run:
-            run.take_over(trial)
-        return model
-
-    def _repairs(self, run: Run) -> Iterator[State]:
-        components = self._components(run)
-        for _ in range(_REPAIRS):
-            if components.dead:
-                yield self.candidates.near(Factors.of(run.state.model), components.dead)
-                components = self._components(run)
-        found = presences(self.problem, self.candidates.low_rank, run.state.model)
-        if self.candidates.has_places and any(np.diag(own.is_faint).any() for own in found):
-            yield self.candidates.near(Factors.of(run.state.model), may_move=True)
-        if hides_a_column(self.problem, components):
-            yield self.candidates.near(Factors.of(run.state.model))
-
-    def _rivals(self, run: Run) -> Iterator[State]:
-        """Fresh starts and variations of the run in turn, until it is trusted or they fail."""
-        rank, candidates = self.problem.rank, self.candidates
-        singles = itertools.cycle(zip(candidates.rng.permutation(rank)))
-        kinds: Iterator[Callable[[Factors], State]] = itertools.cycle(
-            [
-                lambda _: candidates.fresh(),
-                lambda factors: candidates.near(factors, next(singles)),
-                candidates.shaken,
-                *[candidates.swapped] * candidates.has_places,
+    def _referee(self, to_beat: float, longest: int) -> Referee:
+        def referee(state: State, records: Sequence[Record]) -> list[bool]:
+            own = handicaps(self.problem, self.candidates.low_rank, state.model.factors)
+            flags = self.strategy.race.contenders(records, own, to_beat)
+            return [
+                flag and len(r.history) < longest for flag, r in zip(flags, records, strict=True)
             ]
-        )
-        n_failures, record = 0, standing(run)
-        while n_failures < _PATIENCE + 2 * rank and self._is_in_doubt(run):
-            yield next(kinds)(Factors.of(run.state.model))
-            n_failures += 1
-            if standing(run) < (1 - _PROGRESS) * record:
-                n_failures, record = 0, standing(run)
 
-    def _is_in_doubt(self, run: Run) -> bool:
-        if not self.problem.data.is_squared:
-            return True
-        low_rank = self.candidates.low_rank
-        squared_error = run.current.error**2 * low_rank.squared_norm - self._exact_objective
-        if standing(run) == math.inf or not is_near_bound(self.problem, low_rank, squared_error):
-            return True
-        return leakage(self.problem, low_rank, self._components(run)).max() > LEAKY
+        return referee
 
-    @functools.cached_property
-    def _exact_objective(self) -> float:
-        return read([compiled(exact_objective)(self.problem)])[0]
+    def _might_be_trusted(self, state: State, records: Sequence[Record]) -> list[bool]:
+        """A referee for the first start, which goes on alone while it might come near its bound."""
+        history, strategy = records[0].history, self.strategy
+        if len(history) < strategy.head_start:
+            return [True]
+        now, before = history[-1].error ** 2, history[-1 - LAP].error ** 2
+        forecast = now - strategy.race.horizon / LAP * max(before - now, 0)
+        is_hopeful = forecast <= trusted_error(self.problem, self.candidates.low_rank) ** 2
+        return [
+            (is_hopeful or standing(records[0]) == math.inf)
+            and len(history) < strategy.longest_trial
+        ]
 
-    def handicap(self, run: Run) -> float:
-        return handicap(self.problem, self.candidates.low_rank, run.state.model)
+    def _may_go_on(self, run: Run) -> bool:
+        return not run.record.is_stopped and len(run.record.history) < self.n_iter_max
+
+    def _handicap(self, run: Run) -> float:
+        return float(handicaps(self.problem, self.candidates.low_rank, run.state.model.factors)[0])
 
     def _score(self, run: Run) -> float:
-        return standing(run) + self.handicap(run)
+        return standing(run.record) + self._handicap(run)
 
     def _note(self, run: Run) -> None:
-        self.finishes.append(Finish(standing(run), self._components(run)))
+        self.losers.append(
+            Finish(standing(run.record), Components.of(self.problem, run.state.model.factors))
+        )
 
-    def _components(self, run: Run) -> Components:
-        return Components.of(self.problem, run.state.model)
+
+def _in_turn(series: Sequence[Iterator[Guess]]) -> Iterator[Guess]:
+    """One guess from each series in turn, for ever, passing over those that have none."""
+    for own in itertools.cycle(series):
+        yield from itertools.islice(own, 1)

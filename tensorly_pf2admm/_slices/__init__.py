@@ -1,25 +1,19 @@
-"""The data term: dense, sparse, compressed or projected data, with gaps, weights and a loss."""
+"""The data term: how the slices are stored, and the loss by which a model misses them.
 
-from .base import Product, RowTerms, Slices
-from .compressed import CompressedSlices, is_worth_compressing
-from .dense import DenseSlices
-from .masked import MaskedSlices
-from .projected import ProjectedSlices, is_worth_projecting
-from .sparse import SparseSlices
-from .sparse_weighted import SparseWeightedSlices
-from .weighted import WeightedSlices
+The rest of the package sees only a `DataTerm`, and the normal equations that it hands out.
+"""
+
+from .equations import Equations, RowEquations, SharedEquations
+from .low_rank import LowRank, best_low_rank
+from .storage import Product
+from .term import DataTerm
 
 __all__ = [
-    "CompressedSlices",
-    "DenseSlices",
-    "MaskedSlices",
+    "DataTerm",
+    "Equations",
+    "LowRank",
     "Product",
-    "ProjectedSlices",
-    "RowTerms",
-    "Slices",
-    "SparseSlices",
-    "SparseWeightedSlices",
-    "WeightedSlices",
-    "is_worth_compressing",
-    "is_worth_projecting",
+    "RowEquations",
+    "SharedEquations",
+    "best_low_rank",
 ]

@@ -12,7 +12,7 @@ from .._arrays.value import Value
 from .._backend import Tensor
 
 _BACKGROUND_SHARE = 0.1
-"""Of the data's mean. It bounds the weight of an entry at ten times a typical one's."""
+"""The default background, over the data's mean. No entry then weighs over ten typical ones."""
 
 
 class Entries(NamedTuple):
@@ -22,20 +22,22 @@ class Entries(NamedTuple):
     model: Tensor
     weights: Tensor
     number: Tensor
-    """The loss's own."""
+    """The loss's parameter: Huber's threshold, or Poisson's background."""
 
 
 class Loss(Value):
     """The squared loss, and the base of the others."""
 
     _argument_name: ClassVar[str | None] = None
-    """Of its one number, which is in the data's units."""
+    """The name of the loss's one number, which is in the data's units."""
+    _kernel: ClassVar[str | None] = "squared"
+    """The loss's name among the compiled kernels. A new loss needs none."""
     _degree: ClassVar[int] = 2
     """Scaling the data, the model and the number by s scales the loss by s**degree."""
     _deviations: ClassVar[float | None] = None
     """The automatic number, in robust standard deviations of the residuals, if it follows them."""
     _is_non_negative: ClassVar[bool] = False
-    """Whether the data and the model must be."""
+    """Whether the data and the model must be non-negative."""
 
     @property
     def _number(self) -> float | None:
@@ -62,7 +64,7 @@ class Loss(Value):
 
     @staticmethod
     def _weights(xp: Any, at: Entries) -> Tensor:
-        """Those of the squared error that has the same gradient."""
+        """The weights of the squared error that has the same gradient."""
         return at.weights
 
     @classmethod
@@ -93,6 +95,7 @@ class Huber(Loss):
     """
 
     _argument_name = "threshold"
+    _kernel = "huber"
     _deviations = 1.345
 
     def __init__(self, threshold: float | None = None) -> None:
@@ -124,6 +127,7 @@ class Poisson(Loss):
     """
 
     _argument_name = "background"
+    _kernel = "poisson"
     _degree = 1
     _is_non_negative = True
 
@@ -148,7 +152,7 @@ class Poisson(Loss):
 
     @classmethod
     def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
-        # The larger of the expected and the actual curvature: the first alone overshoots.
+        # A step takes the larger of the expected and the actual curvature, or it would overshoot.
         above = _above_zero(xp, at.model)
         level = above + at.number
         expected = at.weights / level

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,12 +14,11 @@ import tensorly as tl
 from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import transposed
 from .._backend import STATIC, Tensor, compiles, place, tree
-from .base import Product
 
-_PIECE_ENTRIES = 2**18
-"""Few enough to stay in the cache."""
+_PIECE_ENTRIES = 2**17
+"""A piece has so few entries that it stays in the cache."""
 _MOST_COMPILED_PIECES = 16
-"""Of a sparse bucket. Each adds to the time that compiling takes."""
+"""A sparse bucket is cut into no more pieces than this, as each adds to the time that compiling takes."""
 
 
 class Piece(NamedTuple):
@@ -37,10 +36,11 @@ class Piece(NamedTuple):
         return block if block.shape[1] == 1 else block[:, self.top : self.bottom]
 
     def of_columns(self, stack: Stack) -> Tensor:
-        return stack.blocks[self.bucket][self.first : self.end, :, self.top : self.bottom]
+        return stack.blocks[self.bucket][self.first : self.end, :, :, self.top : self.bottom]
 
-    def of_model(self, model: Product) -> Tensor:
-        return tl.matmul(transposed(self.of_columns(model.scores)), model.loadings[0])
+    def of_model(self, scores: Stack, loadings: Tensor) -> Tensor:
+        """The model's entries, ``(slices, runs, rows, columns)``."""
+        return tl.matmul(transposed(self.of_columns(scores)), loadings)
 
 
 def joined(parts: Iterable[tuple[Piece, Tensor]]) -> Stack:
@@ -56,31 +56,24 @@ def joined(parts: Iterable[tuple[Piece, Tensor]]) -> Stack:
     return Stack(tuple(blocks))
 
 
-@tree
-@dataclasses.dataclass(frozen=True)
-class DenseEntries:
-    values: Stack
-
-    def pieces(self, least_width: int = 0) -> Iterator[tuple[Piece, Tensor]]:
-        """`least_width` is how many numbers the caller will make for each row."""
-        for bucket, block in enumerate(self.values.blocks):
-            count, length, width = block.shape
-            size = max(1, _PIECE_ENTRIES // (length * max(width, least_width)))
-            # Cutting a compiled, perhaps sharded, tensor would move it between devices.
-            size = count if compiles() else size
-            for first in range(0, count, size):
-                yield Piece(bucket, first, first + size), block[first : first + size]
-
-    def stored(self, number: int, dense: Tensor) -> Tensor:
-        """Of a tensor in the shape of that piece, at least the entries where the data is not 0."""
-        return dense
+def dense_pieces(values: Stack, width: int) -> Iterator[tuple[Piece, Tensor]]:
+    for bucket, block in enumerate(values.blocks):
+        count, length, _ = block.shape
+        # Cutting a compiled, and perhaps sharded, tensor would move it between devices.
+        size = count if compiles() else max(1, _PIECE_ENTRIES // (length * width))
+        for first in range(0, count, size):
+            yield Piece(bucket, first, first + size), block[first : first + size]
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
-class SparseEntries:
+class SparsePieces:
     """Each piece's non-zeros, which are scattered into a dense tensor when it is needed."""
 
+    forms_residuals: ClassVar[bool] = True
+
+    layout: Layout
+    n_columns: int = dataclasses.field(metadata=STATIC)
     places: tuple[Tensor, ...]
     values: tuple[Tensor, ...]
     shapes: tuple[tuple[Piece, tuple[int, int, int]], ...] = dataclasses.field(metadata=STATIC)
@@ -88,7 +81,7 @@ class SparseEntries:
     @classmethod
     def build(
         cls, slices: Sequence[scipy.sparse.csr_array], layout: Layout, like: Tensor
-    ) -> SparseEntries:
+    ) -> SparsePieces:
         places, values, shapes = [], [], []
         for piece, shape in _sparse_pieces(layout, slices[0].shape[1]):
             members = layout.buckets[piece.bucket].members[piece.first : piece.end]
@@ -97,9 +90,13 @@ class SparseEntries:
             places.append(place(np.concatenate(flat), like, dtype=np.int64))
             values.append(place(np.concatenate([part.data for part in parts]), like))
             shapes.append((piece, shape))
-        return cls(tuple(places), tuple(values), tuple(shapes))
+        return cls(layout, slices[0].shape[1], tuple(places), tuple(values), tuple(shapes))
 
-    def pieces(self, least_width: int = 0) -> Iterator[tuple[Piece, Tensor]]:
+    @property
+    def cost(self) -> int:
+        return sum(self.layout.lengths) * self.n_columns
+
+    def pieces(self, width: int) -> Iterator[tuple[Piece, Tensor]]:
         for places, values, (piece, shape) in zip(
             self.places, self.values, self.shapes, strict=True
         ):

@@ -1,4 +1,4 @@
-"""Slices with weights, gaps or another loss: all are least squares with a weight for each entry."""
+"""Weights, many missing entries and other losses: least squares with a weight for each entry."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
+import numpy as np
 import tensorly as tl
 
 from .._arrays import rowwise
 from .._arrays.layout import Stack
-from .._arrays.linalg import cross, squared_norms, tiny, total
+from .._arrays.linalg import as_columns, by_run, cross, run_sum, squared_norms, tiny, total
 from .._backend import (
     STATIC,
     Tensor,
@@ -20,58 +21,46 @@ from .._backend import (
     column_dot,
     compiled,
     gram,
+    kernel,
+    read,
     rows_combined,
     rows_times,
+    sum_over,
     to_host,
     tree,
 )
-from .base import Product, RowTerms, Slices
+from .equations import Equations, RowEquations, SharedEquations
 from .losses import Entries, Loss
 from .pieces import Piece, joined
+from .storage import Product, Sparse
+from .term import DataTerm
+from .threshold import Gauge
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
-class WeightedSlices(Slices):
-    entries: Any
-    """`DenseEntries` or `SparseEntries`, with 0 in a gap."""
+class Weighted(DataTerm):
+    """Its storage must offer `pieces`, and holds 0 where an entry is missing."""
+
     weights: Stack
     """``(slices, rows or 1, columns or 1)``."""
     number: Tensor
-    """The loss's."""
+    """The loss's parameter: Huber's threshold, or Poisson's background."""
     sizes: tuple[Tensor, Tensor]
     """The `energy`, and the squared norm without weights."""
     loss: type[Loss] = dataclasses.field(metadata=STATIC)
     anchor: Product | None = None
-    """The model whose weights the regressions use, if the loss's weights depend on one."""
-
-    has_weights: ClassVar[bool] = True
-
-    def sum_and_least(self) -> tuple[Tensor, Tensor]:
-        """The sum of the observed entries, and the least of them and 0."""
-        summed = least = 0 * self.number
-        for _, at in self._pieces():
-            observed = tl.where(at.weights > 0, at.data, 0.0)
-            summed, least = summed + tl.sum(observed), tl.minimum(least, tl.min(observed))
-        return summed, least
-
-    def measured(self) -> WeightedSlices:
-        """The data with its norms filled in."""
-        sums: Any = 0
-        for _, at in self._pieces():
-            squares, own = at.data * at.data, self.loss._weights(tl, at._replace(model=at.data))
-            plain = tl.where(at.weights > 0, squares, 0.0)
-            sums += tl.stack([tl.sum(at.weights * squares), tl.sum(own * squares), tl.sum(plain)])
-        return dataclasses.replace(self, squared_norm=sums[0], sizes=(sums[1], sums[2]))
+    """The model at which regressions take their weights, if the loss's weights depend on one."""
 
     @property
     def is_squared(self) -> bool:
+        """Whether the loss is the squared error."""
         return self.loss is Loss
 
     @property
-    def has_uneven_rows(self) -> bool:
-        varies = any(block.shape[1] > 1 for block in self.weights.blocks)
-        return not self.is_filled and (varies or not self.is_squared)
+    def _kernel(self) -> str | None:
+        """The loss's name among the compiled kernels, which a subclass does not inherit."""
+        return vars(self.loss).get("_kernel")
 
     @property
     def energy(self) -> Tensor:
@@ -81,117 +70,193 @@ class WeightedSlices(Slices):
     def unit_weight(self) -> Tensor:
         return self.sizes[0] / self.sizes[1]
 
-    # For the steps
+    @property
+    def has_shared_equations(self) -> bool:
+        return self.is_squared and all(block.shape[1] == 1 for block in self.weights.blocks)
 
-    def row_terms(self, model: Product, others: Tensor = None) -> RowTerms:
-        parts = list(self._row_parts(model, model.loadings, others, for_step=True))
-        grams = joined((piece, own) for piece, own, _ in parts)
-        return RowTerms(grams, joined((piece, own) for piece, _, own in parts))
+    @property
+    def entry_passes(self) -> int:
+        return self.storage.cost * (1 if self.is_squared else 3)
 
-    def column_terms(self, model: Product, others: Stack | None = None) -> RowTerms:
-        return self._column_terms(model, model.scores, others, for_step=True)
+    @property
+    def compressible_width(self) -> None:
+        return None
+
+    # A sweep asks for these.
+
+    def _score_equations(self, model: Product, against: Tensor) -> Equations:
+        parts = list(self._row_parts(model, model.loadings, against, for_step=True))
+        grams, rhs = (joined((part[0], part[k]) for part in parts) for k in (1, 2))
+        if self.has_shared_equations:
+            return SharedEquations(grams.per_matrix(lambda block: block[..., 0]), rhs)
+        return RowEquations(grams, rhs)
+
+    def loading_equations(self, model: Product, against: Stack | None = None) -> Equations:
+        scores = self.layout.real_rows(model.scores)
+        return self._column_equations(Product(scores, model.loadings), scores, against, True)
+
+    def misfits_after(
+        self, model: Product, last: Equations, needs_residuals: Any
+    ) -> tuple[Tensor, Tensor]:
+        return self.total_misfits(model)
+
+    # The corrections and the search ask for these.
 
     def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
-        losses: list[type[Loss]] = [Loss] if self.is_squared else [Loss, self.loss]
-        parts = []
-        for piece, at in self._pieces(model):
-            sums = [tl.sum(loss._values(tl, at), axis=(1, 2)) for loss in losses]
-            parts.append((piece, tl.stack(sums, axis=1)[..., None]))
-        sums = joined(parts).per_matrix(lambda block: tl.sum(block, axis=-1))
-        return sums[:, 0], sums[:, -1]
+        model, parts = Product(self.layout.real_rows(model.scores), model.loadings), []
+        if self._kernel and (fast := kernel("loss_sums", model.loadings)):
+            parts = [(piece, fast(*given)) for piece, given in self._for_kernel(model, 1)]
+        else:
+            for piece, at in self._entries(model):
+                squares = sum_over(Loss._values(tl, at), (2, 3))
+                losses = squares if self.is_squared else sum_over(self.loss._values(tl, at), (2, 3))
+                parts.append((piece, (squares, losses)))
+        squares, losses = (joined((piece, sums[k]) for piece, sums in parts) for k in (0, 1))
+        return squares.per_matrix(_over_pieces), losses.per_matrix(_over_pieces)
 
-    def squared_errors(self, model: Product) -> Tensor:
-        return self.misfits(model)[0]
+    def mean_weight(self, model: Product) -> Tensor | None:
+        scores = self.layout.real_rows(model.scores)
+        weighted = scores.per_matrix(column_dot, self.score_equations(model).times(scores))
+        plain = run_sum(scores.per_matrix(gram) * gram(model.loadings))
+        return tl.where(plain > tiny(plain), run_sum(weighted) / plain, self.unit_weight)
 
-    def completed(self, model: Product) -> Slices:
-        grams = self.row_terms(model).grams
-        weighted = model.scores.per_matrix(column_dot, grams.map(rowwise.applied, model.scores))
-        plain = tl.sum(model.scores.per_matrix(gram) * gram(model.loadings))
-        weight = tl.where(plain > tiny(plain), tl.sum(weighted) / plain, self.unit_weight)
-        return _Completed(self.layout, self.energy / weight, self.n_columns, self, model, weight)
+    def best_scores(self, loadings: Tensor, ridge: Tensor) -> Stack:
+        def solved(grams: Tensor, rhs: Tensor) -> Tensor:
+            return (
+                RowEquations(Stack((grams,)), Stack((rhs,))).pulled(ridge, None).solved().blocks[0]
+            )
 
-    # For the starts
+        parts = self._row_parts(self.anchor, loadings, None, for_step=False)
+        return joined((piece, solved(grams, rhs)) for piece, grams, rhs in parts)
 
-    def times(self, loadings: Tensor) -> Stack:
-        """Of the data times the roots of its weights, and clipped if the loss is robust."""
-        return joined((piece, rows_times(part, loadings[0])) for piece, part in self._whitened())
+    def best_loadings(self, scores: Stack) -> Tensor:
+        """The regression of each column on these scores."""
+        return self._column_equations(self.anchor, scores, None, False).solved().blocks[0]
 
-    def transposed_times(self, scores: Stack) -> Tensor:
-        """Likewise."""
-        parts = (rows_combined(part, piece.of_columns(scores)) for piece, part in self._whitened())
-        return functools.reduce(operator.add, parts)[None]
+    @property
+    def loss_parameter(self) -> Tensor:
+        return self.number
+
+    def with_threshold_for(self, model: Product) -> tuple[DataTerm, float, float]:
+        threshold = _threshold(self, model, self.gauge(model.loadings.shape[2]))
+        new, old = read([threshold, self.number])
+        return dataclasses.replace(self, number=threshold), new, old
+
+    def gauge(self, rank: int) -> Gauge:
+        """How the residuals of a model of this rank tell the noise's standard deviation."""
+        n_observed = sum(int(counts.sum()) for counts in self.row_counts())
+        sizes = compiled(Weighted.residual_sizes)(self, None)
+        return Gauge.of(rank * (self.n_rows + self.n_columns), n_observed, sizes, self.number)
+
+    def residual_sizes(self, model: Product | None) -> list[Tensor]:
+        """``√w |x − m|`` for the observed entries that are not 0, among negative fillers."""
+        model = model and Product(self.layout.real_rows(model.scores), model.loadings)
+        sizes = []
+        for number, (_, at) in enumerate(self._entries(model)):
+            own = tl.sqrt(at.weights) * tl.abs(at.data - at.model)
+            own = tl.where((at.data != 0) & (at.weights > 0), own, -1.0)
+            sizes.append(self.storage.stored(number, own))
+        return sizes
+
+    # The low-rank fit starts from the data times the roots of its weights, clipped if robust.
+
+    def whitened_times(self, loadings: Tensor) -> Stack:
+        return joined((piece, _row_sums(part, loadings)) for piece, part in self._whitened())
+
+    def whitened_transposed_times(self, scores: Stack) -> Tensor:
+        parts = (_column_sums(part, piece.of_columns(scores)) for piece, part in self._whitened())
+        return functools.reduce(operator.add, parts)
 
     def column_scales(self) -> Tensor | float:
-        squares = sum(tl.sum(part * part, axis=(0, 1)) for _, part in self._whitened())
+        """Factors that even out the noise which missing entries, taken as zeros, add to columns."""
+        squares = sum(sum_over(part * part, (0, 2)) for _, part in self._whitened())
         share = self.n_observed() / float(self.n_rows * self.n_columns)
         return 1 / tl.sqrt(share + (1 - share) * squares / (tl.mean(squares) + tiny(share)))
 
-    def best_scores(self, loadings: Tensor, ridge: Tensor) -> Stack:
-        parts = self._row_parts(self.anchor, loadings, None, for_step=False)
-        return joined((piece, _solved(grams, rhs, ridge)) for piece, grams, rhs in parts)
+    # Loading the data and the report ask for these.
 
-    def best_loadings(self, scores: Stack, ridge: Tensor) -> Tensor:
-        """The least squares loadings for these scores, with a ridge."""
-        grams, rhs = self._column_terms(self.anchor, scores, None, for_step=False)
-        return _solved(grams.blocks[0], rhs.blocks[0], ridge)
+    def sum_and_least(self) -> tuple[Tensor, Tensor]:
+        """The sum of the observed entries, and the least of them and 0."""
+        summed = least = 0 * self.number
+        for _, at in self._entries():
+            observed = tl.where(at.weights > 0, at.data, 0.0)
+            summed, least = summed + tl.sum(observed), tl.minimum(least, tl.min(observed))
+        return summed, least
 
-    def observed_rows(self) -> Stack:
-        """How many entries each row has, ``(slices, 1, rows)``. Padding has none."""
+    def measured(self) -> Weighted:
+        """The data term with its norms filled in."""
+        sums: Any = 0
+        for _, at in self._entries():
+            squares, own = at.data * at.data, self.loss._weights(tl, at._replace(model=at.data))
+            plain = tl.where(at.weights > 0, squares, 0.0)
+            sums += tl.stack([tl.sum(at.weights * squares), tl.sum(own * squares), tl.sum(plain)])
+        return dataclasses.replace(self, squared_norm=sums[0], sizes=(sums[1], sums[2]))
 
+    def row_counts(self) -> list[np.ndarray]:
+        blocks = compiled(Weighted._observed_rows)(self).blocks
+        counts = self.layout.ordered([to_host(block)[:, 0].astype(np.int64) for block in blocks])
+        return [row[:length] for row, length in zip(counts, self.layout.lengths, strict=True)]
+
+    def n_observed(self) -> Tensor:
+        """The number of observed entries, which is only as exact as the data's dtype."""
+        return sum(map(tl.sum, self._observed_rows().blocks))
+
+    def seen_shares(self, model: Product) -> Tensor:
+        scores, seen = self.layout.real_rows(model.scores), 0 * self.number
+        squares = model.loadings * model.loadings
+        for piece, at in self._entries():
+            own, flags = piece.of_columns(scores), as_float(at.weights > 0, at.data) + 0 * at.data
+            seen = seen + total(column_dot(own * own, _row_sums(flags, squares)))
+        whole = total(scores.per_matrix(squared_norms)) * squared_norms(model.loadings)
+        return tl.where(whole > tiny(whole), seen / whole, 1.0)
+
+    def _observed_rows(self) -> Stack:
         def counts(weights: Tensor, rows: Any) -> Tensor:
             seen = as_float(tl.sum(as_float(weights, self.number) > 0, axis=2), self.number)
             return rows.mask(seen) * seen[:, None] * float(self.n_columns // weights.shape[2])
 
         return self.weights.map(counts, Stack(self.layout.buckets))
 
-    def count_observed(self) -> int:
-        blocks = compiled(WeightedSlices.observed_rows)(self).blocks
-        return sum(int(to_host(block).sum(dtype=float)) for block in blocks)
+    # All passes over the entries go through these.
 
-    def n_observed(self) -> Tensor:
-        """The count as a tensor, which is only as exact as its dtype."""
-        return sum(map(tl.sum, self.observed_rows().blocks))
-
-    def seen_shares(self, model: Product) -> Tensor:
-        """The share of each component's squared norm that lies in observed entries."""
-        squares, seen = model.loadings * model.loadings, 0 * self.number
-        for piece, at in self._pieces():
-            scores = piece.of_columns(model.scores)
-            flags = as_float(at.weights > 0, at.data) + 0 * at.data
-            seen = seen + total(column_dot(scores * scores, rows_times(flags, squares[0])))
-        whole = total(model.scores.per_matrix(squared_norms)) * squared_norms(model.loadings)[0]
-        return tl.where(whole > tiny(whole), seen / whole, 1.0)[:, 0]
-
-    def residual_sizes(self, model: Product | None) -> list[Tensor]:
-        """``√w |x − m|`` for the observed entries that are not 0, among negative fillers."""
-        sizes = []
-        for number, (_, at) in enumerate(self._pieces(model)):
-            own = tl.sqrt(at.weights) * tl.abs(at.data - at.model)
-            own = tl.where((at.data != 0) & (at.weights > 0), own, -1.0)
-            sizes.append(self.entries.stored(number, own))
-        return sizes
-
-    def _pieces(
-        self, model: Product | None = None, least_width: int = 0
+    def _entries(
+        self, model: Product | None = None, width: int = 0
     ) -> Iterator[tuple[Piece, Entries]]:
-        for piece, values in self.entries.pieces(least_width):
+        """The entries a piece at a time, as ``(slices, runs or 1, rows, columns)``."""
+        n_runs = 1 if model is None else model.loadings.shape[1]
+        for piece, values in self.storage.pieces(max(width, n_runs * self.n_columns)):
             weights = piece.of_entries(self.weights)
             weights = weights if weights.dtype == values.dtype else as_float(weights, values)
-            modelled = 0 * self.number if model is None else piece.of_model(model)
-            yield piece, Entries(values, modelled, weights, self.number)
+            fitted = (
+                0 * self.number if model is None else piece.of_model(model.scores, model.loadings)
+            )
+            yield piece, Entries(values[:, None], fitted, weights[:, None], self.number)
+
+    def _for_kernel(self, model: Product, width: int) -> Iterator[tuple[Piece, tuple[Any, ...]]]:
+        for piece, values in self.storage.pieces(width):
+            given = values, piece.of_entries(self.weights), piece.of_columns(model.scores)
+            yield piece, (self._kernel, *given, model.loadings, self.number)
 
     def _whitened(self) -> Iterator[tuple[Piece, Tensor]]:
-        for piece, at in self._pieces():
+        for piece, at in self._entries():
             values = tl.sqrt(at.weights) * at.data
             if self.loss._deviations:
                 values = tl.maximum(tl.minimum(values, at.number), -at.number)
             yield piece, values
 
     def _quadratics(
-        self, model: Product | None, least_width: int, for_step: bool
+        self, model: Product | None, width: int, for_step: bool
     ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
-        """The weights near the model, and the data times them."""
-        for piece, at in self._pieces(None if self.is_squared else model, least_width):
+        """The weights of the squared error that stands for the loss, and its data times them."""
+        if model is not None and not self.is_squared:
+            model = Product(self.layout.real_rows(model.scores), model.loadings)
+            if for_step and self._kernel and (fast := kernel("loss_quadratic", self.number)):
+                width = max(width, model.loadings.shape[1] * self.n_columns)
+                for piece, given in self._for_kernel(model, width):
+                    weights, values = fast(*given)
+                    yield piece, weights, values
+                return
+        for piece, at in self._entries(None if self.is_squared else model, width):
             if for_step:
                 yield piece, *self.loss._quadratic(tl, at)
             else:
@@ -199,59 +264,113 @@ class WeightedSlices(Slices):
                 yield piece, weights, weights * at.data
 
     def _row_parts(
-        self, model: Product | None, loadings: Tensor, others: Tensor, for_step: bool
+        self, model: Product | None, loadings: Tensor, against: Tensor, for_step: bool
     ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
-        others = loadings if others is None else others
-        pairs = rowwise.pairs(others, loadings)
-        for piece, weights, values in self._quadratics(model, pairs.shape[1], for_step):
-            grams = row_grams(pairs, weights, others.shape[1])
-            yield piece, grams, rows_times(values, others[0])
+        left = loadings if against is None else against
+        pairs = rowwise.pairs(left, loadings)
+        for piece, weights, values in self._quadratics(
+            model, pairs.shape[1] * pairs.shape[2], for_step
+        ):
+            yield piece, _row_grams(weights, pairs, left.shape[2]), _row_sums(values, left)
 
-    def _column_terms(
-        self, model: Product | None, scores: Stack, others: Stack | None, for_step: bool
-    ) -> RowTerms:
-        others = scores if others is None else others
+    def _column_equations(
+        self, model: Product | None, scores: Stack, against: Stack | None, for_step: bool
+    ) -> RowEquations:
         grams = rhs = 0 * self.number
         for piece, weights, values in self._quadratics(model, 0, for_step):
-            left = piece.of_columns(others)
-            grams = grams + column_grams(left, piece.of_columns(scores), weights)
-            rhs = rhs + rows_combined(values, left)
-        return RowTerms(Stack((grams,)), Stack((rhs[None],)))
+            left = piece.of_columns(scores if against is None else against)
+            grams = grams + _column_grams(weights, left, piece.of_columns(scores))
+            rhs = rhs + _column_sums(values, left)
+        return RowEquations(Stack((grams,)), Stack((rhs,)))
 
 
-def row_grams(pairs: Tensor, weights: Tensor, rank: int) -> Tensor:
-    pairs = pairs[0] if weights.shape[2] > 1 else tl.sum(pairs[0], axis=1)[:, None]
-    return rowwise.from_pairs(rows_times(weights, pairs), rank)
+@tree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SparseWeighted(Weighted):
+    """The squared error of sparse slices with weights, whose time still follows the non-zeros.
 
+    Its storage holds the data times the weights.
+    """
 
-def column_grams(left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
-    pairs = rowwise.pairs(left, right)
-    pairs = pairs if weights.shape[1] > 1 else tl.sum(pairs, axis=2)[..., None]
-    return rowwise.from_pairs(total(tl.matmul(pairs, weights))[None], left.shape[1])
-
-
-def _solved(grams: Tensor, rhs: Tensor, ridge: Tensor) -> Tensor:
-    return rowwise.applied(rowwise.inverses(rowwise.with_diagonal(grams, ridge[None])), rhs)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Completed(Slices):
-    """The model less the loss's gradient, which is never formed."""
-
-    source: WeightedSlices
-    model: Product
-    weight: Tensor
+    whitened: Sparse
+    """The data times the roots of the weights."""
 
     @property
-    def unit_weight(self) -> Tensor:
-        return self.weight
+    def entry_passes(self) -> int:
+        return 0
 
-    def times(self, loadings: Tensor) -> Stack:
-        scores, (grams, rhs) = self.model.scores, self.source.row_terms(self.model, loadings)
-        pull = (rhs - grams.map(rowwise.applied, scores)).map(lambda block: block / self.weight)
-        return scores.mixed(cross(loadings, self.model.loadings)) + pull
+    def whitened_times(self, loadings: Tensor) -> Stack:
+        return self.whitened.times(loadings)
 
-    def transposed_times(self, scores: Stack) -> Tensor:
-        loadings, (grams, rhs) = self.model.loadings, self.source.column_terms(self.model, scores)
-        pull = (rhs.blocks[0] - rowwise.applied(grams.blocks[0], loadings)) / self.weight
-        return tl.matmul(total(scores.per_matrix(cross, self.model.scores))[None], loadings) + pull
+    def whitened_transposed_times(self, scores: Stack) -> Tensor:
+        return self.whitened.transposed_times(scores)
+
+    def column_scales(self) -> float:
+        return 1.0
+
+    def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
+        scores, equations = self.layout.real_rows(model.scores), self.score_equations(model)
+        fit = scores.per_matrix(column_dot, equations.rhs + equations.rhs - equations.times(scores))
+        errors = tl.abs(self.whitened.squared_norms() - sum_over(fit, (2,)))
+        return errors, errors
+
+    def seen_shares(self, model: Product) -> Tensor:
+        flags = self.weights.map(lambda block: as_float(block > 0, block)[:, None])
+        scores, loadings = self.layout.real_rows(model.scores), model.loadings
+        grams = flags.map(lambda own: _row_grams(own, loadings * loadings, loadings.shape[2]))
+        seen = total(scores.per_matrix(lambda own, g: column_dot(own * g[:, :, :, 0], own), grams))
+        whole = total(scores.per_matrix(squared_norms)) * squared_norms(loadings)
+        return tl.where(whole > tiny(whole), seen / whole, 1.0)
+
+    def _row_parts(
+        self, model: Product | None, loadings: Tensor, against: Tensor, for_step: bool
+    ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
+        left = loadings if against is None else against
+        pairs = rowwise.pairs(left, loadings)
+        for bucket, rhs in enumerate(self.storage.times(left).blocks):
+            weights = self.weights.blocks[bucket][:, None]
+            yield Piece(bucket), _row_grams(weights, pairs, left.shape[2]), rhs
+
+    def _column_equations(
+        self, model: Product | None, scores: Stack, against: Stack | None, for_step: bool
+    ) -> RowEquations:
+        left, weights = (
+            scores if against is None else against,
+            self.weights.map(lambda w: w[:, None]),
+        )
+        grams = sum(weights.map(_column_grams, left, scores).blocks)
+        return RowEquations(Stack((grams,)), Stack((self.storage.transposed_times(left),)))
+
+
+@compiled
+def _threshold(data: Weighted, model: Product, gauge: Gauge) -> Tensor:
+    return data.loss._deviations * gauge.deviation(data.residual_sizes(model))
+
+
+def _over_pieces(sums: Tensor) -> Tensor:
+    return sum_over(sums, (3,))
+
+
+def _row_sums(entries: Tensor, columns: Tensor) -> Tensor:
+    """Entries ``(slices, runs or 1, rows, columns)`` times each run's columns of mode 2."""
+    if entries.shape[1] > 1:
+        return cross(columns, entries)
+    return by_run(rows_times(entries[:, 0], as_columns(columns)[0]), columns.shape[1])
+
+
+def _column_sums(entries: Tensor, scores: Tensor) -> Tensor:
+    """The transposed entries times each run's scores, summed over the slices."""
+    if entries.shape[1] > 1:
+        return total(tl.matmul(scores, entries))
+    return by_run(rows_combined(entries[:, 0], as_columns(scores))[None], scores.shape[1])
+
+
+def _row_grams(weights: Tensor, pairs: Tensor, rank: int) -> Tensor:
+    pairs = pairs if weights.shape[3] > 1 else sum_over(pairs, (3,))
+    return rowwise.from_pairs(_row_sums(weights, pairs), rank)
+
+
+def _column_grams(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    pairs = rowwise.pairs(left, right)
+    pairs = pairs if weights.shape[2] > 1 else sum_over(pairs, (3,))
+    return rowwise.from_pairs(_column_sums(weights, pairs), left.shape[2])

@@ -1,119 +1,158 @@
-"""The loop around the step, and the record that the host keeps of it."""
+"""The loop around the step, which advances a batch of runs until each has left it."""
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, compiled_hot, compiles, loop, place, read, to_host
+from .._arrays.batches import taken_runs
+from .._backend import Tensor, compiled_hot, compiles, loop, max_over, place, to_host
 from .acceleration.corrector import Corrector
 from .problem import Problem
+from .record import Record
 from .state import Measures, Plan, State
 from .step import step
 
+LAP = 4
+"""The number of steps between two looks at which runs of a batch should go on."""
 _BLOCK = 128
 """The most steps in one compiled loop."""
 
 
-@dataclasses.dataclass
-class Run:
-    """One start: its latest state, and what every step so far measured."""
+class Run(NamedTuple):
+    """A single run: its latest state, and the host's record of it."""
 
     state: State
-    history: list[Measures] = dataclasses.field(default_factory=list)
-    stopped: bool = False
-    """Whether the watcher ended it."""
-    has_ended: bool = False
-    """Whether the state has converged, or is not finite."""
-    plan: Plan | None = None
-    """The state's plan on the host, once a step has brought it there."""
-    inherited: Measures | None = None
-    """The measures of a state that came from elsewhere, until a step is on record."""
-    n_latest: int = 0
-    """How many steps came since the watcher last looked."""
-    corrector: Corrector = dataclasses.field(default_factory=Corrector)
+    record: Record
 
-    @property
-    def last(self) -> Measures:
-        return self.history[-1]
 
-    @property
-    def current(self) -> Measures:
-        return self.inherited or self.last
+class Watcher(NamedTuple):
+    """Shows a fit's progress, every so many steps."""
 
-    @property
-    def is_over(self) -> bool:
-        return self.stopped or self.has_ended
+    look: Callable[[Record, int, Callable[[], State]], bool]
+    """Gets a record, its number of new steps and a way to its state. True stops the fit."""
+    every: int = _BLOCK
 
-    def resume_from(self, state: State, measures: Measures) -> None:
-        """Go on from another state, which must pass the stopping test again, on record."""
-        zero = place(0, state.n_passed)
-        self.state = state._replace(n_passed=zero, measures=state.measures._replace(converged=zero))
-        self.history[-1] = self.last._replace(converged=0.0)
-        self.has_ended, self.plan, self.inherited = False, None, measures
 
-    def take_over(self, other: Run) -> None:
-        self.resume_from(other.state, other.current)
-        self.corrector = other.corrector
-
-    def record(self, steps: Sequence[Measures]) -> None:
-        self.history += steps
-        self.corrector.wait -= len(steps)
-        self.has_ended, self.inherited = not _goes_on(self.last), None
+Referee = Callable[[State, Sequence[Record]], Sequence[bool]]
+"""Says which runs of a batch are worth going on with."""
 
 
 def advance(
     problem: Problem,
-    run: Run,
+    state: State,
+    records: Sequence[Record],
     n_iter_max: int,
-    watch: Callable[[Run], bool | None] | None = None,
-    every: int = _BLOCK,
-) -> Run:
-    """Step until the run is over or has `n_iter_max` steps, watching it every so many."""
-    while not run.is_over and len(run.history) < n_iter_max:
-        count = min(every, _BLOCK, n_iter_max - len(run.history))
-        if problem.corrects:
-            if run.corrector.wait <= 0 and run.inherited is None:
-                _correct(problem, run)
-            count = min(count, max(run.corrector.wait, 1))
-        before = len(run.history)
-        (_run_compiled if compiles() else _run_eagerly)(problem, run, count)
-        run.n_latest = len(run.history) - before
+    watcher: Watcher | None = None,
+    referee: Referee | None = None,
+) -> list[Run]:
+    """Step a batch until each run is over, has `n_iter_max` steps, or is dropped by the referee."""
+    batch, n_steps = _Batch(problem, state, list(records)), 0
+    ended: dict[int, Run] = {}
+    lap = LAP if referee or len(records) > 1 else _BLOCK
+    while True:
+        is_full = [len(record.history) >= n_iter_max for record in batch.records]
+        is_over = [record.is_over for record in batch.records]
+        leaves = np.logical_or(is_full, is_over if n_steps % lap == 0 else all(is_over))
+        if referee and n_steps and n_steps % lap == 0:
+            leaves |= ~np.array(referee(batch.state, batch.records))
+        ended |= batch.released(leaves)
+        if leaves.all():
+            return [ended[number] for number in range(len(records))]
+
+        if batch.corrector.wait <= 0:
+            batch.correct()
+        room = n_iter_max - max(len(record.history) for record in batch.records)
+        every = watcher.every if watcher else _BLOCK
+        count = batch.step(min(lap - n_steps % lap, every, room, max(batch.corrector.wait, 1)))
+        n_steps += count
         # A run that a correction still improves has only stalled.
-        if problem.corrects and run.last.converged:
-            _correct(problem, run)
-        run.stopped = bool(watch and watch(run))
-    return run
+        if all(record.current.converged for record in batch.records):
+            batch.correct()
+        if watcher and batch.is_stopped_by(watcher, count):
+            batch.records = [record._replace(is_stopped=True) for record in batch.records]
 
 
-def _correct(problem: Problem, run: Run) -> None:
-    if better := run.corrector.propose(problem, run.state, run.history):
-        run.resume_from(*better)
+class _Batch:
+    """The runs that are still going. Each has a lane along the state's axis of runs."""
+
+    def __init__(self, problem: Problem, state: State, records: list[Record]) -> None:
+        self.problem, self.state, self.records = problem, state, records
+        self.numbers = list(range(len(records)))
+        self.corrector = Corrector(problem)
+        self._plan: Plan | None = None
+
+    def released(self, leaves: np.ndarray) -> dict[int, Run]:
+        """Take these runs out of the batch, and return them by their numbers."""
+        lanes = {number: self.numbers.index(number) for number in self.numbers}
+        gone = {n: Run(self._state_of(k), self.records[k]) for n, k in lanes.items() if leaves[k]}
+        if gone and (kept := [lane for lane in lanes.values() if not leaves[lane]]):
+            # Every size of batch is compiled anew, so there copies of a run fill the free lanes.
+            if compiles() and len(kept) > 1:
+                kept += kept[:1] * (len(self.numbers) - len(kept))
+            self.state, self._plan = taken_runs(self.state, kept, self.problem.like), None
+            self.records = [self.records[lane] for lane in kept]
+            self.numbers = [self.numbers[lane] for lane in kept]
+            self.corrector.keep(kept)
+        return gone
+
+    def correct(self) -> None:
+        state, self.records = self.corrector.corrected(self.state, self.records)
+        self.state, self._plan = state, self._plan if state is self.state else None
+
+    def step(self, count: int) -> int:
+        """Take up to `count` steps, or fewer if all runs end. Return how many there were."""
+        if compiles():
+            self.state, table = run_block(self.problem, self.state, place(count, self.problem.like))
+            steps = [row for row in to_host(table)[..., 0, 0] if row[-1, 0] >= 0]
+        else:
+            steps = self._step_eagerly(count)
+        by_lane = np.transpose(steps, (2, 0, 1)).tolist()
+        self.records = [
+            record.extended(list(map(Measures._make, rows)))
+            for record, rows in zip(self.records, by_lane, strict=True)
+        ]
+        self.corrector.wait -= len(steps)
+        return len(steps)
+
+    def _step_eagerly(self, count: int) -> list[np.ndarray]:
+        steps = []
+        self._plan = self._plan or Plan(*to_host(self.state.requests).max(axis=(1, 2, 3)).tolist())
+        for _ in range(count):
+            self.state = state = step(self.problem, self.state, self._plan)
+            table = to_host(tl.concatenate([state.requests, *state.measures], axis=0))[..., 0, 0]
+            self._plan = Plan(*table[: len(Plan._fields)].max(axis=1).tolist())
+            steps.append(table[len(Plan._fields) :])
+            if not _goes_on(Measures(*steps[-1])).any():
+                break
+        return steps
+
+    def is_stopped_by(self, watcher: Watcher, n_new: int) -> bool:
+        lanes = map(self.numbers.index, dict.fromkeys(self.numbers))
+        return any(
+            watcher.look(
+                self.records[lane],
+                n_new,
+                functools.partial(_single, self.problem, self.state, lane),
+            )
+            for lane in lanes
+        )
+
+    def _state_of(self, lane: int) -> State:
+        return _single(self.problem, self.state, lane)
+
+
+def _single(problem: Problem, state: State, lane: int) -> State:
+    return state if state.n_runs == 1 else taken_runs(state, [lane], problem.like)
 
 
 def _goes_on(measures: Measures) -> Any:
     return (measures.converged == 0) & (measures.objective < math.inf)
-
-
-def _run_eagerly(problem: Problem, run: Run, count: int) -> None:
-    run.plan = run.plan or Plan(*read(run.state.plan))
-    for _ in range(count):
-        run.state = step(problem, run.state, run.plan)
-        numbers = read([*run.state.plan, *run.state.measures])
-        run.plan = Plan._make(numbers[: len(run.plan)])
-        run.record([Measures._make(numbers[len(run.plan) :])])
-        if run.is_over:
-            return
-
-
-def _run_compiled(problem: Problem, run: Run, count: int) -> None:
-    run.state, table = run_block(problem, run.state, place(count, problem.like))
-    rows = to_host(table)
-    run.record([Measures(*row) for row in rows[rows[:, -1] >= 0].tolist()])
 
 
 @compiled_hot
@@ -122,11 +161,15 @@ def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Ten
 
     def record(carry: tuple[Any, State, Tensor]) -> tuple[Any, State, Tensor]:
         done, state, table = carry
-        state = step(problem, state, state.plan)
-        return done + 1, state, tl.index_update(table, done, tl.stack(list(state.measures)))
+        state = step(problem, state, Plan(*max_over(state.requests, (1,))[:, 0, 0, 0]))
+        return (
+            done + 1,
+            state,
+            tl.index_update(table, done, tl.concatenate(list(state.measures), 0)),
+        )
 
     def goes_on(carry: tuple[Any, State, Tensor]) -> Tensor:
-        return (carry[0] < count) & ((carry[0] == 0) | _goes_on(carry[1].measures))
+        return (carry[0] < count) & ((carry[0] == 0) | tl.any(_goes_on(carry[1].measures)))
 
-    table = -tl.ones((_BLOCK, len(Measures._fields)), **tl.context(count))
+    table = -tl.ones((_BLOCK, len(Measures._fields), state.n_runs, 1, 1), **tl.context(count))
     return loop(goes_on, record, (0, state, table))[1:]

@@ -6,14 +6,12 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._arrays.linalg import absolute_sums, tiny, transposed
+from .._arrays.linalg import absolute_sums, eye, outer, run_sum, tiny, total
 from .._backend import Tensor, as_float, compiled, gram
-from .._slices import Product
 from .acceleration.balance import (
     Scales,
     Scalings,
@@ -24,37 +22,17 @@ from .acceleration.balance import (
     rescaled,
 )
 from .acceleration.momentum import trail
-from .aoadmm.rho import initial_schedule, misfit_of, with_new_rho
+from .aoadmm.rho import initial_schedule
 from .aoadmm.stopping import needs_residuals
-from .aoadmm.subproblem import with_ridge
-from .aoadmm.updates import total_misfits
 from .measures import component_sizes, penalty_slopes
 from .problem import Mode, Problem, Term
-from .state import Factor, Measures, Model, Plan, State
+from .state import Factors, Measures, Model, State, Variables
+from .step import misfit_of
 
 _ANY_SCALE = 1e8
 """A start has no duals yet, so its scales may jump as far as float32 allows."""
 _WORTH_A_FLIP = 1e-3
-"""The least relative gain for which signs change, so that rounding cannot choose them."""
-
-
-class Factors(NamedTuple):
-    """A model without its ADMM variables. All four are columns."""
-
-    weights: Tensor
-    evolving: Stack
-    loadings: Tensor
-    blueprint: Tensor
-
-    @classmethod
-    def of(cls, model: Model) -> Factors:
-        return cls(model.columns(0), model.factors[1].value, model.columns(2), model.blueprint)
-
-    @compiled
-    def product(self, problem: Problem) -> Product:
-        layout = problem.data.layout
-        scores = layout.real_rows(self.evolving).scaled(layout.spread(self.weights))
-        return Product(scores, self.loadings)
+"""Signs change only for this relative gain, so that rounding cannot choose them."""
 
 
 @compiled
@@ -73,17 +51,17 @@ def state_from_model(problem: Problem, factors: Factors) -> State:
 
 @compiled
 def model_from(problem: Problem, factors: Factors) -> Model:
-    values = Stack((factors.weights,)), factors.evolving, Stack((factors.loadings,))
-    first, second, third = map(_factor, problem.modes, values)
-    if problem.data.has_uneven_rows and not problem.modes[1].fixed:
+    values = Stack((factors.amounts,)), factors.evolving, Stack((factors.loadings,))
+    first, second, third = map(_variables, problem.modes, values)
+    if not (problem.data.has_shared_equations or problem.modes[1].fixed):
         second = second._replace(parafac2_dual=second.value.map(tl.zeros_like))
     return Model((first, second, third), factors.blueprint)
 
 
-def _factor(mode: Mode, value: Stack) -> Factor:
+def _variables(mode: Mode, value: Stack) -> Variables:
     count = len(mode.terms)
     rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
-    return Factor(value, (value,) * count, (value.map(tl.zeros_like),) * count, rho)
+    return Variables(value, (value,) * count, (value.map(tl.zeros_like),) * count, rho)
 
 
 def _balanced_state(problem: Problem, model: Model) -> State:
@@ -99,44 +77,56 @@ def _balanced_state(problem: Problem, model: Model) -> State:
 
 
 def _initial_state(problem: Problem, model: Model) -> State:
-    zero = problem.settings.tol * 0
-    unknown, inner = zero + math.inf, problem.settings.n_iter_inner
-    sizes = [tl.sum(component_sizes(factor.value)) / problem.rank for factor in model.factors]
+    sizes = [run_sum(component_sizes(own.value)) / problem.rank for own in model.modes]
     sizes = [tl.where(size > 0, size, 1.0) for size in sizes]
-    squared_error, loss = total_misfits(problem, model)
+    zero = tl.zeros_like(sizes[0])
+    unknown, inner = zero + math.inf, zero + problem.settings.n_iter_inner
+    squared_error, loss = problem.data.total_misfits(problem.product(model))
     error = tl.sqrt(squared_error / problem.data.squared_norm)
     model = _with_rho(problem, model, sizes, misfit_of(problem, loss))
+    requests = [
+        inner,
+        inner,
+        inner,
+        as_float(needs_residuals(problem, error), zero),
+        zero + 1,
+        zero,
+    ]
     return State(
         model=model,
         previous=trail(model),
+        momentum_age=zero,
+        has_worsened=zero == 0,
+        n_passed=zero,
+        n_flat=zero,
+        schedule=initial_schedule(zero),
         slopes=penalty_slopes(problem, model),
         sizes=tuple(sizes),
-        schedule=initial_schedule(zero),
-        momentum_age=zero,
-        n_flat=zero,
-        n_passed=zero,
         measures=Measures(loss, error, unknown, unknown, unknown, converged=zero),
-        plan=Plan(inner, inner, inner, as_float(needs_residuals(problem, error), zero), zero + 1),
+        requests=tl.concatenate(requests, axis=0),
     )
 
 
 def _with_rho(problem: Problem, model: Model, sizes: list[Tensor], misfit: Tensor) -> Model:
-    """Each update sets its own rho. A correction that comes before the first needs one too."""
+    """Each update sets its own rho, but a correction that comes before the first needs one too."""
     of_a, of_b, of_c = (gram(model.columns(index)) for index in range(3))
-    weights = problem.data.layout.spread(model.columns(0))
-    grams = of_b * of_c, weights * transposed(weights) * of_c, of_a * of_b
+    grams = of_b * of_c, outer(problem.product(model).amounts) * of_c, of_a * of_b
+    rule = problem.method.rho
     for index, mode in enumerate(problem.modes):
         if mode.terms:
             own = grams[index] * problem.data.unit_weight
-            base = with_ridge(problem, index, own, sizes, misfit)[1]
-            model = model.with_factor(index, with_new_rho(mode, model.factors[index], base, 1.0))
+            own = own if mode.ridge is None else own + eye(own) * mode.ridge
+            curvature = rule.curvature(mode, own, problem.data.energy / sizes[index], misfit)
+            model = model.with_mode(
+                index, rule.with_new_rho(mode, model.modes[index], curvature, 1.0)
+            )
     return model
 
 
 def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
     """The value after each hard constraint in turn."""
     zero = value.map(tl.zeros_like)
-    one = zero.blocks[0][:1, :1, :1] + 1
+    one = zero.blocks[0][:1, :, :, :1] + 1
 
     def project(point: Stack, term: Term) -> Stack:
         return term.operator(one, lambda: point, zero)(point, zero)[0]
@@ -149,7 +139,7 @@ def _with_pinned_scales(
 ) -> Model:
     def scales_for(scalings: Scalings) -> Scales:
         pinned = [i for i in list(scalings)[1:] if scalings[i].is_pinned]
-        scales = {i: scale_of(problem.modes[i], model.factors[i].value) for i in pinned}
+        scales = {i: scale_of(problem.modes[i], model.modes[i].value) for i in pinned}
         return carried({i: scale for i, scale in scales.items() if scale is not None}, scalings)
 
     return rescaled(model, by_group(problem, scales_for))
@@ -168,13 +158,13 @@ def _scale_to_known(mode: Mode, value: Stack) -> Tensor | None:
 
 
 def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
-    """Scales ``(rank, 1)`` that give the columns the size of their nearest feasible ones."""
+    """Scales that give the columns the size of their nearest feasible ones."""
     bounding = [term for term in mode.terms if term.traits.limits_scale]
     return _ratio_of_sizes(hard_projection(bounding, value), value)
 
 
 def _ratio_of_sizes(target: Stack, value: Stack) -> Tensor:
-    sizes, wanted = (tl.sum(stack.per_matrix(absolute_sums), axis=0) for stack in (value, target))
+    sizes, wanted = (total(stack.per_matrix(absolute_sums)) for stack in (value, target))
     known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
     return tl.where(known, wanted, 1.0) / tl.where(known, sizes, 1.0)
 
@@ -183,7 +173,7 @@ def _oriented(problem: Problem, model: Model) -> Model:
     """Flip each component in the pair of modes where that brings it nearer the constraints."""
     costs = {}
     for index in problem.movable_modes:
-        mode, value = problem.modes[index], model.factors[index].value
+        mode, value = problem.modes[index], model.modes[index].value
         terms = [*mode.terms, *filter(None, [mode.anchor])]
         distances = [
             component_sizes(hard_projection(terms, signed) - signed)

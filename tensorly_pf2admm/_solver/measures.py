@@ -8,10 +8,10 @@ from typing import NamedTuple
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._arrays.linalg import eps, squared_norms, tiny, total
+from .._arrays.linalg import eps, run_max, run_sum, squared_norms, tiny, total
 from .._backend import Tensor, column_dot
 from .problem import Mode, Problem
-from .state import Factor, Model, PenaltySlope
+from .state import Model, PenaltySlope, Variables
 
 
 class ModeMeasures(NamedTuple):
@@ -23,40 +23,45 @@ class ModeMeasures(NamedTuple):
     slope: PenaltySlope | None
 
 
-def measure_mode(mode: Mode, factor: Factor, primal: Stack | None, size: Tensor) -> ModeMeasures:
-    zero = size * 0
-    penalty = merit = zero
-    distances = []
-    if primal is not None and (mode.value_is_copy or factor.parafac2_dual is not None):
-        distances.append(component_sizes(primal - factor.value))
-    parts = []
+def measure_mode(mode: Mode, own: Variables, primal: Stack | None, size: Tensor) -> ModeMeasures:
+    """`primal` is the result of the mode's last least squares solve, if that is not its value."""
+    penalty = merit = gap = size * 0
+    distances = [] if primal is None else [component_sizes(primal - own.value)]
+    slopes = []
     if mode.ridge is not None:
-        ridge = mode.ridge_penalties(factor.value)
-        penalty = merit = tl.sum(ridge)
-        parts.append(PenaltySlope(2 * ridge, 2))
-    for term, copy, dual in zip(mode.terms, factor.copies, factor.duals, strict=True):
-        if copy is not factor.value:
-            difference = factor.value - copy
+        ridge = mode.ridge_penalties(own.value)
+        penalty = merit = run_sum(ridge)
+        slopes.append(PenaltySlope(2 * ridge, 2))
+    for number, (term, copy, dual) in enumerate(
+        zip(mode.terms, own.copies, own.duals, strict=True)
+    ):
+        is_value = number == 0 and mode.value_is_copy
+        if not is_value:
+            difference = own.value - copy
             squares = difference.per_matrix(squared_norms)
             distances.append(total(squares))
-            pull = difference.per_matrix(column_dot, dual)
-            merit = merit + tl.sum(factor.rho * (pull + squares / 2))
+            merit = merit + run_sum(
+                own.rho * (difference.per_matrix(column_dot, dual) + squares / 2)
+            )
         if term.traits.hard:
             continue
         degree = term.traits.degree
-        own = at_value = term.penalties(copy)
+        at_copy = at_value = term.penalties(copy)
         # A penalty with jumps, such as L0, means something only at its own prox's result.
-        if copy is not factor.value and degree != 0:
-            at_value = term.penalties(factor.value)
-            at_value = tl.where(at_value < float("inf"), at_value, own)
-        penalty, merit = penalty + tl.sum(at_value), merit + tl.sum(own)
+        if not is_value and degree != 0:
+            at_value = term.penalties(own.value)
+            at_value = tl.where(at_value < float("inf"), at_value, at_copy)
+        penalty, merit = penalty + run_sum(at_value), merit + run_sum(at_copy)
         if degree:
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
-            # Chasing what the gap adds to the value's penalty would keep the scales jittering.
-            parts.append(PenaltySlope(degree * own, bound))
-    gap = _relative(distances, factor.value, size) if distances else zero
-    return ModeMeasures(penalty, merit, gap, _combined(parts) if parts else None)
+            # The slope is the copy's, since chasing the gap would keep the scales jittering.
+            slopes.append(PenaltySlope(degree * at_copy, bound))
+    if distances:
+        # A component that has vanished is measured against its size at the start.
+        sizes = component_sizes(own.value) + eps(size) ** 0.5 * size
+        gap = tl.sqrt(run_max(functools.reduce(tl.maximum, distances) / sizes))
+    return ModeMeasures(penalty, merit, gap, _combined(slopes) if slopes else None)
 
 
 def _combined(parts: list[PenaltySlope]) -> PenaltySlope:
@@ -67,32 +72,20 @@ def _combined(parts: list[PenaltySlope]) -> PenaltySlope:
     return PenaltySlope(slope, degree / (slope + len(parts) * tiny(slope)))
 
 
-def column_norms(model: Model, mode: int) -> Tensor:
-    """The norms ``(rank, 1)`` of the columns of A, B or C, with 1 for a zero column."""
-    squares = squared_norms(model.columns(mode))[0]
+def column_norms(columns: Tensor) -> Tensor:
+    """The norm of each column, with 1 for a column of zeros."""
+    squares = squared_norms(columns)
     return tl.sqrt(tl.where(squares > tiny(squares), squares, 1.0))
 
 
 def component_sizes(stack: Stack) -> Tensor:
-    """The squared norm of each component over all matrices, ``(rank, 1)``."""
+    """The squared norm of each component over all matrices, ``(1, runs, rank, 1)``."""
     return total(stack.per_matrix(squared_norms))
 
 
-def _relative(distances: list[Tensor], value: Stack, size: Tensor) -> Tensor:
-    """The largest distance, as a share of its component's norm, unless that has vanished."""
-    largest = functools.reduce(tl.maximum, distances)
-    return tl.sqrt(tl.max(largest / (component_sizes(value) + eps(size) ** 0.5 * size)))
-
-
-def component_energies(weights: Tensor, blueprint: Tensor, loadings: Tensor) -> Tensor:
-    """The squared norm of each component's part of the model, ``(rank, 1)``."""
-    return (squared_norms(weights) * squared_norms(blueprint) * squared_norms(loadings))[0]
-
-
 def penalty_slopes(problem: Problem, model: Model) -> tuple[PenaltySlope | None, ...]:
-    one = problem.settings.tol * 0 + 1
-    pairs = zip(problem.modes, model.factors, strict=True)
+    one = 0 * model.blueprint[:, :, :1, :1] + 1
     return tuple(
-        measure_mode(mode, factor, None, one).slope if mode.scaling.is_penalised else None
-        for mode, factor in pairs
+        measure_mode(mode, own, None, one).slope if mode.is_penalised else None
+        for mode, own in zip(problem.modes, model.modes, strict=True)
     )

@@ -5,19 +5,22 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import squared_norms, total
+from .._arrays.linalg import SOLVABLE, eps, squared_norms, total
 from .._backend import STATIC, Tensor, place, tree
-from .._slices import Slices
+from .._slices import DataTerm, Product
 from ..constraints import Known, Ridge
 from ..constraints._base import Operator, Placed, Site, Traits
 from ..constraints._fusion import Fused, traits_of
 from ..constraints._partition import splits_for
-from .state import Factor
+from .state import Model, Variables
+
+if TYPE_CHECKING:
+    from .method import Method
 
 Projection = Callable[[Stack, Any], tuple[Stack, Any]]
 """An `Operator` on all the buckets of a mode."""
@@ -84,21 +87,21 @@ class Term:
             step,
             lambda: (rows.masked(first_point().blocks[bucket]), rows.masked(hint.blocks[bucket])),
         )
-        if rows.virtual is None:
+        if (virtual := rows.virtual) is None:
             return operator
 
         def on_real_rows(point: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
             result, hint = operator(rows.masked(point), rows.masked(hint))
-            return result + point * rows.virtual, hint
+            return result + point * virtual[:, None], hint
 
         return on_real_rows
 
     def penalties(self, value: Stack) -> Tensor:
-        """Each component's penalty ``(rank, 1)``, or only their sum if scale cannot move it."""
+        """Each component's penalty, or only their sum if scale cannot move it."""
 
         def on_real_rows(block: Tensor, site: Site) -> Tensor:
             block = block if site.rows.virtual is None else site.rows.masked(block)
-            return self.fused.core._penalty(block, site)
+            return self.fused.penalty(block, site)
 
         return total(value.per_matrix(on_real_rows, Stack(self.sites)))
 
@@ -136,17 +139,17 @@ class Mode:
     layout: Layout
     terms: tuple[Term, ...] = ()
     ridge: Tensor | None = None
-    """Strengths ``(rank, 1)``. Ridge needs no split: it joins the least squares term."""
-    row_scales: Tensor | None = None
-    """What the solver's rows are times the caller's, if weights were moved into the data."""
+    """Each component's ridge strength. Ridge needs no split, as it joins the normal equations."""
     anchor: Term | None = None
     """The known entries alone, which tell a start its scale."""
     fixed: bool = dataclasses.field(default=False, metadata=STATIC)
+    holds_blueprint: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether mode 1 keeps ``B`` while its projections are fitted, as for new slices."""
     evolves: bool = dataclasses.field(default=False, metadata=STATIC)
     acting: tuple[frozenset[Traits], ...] = dataclasses.field(default=(), metadata=STATIC)
     """For each component, the traits of its constraints."""
     has_places: bool = dataclasses.field(default=False, metadata=STATIC)
-    """Whether they tell components or rows apart."""
+    """Whether the constraints tell components or rows apart."""
 
     @classmethod
     def build(
@@ -158,6 +161,7 @@ class Mode:
         *,
         fixed: bool,
         evolves: bool,
+        holds_blueprint: bool = False,
     ) -> Mode:
         ridge, split = np.zeros((rank, 1)), []
         for own in placed:
@@ -170,9 +174,10 @@ class Mode:
         return cls(
             layout,
             tuple(terms),
-            ridge=place(ridge, like) if ridge.any() else None,
+            ridge=place(ridge[None, None], like) if ridge.any() else None,
             anchor=Term.build(known[0], layout, rank, like) if known else None,
             fixed=fixed,
+            holds_blueprint=holds_blueprint,
             evolves=evolves,
             has_places=any(traits_of(c).has_places or len(own) < rank for c, own in placed),
             acting=tuple(
@@ -186,9 +191,9 @@ class Mode:
         """Whether the value is the first split's copy. Mode 1's is the primal, ``P_i B``."""
         return bool(self.terms) and not self.evolves
 
-    def with_value(self, factor: Factor, value: Stack) -> Factor:
-        copies = (value, *factor.copies[1:]) if self.value_is_copy else factor.copies
-        return factor._replace(value=value, copies=copies)
+    def with_value(self, own: Variables, value: Stack) -> Variables:
+        copies = (value, *own.copies[1:]) if self.value_is_copy else own.copies
+        return own._replace(value=value, copies=copies)
 
     @functools.cached_property
     def is_non_negative(self) -> bool:
@@ -196,7 +201,23 @@ class Mode:
 
     def has(self, trait: str) -> bool:
         """Whether any of its constraints has this one of the `Traits`."""
-        return any(getattr(term.traits, trait) for term in self.terms)
+        return trait in self._traits_held
+
+    @functools.cached_property
+    def _traits_held(self) -> set[str]:
+        return {name for term in self.terms for name, held in term.traits._asdict().items() if held}
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each entry is constrained on its own."""
+        return all(term.is_entrywise for term in self.terms)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether a penalty grows with some component's scale, by a known power."""
+        return self.ridge is not None or any(
+            t.traits.degree and not t.traits.hard for t in self.terms
+        )
 
     @functools.cached_property
     def scalings(self) -> list[Scaling]:
@@ -219,33 +240,59 @@ class Mode:
         return dataclasses.replace(self, ridge=strengths, acting=acting)
 
     def ridge_penalties(self, value: Stack) -> Tensor:
-        """The ridge penalty of each component, ``(rank, 1)``."""
+        """The ridge penalty of each component."""
         return self.ridge * total(self.layout.real_rows(value).per_matrix(squared_norms))
 
 
 class Settings(NamedTuple):
-    """Tensors, so that a compiled step serves any of their values."""
+    """The tolerances as tensors, so that a compiled step serves any of their values."""
 
     tol: Tensor
     feasibility_tol: Tensor
     n_iter_inner: Tensor
+    exact_error: Tensor
+    """A fit whose squared relative error is smaller counts as exact."""
+    resolved_error: Tensor
+    """Under this squared relative error, inner products no longer resolve a change of `tol`."""
+
+    @classmethod
+    def build(cls, tol: float, feasibility_tol: float, n_iter_inner: int, like: Tensor) -> Settings:
+        """Every tolerance is floored at the rounding error of a few products in like's dtype."""
+        precision = eps(like)
+        tol = tol and max(tol, precision**2)
+        exact_error = max(min(10 * tol, 1e-7), 30 * precision)
+        # A fit with no tolerance still measures its error as finely as the default would.
+        resolved_error = 10 * precision / (tol or 1e-8)
+        numbers = (
+            tol,
+            max(feasibility_tol, SOLVABLE * precision),
+            n_iter_inner,
+            exact_error**2,
+            resolved_error,
+        )
+        return cls(*[place(number, like) for number in numbers])
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    data: Slices
+    data: DataTerm
     modes: tuple[Mode, ...]
     settings: Settings
     like: Tensor
     """A tensor with the data's dtype, device and sharding."""
     rank: int = dataclasses.field(metadata=STATIC)
-    fixed_blueprint: bool = dataclasses.field(default=False, metadata=STATIC)
-    """Whether ``B`` is kept while the projections ``P_i`` are fitted."""
-    corrects: bool = dataclasses.field(default=False, metadata=STATIC)
-    """Whether Gauss-Newton corrections come between the steps."""
+    method: Method = dataclasses.field(metadata=STATIC)
 
-    def with_data(self, data: Slices) -> Problem:
+    def product(self, model: Model) -> Product:
+        return model.factors.product(self.data.layout)
+
+    @property
+    def exact_objective(self) -> Tensor:
+        """The objective under which a fit counts as exact."""
+        return self.settings.exact_error * self.data.energy
+
+    def with_data(self, data: DataTerm) -> Problem:
         """The problem on other data, whose rows may differ only if mode 1 has no split."""
         first, second, third = self.modes
         second = dataclasses.replace(second, layout=data.layout)
@@ -254,8 +301,7 @@ class Problem:
     @functools.cached_property
     def movable_modes(self) -> list[int]:
         """The modes whose scale and sign may change, in the order they should take scale."""
-        free = [i for i in (0, 2, 1) if not self.modes[i].fixed]
-        free = [i for i in free if i != 1 or not self.fixed_blueprint]
+        free = [i for i in (0, 2, 1) if not (self.modes[i].fixed or self.modes[i].holds_blueprint)]
         return sorted(free, key=lambda i: self.modes[i].scaling)
 
     @property

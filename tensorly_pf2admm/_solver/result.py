@@ -1,98 +1,61 @@
-"""From a state to the model that the user gets."""
+"""A state's model with explicit projections, measured afresh."""
 
 from __future__ import annotations
 
-import functools
-import math
 from typing import NamedTuple
 
 import tensorly as tl
 
-from .._arrays.layout import Stack, as_matrices
-from .._arrays.linalg import tiny, transposed
-from .._backend import Tensor, column_dot, compiled, positive_part
-from .acceleration.balance import normalised
+from .._arrays.layout import Stack
+from .._arrays.linalg import tiny
+from .._backend import Tensor, column_dot, compiled, positive_part, read
 from .aoadmm.projection import explicit_projections
-from .aoadmm.updates import total_misfits
+from .driver import Run
 from .measures import component_sizes, measure_mode
 from .problem import Problem
-from .state import State
+from .state import Measures, Model, State
 
 
 class Solution(NamedTuple):
-    """Factors as matrices, and the objective and error that they have."""
+    """One run's model, whose mode 1 is exactly the projections times the blueprint."""
 
-    weights: Tensor
-    factors: tuple[Tensor, Tensor, Tensor]
+    model: Model
     projections: Stack
-    evolving: Stack
-    objective: Tensor
-    error: Tensor
-    gap: Tensor
+    measures: Measures
+    is_feasible: bool
+
+
+def solution_of(problem: Problem, run: Run) -> Solution:
+    """The run has converged only if the model that the user gets is feasible too."""
+    model, projections, numbers = _explicit(problem, run.state)
+    objective, error, gap, tolerance = read(numbers)
+    last = run.record.current
+    gap = max(gap, last.gap)
+    converged = last.converged * (gap <= tolerance)
+    measures = last._replace(objective=objective, error=error, gap=gap, converged=converged)
+    return Solution(model, projections, measures, gap <= tolerance)
 
 
 @compiled
-def solution(problem: Problem, state: State) -> Solution:
-    """The state's model, with explicit projections, measured afresh."""
-    model, evolving = state.model, state.model.factors[1]
-    projections = explicit_projections(model)
-    exact = projections.mixed(model.blueprint)
-    model = model.with_factor(1, evolving._replace(value=exact))
+def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, list[Tensor]]:
+    model, projections = state.model, explicit_projections(state.model)
+    model = model.with_mode(1, model.modes[1]._replace(value=projections.mixed(model.blueprint)))
     by_mode = [
-        measure_mode(mode, factor, None, size)
-        for mode, factor, size in zip(problem.modes, model.factors, state.sizes, strict=True)
+        measure_mode(mode, own, None, size)
+        for mode, own, size in zip(problem.modes, model.modes, state.sizes, strict=True)
     ]
-    squared_error, loss = total_misfits(problem, model)
-
-    for index, mode in enumerate(problem.modes):
-        if mode.row_scales is not None:
-            unscaled = functools.partial(Stack.scaled, weights=1 / mode.row_scales)
-            model = model.with_factor(index, model.factors[index].moved(unscaled))
-    model = normalised(problem, model, only_free=True)
-    evolving = model.factors[1]
-    return Solution(
-        weights=tl.zeros_like(model.blueprint[0, 0]) + 1,
-        factors=tuple(transposed(model.columns(mode))[0] for mode in range(3)),
-        projections=as_matrices(projections),
-        evolving=as_matrices((*evolving.copies, evolving.value)[0]),
-        objective=sum((own.penalty for own in by_mode), loss),
-        error=tl.sqrt(squared_error / problem.data.squared_norm),
-        gap=by_mode[1].gap,
-    )
+    squared_error, loss = problem.data.total_misfits(problem.product(model))
+    objective = sum((own.penalty for own in by_mode), loss)
+    error = tl.sqrt(squared_error / problem.data.squared_norm)
+    return model, projections, [objective, error, by_mode[1].gap, problem.settings.feasibility_tol]
 
 
 @compiled
-def in_units(result: Solution, scales: tuple[Tensor, Tensor, Tensor]) -> Solution:
-    """The solution with each mode multiplied by a number."""
-    factors = tuple(factor * scale for factor, scale in zip(result.factors, scales, strict=True))
-    return result._replace(factors=factors, evolving=result.evolving.map(lambda b: b * scales[1]))
-
-
-@compiled
-def with_unit_columns(result: Solution) -> Solution:
-    """The solution with every column's norm moved into the weights."""
-    norms = [_safe_norms(factor) for factor in result.factors]
-    divisors = [tl.where(norm > 0, norm, 1.0) for norm in norms]
-    return result._replace(
-        weights=math.prod(norms),
-        factors=tuple(f / divisor for f, divisor in zip(result.factors, divisors, strict=True)),
-        evolving=result.evolving.map(lambda block: block / divisors[1]),
-    )
-
-
-def _safe_norms(factor: Tensor) -> Tensor:
-    """Column norms of a factor that may be too large or small to square."""
-    peaks = tl.max(tl.abs(factor), axis=0)
-    return peaks * tl.sqrt(tl.sum((factor / tl.where(peaks > 0, peaks, 1.0)) ** 2, axis=0))
-
-
-@compiled
-def ball_multipliers(problem: Problem, state: State) -> Tensor:
-    """The ridge strengths ``(rank, 1)`` that would hold mode 0 where its ball does."""
-    factor = state.model.factors[0]
-    splits = zip(problem.modes[0].terms, factor.duals, strict=True)
+def ball_multipliers(problem: Problem, model: Model) -> Tensor:
+    """The ridge strengths ``(rank, 1)`` that would hold one run's mode 0 where its ball does."""
+    own = model.modes[0]
+    splits = zip(problem.modes[0].terms, own.duals, strict=True)
     duals = [dual for term, dual in splits if term.traits.has_gauge or term.fused.ball]
-    dual = sum(duals[1:], duals[0])
-    sizes = component_sizes(factor.value)
-    pull = (factor.rho * dual.per_matrix(column_dot, factor.value))[0]
-    return positive_part(pull) / (2 * sizes + tiny(sizes))
+    sizes = component_sizes(own.value)
+    pull = own.rho * sum(duals[1:], duals[0]).per_matrix(column_dot, own.value)
+    return (positive_part(pull) / (2 * sizes + tiny(sizes)))[0, 0]

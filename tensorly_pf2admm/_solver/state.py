@@ -1,57 +1,79 @@
-"""What changes from step to step. NamedTuples of tensors, so that JAX can compile the step."""
+"""What changes from step to step, as NamedTuples of tensors so that JAX can compile the step.
+
+The second axis of every tensor counts the runs of a batch. A number for each run is
+``(1, runs, 1, 1)``.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays.layout import Stack
+from .._arrays.layout import Layout, Stack
 from .._backend import Tensor
+from .._slices import Product
 
 
-class Factor(NamedTuple):
+class Factors(NamedTuple):
+    """A model without its ADMM variables. All four are columns."""
+
+    amounts: Tensor
+    evolving: Stack
+    loadings: Tensor
+    blueprint: Tensor
+
+    def product(self, layout: Layout) -> Product:
+        return Product(self.evolving, self.loadings, layout.spread(self.amounts))
+
+
+class Variables(NamedTuple):
     """One mode's ADMM variables."""
 
     value: Stack
-    """What the other modes see, and the user gets. In mode 1 it is ``P_i B``."""
+    """The factor that the other modes see, and the user gets. In mode 1 it is ``P_i B``."""
     copies: tuple[Stack, ...]
-    """Each split's auxiliary variable, the paper's Z. Empty if nothing is split."""
+    """Each split's auxiliary variable, the paper's Z. There are none if nothing is split."""
     duals: tuple[Stack, ...]
     """Each split's scaled dual variable."""
     rho: Tensor
     parafac2_dual: Stack | None = None
-    """Of mode 1's split from the data term, which only weights for rows or entries call for."""
+    """The dual of PARAFAC2's own split, which mode 1 has if its rows' Gram matrices differ."""
 
-    def moved(self, move: Callable[[Stack], Stack]) -> Factor:
-        """The factor with `move` applied to its value and to every copy."""
+    def moved(self, move: Callable[[Stack], Stack]) -> Variables:
+        """The variables with `move` applied to the value and to every copy."""
         value = move(self.value)
         copies = tuple(value if copy is self.value else move(copy) for copy in self.copies)
-        return self._replace(value=value, copies=copies)
+        return Variables(value, copies, self.duals, self.rho, self.parafac2_dual)
 
-    def with_duals(self, change: Callable[[Stack], Stack]) -> Factor:
+    def with_duals(self, change: Callable[[Stack], Stack], rho: Tensor) -> Variables:
         own = None if self.parafac2_dual is None else change(self.parafac2_dual)
-        return self._replace(duals=tuple(map(change, self.duals)), parafac2_dual=own)
+        return Variables(self.value, self.copies, tuple(map(change, self.duals)), rho, own)
 
 
 class Model(NamedTuple):
-    factors: tuple[Factor, ...]
+    modes: tuple[Variables, ...]
     blueprint: Tensor
     """The columns of ``B``, the paper's Δ."""
 
-    def columns(self, mode: int) -> Tensor:
-        """A, B or C, as ``(1, rank, length)``."""
-        return self.blueprint if mode == 1 else self.factors[mode].value.blocks[0]
+    @property
+    def factors(self) -> Factors:
+        return Factors(self.columns(0), self.modes[1].value, self.columns(2), self.blueprint)
 
-    def with_factor(self, mode: int, factor: Factor) -> Model:
-        return self._replace(factors=(*self.factors[:mode], factor, *self.factors[mode + 1 :]))
+    def columns(self, mode: int) -> Tensor:
+        """A, B or C, as ``(1, runs, rank, length)``."""
+        return self.blueprint if mode == 1 else self.modes[mode].value.blocks[0]
+
+    def with_mode(self, mode: int, variables: Variables) -> Model:
+        return Model((*self.modes[:mode], variables, *self.modes[mode + 1 :]), self.blueprint)
 
 
 class Measures(NamedTuple):
-    """What a step measured: scalar tensors, or floats once the host has read them."""
+    """What a step measured: a number for each run, or one run's floats once the host has them."""
 
     objective: Any
     error: Any
     gap: Any
+    """The largest feasibility gap, which is the relative distance between two copies."""
     change: Any
     """The objective's relative change."""
     merit: Any
@@ -60,16 +82,20 @@ class Measures(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """What a step has decided for the next one, which may `branch` on it."""
+    """What a step does for the whole batch: the most that any of its runs has asked for.
+
+    A step may `branch` on these, as they are host numbers outside compiled code.
+    """
 
     inner_0: Any
     inner_1: Any
     inner_2: Any
-    """How many ADMM iterations each mode gets."""
-    use_residuals: Any
+    """The number of ADMM iterations for each mode."""
+    needs_residuals: Any
     """Whether the error is too small to get from inner products."""
-    ill_conditioned: Any
+    is_ill_conditioned: Any
     """Whether the projections are too sensitive to get from a Gram matrix."""
+    reviews_rho: Any
 
     def inner(self, mode: int) -> Any:
         return self[mode]
@@ -84,16 +110,19 @@ class PenaltySlope(NamedTuple):
 
 
 class RhoSchedule(NamedTuple):
-    """How far rho has been raised, and the record of progress that decides it."""
+    """How far each mode's rho has been raised, and the record of progress that decides it."""
 
     boost: Tensor
-    paused: Tensor
-    """Whether momentum is off."""
+    """``(modes, runs, 1, 1)``, like the gaps and their costs."""
+    is_stalled: Tensor
     age: Tensor
+    """The number of steps since the last review."""
     merit: Tensor
-    """The merit at the start of the window."""
+    """The merit at the last review."""
     worst_gaps: Tensor
     previous_gaps: Tensor
+    costs: Tensor
+    """How far each mode's gap, through a steep penalty, sets the objective apart from the merit."""
 
 
 class State(NamedTuple):
@@ -101,7 +130,9 @@ class State(NamedTuple):
     previous: Model
     """What momentum needs of the model before."""
     momentum_age: Tensor
-    """The number of steps since momentum last restarted."""
+    """The number of steps since momentum last restarted, or 0 if the step was not extrapolated."""
+    has_worsened: Tensor
+    """Whether the last step did not lower the merit, or the model came from elsewhere."""
     n_passed: Tensor
     """The number of steps in a row that passed the stopping test."""
     n_flat: Tensor
@@ -111,4 +142,9 @@ class State(NamedTuple):
     sizes: tuple[Tensor, ...]
     """The squared size of each mode's columns at the start, to tell when one has vanished."""
     measures: Measures
-    plan: Plan
+    requests: Tensor
+    """What each run asks of the next `Plan`, whose fields are along the first axis."""
+
+    @property
+    def n_runs(self) -> int:
+        return self.n_passed.shape[1]

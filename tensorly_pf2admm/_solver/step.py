@@ -1,110 +1,79 @@
-"""One outer iteration, as a pure function from state to state."""
+"""One outer iteration of a batch of runs, as a pure function from state to state."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import tensorly as tl
 
-from .._backend import as_float, branch, select
-from .acceleration.balance import best_scales, rescaled
-from .acceleration.momentum import extrapolate, next_momentum_age, trail
+from .._arrays.linalg import at_most, run_max
+from .._backend import Tensor, as_float, branch, select
 from .aoadmm.projection import is_ill_conditioned
-from .aoadmm.rho import misfit_of, record_gaps
-from .aoadmm.stopping import judge, needs_residuals, next_inner_count, passes_inner_test, resolution
+from .aoadmm.stopping import inner_counts, judge, needs_residuals
 from .aoadmm.subproblem import Context
-from .aoadmm.updates import Sweep, sweep, total_misfits
-from .measures import ModeMeasures, measure_mode
+from .aoadmm.sweep import sweep
+from .measures import measure_mode
 from .problem import Problem
-from .state import Measures, Model, PenaltySlope, Plan, State
+from .state import Measures, Plan, State
 
-
-class _Trial(NamedTuple):
-    """A model, with what follows from it."""
-
-    model: Model
-    slopes: tuple[PenaltySlope | None, ...]
-    measures: Measures
-    plan: Plan
+_LARGEST_MISFIT = 0.5
+"""The misfit is taken to be this at the start, when the model explains nothing yet."""
 
 
 def step(problem: Problem, state: State, plan: Plan) -> State:
-    """Rebalance, extrapolate, update every mode, and keep the result unless it is worse.
-
-    `plan` is the state's: as it is in compiled code, and otherwise read by the host.
-    """
-    before = state.measures
-    scales = best_scales(problem, state.model, state.slopes, before.objective)
-    current = rescaled(state.model, scales)
-    start = extrapolate(problem, current, rescaled(state.previous, scales), state.momentum_age)
+    """Accelerate, update every mode, and keep the result unless extrapolation made it worse."""
+    rule, before = problem.method.rho, state.measures
+    schedule = branch(
+        plan.reviews_rho > 0, lambda: rule.reviewed(problem, state), lambda: state.schedule
+    )
+    prepared, start = state._replace(schedule=schedule), state.model
+    for acceleration in problem.method.accelerations:
+        prepared, start = acceleration.prepare(problem, prepared, start)
     misfit = misfit_of(problem, before.objective)
     result = sweep(
-        problem, start, Context(plan, current, state.schedule.boost, state.sizes, misfit)
-    )
-    trial, by_mode = _assess(problem, state, plan, result)
-    after = trial.measures
-
-    noise = resolution(problem, after.objective)
-    worse = ~(after.merit <= before.merit + noise)
-    rejected = worse & (state.momentum_age > 0)
-    verdict = judge(problem, before, after, noise, state.n_passed)
-    n_flat = tl.where(verdict.is_flat, state.n_flat + 1, 0.0)
-    after = after._replace(change=verdict.change, converged=as_float(verdict.converged, noise))
-
-    kept = select(
-        rejected,
-        lambda: _Trial(state.model, state.slopes, before, state.plan),
-        lambda: trial._replace(measures=after),
-    )
-    gaps = tl.where(rejected, 0.0, tl.stack([own.gap for own in by_mode]))
-    costs = tl.abs(tl.stack([own.penalty - own.merit for own in by_mode]))
-    return State(
-        model=kept.model,
-        previous=trail(current),
-        slopes=kept.slopes,
-        sizes=state.sizes,
-        schedule=record_gaps(
-            state.schedule, problem, kept.measures.merit, gaps, costs, verdict.is_slow & ~rejected
-        ),
-        momentum_age=next_momentum_age(state.momentum_age, worse | state.schedule.paused, n_flat),
-        n_flat=n_flat,
-        n_passed=tl.where(rejected, state.n_passed, verdict.n_passed),
-        measures=kept.measures,
-        plan=kept.plan,
+        problem, start, Context(plan, prepared.model, schedule.boost, state.sizes, misfit)
     )
 
-
-def _assess(
-    problem: Problem, state: State, plan: Plan, result: Sweep
-) -> tuple[_Trial, list[ModeMeasures]]:
-    """Measure a sweep's model, and plan the next step. Also return each mode's measures."""
-    data, model = problem.data, result.model
-    squared_error, loss = branch(
-        data.needs_residuals or (data.has_residuals and plan.use_residuals > 0),
-        lambda: total_misfits(problem, model),
-        lambda: (tl.abs(data.squared_norm - result.fit),) * 2,
-    )
-    primals = [None if end is None else end.primal for end in result.iterates]
-    by_mode = list(map(measure_mode, problem.modes, model.factors, primals, state.sizes))
+    by_mode = map(measure_mode, problem.modes, result.model.modes, result.primals, state.sizes)
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
-    gaps, error = tl.stack(list(mode_gaps)), tl.sqrt(squared_error / data.squared_norm)
-    measures = state.measures._replace(
-        objective=sum(penalties, loss),
-        error=error,
-        gap=tl.max(gaps),
-        merit=sum(merits, loss),
+    penalties, merits, gaps = (
+        tl.concatenate(list(own), 0) for own in (penalties, merits, mode_gaps)
+    )
+    objective = result.loss + tl.sum(penalties, axis=0)
+    error = tl.sqrt(result.squared_error / problem.data.squared_norm)
+    after = Measures(
+        objective, error, run_max(gaps), None, result.loss + tl.sum(merits, axis=0), None
+    )
+    after, progress = judge(problem, state, after)
+
+    is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
+    model, slopes, after, n_passed, gaps = select(
+        is_rejected,
+        lambda: (state.model, state.slopes, before, state.n_passed, 0 * schedule.boost),
+        lambda: (result.model, slopes, after, progress.n_passed, gaps),
+    )
+    schedule, is_due = rule.recorded(
+        schedule, gaps, tl.abs(penalties - merits), progress.is_slow & ~is_rejected
+    )
+    flags = [
+        needs_residuals(problem, after.error),
+        is_ill_conditioned(result.conditioning, gaps[1:2], problem.settings.feasibility_tol),
+        is_due,
+    ]
+    counts = inner_counts(problem, model, gaps, schedule.is_stalled)
+    return State(
+        model=model,
+        previous=prepared.previous,
+        momentum_age=prepared.momentum_age,
+        has_worsened=progress.has_worsened,
+        n_passed=n_passed,
+        n_flat=progress.n_flat,
+        schedule=schedule,
+        slopes=slopes,
+        sizes=state.sizes,
+        measures=after,
+        requests=tl.concatenate([counts, as_float(tl.concatenate(flags, 0), error)], 0),
     )
 
-    counts = [state.plan.inner(index) for index in range(3)]
-    for index, end in enumerate(result.iterates):
-        if end is not None:
-            passed = passes_inner_test(
-                problem.modes[index], end, gaps[index], state.schedule.paused
-            )
-            counts[index] = next_inner_count(problem, counts[index], passed)
-    flags = (
-        needs_residuals(problem, error),
-        is_ill_conditioned(result.conditioning, gaps[1], problem.settings.feasibility_tol),
-    )
-    next_plan = Plan._make([*counts, *[as_float(flag, error) for flag in flags]])
-    return _Trial(model, slopes, measures, next_plan), by_mode
+
+def misfit_of(problem: Problem, objective: Tensor) -> Tensor:
+    """The square root of the objective, relative to the data's norm."""
+    return tl.sqrt(at_most(objective / problem.data.energy, _LARGEST_MISFIT**2))

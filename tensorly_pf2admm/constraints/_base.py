@@ -175,6 +175,9 @@ class Constraint(Value):
     _refinements = 1
     """How often the operator must run, each time from its last result, to be exact."""
 
+    _takes_runs = False
+    """Whether it takes the solver's columns as they are, with their axis of runs."""
+
     @property
     def _traits(self) -> Traits | None:
         """None if they must be found by trial."""
@@ -205,6 +208,14 @@ class Constraint(Value):
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Any:
         """Check that the constraint fits these rows, and place the tensors it needs."""
         return None
+
+    def _for_repeats(self, tensors: Any, repeats: Tensor) -> Any:
+        """What `_prepare` gave, for a bucket in which each matrix comes once for each run.
+
+        `repeats` are the integers that count the runs. Only a constraint that ties its columns
+        together or tells them apart is asked for this.
+        """
+        return tensors
 
     def _check_lengths(self, lengths: list[int]) -> None:
         """Check the constraint against all of a mode's matrices together."""

@@ -96,6 +96,11 @@ class Adapted(Constraint):
         indices = [*groups, np.argsort(np.concatenate(groups))]
         return tuple(place(index, like, dtype=np.int64) for index in indices)
 
+    def _for_repeats(self, tensors: tuple[Tensor, ...], repeats: Tensor) -> tuple[Tensor, ...]:
+        return tuple(
+            tl.reshape(own[:, None] * repeats.shape[0] + repeats, (-1,)) for own in tensors
+        )
+
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         if _overrides(self.inner, "prox_batch"):
             return Constraint._prox(self.inner, columns, step, site)

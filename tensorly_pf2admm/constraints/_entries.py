@@ -10,7 +10,7 @@ import tensorly as tl
 
 from .._arrays.checks import check_matrix
 from .._arrays.labels import KINDS, Axis, Labels, Matcher, Order, axes_of, places_among
-from .._arrays.layout import Rows, pad
+from .._arrays.layout import Rows, pad, repeated
 from .._backend import Tensor, place, to_host
 from ._base import Constraint, Placed, RowBound, Site, Traits
 
@@ -196,6 +196,9 @@ class Support(_ByEntry):
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
         return place(self._block(rows, rank), like, slice_axis=0)
 
+    def _for_repeats(self, tensors: Tensor, repeats: Tensor) -> Tensor:
+        return repeated(tensors, repeats.shape[0])
+
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         return columns * site.tensors
 
@@ -260,6 +263,9 @@ class Known(_ByEntry):
         block = self._block(rows, rank)
         is_free = place(np.isnan(block), like, slice_axis=0, dtype=bool)
         return is_free, place(np.nan_to_num(block), like, slice_axis=0)
+
+    def _for_repeats(self, tensors: tuple[Tensor, ...], repeats: Tensor) -> tuple[Tensor, ...]:
+        return tuple(repeated(own, repeats.shape[0]) for own in tensors)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         is_free, values = site.tensors

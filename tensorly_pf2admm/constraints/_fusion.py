@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backend import Tensor
-from ._base import Constraint, FirstCall, Operator, Site, Traits, then
+from ._base import Constraint, FirstCall, Operator, Site, Traits
 from ._bounds import NonNegative
 from ._norms import L2Ball
+from ._runs import folding
 
 
 def traits_of(constraint: Constraint) -> Traits:
@@ -44,11 +45,22 @@ class Fused(NamedTuple):
         return self.non_negative or traits_of(self.core).non_negative
 
     def operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        """The prox, on columns with or without an axis of runs. The step has that axis too."""
+        site, fold, unfold = folding(self.core, site, step)
+        step = fold(step)
         build = self.core._non_negative_operator if self.non_negative else self.core._operator
-        operator, ball = build(site, step, first), self.ball
-        if ball is None:
-            return operator
-        return then(operator, lambda columns: ball._prox(columns, step, site))
+        prox, ball = build(site, step, lambda: tuple(map(fold, first()))), self.ball
+
+        def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
+            result, hint = prox(fold(columns), fold(hint))
+            return unfold(result if ball is None else ball._prox(result, step, site)), unfold(hint)
+
+        return operator
+
+    def penalty(self, columns: Tensor, site: Site) -> Tensor:
+        """Each column's share of the penalty, or each matrix's, with the axes kept."""
+        site, fold, unfold = folding(self.core, site, columns)
+        return unfold(self.core._penalty(fold(columns), site))
 
 
 def fuse(constraints: Sequence[Constraint]) -> list[Fused]:

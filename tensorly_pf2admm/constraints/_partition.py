@@ -20,13 +20,15 @@ class Part(NamedTuple):
 
     def of(self, columns: Tensor) -> Tensor:
         """Its columns, unless they all share one, as a step may."""
-        if columns.shape[1] == 1:
+        if columns.shape[-2] == 1:
             return columns
-        return tl.concatenate([columns[:, r : r + 1] for r in self.components], axis=1)
+        return tl.concatenate([columns[..., r : r + 1, :] for r in self.components], axis=-2)
 
 
 class Partition(Constraint):
     """Operators on disjoint components, which together are one exact prox. Others stay free."""
+
+    _takes_runs = True
 
     def __init__(self, parts: Sequence[Part], rank: int) -> None:
         self.parts, self.rank = tuple(parts), rank
@@ -103,12 +105,12 @@ class Partition(Constraint):
         shares = [
             part.of(zeros)
             if traits_of(part.fused.core).hard
-            else part.fused.core._penalty(part.of(columns), own)
+            else part.fused.penalty(part.of(columns), own)
             for part, own in self._sites(site)
         ]
         if self._traits.degree:
             return self._joined(shares, zeros)
-        return sum(tl.sum(share, axis=1)[:, None] for share in shares)
+        return sum(tl.sum(share, axis=-2)[..., None] for share in shares)
 
     def _gauge(self, columns: Tensor) -> Tensor:
         zeros, gauges = tl.zeros_like(columns[..., :1]), []
@@ -120,11 +122,11 @@ class Partition(Constraint):
         return self._joined(gauges, zeros)
 
     def _joined(self, results: Sequence[Tensor], others: Tensor) -> Tensor:
-        columns = [others[:, r : r + 1] for r in range(self.rank)]
+        columns = [others[..., r : r + 1, :] for r in range(self.rank)]
         for part, result in zip(self.parts, results, strict=True):
             for k, r in enumerate(part.components):
-                columns[r] = result[:, k : k + 1]
-        return tl.concatenate(columns, axis=1)
+                columns[r] = result[..., k : k + 1, :]
+        return tl.concatenate(columns, axis=-2)
 
 
 def operators_in(split: Fused) -> list[Fused]:

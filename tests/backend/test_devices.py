@@ -20,11 +20,12 @@ from torch.overrides import TorchFunctionMode
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._backend import place
-from tensorly_pf2admm._fit.fitting import fit as fit_arranged
+from tensorly_pf2admm._fit.stages import fit as fit_arranged
 from tensorly_pf2admm._inputs.arrangement import arrange
 from tensorly_pf2admm._inputs.options import Options
 from tensorly_pf2admm._inputs.reading import read_data
 from tensorly_pf2admm._solver import driver
+from tensorly_pf2admm._solver.state import Plan
 from tensorly_pf2admm._solver.step import step
 
 from ..constraints.catalogue import NAMES, cases
@@ -87,9 +88,10 @@ def test_a_step_stays_on_its_device_in_its_dtype(name):
     assert torch.float64 not in watch.dtypes
     # The meta device holds no values, so it refuses any read, which these operators need.
     if name.split("-")[0] not in ("TotalVariation", "Monotone", "Unimodal"):
-        problem, state = on_meta((result.task.problem, result.outcome.run.state))
+        plan = Plan(*result.run.state.requests.ravel().tolist())
+        problem, state = on_meta((result.problem, result.run.state))
         with Watch() as watch:
-            step(problem, state, result.outcome.run.plan)
+            step(problem, state, plan)
         assert watch.devices == {"meta"}
         # On a GPU, all other `linalg` functions wait for it, or go matrix by matrix.
         linalg = {name for name in watch.called if name.startswith("linalg")}
@@ -147,7 +149,7 @@ def test_sharded_data_is_never_gathered():
     result = fitted(sharded(slices), constraints, **SHORT)
     assert_same_model(expected, result.decomposition, 1e-7)
 
-    problem, state = result.task.problem, result.outcome.run.state
+    problem, state = result.problem, result.run.state
     lowered = jax.jit(driver.run_block.__wrapped__).lower(problem, state, place(1, problem.like))
     collectives = re.findall(
         r"= (.*?) (all-\w+|collective-\w+|all-to-all)[\w-]*\(", lowered.compile().as_text()

@@ -68,6 +68,6 @@ def test_inverses_without_a_solver_and_in_parts(monkeypatch, without_numba, rng)
     grams = columns @ columns.mT
     monkeypatch.setattr(pytorch_backend, "_LARGEST_BATCH", 3)
     np.testing.assert_allclose(linalg.inverse(torch.tensor(grams)), np.linalg.inv(grams))
-    monkeypatch.setattr(pytorch_backend.BACKEND, "solves_batches", lambda like: False)
+    monkeypatch.setattr(linalg, "solves_batches", lambda like: False)
     monkeypatch.setattr(torch.linalg, "solve_ex", None)
     np.testing.assert_allclose(linalg.inverse(torch.tensor(grams)), np.linalg.inv(grams))

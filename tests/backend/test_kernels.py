@@ -10,6 +10,7 @@ import scipy.linalg
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._backend.kernels import routines
+from tensorly_pf2admm._slices.losses import Entries, Loss
 
 from ..helpers import assert_same_model, fit, make_data, rebuild, tensor
 from .test_factorisations import with_singular_values
@@ -32,10 +33,24 @@ def test_products(shape, dtype, rng):
     assert_close(KERNELS["gram"](columns), columns @ columns.mT, dtype)
     assert_close(KERNELS["rows_times"](stack, loadings), loadings @ stack.mT, dtype)
     assert_close(KERNELS["rows_combined"](stack, columns), (columns @ stack).sum(0), dtype)
-    squares = (stack - columns.mT @ loadings) ** 2
-    for observed in None, stack > 0:
-        errors = KERNELS["squared_errors"](stack, columns, loadings[None], observed)
-        assert_close(errors, squares.sum((1, 2), where=observed is None or observed), dtype)
+
+
+@pytest.mark.parametrize("loss", [Loss, pf.Huber, pf.Poisson])
+@pytest.mark.parametrize("weight_shape", [(3, 5, 9), (3, 1, 9), (3, 5, 1)])
+def test_losses_agree_with_their_formulas(loss, weight_shape, dtype, rng):
+    data, weights = (rng.uniform(0, 2, shape).astype(dtype) for shape in [(3, 5, 9), weight_shape])
+    scores, loadings = (
+        rng.uniform(-0.2, 1, (m, 4, 2, n)).astype(dtype) for m, n in [(3, 5), (1, 9)]
+    )
+    at = Entries(data[:, None], scores.mT @ loadings, weights[:, None], 0.3)
+    given = loss._kernel, data, weights, scores, loadings, 0.3
+    for found, own in zip(KERNELS["loss_sums"](*given), (Loss, loss), strict=True):
+        assert_close(found, own._values(np, at).sum((2, 3), keepdims=True), dtype)
+    if loss is not Loss:
+        for found, expected in zip(
+            KERNELS["loss_quadratic"](*given), loss._quadratic(np, at), strict=True
+        ):
+            assert_close(found, expected, dtype)
 
 
 @pytest.mark.parametrize("rank", [1, 2, 7])

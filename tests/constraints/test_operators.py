@@ -7,7 +7,7 @@ import scipy.sparse
 import tensorly as tl
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._arrays.layout import Layout, as_matrices
+from tensorly_pf2admm._arrays.layout import Layout, Stack, pad
 from tensorly_pf2admm._backend import compiled
 from tensorly_pf2admm._solver.problem import Mode
 from tensorly_pf2admm.constraints import _smoothness
@@ -91,7 +91,8 @@ def _batched(term, points, steps):
     zero = points.map(tl.zeros_like)
     operator = term.operator(steps, lambda: points, zero)
     result = operator(points, zero)[0]
-    return as_matrices(result), result.blocks[0], tl.sum(term.penalties(points))
+    penalties = 0 * steps[:1] if term.traits.hard else term.penalties(points)
+    return result.blocks[0], penalties
 
 
 @pytest.mark.parametrize("name", [n for n in NAMES if n not in FIXED_LENGTH | {"Ridge"}])
@@ -100,21 +101,23 @@ def test_batched_and_padded_equals_one_at_a_time(backend, name, rng):
     like, constraint = tensor([0.0]), cases(9)[name].constraint
     constraint = Adapted(constraint, lengths, 2, like) if name == "Proximal" else constraint
     layout = Layout.build(lengths, like, [range(4)])
-    matrices = [rng.standard_normal((length, 2)) - 0.3 for length in lengths]
+    runs = [[rng.standard_normal((length, 2)) - 0.3 for length in lengths] for _ in range(2)]
     (term,) = Mode.build(
         layout, constraint._placed_on((0, 1)), 2, like, fixed=False, evolves=True
     ).terms
-    results, block, penalty = _batched(
-        term, layout.pack(matrices, like), tensor(steps[:, None, None])
-    )
+    points = np.stack([pad(matrices, 9, float).mT for matrices in runs], axis=1)
+    steps = steps[:, None] * [1, 0.5]
+    given = Stack((tensor(points),)), tensor(steps[..., None, None] * np.ones((2, 1)))
+    results, penalties = map(host, _batched(term, *given))
 
-    expected_penalty = 0
-    for i, result in enumerate(layout.unpack(results)):
-        case = cases(lengths[i])[name]
-        assert_close(result, case.prox(matrices[i], steps[i]), matrices[i])
-        assert not host(block)[i, :, lengths[i] :].any()
-        expected_penalty += case.penalty(matrices[i]) if case.penalty else 0
-    assert float(penalty) == pytest.approx(expected_penalty)
+    for run, matrices in enumerate(runs):
+        expected_penalty = 0
+        for i, length in enumerate(lengths):
+            case, result = cases(length)[name], results[i, run].T
+            assert_close(result[:length], case.prox(matrices[i], steps[i, run]), matrices[i])
+            assert not result[length:].any()
+            expected_penalty += case.penalty(matrices[i]) if case.penalty else 0
+        assert penalties[0, run].sum() == pytest.approx(expected_penalty)
 
 
 @pytest.mark.parametrize("name", ["Smooth-2", "Smooth-3-periodic"])

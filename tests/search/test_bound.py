@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from tensorly_pf2admm._search import search
+from tensorly_pf2admm._search.search import Search
 
 from ..helpers import fit, make_data
 
@@ -33,15 +33,17 @@ def test_the_bound_with_gaps_is_near_that_without(rng):
 
 
 def test_rivals_are_raced_only_when_the_fit_is_in_doubt(monkeypatch, rng):
-    races, race = [], search.race
-    monkeypatch.setattr(search, "race", lambda *args: races.append(1) or race(*args))
+    races, race = [], Search._raced
+    monkeypatch.setattr(
+        Search, "_raced", lambda *a, **k: races.append(a[2].n_runs) or race(*a, **k)
+    )
     slices = make_data()[0]
     assert fit(slices, 2, {0: "non_negative"})[1].agreement is None
-    assert len(races) == 1
+    assert not races
     # Slices with profiles of their own are of low rank, but not PARAFAC2.
     loadings = rng.uniform(size=(2, 9))
     own = [
         rng.uniform(size=(8, 2)) ** (1 + i) @ loadings + x[:8] / 100 for i, x in enumerate(slices)
     ]
     assert fit(own, 2, "non_negative")[1].agreement > 0.99
-    assert len(races) > 5
+    assert sum(races) > 5

@@ -5,8 +5,9 @@ import pytest
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._arrays.layout import Stack
-from tensorly_pf2admm._search import search
-from tensorly_pf2admm._slices import CompressedSlices, compressed
+from tensorly_pf2admm._fit import reductions
+from tensorly_pf2admm._search.search import Search
+from tensorly_pf2admm._slices import storage
 
 from ..helpers import assert_same_model, assert_valid, fit, make_data, squared_error, tensor
 
@@ -16,8 +17,8 @@ SLICES = make_data((30, 700, 34, 31), columns=8, noise=0.2)[0]
 
 @pytest.fixture
 def compressions(monkeypatch):
-    calls, compress = [], CompressedSlices.of
-    monkeypatch.setattr(CompressedSlices, "of", lambda *args: calls.append(1) or compress(*args))
+    calls, compress = [], storage.Dense.triangles
+    monkeypatch.setattr(storage.Dense, "triangles", lambda *a: calls.append(1) or compress(*a))
     return calls
 
 
@@ -33,7 +34,7 @@ def test_the_objective_is_that_on_the_slices_themselves(backend, compressions):
 def test_the_model_and_the_bound_are_those_without_compression(compressions, monkeypatch):
     constraints = {0: "non_negative", 1: pf.Ridge(0.01), 2: "non_negative"}
     model, diagnostics = fit(SLICES, 2, constraints)
-    monkeypatch.setattr(compressed, "_TALL", np.inf)
+    monkeypatch.setattr(reductions, "_TALL", np.inf)
     expected, plain = fit(SLICES, 2, constraints)
     assert len(compressions) == 1
     assert_same_model(model, expected, 1e-4)
@@ -44,7 +45,8 @@ def test_the_model_and_the_bound_are_those_without_compression(compressions, mon
 def test_the_triangles_are_exact_at_any_condition_number(weakest, dtype, rng):
     left, right = (np.linalg.qr(rng.standard_normal((3, n, 8)))[0] for n in (200, 8))
     slices = (left * np.linspace(1, weakest, 8) @ right).astype(dtype)
-    (triangles,), (bases,) = (part.blocks for part in compressed._factorised(Stack((slices,))))
+    (triangles,), (bases,) = (part.blocks for part in storage._factorised(Stack((slices,))))
+    bases = bases[:, 0].mT
     atol = 1e-12 + 20 * np.finfo(dtype).eps
     np.testing.assert_allclose(bases @ triangles, slices, rtol=0, atol=atol)
     np.testing.assert_allclose(bases.mT @ bases - np.eye(8), 0, atol=atol)
@@ -56,6 +58,6 @@ def test_a_constraint_on_the_rows_keeps_them(compressions):
 
 
 def test_tall_noisy_slices_are_no_cause_for_doubt(monkeypatch):
-    monkeypatch.setattr(search.Candidates, "shaken", None)
+    monkeypatch.setattr(Search, "_generation", None)
     slices, truth = pf.simulate(1, shape=(12, 2000, 12), random_state=0)
     assert pf.factor_match_score(truth, fit(slices, 3, {0: "non_negative"})[0]) > 0.85

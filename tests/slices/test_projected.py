@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._slices import ProjectedSlices, projected
+from tensorly_pf2admm._fit import reductions
+from tensorly_pf2admm._slices.storage import Projected
 
 from ..helpers import assert_same_model, assert_valid, fit, make_data, squared_error, tensor
 
@@ -14,9 +15,9 @@ SLICES = make_data((30, 700, 34, 31), columns=60, noise=0.5)[0]
 
 @pytest.fixture
 def stand_ins(monkeypatch):
-    calls, times = [], ProjectedSlices.times
-    monkeypatch.setattr(projected, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(ProjectedSlices, "times", lambda *args: calls.append(1) or times(*args))
+    calls, times = [], Projected.times
+    monkeypatch.setattr(reductions, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(Projected, "times", lambda *args: calls.append(1) or times(*args))
     return calls
 
 
@@ -33,7 +34,7 @@ def test_the_objective_is_that_on_the_data(backend, stand_ins):
 def test_the_model_is_that_without_a_stand_in(form, constraints, stand_ins, monkeypatch):
     model, diagnostics = fit(list(map(form, SLICES)), 2, constraints)
     assert stand_ins
-    monkeypatch.setattr(projected, "_FEWEST_ENTRIES", np.inf)
+    monkeypatch.setattr(reductions, "_FEWEST_ENTRIES", np.inf)
     expected, plain = fit(SLICES, 2, constraints)
     assert diagnostics.objective == pytest.approx(plain.objective, rel=1e-6)
     assert_same_model(model, expected, 5e-3)

@@ -17,31 +17,35 @@ def test_steps_end_where_scipy_does(chunk, rng, monkeypatch):
     monkeypatch.setattr(gauss_newton, "_CHUNK_ENTRIES", chunk)
     count, rank, ridge = 5, 3, 0.05
     a, b, c = rng.uniform(1, 2, (count, rank)), *(np.eye(rank) + 0.3 * rng.normal(size=(2, 3, 3)))
-    start = Point(a, b, c, np.tile(np.eye(rank), (count, 1, 1)))
-    slices = start.residuals(0.05 * rng.normal(size=(count, rank, rank)))
+    start = Point(a[None], b[None], c[None], np.tile(np.eye(rank), (1, count, 1, 1)))
+    slices = start.fitted + 0.05 * rng.normal(size=(2, count, rank, rank))
 
     def point_of(vector):
         a, b, c, turns = np.split(vector.reshape(-1, rank), [count, count + rank, count + 2 * rank])
         turns = turns.reshape(count, rank, rank)
-        return Point(a, b, c, scipy.linalg.expm(turns - turns.mT))
+        return Point(a[None], b[None], c[None], scipy.linalg.expm(turns - turns.mT)[None])
 
-    def residuals(point):
-        parts = point.weights, point.evolving, point.loadings
-        return np.concatenate([point.residuals(slices), *[ridge**0.5 * p for p in parts]], None)
-
-    vector = np.concatenate([a, b, c, 0 * slices], None)
-    expected = scipy.optimize.least_squares(lambda x: residuals(point_of(x)), vector, ftol=1e-13)
+    def residuals(point, run):
+        parts = point.amounts, point.evolving, point.loadings
+        return np.concatenate([point.fitted - slices[run], *[ridge**0.5 * p for p in parts]], None)
 
     def penalty(columns):
         size = columns.shape[-1]
         return Quadratic(ridge * columns, np.zeros((*columns.shape, size)) + ridge * np.eye(size))
 
-    point = start
+    # The two runs have slices and a damping of their own.
+    point, damping = Point(*[np.concatenate([part] * 2) for part in start]), np.array([1e-2, 5e-3])
     for _ in range(200):
-        parts = point.weights[..., None], point.evolving, point.loadings[None]
-        forces = Forces(*map(penalty, parts), np.zeros_like(a))
-        point = gauss_newton.step(slices, point, forces, 1e-2, Freedom([0, 2, 1], [], True))
-    assert np.sum(residuals(point) ** 2) == pytest.approx(2 * expected.cost, rel=1e-8)
+        parts = point.amounts[..., None], point.evolving, point.loadings[:, None]
+        forces = Forces(*map(penalty, parts), np.zeros_like(point.amounts))
+        point = gauss_newton.step(slices, point, forces, damping, Freedom([0, 2, 1], [], True))
+    for run in range(2):
+        vector = np.concatenate([a, b, c, 0 * slices[0]], None)
+        expected = scipy.optimize.least_squares(
+            lambda x, run=run: residuals(point_of(x), run), vector, ftol=1e-13
+        )
+        found = residuals(gauss_newton.of_runs(point, np.arange(2) == run), run)
+        assert found @ found == pytest.approx(2 * expected.cost, rel=1e-8)
 
 
 @pytest.mark.parametrize("constraints", ["non_negative", {0: "non_negative", 1: pf.Smooth(0.01)}])

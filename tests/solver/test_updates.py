@@ -94,9 +94,11 @@ def test_projection_is_one_pass_of_procrustes_and_a_mean(backend, ill_conditione
     rho = rng.uniform(1, 2, (3, 1, 1))
     projections = np.array([scipy.linalg.polar(w @ blueprint.T)[0] for w in points])
     expected = projections @ (np.sum(rho * projections.mT @ points, axis=0) / rho.sum())
-    arguments = map(tensor, (rho, blueprint.T[None], np.eye(3)[None] / rho.sum()))
-    result, _ = project(Stack((tensor(points.mT),)), *arguments, ill_conditioned)
-    np.testing.assert_allclose(host(result.blocks[0]).mT, expected, atol=1e-9)
+    arguments = map(
+        tensor, (rho[:, None], blueprint.T[None, None], np.eye(3)[None, None] / rho.sum())
+    )
+    result, _ = project(Stack((tensor(points.mT[:, None]),)), *arguments, ill_conditioned)
+    np.testing.assert_allclose(host(result.blocks[0])[:, 0].mT, expected, atol=1e-9)
 
 
 def test_slices_shorter_than_the_rank_reach_a_stationary_point():

@@ -1,4 +1,4 @@
-"""The two products of dense slices with a few columns, and the error of a model of so few.
+"""The two products of dense slices with a few columns.
 
 BLAS first copies the data into its own layout, which for so few columns takes longer than the
 product. These read it once, four rows at a time.
@@ -10,7 +10,7 @@ import numpy as np
 
 from .running import jit_sums, run
 
-__all__ = ["rows_combined", "rows_times", "squared_errors"]
+__all__ = ["rows_combined", "rows_times"]
 
 Array = np.ndarray
 
@@ -34,14 +34,6 @@ def rows_combined(stack: Array, scores: Array) -> Array:
     given = map(np.ascontiguousarray, (stack, scores))
     run(_rows_combined, len(sums), stack.size * rank // (2 * len(sums)), sums, *given)
     return sums.sum(0).astype(stack.dtype, copy=False)
-
-
-def squared_errors(stack: Array, scores: Array, loadings: Array, observed: Array | None) -> Array:
-    """Of each matrix, over the `observed` entries if they are given."""
-    result = np.empty(len(stack))
-    given = map(np.ascontiguousarray, (stack, scores, loadings))
-    run(_squared_errors, len(stack), stack.shape[1] * loadings.size, result, *given, observed)
-    return result.astype(stack.dtype, copy=False)
 
 
 @jit_sums
@@ -83,32 +75,3 @@ def _rows_combined(first: int, end: int, sums: Array, stack: Array, scores: Arra
                             + s2 * stack[i, j2, k]
                             + s3 * stack[i, j3, k]
                         )
-
-
-@jit_sums
-def _squared_errors(
-    first: int,
-    end: int,
-    result: Array,
-    stack: Array,
-    scores: Array,
-    loadings: Array,
-    observed: Array | None,
-) -> None:
-    _, length, width = stack.shape
-    residual = np.empty(width, stack.dtype)
-    for i in range(first, end):
-        total = 0.0
-        for j in range(length):
-            for k in range(width):
-                residual[k] = stack[i, j, k] - scores[i, 0, j] * loadings[0, 0, k]
-            for r in range(1, scores.shape[1]):
-                score = scores[i, r, j]
-                for k in range(width):
-                    residual[k] -= score * loadings[0, r, k]
-            if observed is not None:
-                for k in range(width):
-                    residual[k] = residual[k] if observed[i, j, k] else 0
-            for k in range(width):
-                total += residual[k] * residual[k]
-        result[i] = total

@@ -22,52 +22,62 @@ _MOST_SWEEPS = 30
 """Jacobi's method converges quadratically, in five to ten."""
 
 
+def _stacked(matrices: Array) -> Array:
+    """All leading axes as one. This is a view if the array is contiguous."""
+    return np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
+
+
 def gram(columns: Array) -> Array:
-    count, rank, length = columns.shape
+    flat = _stacked(columns)
+    count, rank, length = flat.shape
     result = np.empty((count, rank, rank), columns.dtype)
-    run(_gram, count, rank * rank * length // 4, result, np.ascontiguousarray(columns))
-    return result
+    run(_gram, count, rank * rank * length // 4, result, flat)
+    return result.reshape(*columns.shape[:-1], rank)
 
 
 def gram_schmidt(columns: Array) -> Array:
     """An orthonormal basis, with zeros for a column that depends on the earlier ones."""
-    count, rank, length = columns.shape
-    basis = np.empty(columns.shape, columns.dtype)
-    run(_gram_schmidt, count, rank * rank * length, basis, np.ascontiguousarray(columns))
-    return basis
+    flat = _stacked(columns)
+    count, rank, length = flat.shape
+    basis = np.empty(flat.shape, columns.dtype)
+    run(_gram_schmidt, count, rank * rank * length, basis, flat)
+    return basis.reshape(columns.shape)
 
 
 def inverse(matrices: Array) -> Array:
-    """Of positive definite matrices, which need no pivoting."""
-    count, rank, _ = matrices.shape
-    result = np.empty(matrices.shape, matrices.dtype)
-    run(_inverse, count, rank**3, result, np.ascontiguousarray(matrices))
-    return result
+    """The inverses of positive definite matrices, which need no pivoting."""
+    flat = _stacked(matrices)
+    result = np.empty(flat.shape, matrices.dtype)
+    run(_inverse, len(flat), flat.shape[1] ** 3, result, flat)
+    return result.reshape(matrices.shape)
 
 
 def polar(matrices: Array) -> tuple[Array, Array]:
     """The nearest orthogonal matrices, and each one's smallest singular value over its largest."""
-    count, rank, _ = matrices.shape
-    result, ratios = np.empty(matrices.shape, matrices.dtype), np.empty((count, 1), matrices.dtype)
-    run(_polar, count, 15 * rank**3, result, ratios, np.ascontiguousarray(matrices))
+    flat = _stacked(matrices)
+    count, rank, _ = flat.shape
+    result, ratios = np.empty(flat.shape, flat.dtype), np.empty((count, 1), flat.dtype)
+    run(_polar, count, 15 * rank**3, result, ratios, flat)
     # Rotations cannot find the directions that a singular matrix lacks.
     if not ratios.min() > _EPS:
         singular = ~(ratios[:, 0] > _EPS)
-        left, _, right = np.linalg.svd(np.nan_to_num(matrices[singular], posinf=0, neginf=0))
+        left, _, right = np.linalg.svd(np.nan_to_num(flat[singular], posinf=0, neginf=0))
         result[singular], ratios[singular] = left @ right, 0
-    return result, ratios
+    return result.reshape(matrices.shape), ratios.reshape(*matrices.shape[:-2], 1)
 
 
 def whitened(grams: Array, targets: Array) -> tuple[Array, Array, Array]:
     """``S^-½ Tᵀ``, ``G T S^-½`` and S's least eigenvalue over its largest, for ``S = Tᵀ G T``.
 
-    There may be one T for all.
+    The first axis of the matrices T may broadcast.
     """
-    count, rank, _ = grams.shape
-    mixing, overlap = np.empty((2, *grams.shape), grams.dtype)
-    ratios, given = np.empty((count, 1), grams.dtype), map(np.ascontiguousarray, (grams, targets))
-    run(_whitened, count, 20 * rank**3, mixing, overlap, ratios, *given)
-    return mixing, overlap, ratios
+    flat = _stacked(grams)
+    count, rank, _ = flat.shape
+    mixing, overlap = np.empty((2, *flat.shape), grams.dtype)
+    ratios = np.empty((count, 1), grams.dtype)
+    run(_whitened, count, 20 * rank**3, mixing, overlap, ratios, flat, _stacked(targets))
+    shape = grams.shape
+    return mixing.reshape(shape), overlap.reshape(shape), ratios.reshape(*shape[:-2], 1)
 
 
 @jit_sums
@@ -117,7 +127,7 @@ def _gram_schmidt(first: int, end: int, result: Array, columns: Array) -> None:
 @jit
 def _load(lanes: Array, matrices: Array, start: int, n: int) -> None:
     for lane in range(n):
-        own = min(start + lane, len(matrices) - 1)
+        own = (start + lane) % len(matrices)
         for r in range(len(lanes)):
             for s in range(len(lanes)):
                 lanes[r, s, lane] = matrices[own, r, s]

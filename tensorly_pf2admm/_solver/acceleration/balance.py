@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import operator
@@ -11,28 +12,44 @@ import tensorly as tl
 
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import at_least, at_most, eps, tiny
-from ..._backend import Tensor, positions
+from ..._backend import Tensor, max_over, positions
 from ...constraints._fusion import traits_of
 from ..measures import column_norms
 from ..problem import Mode, Problem, Scaling
-from ..state import Factor, Model, PenaltySlope
+from ..state import Model, PenaltySlope, State, Variables
 
 Scales = dict[int, Tensor]
-"""For some of the modes, a factor ``(rank, 1)`` for each column."""
+"""For some of the modes, a factor ``(1, runs, rank, 1)`` for each column."""
 Scalings = dict[int, Scaling]
 
-_LARGEST_STEP = 2.0
-"""The most that a scale changes in one iteration, so that the duals can follow."""
 _NEGLIGIBLE_POWER = 0.3
 """A penalty under eps to this power of the objective is not worth the digits it would cost."""
 
 
+@dataclasses.dataclass(frozen=True)
+class Rebalancing:
+    """Under penalties, most plain iterations would only move scale between the modes."""
+
+    largest_step: float = 2.0
+    """A scale changes by no more than this factor in one step, so that the duals can follow."""
+
+    def prepare(self, problem: Problem, state: State, start: Model) -> tuple[State, Model]:
+        if not any(state.slopes):
+            return state, start
+        scales = best_scales(
+            problem, state.model, state.slopes, state.measures.objective, self.largest_step
+        )
+        model, previous = rescaled(state.model, scales), rescaled(state.previous, scales)
+        start = model if start is state.model else rescaled(start, scales)
+        return state._replace(model=model, previous=previous), start
+
+
 def rescaled(model: Model, scales: Mapping[int, Tensor]) -> Model:
-    """Multiply the columns of each given mode by its ``(rank, 1)`` scales."""
+    """Multiply the columns of each given mode by its ``(1, runs, rank, 1)`` scales."""
     for mode, scale in scales.items():
-        factor = model.factors[mode].moved(functools.partial(Stack.scaled, weights=scale[None]))
-        # The multiplier, rho times the scaled dual, is a gradient: it scales inversely.
-        model = model.with_factor(mode, factor._replace(rho=factor.rho / scale))
+        own = model.modes[mode].moved(functools.partial(Stack.scaled, weights=scale))
+        # The multiplier, which is rho times the scaled dual, is a gradient and scales inversely.
+        model = model.with_mode(mode, own._replace(rho=own.rho / scale))
     return model._replace(blueprint=model.blueprint * scales[1]) if 1 in scales else model
 
 
@@ -43,7 +60,7 @@ def by_group(problem: Problem, scales_for: Callable[[Scalings], Scales]) -> Scal
         order = sorted(problem.movable_modes, key=lambda i: (scalings[i], (0, 2, 1).index(i)))
         for mode, scale in scales_for({i: scalings[i] for i in order}).items():
             if len(components) < problem.rank:
-                index = positions(scale[:, 0])[:, None]
+                index = positions(scale[..., 0])[:, None]
                 is_own = functools.reduce(operator.or_, [index == r for r in components])
                 scale = tl.where(is_own, scale, joined.get(mode, 1.0))
             joined[mode] = scale
@@ -55,7 +72,7 @@ def normalised(problem: Problem, model: Model, only_free: bool = False) -> Model
 
     def scales_for(scalings: Scalings) -> Scales:
         modes = [i for i, own in scalings.items() if own.is_free or not only_free]
-        return carried({i: 1 / column_norms(model, i) for i in modes[1:]}, modes)
+        return carried({i: 1 / column_norms(model.columns(i)) for i in modes[1:]}, modes)
 
     return rescaled(model, by_group(problem, scales_for))
 
@@ -70,7 +87,7 @@ def best_scales(
     model: Model,
     slopes: Sequence[PenaltySlope | None],
     objective: Tensor,
-    limit: float = _LARGEST_STEP,
+    limit: float,
 ) -> Scales:
     """The scales that give each component the least penalty, none beyond a factor of `limit`.
 
@@ -103,7 +120,7 @@ def _best_scales(
         at_least(tl.stack([slope.value for slope in penalised.values()]), negligible)
     )
     degrees = tl.stack([slope.degree for slope in penalised.values()])
-    growth = [-_log(_gauge(problem.modes[i], model.factors[i])) for i in bounded]
+    growth = [-_log(_gauge(problem.modes[i], model.modes[i])) for i in bounded]
 
     level = (tl.sum(logs_of_slopes / degrees, axis=0) - sum(growth)) / tl.sum(1 / degrees, axis=0)
     logs = (level - logs_of_slopes) / degrees
@@ -113,14 +130,14 @@ def _best_scales(
     return {mode: scales[k] for k, mode in enumerate([*penalised, *bounded])}
 
 
-def _gauge(mode: Mode, factor: Factor) -> Tensor:
+def _gauge(mode: Mode, own: Variables) -> Tensor:
     gauges = [
         mode.layout.real_rows(copy).per_matrix(member._gauge)
-        for term, copy in zip(mode.terms, factor.copies, strict=True)
+        for term, copy in zip(mode.terms, own.copies, strict=True)
         for member in term.fused.members
         if traits_of(member).has_gauge
     ]
-    return tl.max(tl.concatenate(gauges, axis=0), axis=0)
+    return max_over(tl.concatenate(gauges, axis=0), (0,))
 
 
 def _log(values: Tensor) -> Tensor:

@@ -3,143 +3,196 @@
 Mixing C's columns, and unmixing every ``B_i`` alike, leaves the fit as it is. Only PARAFAC2
 and the constraints resist, and far more weakly than the data resists a change of one mode
 alone. These directions all lie within the spans of the factors, so Gauss-Newton can take them.
+
+On the host, every array has the runs of the batch along its first axis.
 """
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend import place, to_host
-from ..problem import Problem
+from ..._arrays.batches import taken_runs
+from ..._backend import Tensor, compiles, place, to_host
+from ..problem import Mode, Problem
 from ..state import Model
 from . import gauss_newton
-from .gauss_newton import Forces, Freedom, Point, Quadratic
+from .gauss_newton import Forces, Freedom, Point, Quadratic, of_runs, with_runs
 from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restricted
 
-_LARGEST = 1_400_000
-"""Slices times rank⁴, which is about how many numbers a step holds. Its time grows with rank⁶."""
-_MOST_TRIALS = 30
-"""By then the duals, which stay as they are, are out of date."""
-_MOST_UPHILL = 4
-"""Steps in a row that may end above the best point, before the damping rises."""
-_DAMPING_STEP = 10
-"""Marquardt's."""
-_FIRST_DAMPING = 1e-2
-"""Of the relative squared error: a direction with less curvature than that is noise."""
-_LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e-1
-"""Below, the normal equations are rounding. Above, alternating updates take longer steps."""
-_DIMINISHING = 1e-2
-"""A step that adds less than this share to the gain is the last."""
-_SLIGHT = 0.1
-"""A cosine under which a finite difference says nothing about a direction."""
+
+class Stakes(NamedTuple):
+    """What decides, for each run, how far a correction goes."""
+
+    objectives: np.ndarray
+    negligible: np.ndarray
+    """A smaller gain does not count. Infinity leaves the run as it is."""
+    of_trial: np.ndarray | float
+    """What the steps would gain in the time of one trial. The descent ends once it falls below."""
 
 
-class _Trial(NamedTuple):
+class _Landing(NamedTuple):
+    """A point that a descent has tried, with what it found there."""
+
     point: Point
-    height: float
+    height: np.ndarray
     """The augmented Lagrangian there, but for a constant."""
     forces: Forces
     slices: np.ndarray
     """The data within the spans. Under weights, it stands for the loss only near this point."""
 
 
-def is_affordable(n_slices: int, rank: int) -> bool:
-    return n_slices * rank**4 <= _LARGEST
+@dataclasses.dataclass(frozen=True)
+class LevenbergMarquardt:
+    """A damped descent, which may go uphill for a few trials."""
+
+    most_trials: int = 30
+    """After so many trials the duals, which stay as they are, are out of date."""
+    most_uphill: int = 4
+    """So many trials in a row may end above the best point before the damping rises."""
+    first_damping: float = 1e-2
+    """The damping starts at this share of the relative squared error, as less curvature is noise."""
+    least_damping: float = 1e-14
+    """With less damping, the normal equations would be rounding."""
+    most_damping: float = 1e-1
+    """With more damping, the alternating updates would take longer steps."""
+    diminishing: float = 1e-2
+    """A trial that adds less than this share to the gain is the last."""
+
+    def descend(
+        self,
+        stepped: Callable[[_Landing, np.ndarray, np.ndarray], _Landing],
+        first: _Landing,
+        relative_errors: np.ndarray,
+        stakes: Stakes,
+    ) -> tuple[_Landing, int]:
+        """Each run's lowest landing, and the number of trials. `stepped` moves the flagged runs."""
+        best, last, n_trials, negligible = first, first, 0, stakes.negligible
+        last_gain = np.zeros(len(negligible))
+        damping, n_uphill = self.first_damping * relative_errors, np.zeros(len(negligible))
+        goes_on = np.isfinite(first.height) & (first.height > negligible)
+        while goes_on.any() and n_trials < self.most_trials:
+            damping, n_trials = np.maximum(damping, self.least_damping), n_trials + 1
+            # A trial that ran into a constraint has learnt of it, and the next may slide along it.
+            ceiling = np.where(n_uphill > 0, last.height, math.inf)
+            last = stepped(last, damping, goes_on)
+            change = best.height - last.height
+            is_better = goes_on & (change > 0)
+            may_climb = ~is_better & (n_uphill < self.most_uphill) & (last.height < ceiling)
+            best = with_runs(best, is_better, of_runs(last, is_better))
+            last = with_runs(best, may_climb, of_runs(last, may_climb))
+            damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
+            n_uphill = (n_uphill + 1) * may_climb
+            is_waning = change < np.minimum(last_gain, stakes.of_trial)
+            is_spent = is_better & (is_waning | (change < self.diminishing * (first.height - best.height)))
+            last_gain = np.where(is_better, change, last_gain)
+            goes_on &= ~(is_spent | (np.abs(change) <= negligible) | (damping > self.most_damping))
+        return best, n_trials
 
 
-def correct(
-    problem: Problem, model: Model, objective: float, negligible: float
-) -> tuple[Model, float]:
-    """Lower the augmented Lagrangian within the model's spans, while the gain is not negligible."""
-    if not negligible < math.inf:
-        return model, 0
-    spans, parts = restricted(problem, model)
-    slices, weight, a, b, c = (to_host(part).astype(float) for part in parts)
-    start = Point(a[..., 0], b[0], c[0], np.tile(np.eye(problem.rank), (len(a), 1, 1)))
+def correct(problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMarquardt) -> tuple[Model, np.ndarray, int]:
+    """Lower the augmented Lagrangian within each run's spans, while the gain is not negligible.
+
+    Return the model, each run's gain, and the number of trials. Only a run with a gain has moved
+    to a point worth keeping.
+    """
+    objectives, negligible, _ = stakes
+    if not (negligible < math.inf).any():
+        return model, np.zeros(len(negligible)), 0
+    spans, weight, parts = restricted(problem, model)
+    residuals, a, b, c = map(_on_host, parts)
+    weights = np.ones((len(a), 1, 1, 1)) if weight is None else _on_host(weight)
+    start = Point(a[..., 0], b[:, 0], c[:, 0], np.tile(np.eye(problem.rank), (*a.shape[:2], 1, 1)))
+    slices = start.fitted + residuals / weights
     movable = problem.movable_modes
     held = [mode for mode in movable[1:] if not problem.modes[mode].scaling.is_pinned]
     freedom = Freedom(movable, held, rotates=not problem.modes[1].fixed)
 
-    def evaluated(point: Point) -> _Trial:
-        at, residuals = _coordinates(problem, point), point.residuals(slices)
-        height, forces = _forces(problem, model, spans, point, at, weight)
-        if problem.data.is_filled or not problem.data.has_weights:
-            return _Trial(point, height + float(np.sum(residuals**2)), forces, slices)
-        loss, gradient = (to_host(part).astype(float) for part in loss_near(problem, spans, at))
-        return _Trial(point, height + float(loss), forces, slices + residuals - gradient / weight)
+    @functools.lru_cache(1)
+    def of_lanes(lanes: tuple[int, ...]) -> tuple[Model, Spans]:
+        return (model, spans) if len(lanes) == len(a) else taken_runs((model, spans), lanes, problem.like)
 
-    def stepped(trial: _Trial, damping: float) -> _Trial:
+    def landed(point: Point, flags: np.ndarray) -> _Landing:
+        """The landing of the flagged runs, which are all that `point` holds."""
+        own_model, own_spans = of_lanes(tuple(np.flatnonzero(flags).tolist()))
+        at, own_weights = _coordinates(problem, point), weights[flags]
+        height, forces = _forces(problem, own_model, own_spans, point, at, own_weights)
+        if weight is None:
+            errors = np.sum((point.fitted - slices[flags]) ** 2, (1, 2, 3))
+            return _Landing(point, height + errors, forces, slices[flags])
+        loss, residuals = map(_on_host, loss_near(problem, own_spans, at))
+        return _Landing(point, height + loss.ravel(), forces, point.fitted + residuals / own_weights)
+
+    def stepped(last: _Landing, damping: np.ndarray, moves: np.ndarray) -> _Landing:
+        own = of_runs(last, moves)
         try:
-            point = gauss_newton.step(trial.slices, trial.point, trial.forces, damping, freedom)
-            return evaluated(point)
+            point = gauss_newton.step(own.slices, own.point, own.forces, damping[moves], freedom)
+            # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
+            if compiles():
+                return landed(with_runs(last.point, moves, point), np.ones(len(a), bool))
+            return with_runs(last, moves, landed(point, moves))
         except np.linalg.LinAlgError:
-            return trial._replace(height=math.inf)
+            return last._replace(height=last.height + math.inf)
 
-    first = evaluated(start)
-    damping = _FIRST_DAMPING * objective / (objective + float(weight * np.sum(slices**2)))
-    best = _descend(stepped, first, damping, negligible) if math.isfinite(first.height) else first
-    if not (gain := first.height - best.height) > negligible:
-        return model, 0
-    return moved_to(problem, model, spans, _coordinates(problem, best.point)), gain
+    first = landed(start, np.ones(len(a), bool))
+    relative_errors = objectives / (objectives + np.sum(weights * slices**2, (1, 2, 3)))
+    best, n_trials = descent.descend(stepped, first, relative_errors, stakes)
+    gains = np.where(first.height - best.height > negligible, first.height - best.height, 0)
+    if gains.any():
+        model = moved_to(problem, model, spans, _coordinates(problem, best.point))
+    return model, gains, n_trials
 
 
-def _descend(
-    stepped: Callable[[_Trial, float], _Trial], first: _Trial, damping: float, negligible: float
-) -> _Trial:
-    """Levenberg-Marquardt, which may go uphill for a few steps."""
-    best, trial, n_uphill = first, first, 0
-    for _ in range(_MOST_TRIALS):
-        damping = max(damping, _LEAST_DAMPING)
-        # A step that ran into a constraint has learnt of it, and the next may slide along it.
-        ceiling = trial.height if n_uphill else math.inf
-        trial = stepped(trial, damping)
-        change = best.height - trial.height
-        if change > 0:
-            best, damping, n_uphill = trial, damping / _DAMPING_STEP, 0
-        elif n_uphill < _MOST_UPHILL and trial.height < ceiling:
-            n_uphill += 1
-        else:
-            trial, damping, n_uphill = best, damping * _DAMPING_STEP, 0
-        is_spent = 0 < change < _DIMINISHING * (first.height - best.height)
-        if is_spent or abs(change) <= negligible or damping > _MOST_DAMPING:
-            break
-    return best
+def _on_host(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(to_host(tensor).swapaxes(0, 1), float)
 
 
 def _coordinates(problem: Problem, point: Point) -> Coordinates:
-    own = [place(p, problem.like, slice_axis=0) for p in (point.weights[..., None], point.evolving)]
-    shared = [place(p[None], problem.like) for p in (point.loadings, point.blueprint)]
-    return Coordinates(*own, *shared)
-
-
-def _forces(
-    problem: Problem, model: Model, spans: Spans, point: Point, at: Coordinates, weight: np.ndarray
-) -> tuple[float, Forces]:
-    """The forces are in units of the data's `weight`."""
-    height, derivatives = envelopes(problem, model, spans, at)
-    parts = (to_host(part).astype(float) for part in derivatives)
-    halves = (np.where(np.isfinite(part), part, 0) / (2 * weight) for part in parts)
-    gradient, on_ones, on_itself, *others = halves
-    # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
-    image, weights = on_itself[..., 0], point.weights
-    along = np.sum(image * weights, axis=0) / np.linalg.norm(weights, axis=0)
-    coupling = np.where(along > _SLIGHT * np.linalg.norm(image, axis=0), image / np.sqrt(along), 0)
-    diagonal = np.maximum(on_ones - (coupling * coupling.sum(0))[..., None], 0)
-    return float(to_host(height)), Forces(
-        Quadratic(gradient, diagonal[..., None]),
-        Quadratic(others[0], _semidefinite(others[1])),
-        Quadratic(others[2], _semidefinite(others[3])),
-        coupling,
+    own = (point.amounts[..., None], point.evolving)
+    return Coordinates(
+        *[place(part.swapaxes(0, 1), problem.like, slice_axis=0) for part in own],
+        *[place(part[None], problem.like) for part in (point.loadings, point.blueprint)],
     )
 
 
-def _semidefinite(matrices: np.ndarray) -> np.ndarray:
-    """Finite differences across a kink, or of a non-convex prox, need not be."""
-    if not matrices.any():
+def _forces(
+    problem: Problem, model: Model, spans: Spans, point: Point, at: Coordinates, weights: np.ndarray
+) -> tuple[np.ndarray, Forces]:
+    """What the constraints add to the objective, and their forces in units of the data's weight."""
+
+    def halved(tensor: Tensor) -> Any:
+        part = _on_host(tensor)
+        return np.where(np.isfinite(part), part, 0) / (
+            2 * weights.reshape(-1, *[1] * (part.ndim - 1))
+        )
+
+    height, derivatives = envelopes(problem, model, spans, at)
+    gradient, on_ones, on_itself, *others = map(halved, derivatives)
+    # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
+    image, amounts = on_itself[..., 0], point.amounts
+    along = np.sum(image * amounts, 1, keepdims=True) / np.linalg.norm(
+        amounts, axis=1, keepdims=True
+    )
+    # At a cosine under 0.1, a finite difference says nothing about a direction.
+    is_clear = along > 0.1 * np.linalg.norm(image, axis=1, keepdims=True)
+    rank_one = np.where(is_clear, image / np.sqrt(along), 0)
+    diagonal = np.maximum(on_ones - (rank_one * rank_one.sum(1, keepdims=True))[..., None], 0)
+    return _on_host(height).ravel(), Forces(
+        Quadratic(gradient, diagonal[..., None]),
+        Quadratic(others[0], _semidefinite(problem.modes[1], others[1])),
+        Quadratic(others[2], _semidefinite(problem.modes[2], others[3])),
+        rank_one,
+    )
+
+
+def _semidefinite(mode: Mode, matrices: np.ndarray) -> np.ndarray:
+    """The positive part of Hessians, which differences across a kink can leave indefinite."""
+    if mode.is_entrywise:
         return matrices
     values, vectors = np.linalg.eigh(matrices + matrices.mT)
     return vectors * np.maximum(values[..., None, :] / 2, 0) @ vectors.mT

@@ -1,93 +1,149 @@
-"""When a run gets a correction, and when one is taken back."""
+"""When a batch gets a correction, and when one is taken back."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import tensorly as tl
 
-from ..._backend import Tensor, compiled, read
-from ..aoadmm.stopping import exact_objective, resolution
+from ..._arrays.batches import chosen_runs, taken_runs
+from ..._backend import Tensor, compiled, to_host
+from ..aoadmm.stopping import DOMINANCE
 from ..problem import Problem
-from ..state import Measures, Model, State
-from .correction import correct
-from .momentum import trail
-
-_PERIOD = 16
-"""Steps between corrections while they pay: enough for the duals to catch up with the last."""
-_REMAINING = 100
-"""How many times `tol` a converged fit may still gain by a correction."""
-_ROUNDINGS = 4
-"""Likewise, how many times the objective's rounding error."""
-_UNSETTLED = 1e-2
-"""While the gaps cost this share of the objective, the duals are no guide for a correction."""
-_BRISK = 0.25
-"""Steps whose gain shrinks to this share every quarter of a period need no help."""
-_KEPT_SHARE = 0.1
-"""How much of its gain a correction must still show when the next is due."""
+from ..record import Record
+from ..state import Measures, State
+from ..work import OVERHEAD, step_work, trial_work
+from .correction import LevenbergMarquardt, Stakes, correct
+from .momentum import restarted
 
 
-@dataclasses.dataclass
-class Corrector:
-    wait: int = _PERIOD
-    """The steps until the next correction."""
-    period: int = _PERIOD
-    n_failures: int = 0
-    is_resting: bool = False
-    """Whether the last one failed, so that not even the end of the run calls for another yet."""
-    before: tuple[State, Measures] | None = None
-    """The run before the last correction, until that has proved itself."""
-    gain: float = 0
+@dataclasses.dataclass(frozen=True)
+class Corrections:
+    descent: LevenbergMarquardt = dataclasses.field(default_factory=LevenbergMarquardt)
+    period: int = 16
+    """The steps between corrections while they pay, in which the duals catch up with the last."""
+    remaining: float = 100
+    """A converged fit may still gain this many times `tol` by a correction."""
+    unsettled: float = 1e-2
+    """While the gaps cost this share of the objective, the duals are no guide for a correction."""
+    brisk: float = 0.25
+    """Steps whose gain shrinks to this share every quarter of a period need no help."""
+    largest: int = 1_400_000
+    """The most slices times rank⁴, which is about how many numbers one run's correction holds."""
 
-    def propose(
-        self, problem: Problem, state: State, history: Sequence[Measures]
-    ) -> tuple[State, Measures] | None:
-        """A better state to go on from, if there is one, with the measures that it stands for."""
-        last, before, self.before = history[-1], self.before, None
-        if self.is_resting and self.wait > 0:
-            return None
-        # A gain can be had by straining the constraints, which the duals then undo.
-        self.is_resting = bool(before and last.merit > before[1].merit - _KEPT_SHARE * self.gain)
-        if before and self.is_resting:
-            self.n_failures += 1
-            self.wait = _PERIOD * 2**self.n_failures
-            return before if last.merit > before[1].merit else None
+    def suit(self, n_slices: int, rank: int) -> bool:
+        return n_slices * rank**4 <= self.largest
 
-        self.wait, gap_cost = self.period, abs(last.objective - last.merit)
-        if not gap_cost <= _UNSETTLED * last.objective:
-            return None
-        first, middle = (history[-n - 1 :][0].merit for n in (_PERIOD // 2, _PERIOD // 4))
-        if not last.converged and abs(middle - last.merit) < _BRISK * (first - middle):
-            return None
-        by_steps = 0 if last.converged else first - last.merit
-        better, self.gain = corrected(problem, state)
-        pays = self.gain > max(by_steps, gap_cost)
-        self.wait = self.period = _PERIOD if pays else 2 * self.period
-        self.before = (state, last) if pays else None
-        return (better, last) if pays else None
+    def applied(self, problem: Problem, state: State, least_gains: np.ndarray | float, of_trial: np.ndarray | float = 0) -> tuple[State, np.ndarray, int]:
+        """The corrected batch, each run's gain, and the number of trials that it took.
 
-
-def corrected(problem: Problem, state: State, least_gain: float = 0) -> tuple[State, float]:
-    """The state after a correction, and its gain, which is 0 if it would be negligible."""
-    objective, negligible = read(_stakes(problem, state))
-    model, gain = correct(problem, state.model, objective, max(negligible, least_gain))
-    return (restarted(state, model), gain) if gain else (state, 0)
+        A run that would gain less than its `least_gains`, or than `tol` allows, gains 0.
+        """
+        objectives, negligible = to_host(_stakes(problem, state)).astype(float)[..., 0, 0]
+        stakes = Stakes(objectives, np.maximum(negligible, least_gains), of_trial)
+        model, gains, n_trials = correct(problem, state.model, stakes, self.descent)
+        if gains.any():
+            state = chosen_runs(gains > 0, restarted(state, model), state, problem.like)
+        return state, gains, n_trials
 
 
 @compiled
-def _stakes(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
-    """The objective, and the least gain that counts."""
-    objective = state.measures.objective
-    least = tl.maximum(
-        _REMAINING * problem.settings.tol * objective, _ROUNDINGS * resolution(problem, objective)
+def _stakes(problem: Problem, state: State) -> Tensor:
+    """Each run's objective, and the least gain that counts."""
+    objective, corrections = state.measures.objective, problem.method.corrections
+    assert corrections is not None
+    by_tol = corrections.remaining * problem.settings.tol * objective
+    least = tl.maximum(by_tol, 4 * problem.data.resolution(objective))
+    return tl.concatenate(
+        [objective, tl.where(objective > problem.exact_objective, least, math.inf)], 0
     )
-    return objective, tl.where(objective > exact_objective(problem), least, math.inf)
 
 
-@compiled
-def restarted(state: State, model: Model) -> State:
-    """The state with this model, and without momentum."""
-    zero = 0 * state.n_flat
-    return state._replace(model=model, previous=trail(model), momentum_age=zero, n_flat=zero)
+class _Pending(NamedTuple):
+    """A batch as it was before a correction that has yet to prove itself."""
+
+    state: State
+    measures: list[Measures]
+    gains: np.ndarray
+
+
+class Corrector:
+    """The schedule of one batch's corrections."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.rule = problem, problem.method.corrections
+        self.wait = self.period = self.rule.period if self.rule else 2**62
+        self._n_failures, self._is_resting = 0, False
+        self._pending: _Pending | None = None
+
+    def keep(self, lanes: Sequence[int]) -> None:
+        if self._pending is not None:
+            state, measures, gains = self._pending
+            state = taken_runs(state, lanes, self.problem.like)
+            self._pending = _Pending(state, [measures[k] for k in lanes], gains[lanes])
+
+    def corrected(self, state: State, records: list[Record]) -> tuple[State, list[Record]]:
+        """Review the last correction, and make another for the runs that it would repay."""
+        rule, pending, self._pending = self.rule, self._pending, None
+        if rule is None or (self._is_resting and self.wait > 0):
+            return state, records
+        objectives, merits = np.array([(r.current.objective, r.current.merit) for r in records]).T
+        has_failed = np.zeros(len(records), bool)
+        if pending is not None:
+            # A gain can be had by straining the constraints, which the duals then undo.
+            rises = np.where(
+                pending.gains > 0, merits - [m.merit for m in pending.measures], -np.inf
+            )
+            has_failed = ~(rises <= -pending.gains / DOMINANCE)
+            if (is_undone := ~(rises <= 0)).any():
+                earlier = restarted(pending.state, pending.state.model)
+                state = chosen_runs(is_undone, earlier, state, self.problem.like)
+                records = _resumed(records, is_undone, pending.measures)
+        self._is_resting = pending is not None and bool(has_failed[pending.gains > 0].all())
+        if self._is_resting:
+            self._n_failures += 1
+            self.wait = rule.period * 2**self._n_failures
+            return state, records
+
+        self.wait, gap_costs = self.period, np.abs(objectives - merits)
+        paces, is_brisk = np.array([_pace(record, rule) for record in records]).T
+        is_wanted = (gap_costs <= rule.unsettled * objectives) & ~has_failed & (is_brisk == 0)
+        if not is_wanted.any():
+            return state, records
+        # Each trial must gain what the steps that could be taken in its time would.
+        n_runs = len(records)
+        cost = (OVERHEAD + n_runs * trial_work(self.problem)) / (
+            OVERHEAD + n_runs * step_work(self.problem)
+        )
+        better, gains, n_trials = rule.applied(self.problem, state, np.where(is_wanted, 0, np.inf), cost * paces)
+        gains = np.where(gains > np.maximum(paces * rule.period / 2, gap_costs), gains, 0)
+        has_repaid = (gains > np.maximum(n_trials * cost * paces, 0)).any()
+        self.wait = self.period = (
+            rule.period if has_repaid else max(2 * self.period, round(n_trials * cost))
+        )
+        if not gains.any():
+            return state, records
+        measures = [record.current for record in records]
+        self._pending = _Pending(state, measures, gains)
+        return chosen_runs(gains > 0, better, state, self.problem.like), _resumed(
+            records, gains > 0, measures
+        )
+
+
+def _pace(record: Record, rule: Corrections) -> tuple[float, bool]:
+    """The merit's recent fall in each step, and whether the steps are converging briskly."""
+    if record.current.converged:
+        return 0, False
+    first, middle, last = (
+        record.history[-n - 1 :][0].merit for n in (rule.period // 2, rule.period // 4, 0)
+    )
+    return (first - last) / (rule.period // 2), abs(middle - last) < rule.brisk * (first - middle)
+
+
+def _resumed(records: list[Record], flags: np.ndarray, measures: list[Measures]) -> list[Record]:
+    triples = zip(records, flags, measures, strict=True)
+    return [record.resumed(own) if flag else record for record, flag, own in triples]

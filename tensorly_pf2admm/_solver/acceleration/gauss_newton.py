@@ -1,28 +1,44 @@
-"""Damped Gauss-Newton steps for a PARAFAC2 model of tiny slices, on the host in float64.
+"""Damped Gauss-Newton steps for PARAFAC2 models of tiny slices, on the host in float64.
 
-The slices are ``Y_i ≈ U_i B diag(a_i) Cᵀ`` with a square orthogonal ``U_i``. As in bundle
-adjustment, each slice's own unknowns, a rotation and ``a_i``, are eliminated, which leaves a
-system in B and C alone. All matrices are held as columns, like the solver's.
+The slices are ``Y_i ≈ U_i B diag(a_i) Cᵀ`` with a square orthogonal ``U_i``. In the frame where
+``U_i`` is the identity, a skew-symmetric ``S_i`` turns it, and the model's first-order change is
+
+    Σ_r (δb_r + S_i b_r) a_ir c_rᵀ  +  δa_ir b_r c_rᵀ  +  a_ir b_r δc_rᵀ.
+
+Taking inner products of these terms gives slice i's share of ``JᵀJ``. With ``<x, y>`` a dot product,
+
+    δb_r with δb_s:  a_ir a_is <c_r, c_s> I         δa_ir with δa_is:  <b_r, b_s> <c_r, c_s>
+    δb_r with δa_is: a_ir <c_r, c_s> b_s            δa_ir with δc_s:   a_is <b_r, b_s> c_rᵀ
+    δb_r with δc_s:  a_ir a_is b_s c_rᵀ             δc_r with δc_s:    a_ir a_is <b_r, b_s> I
+
+A turn is a change of B, by ``S_i B``, so its blocks are those of B times the matrix `turns`. The
+constraints add their Hessians to the diagonal blocks. For the residual ``R_i``, the gradient
+``Jᵀ r`` has the parts ``a_ir R_i c_r``, ``b_rᵀ R_i c_r`` and ``a_ir R_iᵀ b_r``.
+
+A slice's own unknowns, its turn and ``a_i``, meet those of no other slice. So, as in bundle
+adjustment, they are eliminated, which leaves the Schur complement in B and C alone.
+
+Matrices are held as columns, like the solver's. Every array has a batch of runs on its first axis.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 _TINY = np.finfo(float).tiny
 _CHUNK_ENTRIES = 2**16
-"""The size of a temporary, so that it stays in the cache."""
+"""A temporary has about this many entries, so that it stays in the cache."""
 _CHORD_STEPS = 3
-"""Further solves with the same matrix. They bend a step to follow a narrow, curved valley."""
+"""So many further solves with the same matrix bend a step to follow a narrow, curved valley."""
 
 
 class Point(NamedTuple):
-    weights: np.ndarray
-    """``(slices, rank)``."""
+    amounts: np.ndarray
+    """``(runs, slices, rank)``."""
     blueprint: np.ndarray
     loadings: np.ndarray
     rotations: np.ndarray
@@ -30,90 +46,121 @@ class Point(NamedTuple):
 
     @property
     def evolving(self) -> np.ndarray:
-        return self.blueprint @ self.rotations
+        return self.blueprint[:, None] @ self.rotations
 
-    def residuals(self, slices: np.ndarray) -> np.ndarray:
-        return (self.evolving * self.weights[..., None]).mT @ self.loadings - slices
+    @property
+    def fitted(self) -> np.ndarray:
+        return (self.evolving * self.amounts[..., None]).mT @ self.loadings[:, None]
 
 
 class Quadratic(NamedTuple):
     """Half of what a mode's constraints add to the squared error, to second order."""
 
     gradient: np.ndarray
-    """``(matrices, rank, size)``."""
+    """``(runs, matrices, rank, size)``."""
     hessian: np.ndarray
-    """``(matrices, rank, size, size)``: one for each column."""
+    """``(runs, matrices, rank, size, size)``, with one matrix for each column."""
 
     def gradient_at(self, move: np.ndarray) -> np.ndarray:
-        return self.gradient + (self.hessian @ move[..., None])[..., 0]
+        return self.gradient + np.vecdot(self.hessian, move[..., None, :])
 
 
 class Forces(NamedTuple):
     """The constraints of all modes near a point. Mode 0 has a matrix of size 1 for each slice."""
 
-    weights: Quadratic
+    amounts: Quadratic
     evolving: Quadratic
     loadings: Quadratic
-    coupling: np.ndarray
-    """Each column h of these ``(slices, rank)`` adds ``h hᵀ`` to the Hessian of A's column."""
+    rank_one: np.ndarray
+    """Each column h of these ``(runs, slices, rank)`` adds ``h hᵀ`` to the Hessian of A's column."""
 
 
 class Freedom(NamedTuple):
     modes: list[int]
-    """Those that may move. The first takes up any change of scale."""
+    """The modes that may move. The first takes up any change of scale."""
     held: list[int]
-    """Those whose columns keep their norms: a factor that shrank would escape its constraints."""
+    """The modes whose columns keep their norms, as one that shrank would escape its constraints."""
     rotates: bool
 
 
+def of_runs(arrays: Any, flags: np.ndarray) -> Any:
+    """The flagged runs of nested tuples of arrays."""
+    if flags.all():
+        return arrays
+    return (
+        arrays._make(of_runs(own, flags) for own in arrays)
+        if not isinstance(arrays, np.ndarray)
+        else arrays[flags]
+    )
+
+
+def with_runs(arrays: Any, flags: np.ndarray, new: Any) -> Any:
+    """Nested tuples of arrays, with `new` in place of the flagged runs."""
+    if flags.all() or not flags.any():
+        return new if flags.all() else arrays
+    if not isinstance(arrays, np.ndarray):
+        return arrays._make(
+            with_runs(old, flags, own) for old, own in zip(arrays, new, strict=True)
+        )
+    result = arrays.copy()
+    result[flags] = new
+    return result
+
+
 def step(
-    slices: np.ndarray, point: Point, forces: Forces, damping: float, freedom: Freedom
+    slices: np.ndarray, point: Point, forces: Forces, damping: np.ndarray, freedom: Freedom
 ) -> Point:
-    """One Levenberg-Marquardt step."""
-    count, rank = point.weights.shape
+    """One Levenberg-Marquardt step for each run."""
+    n_runs, count, rank = point.amounts.shape
     # In each slice's own frame, all slices share B and the directions in which it can turn.
     frames = point.rotations
-    hessian = frames[:, None] @ forces.evolving.hessian @ frames[:, None].mT
+    hessian = frames[:, :, None] @ forces.evolving.hessian @ frames[:, :, None].mT
     forces = forces._replace(evolving=Quadratic(forces.evolving.gradient @ frames.mT, hessian))
-    slices = frames @ slices
-    start = point._replace(rotations=np.broadcast_to(np.eye(rank), frames.shape))
+    slices, identity = frames @ slices, np.eye(rank)
+    start = point._replace(rotations=np.broadcast_to(identity, frames.shape))
 
     generators = _generators(rank)
-    turns = (start.blueprint @ generators).reshape(len(generators), rank * rank)
-    sizes = len(turns), rank, rank * rank, start.loadings.size, rank
+    turns = (start.blueprint[:, None] @ generators).reshape(n_runs, len(generators), rank * rank)
+    sizes = len(generators), rank, rank * rank, start.loadings[0].size, rank
     is_free = np.repeat(
         [freedom.rotates, *(mode in freedom.modes for mode in range(3)), True], sizes
     )
     blocks = _normal_blocks(start, forces, turns, freedom.held)
     system = _System(blocks, count, np.split(is_free, [sum(sizes[:2])]), damping)
 
-    steps = np.zeros((count, sum(sizes[:2]))), np.zeros(sum(sizes[2:]))
-    moved, longest = start, np.inf
+    steps = np.zeros((n_runs, count, sum(sizes[:2]))), np.zeros((n_runs, sum(sizes[2:])))
+    moved, longest = start, np.full(n_runs, np.inf)
     for _ in range(1 + _CHORD_STEPS):
         before, steps = steps, system.solve(_gradient(slices, start, moved, forces, turns), steps)
-        length = sum(np.sum((new - old) ** 2) for new, old in zip(steps, before, strict=True))
-        if not length < longest:
-            break
-        own, shared, longest = steps[0] * system.own_scales, steps[1] * system.shared_scales, length
-        skew = np.einsum("it,trs->irs", own[:, :-rank].clip(-2, 2) / 2, generators)
-        moved = Point(
-            start.weights + own[:, -rank:],
-            start.blueprint + shared[: rank * rank].reshape(rank, rank),
-            start.loadings + shared[rank * rank : -rank].reshape(rank, -1),
-            np.linalg.solve(np.eye(rank) - skew, np.eye(rank) + skew),  # Cayley's transform
+        length = np.sum((steps[0] - before[0]) ** 2, (1, 2)) + np.sum(
+            (steps[1] - before[1]) ** 2, 1
         )
-        moved = _with_norms_of(start, moved, freedom)
+        # A run keeps its last point once its chord steps no longer shrink.
+        if not (shrinks := length < longest).any():
+            break
+        longest = np.where(shrinks, length, -1)
+        own, shared = steps[0] * system.own_scales, steps[1] * system.shared_scales
+        skew = (own[..., :-rank].clip(-2, 2) / 2 @ generators.reshape(-1, rank * rank)).reshape(
+            frames.shape
+        )
+        new = Point(
+            start.amounts + own[..., -rank:],
+            start.blueprint + shared[:, : rank * rank].reshape(n_runs, rank, rank),
+            start.loadings + shared[:, rank * rank : -rank].reshape(n_runs, rank, -1),
+            np.linalg.solve(identity - skew, identity + skew),  # This is Cayley's transform.
+        )
+        moved = with_runs(moved, shrinks, of_runs(_with_norms_of(start, new, freedom), shrinks))
     return moved._replace(rotations=moved.rotations @ frames)
 
 
 def _with_norms_of(start: Point, moved: Point, freedom: Freedom) -> Point:
     """The same model, with the norms that are held exactly as at the start."""
-    old, new = ([point.weights.T, point.blueprint, point.loadings] for point in (start, moved))
+    old, new = ([point.amounts.mT, point.blueprint, point.loadings] for point in (start, moved))
     for mode in freedom.held:
-        before, after = (np.linalg.norm(f[mode], axis=1, keepdims=True) for f in (old, new))
-        scales = np.where(before * after > 0, before / after, 1)
+        before, after = (np.vecdot(own[mode], own[mode])[..., None] for own in (old, new))
+        scales = np.where(before * after > 0, np.sqrt(before / after), 1)
         new[mode], new[freedom.modes[0]] = new[mode] * scales, new[freedom.modes[0]] / scales
-    return Point(new[0].T, new[1], new[2], moved.rotations)
+    return Point(new[0].mT, new[1], new[2], moved.rotations)
 
 
 @functools.cache
@@ -129,44 +176,51 @@ def _normal_blocks(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """``JᵀJ`` for a few slices at a time: their own block, its links to the shared, and the shared.
 
-    The shared unknowns end with a multiplier for each column of the forces' `coupling`.
+    The shared unknowns end with a multiplier for each column of the forces' `rank_one`.
     """
-    weights, b, c, _ = point
-    rank, identity, columns = len(b), np.eye(len(b)), np.arange(len(b))
-    b_gram, c_gram = b @ b.T, c @ c.T
+    amounts, b, c, _ = point
+    n_runs, rank, width = c.shape
+    identity, columns, turns = np.eye(rank), np.arange(rank), turns[:, None]
+    b_gram, c_gram = b @ b.mT, c @ c.mT
     # Holding a norm costs what changing it would, with the other modes fixed.
-    norms = np.sqrt(np.sum(weights**2, axis=0) * np.diag(b_gram * c_gram))[:, None]
-    holds = [norms * f / (np.vecdot(f, f)[:, None] + _TINY) for f in (weights.T, b, c)]
-    coupling = holds[0].T if 0 in held else forces.coupling
+    norms = np.sqrt(np.sum(amounts**2, axis=1) * np.diagonal(b_gram * c_gram, 0, 1, 2))[..., None]
+    holds = [norms * f / (np.vecdot(f, f)[..., None] + _TINY) for f in (amounts.mT, b, c)]
+    rank_one = holds[0].mT if 0 in held else forces.rank_one
     of_b, of_c = (
-        (mode in held) * holds[mode][:, :, None] * holds[mode][:, None] for mode in (1, 2)
+        (mode in held) * holds[mode][..., None] * holds[mode][:, :, None] for mode in (1, 2)
     )
+    of_c = of_c + forces.loadings.hessian[:, 0]
+    b_by_a = c_gram[:, :, None] * b.mT[:, None]
+    b_by_c = b.mT[:, None, :, :, None] * c[:, :, None, None]
 
-    size = max(1, _CHUNK_ENTRIES // rank**4)
-    for first in range(0, len(weights), size):
+    size = max(1, _CHUNK_ENTRIES // (n_runs * rank**4))
+    for first in range(0, amounts.shape[1], size):
         chunk = slice(first, first + size)
-        a = weights[chunk]
-        count, pairs, is_first = len(a), a[:, :, None] * a[:, None], first == 0
-        bb = (pairs * c_gram)[:, :, None, :, None] * identity[:, None]
-        bb[:, columns, :, columns] += forces.evolving.hessian[chunk].swapaxes(0, 1)
-        ba = (a[:, :, None, None] * (c_gram[:, None] * b.T)).reshape(count, -1, rank)
-        bc = pairs[:, :, None, :, None] * (b.T[:, :, None] * c[:, None, None])
-        bc = bc.reshape(count, b.size, -1)
-        aa = b_gram * c_gram + forces.weights.hessian[chunk, ..., 0] * identity
-        ac = ((a[:, None] * b_gram)[..., None] * c[:, None]).reshape(count, rank, -1)
-        tb, ta = turns @ bb.reshape(count, b.size, -1), turns @ ba
-        own = _joined([tb @ turns.T, ta], [ta.mT, aa])
-        links = _joined([tb, turns @ bc, 0 * ta], [ba.mT, ac, coupling[chunk, :, None] * identity])
-
-        bb, bc = bb.sum(0), bc.sum(0)
-        cc = (pairs.sum(0) * b_gram)[:, None, :, None] * np.eye(c.shape[1])[:, None]
-        bb[columns, :, columns] += is_first * of_b
-        cc[columns, :, columns] += is_first * (of_c + forces.loadings.hessian[0])
-        shared = np.zeros((links.shape[-1],) * 2)
-        shared[:-rank, :-rank] = _joined(
-            [bb.reshape(b.size, -1), bc], [bc.T, cc.reshape(c.size, -1)]
+        a = amounts[:, chunk]
+        leading, pairs = a.shape[:2], a[..., None] * a[:, :, None]
+        bb = (pairs * c_gram[:, None])[..., None, :, None] * identity[:, None]
+        bb[:, :, columns, :, columns] += np.moveaxis(forces.evolving.hessian[:, chunk], 2, 0)
+        ba = (a[..., None, None] * b_by_a[:, None]).reshape(*leading, -1, rank)
+        bc = (pairs[..., None, :, None] * b_by_c[:, None]).reshape(*leading, rank * rank, -1)
+        aa = (b_gram * c_gram)[:, None] + forces.amounts.hessian[:, chunk, ..., 0] * identity
+        ac = ((a[:, :, None] * b_gram[:, None])[..., None] * c[:, None, :, None]).reshape(
+            *leading, rank, -1
         )
-        shared[-rank:, -rank:] -= is_first * identity
+        tb, ta = turns @ bb.reshape(*leading, rank * rank, -1), turns @ ba
+        own = _joined([tb @ turns.mT, ta], [ta.mT, aa])
+        links = _joined(
+            [tb, turns @ bc, 0 * ta], [ba.mT, ac, rank_one[:, chunk, :, None] * identity]
+        )
+
+        bb, bc = bb.sum(1), bc.sum(1)
+        cc = (pairs.sum(1) * b_gram)[:, :, None, :, None] * np.eye(width)[:, None]
+        shared = np.zeros((n_runs, links.shape[-1], links.shape[-1]))
+        if first == 0:
+            bb[:, columns, :, columns] += of_b.swapaxes(0, 1)
+            cc[:, columns, :, columns] += of_c.swapaxes(0, 1)
+            shared[:, -rank:, -rank:] = -identity
+        bb, cc = bb.reshape(n_runs, rank * rank, -1), cc.reshape(n_runs, rank * width, -1)
+        shared[:, :-rank, :-rank] = _joined([bb, bc], [bc.mT, cc])
         yield own, links, shared
 
 
@@ -179,16 +233,17 @@ def _gradient(
     slices: np.ndarray, start: Point, moved: Point, forces: Forces, turns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """``Jᵀ r``, with the Jacobian at `start` and the residuals at `moved`."""
-    a, b, c, _ = start
-    residuals, move = moved.residuals(slices), moved.weights - a
+    a, b, c = start.amounts, start.blueprint[:, None], start.loadings[:, None]
+    residuals, move = moved.fitted - slices, moved.amounts - a
     along_c = c @ residuals.mT
     of_b = along_c * a[..., None] + forces.evolving.gradient_at(moved.evolving - b)
-    of_a = np.vecdot(along_c, b) + forces.weights.gradient_at(move[..., None])[..., 0]
-    of_a += forces.coupling * np.sum(forces.coupling * move, axis=0)
-    of_c = np.sum(a[..., None] * (b @ residuals), axis=0)
-    of_c += forces.loadings.gradient_at(moved.loadings - c)[0]
-    own = np.hstack([of_b.reshape(len(a), -1) @ turns.T, of_a])
-    return own, np.concatenate([of_b.sum(0).ravel(), of_c.ravel(), np.zeros(len(b))])
+    of_a = np.vecdot(along_c, b) + forces.amounts.gradient_at(move[..., None])[..., 0]
+    of_a += forces.rank_one * (forces.rank_one * move).sum(1, keepdims=True)
+    of_c = (a[..., None] * (b @ residuals)).sum(1)
+    of_c += forces.loadings.gradient_at(moved.loadings[:, None] - c)[:, 0]
+    of_b = of_b.reshape(*a.shape[:2], -1)
+    shared = [of_b.sum(1), of_c.reshape(len(a), -1), np.zeros_like(a[:, 0])]
+    return np.concatenate([of_b @ turns.mT, of_a], axis=-1), np.concatenate(shared, axis=-1)
 
 
 class _System:
@@ -202,39 +257,47 @@ class _System:
         blocks: Iterable[tuple[np.ndarray, ...]],
         count: int,
         is_free: list[np.ndarray],
-        damping: float,
+        damping: np.ndarray,
     ) -> None:
-        n_own, n_shared = map(len, is_free)
-        self.damping, self.own_scales = damping, np.empty((count, n_own))
-        self.inverse, self.responses = (np.empty((count, n_own, n)) for n in (n_own, n_shared))
-        whole, eliminated = np.zeros((2, n_shared, n_shared))
+        n_runs, (n_own, n_shared) = len(damping), map(len, is_free)
+        self.damping, self.own_scales = damping[:, None, None], np.empty((n_runs, count, n_own))
+        self.inverse, self.responses = (
+            np.empty((n_runs, count, n_own, n)) for n in (n_own, n_shared)
+        )
+        whole, eliminated = np.zeros((2, n_runs, n_shared, n_shared))
         chunk = slice(0, 0)
         for own, links, shared in blocks:
-            chunk = slice(chunk.stop, chunk.stop + len(own))
-            self.own_scales[chunk] = scales = _scales(own) * is_free[0]
-            links *= scales[:, :, None]
-            own = scales[:, :, None] * own * scales[:, None] + damping * np.eye(n_own)
-            self.inverse[chunk] = np.linalg.inv(own)
-            self.responses[chunk] = self.inverse[chunk] @ links
-            eliminated += links.reshape(-1, n_shared).T @ self.responses[chunk].reshape(
-                -1, n_shared
+            chunk = slice(chunk.stop, chunk.stop + own.shape[1])
+            self.own_scales[:, chunk] = scales = _scales(own) * is_free[0]
+            links *= scales[..., None]
+            own = scales[..., None] * own * scales[:, :, None] + self.damping[..., None] * np.eye(
+                n_own
+            )
+            self.inverse[:, chunk] = inverse = np.linalg.inv(own)
+            self.responses[:, chunk] = responses = inverse @ links
+            eliminated += links.reshape(n_runs, -1, n_shared).mT @ responses.reshape(
+                n_runs, -1, n_shared
             )
             whole += shared
         self.shared_scales = scales = _scales(whole) * is_free[1]
-        self.responses *= scales
-        self.schur = scales[:, None] * (whole - eliminated) * scales + damping * np.eye(n_shared)
+        self.responses *= scales[:, None, None]
+        self.schur = scales[..., None] * (whole - eliminated) * scales[
+            :, None
+        ] + self.damping * np.eye(n_shared)
 
     def solve(
         self, gradients: tuple[np.ndarray, np.ndarray], steps: tuple[np.ndarray, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scaled steps so far, improved by the gradients where they led."""
         own = self.own_scales * gradients[0] + self.damping * steps[0]
-        shared = self.shared_scales * gradients[1] + self.damping * steps[1]
-        responses = self.responses.reshape(own.size, -1)
+        shared = self.shared_scales * gradients[1] + self.damping[:, 0] * steps[1]
+        responses = self.responses.reshape(len(own), own[0].size, -1)
         # SciPy could keep the factors, but its BLAS's threads fight NumPy's, at far greater cost.
-        shared = np.linalg.solve(self.schur, shared - own.ravel() @ responses)
+        shared = np.linalg.solve(
+            self.schur, shared[..., None] - responses.mT @ own.reshape(len(own), -1, 1)
+        )
         own = (self.inverse @ own[..., None])[..., 0] - (responses @ shared).reshape(own.shape)
-        return steps[0] - own, steps[1] - shared
+        return steps[0] - own, steps[1] - shared[..., 0]
 
 
 def _scales(matrices: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ at its best. That needs only the prox, so it serves every constraint.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -13,14 +14,13 @@ import tensorly as tl
 from ..._arrays import rowwise
 from ..._arrays.factorisations import qr
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import cross, eps, squared_norms, tiny
-from ..._backend import Tensor, as_float, compiled, compiled_hot, positions, repeat
+from ..._arrays.linalg import cross, eps, run_sum, squared_norms, tiny
+from ..._backend import Tensor, as_float, compiled, compiled_hot, positions, positive_part, repeat
 from ..._slices import Product
 from ..aoadmm.projection import explicit_projections
 from ..aoadmm.rho import step_sizes
-from ..aoadmm.updates import product_of
 from ..problem import Mode, Problem, Projection
-from ..state import Factor, Model
+from ..state import Model, Variables
 
 
 class Spans(NamedTuple):
@@ -31,75 +31,68 @@ class Spans(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """A model within the spans. `weights` is ``(slices, rank, 1)``, in bucket order."""
+    """A model within the spans. `amounts` is ``(slices, runs, rank, 1)``, in bucket order."""
 
-    weights: Tensor
+    amounts: Tensor
     evolving: Tensor
     loadings: Tensor
     blueprint: Tensor
 
 
 @compiled
-def restricted(problem: Problem, model: Model) -> tuple[Spans, tuple[Tensor, ...]]:
-    """The model's spans, the data within them, its weight, and A, B and C there."""
-    layout, value = problem.data.layout, model.factors[1].value
+def restricted(problem: Problem, model: Model) -> tuple[Spans, Tensor | None, tuple[Tensor, ...]]:
+    """The model's spans and mean weight, and within those spans its weighted residual, A, B and C."""
     projections, (basis, loadings) = explicit_projections(model), qr(model.columns(2))
-    data = problem.data.completed(product_of(problem, model))
-    weights = layout.spread(model.columns(0))
-    slices = projections.per_matrix(cross, data.times(basis))
-    if layout.has_virtual_rows:
-        filling = (value - layout.real_rows(value)).scaled(weights)
-        slices = slices + tl.matmul(projections.per_matrix(cross, filling), loadings)
-    weight = 0 * data.squared_norm + data.unit_weight
-    return Spans(projections, Stack((basis,))), (slices, weight, weights, model.blueprint, loadings)
+    product = problem.product(model)._replace(profiles=projections.mixed(model.blueprint))
+    residuals = projections.per_matrix(cross, problem.data.residual_times(product, basis))
+    parts = residuals, product.amounts, model.blueprint, loadings
+    return Spans(projections, Stack((basis,))), problem.data.mean_weight(product), parts
 
 
 @compiled_hot
 def loss_near(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Tensor, Tensor]:
-    """The loss at these coordinates, and half its gradient there as slices within the spans."""
+    """The loss at these coordinates, and the weighted residual there within the spans."""
     _, evolving, loadings = _values(problem, spans, at)
-    data, basis = problem.data, spans.loadings.blocks[0]
-    product = Product(data.layout.real_rows(evolving).scaled(at.weights), loadings.blocks[0])
-    grams, rhs = data.row_terms(product, basis)
-    gradient = data.layout.real_rows(grams.map(rowwise.applied, product.scores) - rhs)
-    return tl.sum(data.misfits(product)[1]), spans.evolving.per_matrix(cross, gradient)
+    product = Product(evolving.scaled(at.amounts), loadings.blocks[0])
+    residuals = problem.data.residual_times(product, spans.loadings.blocks[0])
+    return problem.data.total_misfits(product)[1], spans.evolving.per_matrix(cross, residuals)
 
 
 def _values(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Stack, Stack, Stack]:
-    weights = Stack((problem.data.layout.collect(at.weights),))
-    return weights, spans.evolving.mixed(at.evolving), spans.loadings.mixed(at.loadings)
+    amounts = Stack((problem.data.layout.collect(at.amounts),))
+    return amounts, spans.evolving.mixed(at.evolving), spans.loadings.mixed(at.loadings)
 
 
 class _Envelope:
     """What one mode's constraints add to the objective, near `value`."""
 
-    def __init__(self, mode: Mode, factor: Factor, value: Stack) -> None:
-        self.mode, self.rho = mode, factor.rho
-        self.height: Tensor = 0 * tl.sum(factor.rho)
+    def __init__(self, mode: Mode, own: Variables, value: Stack) -> None:
+        self.mode, self.rho = mode, own.rho
+        self.height: Tensor = 0 * run_sum(own.rho)
         self.gradient = value.map(tl.zeros_like)
         self.splits: list[tuple[Projection, Stack, Stack]] = []
         self.sizes = tl.sqrt(value.per_matrix(squared_norms)) + tiny(self.height) ** 0.5
         if mode.fixed:
             return
         if mode.ridge is not None:
-            self.height = tl.sum(mode.ridge_penalties(value))
-            self.gradient += mode.layout.real_rows(value).scaled(2 * mode.ridge[None])
-        for term, hint, dual in zip(mode.terms, factor.copies, factor.duals, strict=True):
+            self.height = run_sum(mode.ridge_penalties(value))
+            self.gradient += mode.layout.real_rows(value).scaled(2 * mode.ridge)
+        for term, hint, dual in zip(mode.terms, own.copies, own.duals, strict=True):
             point = value + dual
-            prox = term.operator(step_sizes(mode, factor.rho), lambda p=point: p, hint)  # type: ignore[misc]
+            prox = term.operator(step_sizes(mode, own.rho), lambda p=point: p, hint)  # type: ignore[misc]
             copy = prox(point, hint)[0]
             excess = point - copy
-            self.height = self.height + tl.sum(self.rho * excess.per_matrix(squared_norms)) / 2
+            self.height = self.height + run_sum(self.rho * excess.per_matrix(squared_norms)) / 2
             if not term.traits.hard:
-                self.height = self.height + tl.sum(term.penalties(copy))
+                self.height = self.height + run_sum(term.penalties(copy))
             self.gradient += excess.scaled(self.rho)
             self.splits.append((prox, point, copy))
 
     def hessian_times(self, direction: Stack) -> Stack:
-        """By finite differences of each prox, for a direction of about unit norm."""
+        """The Hessian times a direction of about unit norm, by finite differences of each prox."""
         result = direction.map(tl.zeros_like)
         if self.mode.ridge is not None:
-            result += direction.scaled(2 * self.mode.ridge[None])
+            result += direction.scaled(2 * self.mode.ridge)
         lengths = self.sizes * eps(self.sizes) ** (1 / 3)
         for prox, point, copy in self.splits:
             moved = prox(point + direction.scaled(lengths), copy)[0] - copy
@@ -112,6 +105,14 @@ class _Envelope:
         hessian = tl.stack([tl.zeros_like(gradient)] * gradient.shape[-1], axis=-1)
         if not (self.splits or self.mode.ridge is not None):
             return gradient, hessian
+        if self.mode.is_entrywise:
+            # The Hessian is diagonal, so a single probe finds all of it.
+            lengths = Stack(tuple(rows.mask(gradient)[:, None] for rows in self.mode.layout.buckets))
+            level = 1 / math.sqrt(max(self.mode.layout.lengths))
+            direction = self.gradient.map(lambda block, mask: tl.zeros_like(block) + level * mask, lengths)
+            diagonal = self.hessian_times(direction).map(lambda block: positive_part(block) / level)
+            sums = diagonal.per_matrix(lambda own, block: cross(own, rowwise.pairs(block, block)), basis)
+            return gradient, tl.reshape(sums, tuple(hessian.shape))
 
         def probe(carry: tuple[Any, Tensor]) -> tuple[Any, Tensor]:
             index, hessian = carry
@@ -133,11 +134,11 @@ def envelopes(
     span, they are the gradient, and the Hessian times ones and times the column itself.
     """
     values = _values(problem, spans, at)
-    first, second, third = map(_Envelope, problem.modes, model.factors, values)
+    first, second, third = map(_Envelope, problem.modes, model.modes, values)
     ones = values[0].map(lambda block: tl.zeros_like(block) + 1)
     images = map(first.hessian_times, (ones, values[0].scaled(1 / first.sizes)))
-    of_weights = [problem.data.layout.spread(s.blocks[0]) for s in (first.gradient, *images)]
-    derivatives = (*of_weights, *second.within(spans.evolving), *third.within(spans.loadings))
+    of_amounts = [problem.data.layout.spread(s.blocks[0]) for s in (first.gradient, *images)]
+    derivatives = (*of_amounts, *second.within(spans.evolving), *third.within(spans.loadings))
     return first.height + second.height + third.height, derivatives
 
 
@@ -145,10 +146,10 @@ def envelopes(
 def moved_to(problem: Problem, model: Model, spans: Spans, at: Coordinates) -> Model:
     """The model at these coordinates, with each copy at its best and the duals as they were."""
     for index, value in enumerate(_values(problem, spans, at)):
-        mode, factor = problem.modes[index], model.factors[index]
+        mode, own = problem.modes[index], model.modes[index]
         if mode.fixed:
             continue
-        copies = tuple(copy for *_, copy in _Envelope(mode, factor, value).splits)
+        copies = tuple(copy for *_, copy in _Envelope(mode, own, value).splits)
         value = copies[0] if mode.value_is_copy else value
-        model = model.with_factor(index, factor._replace(value=value, copies=copies))
+        model = model.with_mode(index, own._replace(value=value, copies=copies))
     return model._replace(blueprint=at.blueprint)

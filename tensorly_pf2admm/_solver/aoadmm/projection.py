@@ -14,6 +14,7 @@ from ..._arrays.linalg import (
     diagonal,
     eps,
     is_single,
+    run_max,
     small_kernel,
     squared_norms,
     tiny,
@@ -27,7 +28,7 @@ from ..state import Model
 _GAPS_TO_RESOLVE = 1e-5, 1e-2
 """A projection resolves the present gap, but within this range, and the tolerance if smaller."""
 _MARGIN = 100
-"""How much more accurate a projection must be than the gap that it is closing."""
+"""A projection must be this many times more accurate than the gap that it is closing."""
 
 
 class Procrustes(NamedTuple):
@@ -38,7 +39,7 @@ class Procrustes(NamedTuple):
     overlap: Tensor
     """``P_iᵀ W_i`` for the points ``W_i`` that they were fitted to."""
     conditioning: Tensor
-    """Each slice's ratio of its smallest to its largest squared singular value."""
+    """Each slice's smallest squared singular value over its largest."""
 
     def applied_to(self, blueprint: Tensor) -> Stack:
         """``P_i B``."""
@@ -51,41 +52,47 @@ class Blueprint(NamedTuple):
 
 
 def project(
-    points: Stack, weights: Any, blueprint: Tensor, resolvent: Tensor | None, ill_conditioned: Any
+    points: Stack,
+    weights: Any,
+    blueprint: Tensor,
+    resolvent: Tensor | None,
+    is_ill_conditioned: Any,
 ) -> tuple[Stack, Blueprint]:
     """One pass over ``Σ <B_i, G_i B_i> − 2 <B_i, weights_i points_i>``: every ``P_i``, then B.
 
     `resolvent` is the inverse of ``Σ G_i``, or None to keep B. With ``G_i = weights_i = rho_i``
     this is the paper's projection, and with the data term it is ALS (Kiers et al., 1999).
     """
-    projections = procrustes(points, blueprint * weights, ill_conditioned)
+    projections = procrustes(points, blueprint * weights, is_ill_conditioned)
     if resolvent is not None:
         blueprint = resolvent @ total(weights * projections.overlap)
-    return projections.applied_to(blueprint), Blueprint(blueprint, projections.conditioning)
+    return projections.applied_to(blueprint), Blueprint(
+        blueprint, projections.conditioning[..., None]
+    )
 
 
 def is_ill_conditioned(conditioning: Tensor, gap: Tensor, feasibility_tol: Tensor) -> Tensor:
     """Whether a projection from a Gram matrix would be too rough to close the gap."""
     smallest, largest = _GAPS_TO_RESOLVE
     accuracy = tl.maximum(at_most(feasibility_tol, smallest), at_most(gap, largest)) / _MARGIN
-    return ~(conditioning * accuracy > eps(gap))
+    return ~(-run_max(-conditioning) * accuracy > eps(gap))
 
 
-def procrustes(points: Stack, targets: Tensor, ill_conditioned: Any) -> Procrustes:
+def procrustes(points: Stack, targets: Tensor, is_ill_conditioned: Any) -> Procrustes:
     """The orthonormal ``P_i`` that maximise ``<P_i targets_i, points_i>``.
 
     They are the polar factors ``U Vᵀ`` of ``points_i targets_iᵀ``.
     """
     # Single precision seldom has the digits for a Gram matrix.
     return branch(
-        is_single(targets) or not factorises_batches(targets) or ill_conditioned > 0,
+        is_single(targets) or not factorises_batches(targets) or is_ill_conditioned > 0,
         lambda: _by_orthogonalising(points, targets),
         lambda: _by_gram_matrix(points, targets),
     )
 
 
 def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
-    """Fast, but it squares the condition number."""
+    """This way is fast, but it squares the condition number."""
     grams = points.per_matrix(gram)
     if fast := small_kernel("whitened", grams):
         return Procrustes(points, *fast(grams, targets))
@@ -93,10 +100,10 @@ def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
     turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
     image = grams @ targets
     values, vectors = eigh(turned @ image)
-    largest = tl.abs(values[:, -1:]) + tiny(values)
+    largest = tl.abs(values[..., -1:]) + tiny(values)
     roots = tl.sqrt(tl.maximum(values, eps(values) * largest))
-    whitening = cross(vectors / roots[:, None], vectors)
-    return Procrustes(points, whitening @ turned, image @ whitening, values[:, :1] / largest)
+    whitening = cross(vectors / roots[..., None, :], vectors)
+    return Procrustes(points, whitening @ turned, image @ whitening, values[..., :1] / largest)
 
 
 def _by_orthogonalising(points: Stack, targets: Tensor) -> Procrustes:
@@ -113,13 +120,13 @@ def _gram_schmidt(columns: Tensor) -> Tensor:
     """
     if fast := kernel("gram_schmidt", columns):
         return fast(columns)
-    basis = _unit(columns[:, :1], 0)
-    for r in range(1, columns.shape[1]):
-        column = columns[:, r : r + 1]
+    basis = _unit(columns[..., :1, :], 0)
+    for r in range(1, columns.shape[-2]):
+        column = columns[..., r : r + 1, :]
         # Twice is enough: a column that halves again in the second pass was only rounding.
         for least in (0, 0.25):
             column = _unit(column - tl.matmul(cross(column, basis), basis), least)
-        basis = tl.concatenate([basis, column], axis=1)
+        basis = tl.concatenate([basis, column], axis=-2)
     return basis
 
 
@@ -134,11 +141,11 @@ def explicit_projections(model: Model) -> Stack:
     Along B's right singular vectors the value's columns are orthogonal, so QR normalises
     them, and completes those that are zero.
     """
-    norms = column_norms(model, 1)
+    norms = column_norms(model.blueprint)
     left, _, right = svd(model.blueprint / norms)
 
     def orthonormal(columns: Tensor) -> Tensor:
         basis, triangle = qr(tl.matmul(transposed(left), columns / norms))
         return tl.matmul(transposed(right), tl.where(diagonal(triangle) < 0, -basis, basis))
 
-    return model.factors[1].value.map(orthonormal)
+    return model.modes[1].value.map(orthonormal)

@@ -1,6 +1,7 @@
-"""A model at a list of entries, and products with those entries alone.
+"""A model at a list of missing entries, and products with those entries alone.
 
-The list is ``(entries, 3)``: each one's slice, row and column. Factors are held as columns.
+The list is ``(entries, 3)``: each one's slice, row and column. Factors are the solver's columns,
+and values are ``(runs, entries)``.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ def list_entries(flags: Array) -> Array:
 
 
 def entries_of_model(places: Array, scores: Array, loadings: Array) -> Array:
-    values = np.empty(len(places), scores.dtype)
+    values = np.empty((scores.shape[1], len(places)), scores.dtype)
     _of_model(values, places, np.ascontiguousarray(scores), np.ascontiguousarray(loadings))
     return values
 
@@ -40,24 +41,27 @@ def entries_transposed_times(dense: Array, places: Array, values: Array, scores:
 
 @jit
 def _of_model(values: Array, places: Array, scores: Array, loadings: Array) -> None:
-    for entry in range(len(places)):
-        i, j, k, total = places[entry, 0], places[entry, 1], places[entry, 2], 0.0
-        for r in range(scores.shape[1]):
-            total += scores[i, r, j] * loadings[0, r, k]
-        values[entry] = total
+    for run in range(len(values)):
+        for entry in range(len(places)):
+            i, j, k, total = places[entry, 0], places[entry, 1], places[entry, 2], 0.0
+            for r in range(scores.shape[2]):
+                total += scores[i, run, r, j] * loadings[0, run, r, k]
+            values[run, entry] = total
 
 
 @jit
 def _times(result: Array, places: Array, values: Array, loadings: Array) -> None:
-    for entry in range(len(places)):
-        i, j, k = places[entry, 0], places[entry, 1], places[entry, 2]
-        for r in range(result.shape[1]):
-            result[i, r, j] += values[entry] * loadings[0, r, k]
+    for run in range(len(values)):
+        for entry in range(len(places)):
+            i, j, k = places[entry, 0], places[entry, 1], places[entry, 2]
+            for r in range(result.shape[2]):
+                result[i, run, r, j] += values[run, entry] * loadings[0, run, r, k]
 
 
 @jit
 def _transposed_times(result: Array, places: Array, values: Array, scores: Array) -> None:
-    for entry in range(len(places)):
-        i, j, k = places[entry, 0], places[entry, 1], places[entry, 2]
-        for r in range(result.shape[1]):
-            result[0, r, k] += values[entry] * scores[i, r, j]
+    for run in range(len(values)):
+        for entry in range(len(places)):
+            i, j, k = places[entry, 0], places[entry, 1], places[entry, 2]
+            for r in range(result.shape[2]):
+                result[0, run, r, k] += values[run, entry] * scores[i, run, r, j]

@@ -1,0 +1,62 @@
+"""Choosing and joining runs, in nested tuples of tensors whose second axis counts the runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import Tensor, compiled, place, select
+
+T = TypeVar("T")
+
+
+def taken_runs(batch: T, runs: Sequence[int], like: Tensor) -> T:
+    """The batch of these runs, in this order."""
+    return _taken(batch, place(runs, like, dtype=np.int64))
+
+
+@compiled
+def _taken(batch: T, index: Tensor) -> T:
+    return _mapped(lambda tensor: _of_runs(tensor, index), [batch], {})
+
+
+def _of_runs(tensor: Tensor, index: Tensor) -> Tensor:
+    # Indexing may leave the runs outermost in memory, and the copy puts the axes back in order.
+    chosen = tensor[:, index]
+    return tl.reshape(tl.reshape(chosen, (-1,)), tuple(chosen.shape))
+
+
+@compiled
+def joined_runs(batches: Sequence[T]) -> T:
+    """One batch of all their runs. What the runs share is taken from the last."""
+    return _mapped(lambda *tensors: tl.concatenate(list(tensors), axis=1), batches, {})
+
+
+def chosen_runs(flags: np.ndarray, if_true: T, if_false: T, like: Tensor) -> T:
+    """Each run from one of two batches."""
+    if flags.all() or not flags.any():
+        return if_true if flags.all() else if_false
+    return _chosen(place(flags[None, :, None, None], like, dtype=bool), if_true, if_false)
+
+
+@compiled
+def _chosen(flags: Tensor, if_true: T, if_false: T) -> T:
+    def choose(first: Tensor, second: Tensor) -> Tensor:
+        return select(flags, lambda: first, lambda: second)
+
+    return _mapped(choose, [if_true, if_false], {})
+
+
+def _mapped(function: Callable[..., Tensor], trees: Sequence[Any], done: dict[Any, Any]) -> Any:
+    """Parts that are one object stay so, which spares later work on them."""
+    last, key = trees[-1], tuple(map(id, trees))
+    if key not in done:
+        if isinstance(last, tuple):
+            parts = [_mapped(function, own, done) for own in zip(*trees, strict=True)]
+            done[key] = getattr(last, "_make", tuple)(parts)
+        else:
+            done[key] = function(*trees) if len(getattr(last, "shape", ())) > 1 else last
+    return done[key]

@@ -1,0 +1,125 @@
+"""The constraints that a fit applies: the user's, adapted to the solver, and the scale rule's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.layout import Layout
+from .._backend import Tensor
+from .._inputs.init import HostModel
+from .._inputs.options import Options
+from .._solver.problem import Mode
+from ..constraints import Constraint, Known, L2Ball, RankOne, Unimodal
+from ..constraints._base import Placed
+from ..constraints._custom import Adapted, is_custom
+from ..constraints._fusion import traits_of
+from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
+
+_NEARLY_ZERO = 1e-3
+"""An earlier fit meets its constraints only roughly, so this share of a column's norm is zero."""
+
+
+class Applied(NamedTuple):
+    shown: dict[int, tuple[Constraint, ...]]
+    """Each mode's constraints as the user should see them."""
+    placed: list[list[Placed]]
+    """The same as the solver takes them."""
+    added_balls: dict[int, tuple[int, ...]]
+    """The components on which the scale rule has put a ball, for each mode that needed one."""
+
+    @classmethod
+    def of(
+        cls, options: Options, lengths: Sequence[list[int]], like: Tensor, adds_balls: bool
+    ) -> Applied:
+        """`lengths` are those of each mode's matrices."""
+        shown: dict[int, tuple[Constraint, ...]] = dict.fromkeys(range(3), ())
+        active: list[list[Placed]] = [[], [], []]
+        for mode, constraints in enumerate(options.constraints):
+            for matched, given in zip(constraints, options.given_constraints[mode], strict=True):
+                placed = [
+                    Placed(Adapted(c, lengths[mode], len(own), like) if is_custom(c) else c, own)
+                    for c, own in matched._placed_on(tuple(range(options.rank)))
+                ]
+                if mode in options.fixed_modes:
+                    placed = [own for own in placed if not traits_of(own.constraint).hard]
+                shown[mode] += (given,) * bool(placed)
+                active[mode] += [own for own in placed if not own.constraint._is_idle]
+            _check_known_signs(active[mode], mode)
+        balls = needing_a_ball(active, options.fixed_modes, options.rank) if adds_balls else {}
+        for mode, components in balls.items():
+            check_ball_fits(active[mode], components, mode, max(lengths[mode]))
+            shown[mode] += (ball_on(components, options.rank),)
+            active[mode].append(Placed(L2Ball(1), components))
+        return cls(shown, active, balls)
+
+    @property
+    def has_penalties(self) -> bool:
+        return any(not traits_of(c).hard for mode in self.placed for c, _ in mode)
+
+    def can_lose_end_rows(self) -> bool:
+        """Whether mode 1's constraints mean the same without the rows at a slice's ends."""
+        non_negative = _non_negative_components(self.placed[1])
+
+        def holds_rows(constraint: Constraint, components: tuple[int, ...]) -> bool:
+            traits = traits_of(constraint)
+            # Zeros at the ends of a non-negative peak leave it a peak.
+            is_peak = type(constraint) is Unimodal and non_negative >= set(components)
+            return traits.has_places or (traits.ties_rows and not is_peak)
+
+        return not any(holds_rows(*own) for own in self.placed[1])
+
+    def infers_columns(self, rank: int) -> bool:
+        """Whether the other entries of outer products tell those of a column never observed."""
+        return len({r for c, own in self.placed[2] if isinstance(c, RankOne) for r in own}) == rank
+
+    def modes(
+        self, options: Options, layouts: Sequence[Layout], like: Tensor, holds_blueprint: bool
+    ) -> list[Mode]:
+        return [
+            Mode.build(
+                layouts[i],
+                self.placed[i],
+                options.rank,
+                like,
+                fixed=i in options.fixed_modes,
+                evolves=i == 1,
+                holds_blueprint=i == 1 and holds_blueprint,
+            )
+            for i in range(3)
+        ]
+
+
+def check_model_is_non_negative(modes: Sequence[Mode], options: Options) -> None:
+    """Refuse a model that could turn negative, for a loss that needs it not to."""
+    needs = f"loss={options.loss!r} needs a non-negative model, but"
+    if free := [i for i, mode in enumerate(modes) if not (mode.fixed or mode.is_non_negative)]:
+        raise ValueError(
+            f'{needs} constraints leave modes {free} free to be negative. Add "non_negative" to '
+            'each, or pass constraints="non_negative".'
+        )
+    for i in options.fixed_modes:
+        init = options.init
+        assert isinstance(init, HostModel)
+        factor = [init.scores, np.concatenate(init.evolving), init.factors[2]][i]
+        if (factor < -_NEARLY_ZERO * np.linalg.norm(factor, axis=0)).any():
+            raise ValueError(f"{needs} mode {i} is fixed, and init has negative entries in it.")
+
+
+def _non_negative_components(placed: list[Placed]) -> set[int]:
+    return {r for c, components in placed if traits_of(c).non_negative for r in components}
+
+
+def _check_known_signs(placed: list[Placed], mode: int) -> None:
+    for known, components in placed:
+        if isinstance(known, Known):
+            is_negative = (np.concatenate(known._matrices) < 0).any(axis=0)
+            if both := _non_negative_components(placed) & set(
+                np.array(components)[is_negative].tolist()
+            ):
+                raise ValueError(
+                    f"constraints: Known has negative values for component {min(both)} of mode "
+                    f"{mode}, which must also be non-negative."
+                )

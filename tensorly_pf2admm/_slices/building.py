@@ -1,0 +1,117 @@
+"""The cheapest data term that is exact for the given slices, weights and loss."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import tiny
+from .._backend import Tensor, as_float, compiled, place, read
+from .filled import Filled
+from .losses import Loss
+from .pieces import SparsePieces
+from .storage import Dense, Sparse
+from .term import DataTerm
+from .weighted import SparseWeighted, Weighted
+
+_FEW_MISSING = 0.1
+"""Up to this share, filling missing entries in from the model is cheaper than weighting them."""
+
+
+def of_complete(layout: Layout, values: Stack, squared_norm: Tensor) -> DataTerm:
+    """The squared error of dense slices in which every entry counts alike."""
+    return DataTerm(
+        Dense(layout, values.blocks[0].shape[2], values), squared_norm, sum(layout.lengths)
+    )
+
+
+def of_dense(
+    layout: Layout,
+    values: Stack,
+    observed: Stack,
+    missing: float,
+    weights: Stack,
+    are_even: bool,
+    loss: type[Loss],
+    like: Tensor,
+) -> Weighted:
+    """`missing` is the share of entries that are not `observed`. Weights that `are_even` are 0 or 1."""
+    storage = Dense(layout, values.blocks[0].shape[2], values)
+    if are_even and loss is Loss and missing <= _FEW_MISSING:
+        return _unmeasured(Filled, storage, observed, loss, like)
+    return _unmeasured(
+        Weighted, storage, _only(weights, observed) if missing else weights, loss, like
+    )
+
+
+def of_sparse(
+    layout: Layout,
+    matrices: Sequence[scipy.sparse.csr_array],
+    host_weights: Sequence[np.ndarray] | None,
+    weights: Stack,
+    loss: type[Loss],
+    like: Tensor,
+) -> DataTerm:
+    """The weights come both on the host, with None for equal ones, and on the device."""
+    if loss is not Loss:
+        return _unmeasured(
+            Weighted, SparsePieces.build(matrices, layout, like), weights, loss, like
+        )
+
+    def squared_norm(slices: Sequence[scipy.sparse.csr_array]) -> Tensor:
+        return place(sum(matrix.data @ matrix.data for matrix in slices), like)
+
+    n_rows = sum(layout.lengths)
+    if host_weights is None:
+        return DataTerm(Sparse.build(matrices, layout, like), squared_norm(matrices), n_rows)
+    whitened, weighted, plain = (
+        [scaled(m, own**power * (own > 0)) for m, own in zip(matrices, host_weights, strict=True)]
+        for power in (0.5, 1, 0)
+    )
+    sizes = squared_norm(whitened), squared_norm(plain)
+    storage, roots = (Sparse.build(own, layout, like) for own in (weighted, whitened))
+    return SparseWeighted(
+        storage, sizes[0], n_rows, weights, place(0, like), sizes, Loss, whitened=roots
+    )
+
+
+def with_loss(data: DataTerm, loss: Loss, unit: float, name: str) -> tuple[DataTerm, Loss]:
+    """The finished data term of data that was divided by `unit`, and the loss with its number."""
+    if not isinstance(data, Weighted) or isinstance(data, SparseWeighted):
+        return data, loss
+    like = data.number
+    if loss._is_non_negative:
+        total, least, count = read(_sum_least_and_count(data))
+        loss._check_least(least * unit, name)
+        loss = loss._for_mean(unit * total / count)
+    number = place(loss._number / unit if loss._number else tiny(like), like)
+    return compiled(Weighted.measured)(dataclasses.replace(data, number=number)), loss
+
+
+def scaled(matrix: scipy.sparse.csr_array, factors: np.ndarray) -> scipy.sparse.csr_array:
+    """A sparse matrix times factors that broadcast against it."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    values = matrix.data * np.broadcast_to(factors, matrix.shape)[rows, matrix.indices]
+    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _unmeasured(
+    kind: type[Weighted], storage: Any, weights: Stack, loss: type[Loss], like: Tensor
+) -> Weighted:
+    zero = place(0, like)
+    return kind(storage, zero, sum(storage.layout.lengths), weights, zero, (zero, zero), loss)
+
+
+@compiled
+def _only(weights: Stack, observed: Stack) -> Stack:
+    return weights.map(lambda own, known: own * as_float(known, own), observed)
+
+
+@compiled
+def _sum_least_and_count(data: Weighted) -> tuple[Tensor, ...]:
+    return *data.sum_and_least(), data.n_observed()

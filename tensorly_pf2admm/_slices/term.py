@@ -1,0 +1,164 @@
+"""What the rest of the package may ask of the data, with the answers of plain least squares."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import cross, eps, run_sum, total
+from .._backend import STATIC, Tensor, branch, column_dot, gram, tree
+from .equations import Equations, SharedEquations
+from .storage import Product, Storage
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class DataTerm:
+    """The squared error of complete slices. Subclasses add weights, missing entries and losses.
+
+    Norms are weighted, and a missing entry has no weight. Results have an axis of runs.
+    """
+
+    storage: Any
+    squared_norm: Tensor
+    n_rows: int = dataclasses.field(metadata=STATIC)
+    """The number of rows of all the caller's slices together, even if fewer are stored."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.storage.layout
+
+    @property
+    def n_columns(self) -> int:
+        return self.storage.n_columns
+
+    @property
+    def energy(self) -> Tensor:
+        """The squared norm in the units of the loss."""
+        return self.squared_norm
+
+    @property
+    def unit_weight(self) -> Tensor | float:
+        """About what a change of the model adds to the loss, over its plain squared norm."""
+        return 1.0
+
+    @property
+    def has_shared_equations(self) -> bool:
+        """Whether `score_equations` gives one Gram matrix for all the rows of a slice."""
+        return True
+
+    @property
+    def entry_passes(self) -> int:
+        """How many entries a step visits one by one for each run, besides its two products."""
+        return 0
+
+    # A sweep asks for these.
+
+    def near(self, model: Product) -> DataTerm:
+        """The data term that one sweep from this model minimises."""
+        return self
+
+    def score_equations(self, model: Product, against: Tensor = None) -> Equations:
+        """The loss near the model, as least squares for the scores.
+
+        With `against`, the left factor of the Gram matrices and the right sides is those loadings.
+        """
+        return self._score_equations(model, against).without_padding(
+            self.layout, lambda: model.scores
+        )
+
+    def _score_equations(self, model: Product, against: Tensor) -> Equations:
+        left = model.loadings if against is None else against
+        return SharedEquations(cross(left, model.loadings), self.storage.times(left))
+
+    def loading_equations(self, model: Product, against: Stack | None = None) -> Equations:
+        """The loss near the model, as least squares for the loadings."""
+        scores = self.layout.real_rows(model.scores)
+        grams = scores.per_matrix(gram) if against is None else against.per_matrix(cross, scores)
+        rhs = self.storage.transposed_times(scores if against is None else against)
+        return SharedEquations(total(grams), Stack((rhs,)))
+
+    def misfits_after(
+        self, model: Product, last: Equations, needs_residuals: Any
+    ) -> tuple[Tensor, Tensor]:
+        """Each run's squared error and loss, after a sweep that ended with the equations `last`."""
+        return branch(
+            self.storage.forms_residuals and needs_residuals > 0,
+            lambda: self.total_misfits(model),
+            lambda: (tl.abs(self.squared_norm - self._explained(model, last)),) * 2,
+        )
+
+    def _explained(self, model: Product, last: Equations) -> Tensor:
+        """``2 <X, model> − ‖model‖²``, which needs no further pass over the data."""
+        fitted = last.times(Stack((model.loadings,))).blocks[0]
+        return run_sum(column_dot(model.loadings, 2 * last.rhs.blocks[0] - fitted))
+
+    def resolution(self, objective: Tensor) -> Tensor:
+        """The smallest change of the objective that is more than rounding."""
+        energy = self.energy
+        if not self.storage.forms_residuals:
+            # The error is then the difference of a few sums of the data's size.
+            return 8 * eps(energy) * energy + 0 * objective
+        # The sum has a rounding error of its own, and that of the residuals mostly cancels.
+        return eps(energy) * (2 * objective + 0.1 * tl.sqrt(energy) * tl.sqrt(objective))
+
+    # The corrections and the search ask for these.
+
+    def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
+        """The squared error and the loss of each slice, ``(slices, runs, 1, 1)``."""
+        errors = self.storage.squared_errors(self.layout.real_rows(model.scores), model.loadings)
+        return errors, errors
+
+    def total_misfits(self, model: Product) -> tuple[Tensor, Tensor]:
+        squared_errors, losses = self.misfits(model)
+        return total(squared_errors), total(losses)
+
+    def residual_times(self, model: Product, columns: Tensor) -> Stack:
+        """The weighted residual, which is minus half the loss's gradient, times these loadings."""
+        equations = self.near(model).score_equations(model, columns)
+        return self.layout.real_rows(equations.rhs - equations.times(model.scores))
+
+    def residual_transposed_times(self, model: Product, scores: Stack) -> Tensor:
+        """The weighted residual's transpose, times these scores."""
+        equations = self.near(model).loading_equations(model, scores)
+        return (equations.rhs - equations.times(Stack((model.loadings,)))).blocks[0]
+
+    def mean_weight(self, model: Product) -> Tensor | None:
+        """The loss's mean curvature at the model, or None if that is exactly 1 for every entry."""
+        return None
+
+    def best_scores(self, loadings: Tensor, ridge: Tensor) -> Stack:
+        """The regression of each row on these loadings, with a ridge for each component."""
+        equations = SharedEquations(gram(loadings), self.storage.times(loadings))
+        return equations.pulled(ridge, None).solved()
+
+    def with_storage(self, storage: Storage) -> DataTerm:
+        return dataclasses.replace(self, storage=storage)
+
+    @property
+    def compressible_width(self) -> int | None:
+        """To how many rows a rotation could shorten each slice, if the loss would not see it."""
+        return self.storage.row_width
+
+    @property
+    def loss_parameter(self) -> Tensor:
+        """Huber's threshold or Poisson's background, in the solver's units."""
+        raise NotImplementedError
+
+    def with_threshold_for(self, model: Product) -> tuple[DataTerm, float, float]:
+        """The data term with the threshold that the model's residuals call for, new and old."""
+        raise NotImplementedError
+
+    # The report asks for these.
+
+    def row_counts(self) -> list[np.ndarray]:
+        """How many entries each row of each slice has. The list is empty if none can be missing."""
+        return []
+
+    def seen_shares(self, model: Product) -> Tensor:
+        """The share of each component's squared norm that lies in observed entries."""
+        return 0 * model.loadings[..., :1] + 1

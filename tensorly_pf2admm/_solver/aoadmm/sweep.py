@@ -1,0 +1,65 @@
+"""One update of each mode in turn: the paper's Algorithm 5.
+
+The order is 1, 0, 2. The equations for the scores ``B_i diag(a_i)`` then serve the first two modes,
+and those for the loadings serve the third and the error, so a sweep passes over the data twice.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._arrays.layout import Stack
+from ..._arrays.linalg import eps
+from ..._backend import Tensor
+from ..._slices import Equations, Product
+from ..problem import Problem
+from ..state import Model, Variables
+from .evolving import update_evolving
+from .subproblem import Context, Subproblem
+
+
+class Sweep(NamedTuple):
+    model: Model
+    primals: tuple[Stack | None, ...]
+    """Each mode's last primal variable, if that is not its value."""
+    squared_error: Tensor
+    loss: Tensor
+    conditioning: Tensor
+    """How well conditioned each slice's Procrustes problem was."""
+
+
+def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
+    layout, product = problem.data.layout, problem.product(model)
+    data = problem.data.near(product)
+    of_scores = data.score_equations(product)
+
+    equations = of_scores.for_profiles(product.amounts)
+    model, primal_1, conditioning = update_evolving(problem, model, equations, context)
+    profiles = model.modes[1].value
+
+    equations = of_scores.for_amounts(layout, profiles, product.amounts, not problem.modes[1].fixed)
+    model, primal_0 = _update(problem, 0, model, equations, context)
+    scores = problem.product(model).scores
+
+    equations = data.loading_equations(Product(scores, product.loadings))
+    model, primal_2 = _update(problem, 2, model, equations, context)
+
+    misfits = data.misfits_after(
+        Product(scores, model.columns(2)), equations, context.plan.needs_residuals
+    )
+    return Sweep(model, (primal_0, primal_1, primal_2), *misfits, conditioning)
+
+
+def _update(
+    problem: Problem, index: int, model: Model, equations: Equations, context: Context
+) -> tuple[Model, Stack | None]:
+    """Mode 2 or 0: the paper's Algorithm 3 or 4, or plain least squares if nothing is split."""
+    if problem.modes[index].fixed:
+        return model, None
+    subproblem = Subproblem.of(problem, index, equations, model, context)
+    if not subproblem.mode.terms:
+        value = subproblem.damped(subproblem.curvature * eps(subproblem.curvature) ** 0.5).solved()
+        return model.with_mode(index, subproblem.variables._replace(value=value)), None
+    end = subproblem.by_least_squares()
+    variables = Variables(end.copies[0], end.copies, end.duals, subproblem.variables.rho)
+    return model.with_mode(index, variables), end.primal
