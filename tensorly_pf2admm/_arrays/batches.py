@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, compiled, place, select
+from .._backend import Tensor, compiled, place, select, take_runs
 
 T = TypeVar("T")
 
@@ -20,13 +20,7 @@ def taken_runs(batch: T, runs: Sequence[int], like: Tensor) -> T:
 
 @compiled
 def _taken(batch: T, index: Tensor) -> T:
-    return _mapped(lambda tensor: _of_runs(tensor, index), [batch], {})
-
-
-def _of_runs(tensor: Tensor, index: Tensor) -> Tensor:
-    # Indexing may leave the runs outermost in memory, and the copy puts the axes back in order.
-    chosen = tensor[:, index]
-    return tl.reshape(tl.reshape(chosen, (-1,)), tuple(chosen.shape))
+    return _mapped(lambda tensor: take_runs(tensor, index), [batch], {})
 
 
 @compiled

@@ -289,6 +289,10 @@ class Backend:
         index = index + tl.reshape(offsets, (*values.shape[:-1], 1))
         return tl.reshape(values, (-1,))[index]
 
+    def take_runs(self, values: Tensor, index: Tensor) -> Tensor:
+        """``values[:, index]``, with the axes in their usual order in memory."""
+        return values[:, index]
+
     def runs_from(self, starts: Tensor) -> Runs:
         """The runs that begin wherever `starts` is true, as it must be at each first entry."""
         return RunsByDoubling(starts, self.take)

@@ -128,6 +128,9 @@ class NumpyBackend(Backend):
             return fast(stack, scores)
         return (scores @ stack).sum(0)
 
+    def take_runs(self, values: Tensor, index: Tensor) -> Tensor:
+        return values.take(index, axis=1)
+
     def runs_from(self, starts: Tensor) -> Runs:
         return _Runs(starts)
 

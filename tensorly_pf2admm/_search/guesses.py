@@ -26,9 +26,6 @@ from .._solver.measures import component_sizes
 from .._solver.problem import Problem
 from .._solver.state import Factors
 
-_POWER_STEPS = 3
-"""A direction in the residual gets only a few power steps, so that each draw finds another."""
-
 
 def random_guesses(problem: Problem, rng: np.random.RandomState, count: int) -> Factors:
     """Uniform entries in every mode, as in the paper."""
@@ -124,18 +121,6 @@ def _leading_signs(matrices: Tensor) -> Tensor:
 
 
 @compiled
-def residual_directions(problem: Problem, factors: Factors, start: Tensor) -> Tensor:
-    """Strong directions of the model's residual, one from each column of `start`."""
-    data, product, directions = problem.data, factors.product(problem.data.layout), start
-    for _ in range(_POWER_STEPS):
-        scores = data.residual_times(product, directions)
-        scores = scores.scaled(1 / tl.sqrt(component_sizes(scores) + tiny(start)))
-        directions = data.residual_transposed_times(product, scores) / data.unit_weight
-        directions = directions / tl.sqrt(squared_norms(directions) + tiny(directions))
-    return _upright(problem, directions)
-
-
-@compiled
 def loadings_of_slices(problem: Problem, factors: Factors, is_chosen: Tensor) -> Tensor:
     """The loadings that fit the chosen slices best. A component that they lack keeps its own."""
     data, layout = problem.data, problem.data.layout
@@ -147,6 +132,23 @@ def loadings_of_slices(problem: Problem, factors: Factors, is_chosen: Tensor) ->
     pull = data.residual_transposed_times(product, chosen) / data.unit_weight
     loadings = factors.loadings + tl.matmul(inverse(grams + eye(grams) * ridge), pull)
     return positive_part(loadings) if problem.modes[2].is_non_negative else loadings
+
+
+@compiled
+def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen: Tensor) -> Tensor:
+    """For each direction, about the row of the chosen slices that has most residual along it."""
+    data, layout = problem.data, problem.data.layout
+    product = factors.product(layout)
+    rows = data.residual_times(product, direction).scaled(layout.spread(is_chosen))
+    # The eighth power leaves little but the worst row and its neighbours.
+    for _ in range(3):
+        rows = rows.scaled(1 / tl.sqrt(component_sizes(rows) + tiny(direction))).map(
+            lambda b: b * b
+        )
+    fitted = tl.matmul(total(rows.per_matrix(cross, product.scores)), factors.loadings)
+    return _upright(
+        problem, fitted + data.residual_transposed_times(product, rows) / data.unit_weight
+    )
 
 
 def _skews(columns: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from .._backend import place, to_host
 from .._solver.state import Factors
 from .candidates import Candidates, Guess
 from .components import unit_rows
-from .guesses import loadings_of_slices, residual_directions
+from .guesses import loadings_of_slices, worst_rows
 
 _SHAKE = 0.2
 """A shaken column moves by about this share of its norm."""
@@ -45,18 +45,17 @@ def from_svd(candidates: Candidates) -> Iterator[Guess]:
 
 
 def replaced(candidates: Candidates, leader: Factors) -> Iterator[Guess]:
-    """Each column in turn gives way to a strong direction of the residual."""
-    rank, own = candidates.problem.rank, Guess.of(candidates.problem, leader)
+    """Each column in turn gives way to the spectrum at a place that one slice fits badly."""
+    own = Guess.of(candidates.problem, leader)
     while True:
-        directions = _from_residual(candidates, leader)
-        for component in candidates.rng.permutation(rank):
-            yield _with_columns(own, [component], directions)
+        for component in candidates.rng.permutation(candidates.problem.rank):
+            yield _with_columns(own, [component], _badly_fitted_rows(candidates, leader))
 
 
 def revived(candidates: Candidates, leader: Factors, dead: Sequence[int]) -> Guess:
-    """The leader's loadings, with strong directions of the residual for its dead components."""
+    """The leader's loadings, with the spectra of badly fitted places for its dead components."""
     return _with_columns(
-        Guess.of(candidates.problem, leader), dead, _from_residual(candidates, leader)
+        Guess.of(candidates.problem, leader), dead, _badly_fitted_rows(candidates, leader)
     )
 
 
@@ -76,9 +75,8 @@ def donated(candidates: Candidates, leader: Factors) -> Iterator[Guess]:
     them too well to leave. One slice's own column draws the others to that slice's peak.
     """
     problem, own = candidates.problem, Guess.of(candidates.problem, leader)
-    count = leader.amounts.shape[-1]
-    for donor in itertools.cycle(candidates.rng.permutation(count)):
-        is_donor = place((np.arange(count) == donor)[None, None, None], problem.like, slice_axis=3)
+    for donor in itertools.cycle(candidates.rng.permutation(leader.amounts.shape[-1])):
+        is_donor = _one_slice(candidates, donor)
         yield own._replace(loadings=_on_host(loadings_of_slices(problem, leader, is_donor)))
 
 
@@ -91,11 +89,16 @@ def swapped(candidates: Candidates, leader: Factors) -> Iterator[Guess]:
         yield Guess(own.loadings[order], own.blueprint[order], own.sides[order], may_move=False)
 
 
-def _from_residual(candidates: Candidates, leader: Factors) -> np.ndarray:
-    start = place(
-        candidates.rng.standard_normal(tuple(leader.loadings.shape)), candidates.problem.like
-    )
-    return _on_host(residual_directions(candidates.problem, leader, start))
+def _badly_fitted_rows(candidates: Candidates, leader: Factors) -> np.ndarray:
+    problem, rng = candidates.problem, candidates.rng
+    directions = place(rng.standard_normal(tuple(leader.loadings.shape)), problem.like)
+    is_chosen = _one_slice(candidates, rng.randint(leader.amounts.shape[-1]))
+    return unit_rows(_on_host(worst_rows(problem, leader, directions, is_chosen)))
+
+
+def _one_slice(candidates: Candidates, number: int) -> Any:
+    flags = np.arange(len(candidates.problem.data.layout.lengths)) == number
+    return place(flags[None, None, None], candidates.problem.like, slice_axis=3)
 
 
 def _with_columns(guess: Guess, components: Sequence[int], directions: np.ndarray) -> Guess:

@@ -19,7 +19,9 @@ _NEARLY_FEASIBLE = 1e-2
 class Race:
     worthwhile: float = 1e-4
     """One run must beat another by this share of the objective."""
-    horizon: float = 50
+    progress: float = 1e-3
+    """A run goes on only in the hope of gaining this share, which also earns another generation."""
+    horizon: float = 24
     """A run is trusted to keep the pace of its last lap for this many more steps."""
 
     def contenders(
@@ -27,13 +29,15 @@ class Race:
     ) -> list[bool]:
         """Which runs, at their pace, would improve on the best so far, themselves included."""
         standings = np.array(list(map(standing, records))) + handicaps
-        target, flags = (1 - self.worthwhile) * min(to_beat, standings.min()), []
+        target, flags = (1 - self.progress) * min(to_beat, standings.min()), []
         for record, own, handicap in zip(records, standings, handicaps, strict=True):
             merits = [step.merit + handicap for step in record.history[-LAP - 1 :]]
             # A merit that rises is not catching up, but in the best run it is not at rest either.
             end = min(merits) if own == standings.min() < to_beat else merits[-1]
             forecast = merits[-1] - self.horizon / LAP * (max(merits) - end)
             flags.append(len(merits) <= LAP or not forecast > target)
+        # The best run has to converge in any case, and its steps are nearly free in a batch.
+        flags[int(np.argmin(standings))] |= any(flags) and bool(standings.min() <= to_beat)
         return flags
 
 

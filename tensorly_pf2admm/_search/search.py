@@ -24,6 +24,7 @@ from .candidates import Candidates, Guess
 from .components import Components
 from .crossing import crossed
 from .doubt import hides_a_column, is_in_doubt, trusted_error
+from .peaks import has_peaks_to_choose, with_other_peaks
 from .race import Race, standing
 
 
@@ -42,14 +43,13 @@ class Strategy:
         kinds.shaken,
         kinds.swapped,
     )
+    moves_peaks: bool = True
     crosses: bool = True
     race: Race = dataclasses.field(default_factory=Race)
-    head_start: int = 20
+    head_start: int = 12
     """A start takes this many steps before it is judged to need rivals."""
     longest_trial: int = 300
     """A rival that still gains after so many steps is creeping towards a degenerate model."""
-    progress: float = 1e-3
-    """A rival must gain this share of the objective to earn the search another generation."""
     patience: int = 6
     """So many rivals in a row may fail, and two more for each component, before the search ends."""
     most_work: float = 3e7
@@ -179,11 +179,26 @@ class Search:
                 series = [kind(self.candidates, factors) for kind in strategy.variations]
                 guesses = itertools.chain(self._repairs(run, True), _in_turn([self.fresh, *series]))
             rivals = list(itertools.islice(guesses, max(width, 1)))
-            run, gain = self._generation(run, rivals, joins=width > 0)
+            run, gain = self._generation(run, self._states(rivals, run), joins=width > 0)
             n_failures += max(width, 1)
-            if gain > strategy.progress:
+            if n_failures >= n_rivals and not gain > strategy.race.progress:
+                run, gain = self._with_best_peaks(run, width)
+            if gain > strategy.race.progress:
                 n_failures, guesses = 0, None
         return run, guesses is not None
+
+    def _states(self, guesses: list[Guess], leader: Run) -> State:
+        return self.candidates.from_guesses(guesses, to_beat=leader.record.current.objective)
+
+    def _with_best_peaks(self, run: Run, width: int) -> tuple[Run, float]:
+        """Let slices choose their peaks again for as long as that gains, and say how much."""
+        gain = 0.0
+        more = math.inf if self.strategy.moves_peaks and has_peaks_to_choose(self.problem) else 0
+        while more > self.strategy.race.progress and self._may_go_on(run):
+            rivals = with_other_peaks(self.problem, run.state, max(width, 1), self.candidates.rng)
+            run, more = self._generation(run, rivals, joins=width > 0)
+            gain += more
+        return run, gain
 
     def _finished(self, run: Run, looks_for_hidden: bool) -> Run:
         """Converge, and mend what shows only late in a run, for as long as that gains."""
@@ -193,9 +208,7 @@ class Search:
             gain = 0.0
             if self._may_go_on(run):
                 for guess in self._repairs(run, looks_for_hidden):
-                    run, own = self._generation(
-                        run, [guess], joins=False
-                    )
+                    run, own = self._generation(run, self._states([guess], run), joins=False)
                     gain = max(gain, own)
             if not gain:
                 if run.record.is_over or not self._may_go_on(run):
@@ -215,12 +228,11 @@ class Search:
             guesses.append(Guess.of(problem, factors)._replace(may_move=is_misplaced))
         return guesses
 
-    def _generation(self, leader: Run, guesses: list[Guess], joins: bool) -> tuple[Run, float]:
+    def _generation(self, leader: Run, rivals: State, joins: bool) -> tuple[Run, float]:
         """Race the rivals, and then their cross. Return who leads, and by what share a rival won.
 
         If the leader `joins` the batch, it goes on converging while the rivals run.
         """
-        rivals = self.candidates.from_guesses(guesses, leader.record.current.objective)
         runs = self._raced(leader, rivals, joins)
         leader, lead, gain = self._taken_over(runs)
         fits = joined_runs([run.state.model.factors for run in runs])
@@ -229,7 +241,7 @@ class Search:
             Finish(standing(r.record), components[k]) for k, r in enumerate(runs) if k != lead
         ]
         if self.strategy.crosses and self._may_go_on(leader):
-            least_gain = self.strategy.progress * standing(leader.record)
+            least_gain = self.strategy.race.progress * standing(leader.record)
             if cross := crossed(self.problem, fits, components, lead, least_gain):
                 leader, _, more = self._taken_over(self._raced(leader, cross, joins=False))
                 gain += more

@@ -13,7 +13,7 @@ from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import SOLVABLE, eps, squared_norms, total
 from .._backend import STATIC, Tensor, place, tree
 from .._slices import DataTerm, Product
-from ..constraints import Known, Ridge
+from ..constraints import Known, NonNegative, Ridge
 from ..constraints._base import Operator, Placed, Site, Traits
 from ..constraints._fusion import Fused, traits_of
 from ..constraints._partition import splits_for
@@ -198,6 +198,10 @@ class Mode:
     @functools.cached_property
     def is_non_negative(self) -> bool:
         return any(term.fused.is_non_negative for term in self.terms)
+
+    @functools.cached_property
+    def is_only_non_negative(self) -> bool:
+        return [term.form for term in self.terms] == [Fused(NonNegative())]
 
     def has(self, trait: str) -> bool:
         """Whether any of its constraints has this one of the `Traits`."""

@@ -89,13 +89,17 @@ class LevenbergMarquardt:
             damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
             n_uphill = (n_uphill + 1) * may_climb
             is_waning = change < np.minimum(last_gain, stakes.of_trial)
-            is_spent = is_better & (is_waning | (change < self.diminishing * (first.height - best.height)))
+            is_spent = is_better & (
+                is_waning | (change < self.diminishing * (first.height - best.height))
+            )
             last_gain = np.where(is_better, change, last_gain)
             goes_on &= ~(is_spent | (np.abs(change) <= negligible) | (damping > self.most_damping))
         return best, n_trials
 
 
-def correct(problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMarquardt) -> tuple[Model, np.ndarray, int]:
+def correct(
+    problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMarquardt
+) -> tuple[Model, np.ndarray, int]:
     """Lower the augmented Lagrangian within each run's spans, while the gain is not negligible.
 
     Return the model, each run's gain, and the number of trials. Only a run with a gain has moved
@@ -115,7 +119,11 @@ def correct(problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMa
 
     @functools.lru_cache(1)
     def of_lanes(lanes: tuple[int, ...]) -> tuple[Model, Spans]:
-        return (model, spans) if len(lanes) == len(a) else taken_runs((model, spans), lanes, problem.like)
+        return (
+            (model, spans)
+            if len(lanes) == len(a)
+            else taken_runs((model, spans), lanes, problem.like)
+        )
 
     def landed(point: Point, flags: np.ndarray) -> _Landing:
         """The landing of the flagged runs, which are all that `point` holds."""
@@ -126,7 +134,9 @@ def correct(problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMa
             errors = np.sum((point.fitted - slices[flags]) ** 2, (1, 2, 3))
             return _Landing(point, height + errors, forces, slices[flags])
         loss, residuals = map(_on_host, loss_near(problem, own_spans, at))
-        return _Landing(point, height + loss.ravel(), forces, point.fitted + residuals / own_weights)
+        return _Landing(
+            point, height + loss.ravel(), forces, point.fitted + residuals / own_weights
+        )
 
     def stepped(last: _Landing, damping: np.ndarray, moves: np.ndarray) -> _Landing:
         own = of_runs(last, moves)

@@ -38,7 +38,13 @@ class Corrections:
     def suit(self, n_slices: int, rank: int) -> bool:
         return n_slices * rank**4 <= self.largest
 
-    def applied(self, problem: Problem, state: State, least_gains: np.ndarray | float, of_trial: np.ndarray | float = 0) -> tuple[State, np.ndarray, int]:
+    def applied(
+        self,
+        problem: Problem,
+        state: State,
+        least_gains: np.ndarray | float,
+        of_trial: np.ndarray | float = 0,
+    ) -> tuple[State, np.ndarray, int]:
         """The corrected batch, each run's gain, and the number of trials that it took.
 
         A run that would gain less than its `least_gains`, or than `tol` allows, gains 0.
@@ -119,7 +125,9 @@ class Corrector:
         cost = (OVERHEAD + n_runs * trial_work(self.problem)) / (
             OVERHEAD + n_runs * step_work(self.problem)
         )
-        better, gains, n_trials = rule.applied(self.problem, state, np.where(is_wanted, 0, np.inf), cost * paces)
+        better, gains, n_trials = rule.applied(
+            self.problem, state, np.where(is_wanted, 0, np.inf), cost * paces
+        )
         gains = np.where(gains > np.maximum(paces * rule.period / 2, gap_costs), gains, 0)
         has_repaid = (gains > np.maximum(n_trials * cost * paces, 0)).any()
         self.wait = self.period = (

@@ -107,11 +107,17 @@ class _Envelope:
             return gradient, hessian
         if self.mode.is_entrywise:
             # The Hessian is diagonal, so a single probe finds all of it.
-            lengths = Stack(tuple(rows.mask(gradient)[:, None] for rows in self.mode.layout.buckets))
+            lengths = Stack(
+                tuple(rows.mask(gradient)[:, None] for rows in self.mode.layout.buckets)
+            )
             level = 1 / math.sqrt(max(self.mode.layout.lengths))
-            direction = self.gradient.map(lambda block, mask: tl.zeros_like(block) + level * mask, lengths)
+            direction = self.gradient.map(
+                lambda block, mask: tl.zeros_like(block) + level * mask, lengths
+            )
             diagonal = self.hessian_times(direction).map(lambda block: positive_part(block) / level)
-            sums = diagonal.per_matrix(lambda own, block: cross(own, rowwise.pairs(block, block)), basis)
+            sums = diagonal.per_matrix(
+                lambda own, block: cross(own, rowwise.pairs(block, block)), basis
+            )
             return gradient, tl.reshape(sums, tuple(hessian.shape))
 
         def probe(carry: tuple[Any, Tensor]) -> tuple[Any, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -29,6 +30,8 @@ _GAPS_TO_RESOLVE = 1e-5, 1e-2
 """A projection resolves the present gap, but within this range, and the tolerance if smaller."""
 _MARGIN = 100
 """A projection must be this many times more accurate than the gap that it is closing."""
+_SMALL = 2**17
+"""Up to this many entries, the overhead of many calls outweighs what BLAS and threads gain."""
 
 
 class Procrustes(NamedTuple):
@@ -63,6 +66,12 @@ def project(
     `resolvent` is the inverse of ``Σ G_i``, or None to keep B. With ``G_i = weights_i = rho_i``
     this is the paper's projection, and with the data term it is ALS (Kiers et al., 1999).
     """
+    first = points.blocks[0]
+    is_small = len(points.blocks) == 1 and math.prod(first.shape) <= _SMALL
+    fast = is_small and resolvent is not None and small_kernel("projection_pass", blueprint)
+    if fast and not (is_single(first) or is_ill_conditioned):
+        value, *rest = fast(first, tl.zeros_like(first[..., :1]) + weights, blueprint, resolvent)
+        return Stack((value,)), Blueprint(*rest)
     projections = procrustes(points, blueprint * weights, is_ill_conditioned)
     if resolvent is not None:
         blueprint = resolvent @ total(weights * projections.overlap)

@@ -7,7 +7,7 @@ import operator
 from typing import Any, NamedTuple
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import at_least
+from ..._arrays.linalg import at_least, small_kernel
 from ..._backend import Tensor
 from ..._slices import Equations
 from ..problem import Mode, Problem, Split
@@ -79,6 +79,18 @@ class Subproblem(NamedTuple):
         Between calls, all duals are scaled by the plain rho.
         """
         mode, own, stiffness = self.mode, self.variables, self.stiffness
+        is_plain = stiffness is None and mode.is_only_non_negative
+        if is_plain and (fast := small_kernel("non_negative_admm", self.equations[0])):
+            given = (
+                self.equations.rhs.blocks[0],
+                own.rho,
+                own.copies[0].blocks[0],
+                own.duals[0].blocks[0],
+            )
+            primal, copy, dual = (
+                Stack((block,)) for block in fast(self.equations[0], *given, self.n_iter)
+            )
+            return Iterate(primal, (copy,), (dual,), (), 0)
         if stiffness is not None and parafac2 is not None:
             # A split that pulled less than PARAFAC2's would never be met.
             stiffness = stiffness.map(lambda block: at_least(block, 1))
