@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -14,10 +15,10 @@ from .._estimator import Parafac2AOADMM
 from .._fit.diagnostics import ConvergenceWarning
 from .._fit.progress_bar import progress_bar
 from .._fit.reporting import Fit
-from .._fit.stages import fit
-from .._inputs.arrangement import OnHost, arrange, on_host
+from .._fit.stages import fit, loadings_from_each_start
+from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.options import Options
-from .._inputs.reading import read_data, with_common_rows
+from .._inputs.reading import Data, read_data, with_common_rows
 
 T = TypeVar("T")
 
@@ -58,11 +59,29 @@ class Study(NamedTuple):
         weights = self.weights and [self.weights[i] for i in members]
         return self._replace(slices=[self.slices[i] for i in members], weights=weights)
 
-    def fit(self, mask: Any = None, **changes: Any) -> Fit:
-        """It never warns."""
+    def fit(self, **changes: Any) -> Fit:
+        """A single fit, which never warns."""
+        return next(self.fits([changes]))
+
+    def fits(self, series: Iterable[dict[str, Any]], mask: Any = None) -> Iterator[Fit]:
+        """Fits of the same entries with these options in turn, in rising order of rank.
+
+        Each fit's search takes a hint from the one before, and so can be much shorter.
+        """
+        data, related = read_data(self.slices, mask, self.weights), None
+        for changes in series:
+            options = dataclasses.replace(Options.check(**self.options | changes), related=related)
+            found = fit(self._arranged(data, options), options)
+            related = found.components.columns[2]
+            yield found
+
+    def loadings_from_each_start(self, **changes: Any) -> list[np.ndarray]:
         options = Options.check(**self.options | changes)
-        data, like = read_data(self.slices, mask, self.weights), self.like
-        return fit(arrange(data, options.rank, as_working_tensor(like, self.dtype)), options)
+        data = self._arranged(read_data(self.slices, None, self.weights), options)
+        return loadings_from_each_start(data, options)
+
+    def _arranged(self, data: Data, options: Options) -> Arranged:
+        return arrange(data, options.rank, as_working_tensor(self.like, self.dtype))
 
 
 def read_for_study(tensor_slices: Any, mask: Any, entry_weights: Any) -> OnHost:

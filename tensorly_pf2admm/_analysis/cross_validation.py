@@ -117,7 +117,7 @@ def cross_validate(
     mask, entry_weights, loss : optional
         As in `parafac2_aoadmm`. Held-out entries are scored by the same weights and loss.
     n_jobs : int, optional
-        How many fits joblib runs at once, or -1 for one on each core.
+        How many splits joblib works on at once, or -1 for one on each core.
     random_state : int, numpy RandomState or Generator, optional
         Seeds the splits and the fits.
     verbose : bool, default True
@@ -155,11 +155,13 @@ def cross_validate(
     study = Study.of(data, {**options, "loss": loss}, "cross_validate")
 
     shape = len(ranks), len(candidates), n_splits
-    jobs = [
-        functools.partial(_fit_without, study, splits, k, ranks[i], matched[j])
-        for i, j, k in np.ndindex(*shape)
-    ]
-    models, flags, losses = zip(*run_jobs(jobs, n_jobs, verbose, "Cross-validation"), strict=True)
+    # Fits without the same entries can help each other, as none has seen what it is scored on.
+    pairs = [(i, j) for i in np.argsort(ranks).tolist() for j in range(len(candidates))]
+    series = [{"rank": ranks[i], "constraints": matched[j]} for i, j in pairs]
+    jobs = [functools.partial(_fits_without, study, splits, k, series) for k in range(n_splits)]
+    by_split = run_jobs(jobs, n_jobs, verbose, "Cross-validation")
+    results = [by_split[k][pairs.index((i, j))] for i, j, k in np.ndindex(*shape)]
+    models, flags, losses = zip(*results, strict=True)
     # Errors under different thresholds could not be compared.
     loss = min(losses, key=lambda own: own._number)
     errors, converged = np.empty(shape), np.reshape(flags, shape)
@@ -174,11 +176,11 @@ def cross_validate(
     return result
 
 
-def _fit_without(
-    study: Study, splits: list[np.ndarray], split: int, rank: int, constraints: Any
-) -> tuple[HostModel, bool, Loss]:
-    fit = study.fit([own != split for own in splits], rank=rank, constraints=constraints)
-    return read_model(fit.decomposition, "model"), fit.diagnostics.converged, fit.loss
+def _fits_without(
+    study: Study, splits: list[np.ndarray], split: int, series: list[dict[str, Any]]
+) -> list[tuple[HostModel, bool, Loss]]:
+    fits = study.fits(series, mask=[own != split for own in splits])
+    return [(read_model(f.decomposition, "model"), f.diagnostics.converged, f.loss) for f in fits]
 
 
 def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:

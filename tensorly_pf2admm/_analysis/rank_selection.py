@@ -155,17 +155,19 @@ def select_rank(
 
     rough = study.with_options(**{"tol": 1e-6, "feasibility_tol": 1e-4, **options})
     parts, remark = _halves(rough, n_splits, rng)
-    parts = parts or [rough.with_options(init="random")] * (2 * n_splits)
-    seeds = rng.randint(2**31, size=1 + len(parts)).tolist()
-    jobs: list[Callable[[], Any]] = [
-        functools.partial(_loadings if k else _whole, part, rank, seeds[k])
-        for rank in ranks
-        for k, part in enumerate([study, *parts])
+    seeds = rng.randint(2**31, size=1 + 2 * n_splits).tolist()
+    jobs: list[Callable[[], Any]] = [functools.partial(_whole, study, r, seeds[0]) for r in ranks]
+    jobs += [
+        functools.partial(_of_half, part, ranks, seed)
+        for part, seed in zip(parts, seeds[1:], strict=False)
+    ]
+    jobs += [
+        functools.partial(_of_starts, rough, r, 2 * n_splits, seeds[1]) for r in ranks if not parts
     ]
     results = run_jobs(jobs, n_jobs, verbose, "Selecting the rank")
-    by_rank = [results[first : first + len(seeds)] for first in range(0, len(jobs), len(seeds))]
-    wholes = [own[0] for own in by_rank]
-    replicability = np.median([list(map(_worst_match, own[1::2], own[2::2])) for own in by_rank], 1)
+    wholes, others = results[: len(ranks)], results[len(ranks) :]
+    by_rank = list(zip(*others, strict=True)) if parts else others
+    replicability = np.median([list(map(_worst_match, own[::2], own[1::2])) for own in by_rank], 1)
 
     faults = [
         _fault(*pair, by_starts=bool(remark)) for pair in zip(wholes, replicability, strict=True)
@@ -259,8 +261,19 @@ def _as_tensor(model: HostModel, study: Study, labels: Labels) -> Parafac2Tensor
     return make_tensor(weights, parts[:3], parts[3:], labels)
 
 
-def _loadings(study: Study, rank: int, seed: int) -> np.ndarray:
-    return _unit_loadings(study, study.fit(rank=rank, random_state=seed).decomposition)
+def _of_half(half: Study, ranks: list[int], seed: int) -> list[np.ndarray]:
+    """The loadings at each rank. The fits of a half help each other, and know nothing of the rest."""
+    rising = sorted(set(ranks))
+    fits = half.fits({"rank": rank, "random_state": seed} for rank in rising)
+    found = [_unit_loadings(half, fit.decomposition) for fit in fits]
+    return [found[rising.index(rank)] for rank in ranks]
+
+
+def _of_starts(study: Study, rank: int, count: int, seed: int) -> list[np.ndarray]:
+    found = study.loadings_from_each_start(
+        rank=rank, init="random", n_init=count, random_state=seed
+    )
+    return [unit_rows(own * study.column_scales) for own in found]
 
 
 def _unit_loadings(study: Study, model: Parafac2Tensor) -> np.ndarray:

@@ -5,11 +5,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._inputs.options import Options
 from .._search import kinds
 from .._search.candidates import Candidates, Guess
+from .._search.components import Components
 from .._search.search import Found, Search, Strategy
 from .._search.warm import WarmStart
+from .._solver.driver import advance
+from .._solver.record import Record
 from .._solver.state import State
 from .task import Task
 from .watching import Display
@@ -27,6 +32,7 @@ def search(task: Task, options: Options, display: Display) -> Found:
         STRATEGY,
         options.n_iter_max,
         display.watcher(task, task.searched, task.shortcuts),
+        options.related,
     )
     # A threshold that follows the residuals changes later, and all starts are then scored anew.
     keeps_states = task.loss._number is None
@@ -56,3 +62,14 @@ def _starts(task: Task, options: Options, racing: Search) -> Iterator[State]:
     width = 1 if options.callback else STRATEGY.width(problem)
     for first in range(1, options.n_init, width):
         yield drawn(min(width, options.n_init - first))
+
+
+def loadings_of_random_starts(task: Task, options: Options) -> list[np.ndarray]:
+    """The solver's unit loadings at which each of `n_init` random starts converges."""
+    problem, width, found = task.searched, STRATEGY.width(task.searched), []
+    candidates = Candidates(problem, task.low_rank, options.rng)
+    for first in range(0, options.n_init, width):
+        state = candidates.at_random(min(width, options.n_init - first))
+        for run in advance(problem, state, [Record()] * state.n_runs, options.n_iter_max):
+            found.append(Components.of(problem, run.state.model.factors).columns[2])
+    return found

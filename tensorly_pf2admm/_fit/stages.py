@@ -12,7 +12,7 @@ from .._inputs.options import Options
 from .._inputs.reading import read_data, with_common_rows
 from .refining import refine
 from .reporting import Fit, report
-from .searching import search
+from .searching import loadings_of_random_starts, search
 from .task import Learnt, reduce
 from .watching import watching
 
@@ -35,3 +35,12 @@ def fit(data: Arranged, options: Options, learnt: Learnt | None = None) -> Fit:
         found = search(task, options, display)
         refined = refine(task, options, found, display)
         return report(task, options, refined)
+
+
+def loadings_from_each_start(data: Arranged, options: Options) -> list[np.ndarray]:
+    """The columns of C that each random start ends with, when none of them meets a rival."""
+    with np.errstate(all="ignore"), numerical_context(data.like):
+        task = reduce(data, options, None)
+        return [
+            own / task.scales.of_rows.get(2, 1) for own in loadings_of_random_starts(task, options)
+        ]

@@ -40,6 +40,8 @@ class Options:
     normalize_factors: bool
     verbose: bool
     callback: Callable[[Any], Any] | None
+    related: np.ndarray | None = None
+    """The solver's unit loadings from another fit of the same data, which shorten the search."""
 
     @classmethod
     def check(cls, **given: Any) -> Options:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 
 from .._backend import place, to_host
 from .._solver.state import Factors
@@ -57,6 +58,16 @@ def revived(candidates: Candidates, leader: Factors, dead: Sequence[int]) -> Gue
     return _with_columns(
         Guess.of(candidates.problem, leader), dead, _badly_fitted_rows(candidates, leader)
     )
+
+
+def extended(candidates: Candidates, leader: Factors, related: np.ndarray) -> Guess:
+    """Another fit's loadings, each in the place of its likeness among the leader's."""
+    own = Guess.of(candidates.problem, leader)
+    loadings = unit_rows(own.loadings)
+    congruences = loadings @ related.T
+    places, matches = scipy.optimize.linear_sum_assignment(np.abs(congruences), maximize=True)
+    loadings[places] = related[matches] * np.where(congruences[places, matches] < 0, -1, 1)[:, None]
+    return own._replace(loadings=loadings)
 
 
 def shaken(candidates: Candidates, leader: Factors) -> Iterator[Guess]:

@@ -23,18 +23,24 @@ class Race:
     """A run goes on only in the hope of gaining this share, which also earns another generation."""
     horizon: float = 24
     """A run is trusted to keep the pace of its last lap for this many more steps."""
+    early_horizon: float = 72
+    """The horizon before a run's first correction, when it may still be crawling along a valley."""
 
     def contenders(
-        self, records: Sequence[Record], handicaps: np.ndarray, to_beat: float
+        self, records: Sequence[Record], handicaps: np.ndarray, to_beat: float, crawls_until: int
     ) -> list[bool]:
-        """Which runs, at their pace, would improve on the best so far, themselves included."""
+        """Which runs, at their pace, would improve on the best so far, themselves included.
+
+        A run has its first correction after the step `crawls_until`.
+        """
         standings = np.array(list(map(standing, records))) + handicaps
         target, flags = (1 - self.progress) * min(to_beat, standings.min()), []
         for record, own, handicap in zip(records, standings, handicaps, strict=True):
             merits = [step.merit + handicap for step in record.history[-LAP - 1 :]]
             # A merit that rises is not catching up, but in the best run it is not at rest either.
             end = min(merits) if own == standings.min() < to_beat else merits[-1]
-            forecast = merits[-1] - self.horizon / LAP * (max(merits) - end)
+            horizon = self.horizon if len(record.history) > crawls_until else self.early_horizon
+            forecast = merits[-1] - horizon / LAP * (max(merits) - end)
             flags.append(len(merits) <= LAP or not forecast > target)
         # The best run has to converge in any case, and its steps are nearly free in a batch.
         flags[int(np.argmin(standings))] |= any(flags) and bool(standings.min() <= to_beat)

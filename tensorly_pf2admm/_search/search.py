@@ -46,21 +46,20 @@ class Strategy:
     moves_peaks: bool = True
     crosses: bool = True
     race: Race = dataclasses.field(default_factory=Race)
-    head_start: int = 12
-    """A start takes this many steps before it is judged to need rivals."""
+    head_start: int = 20
+    """A start takes this many steps, and so has one correction, before it may meet rivals."""
     longest_trial: int = 300
     """A rival that still gains after so many steps is creeping towards a degenerate model."""
     patience: int = 6
     """So many rivals in a row may fail, and two more for each component, before the search ends."""
-    most_work: float = 3e7
-    """Those rivals are fewer if one step of them all would take longer than this."""
+    most_work: float = 1e8
+    """All rivals together may take this long for one step each, but there are at least three."""
     most_entries: int = 2**18
     """The factors of a batch have at most this many entries, or else it has a single run."""
 
-    def n_rivals(self, problem: Problem) -> int:
-        return int(
-            np.clip(self.most_work // step_work(problem), 3, self.patience + 2 * problem.rank)
-        )
+    def most_rivals(self, problem: Problem) -> int:
+        """The limit that bounds the search on large data by a small multiple of one start."""
+        return max(int(self.most_work // step_work(problem)), 3)
 
     def width(self, problem: Problem) -> int:
         """The most runs in one batch."""
@@ -103,6 +102,8 @@ class Search:
     strategy: Strategy
     n_iter_max: int
     watcher: Watcher | None
+    related: np.ndarray | None = None
+    """The loadings of a fit of the same data, at this rank or a lower one, which spare most rivals."""
     losers: list[Finish] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -163,7 +164,9 @@ class Search:
     def _explored(self, run: Run) -> tuple[Run, bool]:
         """The first start once it is trusted or rivals keep failing, and whether it met any."""
         strategy, low_rank = self.strategy, self.candidates.low_rank
-        n_rivals = strategy.n_rivals(self.problem)
+        n_left = strategy.most_rivals(self.problem)
+        n_rivals = min(strategy.patience + 2 * self.problem.rank, n_left)
+        n_rivals = n_rivals if self.related is None else max(n_rivals // 3, 2)
         # On large data a batch saves nothing, so the leader does better to settle before rivals come.
         width = min(n_rivals, strategy.width(self.problem) - 1)
         referee = (
@@ -171,17 +174,20 @@ class Search:
         )
         (run,) = self._advanced(run.state, [run.record], referee)
         n_failures, guesses = 0, None
-        while n_failures < n_rivals and self._may_go_on(run):
+        while n_left > 0 and n_failures < n_rivals and self._may_go_on(run):
             factors = run.state.model.factors
             if not is_in_doubt(self.problem, low_rank, run.record, factors):
                 break
             if guesses is None:
                 series = [kind(self.candidates, factors) for kind in strategy.variations]
-                guesses = itertools.chain(self._repairs(run, True), _in_turn([self.fresh, *series]))
+                first = self._repairs(run, looks_for_hidden=True)
+                if self.related is not None:
+                    first.insert(0, kinds.extended(self.candidates, factors, self.related))
+                guesses = itertools.chain(first, _in_turn([self.fresh, *series]))
             rivals = list(itertools.islice(guesses, max(width, 1)))
             run, gain = self._generation(run, self._states(rivals, run), joins=width > 0)
-            n_failures += max(width, 1)
-            if n_failures >= n_rivals and not gain > strategy.race.progress:
+            n_failures, n_left = n_failures + len(rivals), n_left - len(rivals)
+            if n_left <= 0 or (n_failures >= n_rivals and not gain > strategy.race.progress):
                 run, gain = self._with_best_peaks(run, width)
             if gain > strategy.race.progress:
                 n_failures, guesses = 0, None
@@ -276,9 +282,12 @@ class Search:
         return advance(self.problem, state, records, self.n_iter_max, self.watcher, referee)
 
     def _referee(self, to_beat: float, longest: int) -> Referee:
+        race, corrections = self.strategy.race, self.problem.method.corrections
+        crawls_until = corrections.period if corrections else 0
+
         def referee(state: State, records: Sequence[Record]) -> list[bool]:
             own = handicaps(self.problem, self.candidates.low_rank, state.model.factors)
-            flags = self.strategy.race.contenders(records, own, to_beat)
+            flags = race.contenders(records, own, to_beat, crawls_until)
             return [
                 flag and len(r.history) < longest for flag, r in zip(flags, records, strict=True)
             ]

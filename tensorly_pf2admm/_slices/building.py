@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import tiny
-from .._backend import Tensor, as_float, compiled, place, read
+from .._arrays.linalg import tiny, transposed
+from .._backend import Tensor, as_float, column_dot, compiled, place, read
 from .filled import Filled
 from .losses import Loss
 from .pieces import SparsePieces
@@ -42,7 +43,7 @@ def of_dense(
 ) -> Weighted:
     """`missing` is the share of entries that are not `observed`. Weights that `are_even` are 0 or 1."""
     storage = Dense(layout, values.blocks[0].shape[2], values)
-    if are_even and loss is Loss and missing <= _FEW_MISSING:
+    if are_even and loss is Loss and missing <= _FEW_MISSING and not _has_dominant_column(values):
         return _unmeasured(Filled, storage, observed, loss, like)
     return _unmeasured(
         Weighted, storage, _only(weights, observed) if missing else weights, loss, like
@@ -105,6 +106,19 @@ def _unmeasured(
 ) -> Weighted:
     zero = place(0, like)
     return kind(storage, zero, sum(storage.layout.lengths), weights, zero, (zero, zero), loss)
+
+
+def _has_dominant_column(values: Stack) -> bool:
+    """Whether one column holds most of the data. Filled in, it would pin its row where it is."""
+    return read([_largest_column_share(values)])[0] > 0.5
+
+
+@compiled
+def _largest_column_share(values: Stack) -> Tensor:
+    squares = sum(
+        tl.sum(column_dot(transposed(block), transposed(block)), axis=0) for block in values.blocks
+    )
+    return tl.max(squares) / tl.sum(squares)
 
 
 @compiled

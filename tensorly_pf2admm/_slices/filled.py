@@ -28,6 +28,10 @@ class Filled(Weighted):
     def has_shared_equations(self) -> bool:
         return True
 
+    @property
+    def entry_passes(self) -> int:
+        return self.storage.cost // 4
+
     def mean_weight(self, model: Product) -> None:
         return None
 

@@ -114,6 +114,10 @@ class RhoSchedule(NamedTuple):
 
     boost: Tensor
     """``(modes, runs, 1, 1)``, like the gaps and their costs."""
+    highest: Tensor
+    """The highest boost so far."""
+    floor: Tensor
+    """The boost is not lowered below this."""
     is_stalled: Tensor
     age: Tensor
     """The number of steps since the last review."""

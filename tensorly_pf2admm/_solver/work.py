@@ -19,7 +19,7 @@ def factor_entries(problem: Problem) -> int:
 def step_work(problem: Problem) -> float:
     """What each run adds to a step."""
     data, rank = problem.data, problem.rank
-    products = 0.3 * rank * data.storage.cost + (1 + rank * rank / 10) * data.entry_passes
+    products = 0.3 * rank * data.storage.cost + (3 + rank * rank / 4) * data.entry_passes
     polar_factors = 20 * len(data.layout.lengths) * rank**3
     return (
         products + polar_factors + 40 * (1 + len(problem.modes[1].terms)) * factor_entries(problem)
@@ -33,4 +33,4 @@ def trial_work(problem: Problem) -> float:
         20 * (rank + 2) * max(len(mode.terms) for mode in problem.modes) * factor_entries(problem)
     )
     system = len(data.layout.lengths) * rank**4 * (40 + 2 * rank) + rank**6
-    return hessians + system + (1 + rank * rank / 10) * data.entry_passes
+    return hessians + system + (3 + rank * rank / 4) * data.entry_passes

@@ -107,7 +107,9 @@ def _sums(
                         x, above = data[i, j, k], max(model[k], 0.0)
                         below, level = model[k] - above, above + number
                         ratio = (x + number) / level
-                        deviance = 2 * level * (ratio * np.log(ratio) - (ratio - 1))
+                        # The logarithm is most of the work, and padding and many zeros need none.
+                        logarithm = np.log(ratio) if ratio != 1 else 0.0
+                        deviance = 2 * level * (ratio * logarithm - (ratio - 1))
                         loss += w[k] * (deviance + below * (below * ratio - 2 * x) / number)
             sums[0, i, own, 0, 0], sums[1, i, own, 0, 0] = (
                 squares,

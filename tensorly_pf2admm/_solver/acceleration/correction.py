@@ -26,16 +26,6 @@ from .gauss_newton import Forces, Freedom, Point, Quadratic, of_runs, with_runs
 from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restricted
 
 
-class Stakes(NamedTuple):
-    """What decides, for each run, how far a correction goes."""
-
-    objectives: np.ndarray
-    negligible: np.ndarray
-    """A smaller gain does not count. Infinity leaves the run as it is."""
-    of_trial: np.ndarray | float
-    """What the steps would gain in the time of one trial. The descent ends once it falls below."""
-
-
 class _Landing(NamedTuple):
     """A point that a descent has tried, with what it found there."""
 
@@ -69,11 +59,10 @@ class LevenbergMarquardt:
         stepped: Callable[[_Landing, np.ndarray, np.ndarray], _Landing],
         first: _Landing,
         relative_errors: np.ndarray,
-        stakes: Stakes,
+        negligible: np.ndarray,
     ) -> tuple[_Landing, int]:
         """Each run's lowest landing, and the number of trials. `stepped` moves the flagged runs."""
-        best, last, n_trials, negligible = first, first, 0, stakes.negligible
-        last_gain = np.zeros(len(negligible))
+        best, last, n_trials = first, first, 0
         damping, n_uphill = self.first_damping * relative_errors, np.zeros(len(negligible))
         goes_on = np.isfinite(first.height) & (first.height > negligible)
         while goes_on.any() and n_trials < self.most_trials:
@@ -88,24 +77,23 @@ class LevenbergMarquardt:
             last = with_runs(best, may_climb, of_runs(last, may_climb))
             damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
             n_uphill = (n_uphill + 1) * may_climb
-            is_waning = change < np.minimum(last_gain, stakes.of_trial)
-            is_spent = is_better & (
-                is_waning | (change < self.diminishing * (first.height - best.height))
-            )
-            last_gain = np.where(is_better, change, last_gain)
+            is_spent = is_better & (change < self.diminishing * (first.height - best.height))
             goes_on &= ~(is_spent | (np.abs(change) <= negligible) | (damping > self.most_damping))
         return best, n_trials
 
 
 def correct(
-    problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMarquardt
+    problem: Problem,
+    model: Model,
+    objectives: np.ndarray,
+    negligible: np.ndarray,
+    descent: LevenbergMarquardt,
 ) -> tuple[Model, np.ndarray, int]:
     """Lower the augmented Lagrangian within each run's spans, while the gain is not negligible.
 
     Return the model, each run's gain, and the number of trials. Only a run with a gain has moved
     to a point worth keeping.
     """
-    objectives, negligible, _ = stakes
     if not (negligible < math.inf).any():
         return model, np.zeros(len(negligible)), 0
     spans, weight, parts = restricted(problem, model)
@@ -151,7 +139,7 @@ def correct(
 
     first = landed(start, np.ones(len(a), bool))
     relative_errors = objectives / (objectives + np.sum(weights * slices**2, (1, 2, 3)))
-    best, n_trials = descent.descend(stepped, first, relative_errors, stakes)
+    best, n_trials = descent.descend(stepped, first, relative_errors, negligible)
     gains = np.where(first.height - best.height > negligible, first.height - best.height, 0)
     if gains.any():
         model = moved_to(problem, model, spans, _coordinates(problem, best.point))

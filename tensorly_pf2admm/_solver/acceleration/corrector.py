@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..record import Record
 from ..state import Measures, State
 from ..work import OVERHEAD, step_work, trial_work
-from .correction import LevenbergMarquardt, Stakes, correct
+from .correction import LevenbergMarquardt, correct
 from .momentum import restarted
 
 
@@ -39,19 +39,15 @@ class Corrections:
         return n_slices * rank**4 <= self.largest
 
     def applied(
-        self,
-        problem: Problem,
-        state: State,
-        least_gains: np.ndarray | float,
-        of_trial: np.ndarray | float = 0,
+        self, problem: Problem, state: State, least_gains: np.ndarray | float
     ) -> tuple[State, np.ndarray, int]:
         """The corrected batch, each run's gain, and the number of trials that it took.
 
         A run that would gain less than its `least_gains`, or than `tol` allows, gains 0.
         """
         objectives, negligible = to_host(_stakes(problem, state)).astype(float)[..., 0, 0]
-        stakes = Stakes(objectives, np.maximum(negligible, least_gains), of_trial)
-        model, gains, n_trials = correct(problem, state.model, stakes, self.descent)
+        negligible = np.maximum(negligible, least_gains)
+        model, gains, n_trials = correct(problem, state.model, objectives, negligible, self.descent)
         if gains.any():
             state = chosen_runs(gains > 0, restarted(state, model), state, problem.like)
         return state, gains, n_trials
@@ -120,14 +116,12 @@ class Corrector:
         is_wanted = (gap_costs <= rule.unsettled * objectives) & ~has_failed & (is_brisk == 0)
         if not is_wanted.any():
             return state, records
-        # Each trial must gain what the steps that could be taken in its time would.
+        # A correction has repaid its work if it beat the steps that its trials took the time of.
         n_runs = len(records)
         cost = (OVERHEAD + n_runs * trial_work(self.problem)) / (
             OVERHEAD + n_runs * step_work(self.problem)
         )
-        better, gains, n_trials = rule.applied(
-            self.problem, state, np.where(is_wanted, 0, np.inf), cost * paces
-        )
+        better, gains, n_trials = rule.applied(self.problem, state, np.where(is_wanted, 0, np.inf))
         gains = np.where(gains > np.maximum(paces * rule.period / 2, gap_costs), gains, 0)
         has_repaid = (gains > np.maximum(n_trials * cost * paces, 0)).any()
         self.wait = self.period = (

@@ -44,7 +44,7 @@ class RhoRule:
     staying_share: float = 0.75
     """A gap has stayed if this share of it is left after a window."""
     least_boost: float = 2.0**-8
-    """While a mode is feasible, rho only slows the model, and may fall this far below the curvature."""
+    """While all modes are feasible, rho only slows the model, and may fall this far below the curvature."""
 
     def curvature(self, mode: Mode, gram: Tensor, expected: Tensor, misfit: Tensor) -> Tensor:
         """The data term's curvature along each column, kept away from zero.
@@ -114,12 +114,25 @@ class RhoRule:
         at_stake = tl.minimum(at_stake, tl.abs(merit) / DOMINANCE)
         is_stalled = has_stayed & (gain < at_stake)
         is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (old.age >= self.window)
-        least = tl.where(too_wide > 0, tl.zeros_like(boost) + 1, self.least_boost)
+        least = tl.where(run_max(too_wide) > 0, tl.zeros_like(boost) + 1, self.least_boost)
+        least = tl.maximum(least, old.floor)
+        # A boost that was lowered and then stalled is too low, and trying it again would only cycle.
+        floor = tl.where(is_stalled & (boost < old.highest), 2 * boost, old.floor)
         lowered = tl.where(is_moving, tl.minimum(boost, tl.maximum(boost / 2, least)), boost)
         # The boost stops where it would leave the data term a third of the dtype's digits.
         boost = tl.where(is_stalled, at_most(2 * boost, precision ** (-2 / 3)), lowered)
         is_any_stalled = run_max(as_float(is_stalled, boost)) > 0
-        new = RhoSchedule(boost, is_any_stalled, 0 * old.age, merit, 0 * gaps, gaps, old.costs)
+        new = RhoSchedule(
+            boost,
+            tl.maximum(boost, old.highest),
+            floor,
+            is_any_stalled,
+            0 * old.age,
+            merit,
+            0 * gaps,
+            gaps,
+            old.costs,
+        )
         return select(state.requests[-1:] > 0, lambda: new, lambda: old)
 
 
@@ -130,4 +143,6 @@ def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
 
 def initial_schedule(zero: Tensor) -> RhoSchedule:
     zeros = tl.concatenate([zero] * 3, axis=0)
-    return RhoSchedule(zeros + 1, zero > 0, zero, zero + math.inf, zeros, zeros + math.inf, zeros)
+    return RhoSchedule(
+        zeros + 1, zeros + 1, zeros, zero > 0, zero, zero + math.inf, zeros, zeros + math.inf, zeros
+    )
