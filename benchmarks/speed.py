@@ -1,4 +1,4 @@
-"""Speed beside MatCoupLy and TensorLy's ALS, on one thread."""
+"""Speed beside MatCoupLy and TensorLy's ALS, in processor time on one thread."""
 
 import statistics
 import time
@@ -10,7 +10,7 @@ import tensorly_pf2admm as pf
 
 from . import baselines, reporting
 from .problems import STRENGTHS, Problem, chromatograms, factors_of, paper_problem, real_problems
-from .reporting import timed
+from .reporting import processor_timed as timed
 
 REPEATS = 3
 
@@ -28,10 +28,10 @@ def time_to_reach(problem, target, seed):
 
     def watch(progress):
         if progress.objective <= 1.001 * target and progress.feasibility_gap < 1e-4:
-            reached.append(time.perf_counter())
+            reached.append(time.process_time())
         return bool(reached)
 
-    start = time.perf_counter()
+    start = time.process_time()
     model, _ = problem.fit(callback=watch, random_state=seed)
     is_there = reached and problem.objective(*factors_of(model)) <= 1.001 * target
     return reached[0] - start if is_there else np.inf
@@ -56,6 +56,7 @@ def compare(problem):
         "ours to its objective, s": reach,
         "ratio": peer_time / reach,
         "ours to convergence, s": statistics.median(times),
+        "whole ratio": peer_time / statistics.median(times),
         "our iterations": statistics.median(diagnostics.n_iter for _, diagnostics in fits),
         "converged": all(diagnostics.converged for _, diagnostics in fits),
         "our worst objective against its": f"{worst / target - 1:+.2%}",
@@ -70,12 +71,15 @@ def main():
     problems = [paper_problem(*key, 1, args.data) for key in STRENGTHS]
     problems += [*real_problems(args.data), *wide_problems(), *chromatograms(args.data)[:4]]
     with reporting.threads(1):
+        # A short pass loads every kernel before anything is timed.
+        for problem in problems:
+            problem.fit(n_iter_max=3, tol=0, init="svd")
         rows = [compare(problem) for problem in tqdm([p for p in problems if args.only in p.name])]
     reporting.table(rows, args.out, "speed")
-    ratios = np.array([row["ratio"] for row in rows])
-    print(
-        f"Ratio: geometric mean {np.prod(ratios) ** (1 / len(rows)):.0f}, least {ratios.min():.0f}"
-    )
+    for key in ("whole ratio", "ratio"):
+        ratios = [row[key] for row in rows]
+        mean = statistics.geometric_mean(ratios)
+        print(f"The {key}: geometric mean {mean:.0f}, least {min(ratios):.1f}")
 
     figure, axis = reporting.figure()
     for key in ("MatCoupLy, s", "ALS, s", "ours to convergence, s", "ours to its objective, s"):

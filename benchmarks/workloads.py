@@ -1,10 +1,7 @@
-"""Work that users wait for, beside another checkout of this package or beside TensorLy."""
+"""Large work that users wait for, and beside TensorLy where it can solve the same problem."""
 
 import functools
-import importlib.util
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -14,19 +11,10 @@ from tensorly.preprocessing import svd_compress_tensor_slices, svd_decompress_pa
 import tensorly_pf2admm as pf
 
 from . import reporting
-from .problems import Problem, chromatograms, factors_of
+from .problems import Problem, factors_of
 from .reporting import timed
 
 AMOUNTS = {0: "non_negative"}
-PEAKS = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
-
-
-def load(checkout):
-    """Another checkout's package, beside ours."""
-    spec = importlib.util.spec_from_file_location("other", checkout / pf.__name__ / "__init__.py")
-    sys.modules[spec.name] = package = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(package)
-    return package
 
 
 def ragged():
@@ -63,28 +51,23 @@ def sparse(count=50, width=2000, rank=10, density=0.05):
     return slices
 
 
-def whole_fits(other, name, slices, rank, constraints, n_seeds):
-    options, runs = {"return_diagnostics": True}, []
-    for seed in range(n_seeds):
-        for package in (pf, other):
-            seconds, (_, found) = timed(
-                package.parafac2_aoadmm, slices, rank, constraints, random_state=seed, **options
-            )
-            runs.append((seconds, found.objective, found.n_iter, found.converged))
-    ours, theirs = np.array(runs[::2]), np.array(runs[1::2])
-    excess = ours[:, 1].mean() / theirs[:, 1].mean() - 1
-    return row(name, ours[:, 0].mean(), theirs[:, 0].mean()) | {
-        "our objective against theirs": f"{excess:+.2%}",
-        "iterations": f"{ours[:, 2].mean():.0f} and {theirs[:, 2].mean():.0f}",
-        "converged": f"{ours[:, 3].sum():.0f} and {theirs[:, 3].sum():.0f} of {n_seeds}",
+def whole_fit(name, slices, rank, constraints):
+    options = {"random_state": 0, "return_diagnostics": True}
+    seconds, (_, found) = timed(pf.parafac2_aoadmm, slices, rank, constraints, **options)
+    return {
+        "work": name,
+        "ours, s": seconds,
+        "iterations": found.n_iter,
+        "converged": found.converged,
+        "error over its bound": found.errors[-1] / found.error_bound,
     }
 
 
-def iteration(package, slices, rank, constraints="non_negative"):
+def iteration(slices, rank, constraints="non_negative"):
     """The median time between callbacks."""
     times = []
     options = {"init": "random", "random_state": 0, "tol": 0, "n_iter_max": 40}
-    package.parafac2_aoadmm(
+    pf.parafac2_aoadmm(
         slices, rank, constraints, callback=lambda _: times.append(time.perf_counter()), **options
     )
     return np.median(np.diff(times))
@@ -100,19 +83,14 @@ def compressed_als(slices, rank):
     return svd_decompress_parafac2_tensor(model, bases)
 
 
-def rows(other, folder, only):
-    if only in "unimodal":
-        for problem in chromatograms(folder):
-            yield whole_fits(other, problem.name, problem.slices, problem.rank, PEAKS, 3)
+def rows(only):
     if only in "ragged":
-        slices = ragged()
-        times = [[iteration(package, slices, 5) for package in (pf, other)] for _ in range(3)]
-        yield row("An iteration on 2,000 ragged slices", *np.min(times, axis=0))
+        yield {"work": "An iteration on 2,000 ragged slices", "ours, s": iteration(ragged(), 5)}
     if only in "gaps":
         for shape, rank in (((60, 100, 120), 3), ((40, 500, 500), 5)):
             full = pf.simulate(1, shape=shape, rank=rank, random_state=0)[0]
             gappy = np.where(np.random.default_rng(0).uniform(size=shape) < 0.005, np.nan, full)
-            times = [[iteration(pf, own, rank) for own in (gappy, full)] for _ in range(3)]
+            times = [[iteration(own, rank) for own in (gappy, full)] for _ in range(3)]
             yield row(f"An iteration on {shape} with 0.5% missing, beside none", *np.min(times, 0))
     if only in "tall":
         problem = Problem(
@@ -124,23 +102,20 @@ def rows(other, folder, only):
             "our objective against theirs": f"{ours / theirs - 1:+.2%}"
         }
     if only in "large":
-        yield whole_fits(other, "40 x 1000 x 1000", overlapping(), 10, "non_negative", 1)
+        yield whole_fit("40 x 1000 x 1000", overlapping(), 10, "non_negative")
     if only in "sparse":
-        yield whole_fits(other, "50 sparse slices", sparse(), 10, AMOUNTS, 1)
+        yield whole_fit("50 sparse slices", sparse(), 10, AMOUNTS)
 
 
 def main():
-    parser = reporting.parser(__doc__, data=True)
-    parser.add_argument(
-        "--against", type=Path, required=True, help="a copy of another commit, for this alone"
-    )
-    parser.add_argument("--only", default="", help="unimodal, ragged, gaps, tall, large or sparse")
+    parser = reporting.parser(__doc__)
+    parser.add_argument("--only", default="", help="ragged, gaps, tall, large or sparse")
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
-    other = load(args.against)
-    pf.parafac2_aoadmm(pf.simulate(1, random_state=0)[0], 3, PEAKS, random_state=0)  # Loads kernels
+    # A small fit loads the kernels before anything is timed.
+    pf.parafac2_aoadmm(pf.simulate(1, random_state=0)[0], 3, "non_negative", random_state=0)
     with reporting.threads(args.threads):
-        reporting.table(list(rows(other, args.data, args.only)), args.out, "workloads")
+        reporting.table(list(rows(args.only)), args.out, "workloads")
 
 
 if __name__ == "__main__":

@@ -156,11 +156,11 @@ def cross_validate(
 
     shape = len(ranks), len(candidates), n_splits
     # Fits without the same entries can help each other, as none has seen what it is scored on.
-    pairs = [(i, j) for i in np.argsort(ranks).tolist() for j in range(len(candidates))]
-    series = [{"rank": ranks[i], "constraints": matched[j]} for i, j in pairs]
+    order = [(i, j) for i in np.argsort(ranks).tolist() for j in range(len(candidates))]
+    series = [{"rank": ranks[i], "constraints": matched[j]} for i, j in order]
     jobs = [functools.partial(_fits_without, study, splits, k, series) for k in range(n_splits)]
     by_split = run_jobs(jobs, n_jobs, verbose, "Cross-validation")
-    results = [by_split[k][pairs.index((i, j))] for i, j, k in np.ndindex(*shape)]
+    results = [by_split[k][order.index((i, j))] for i, j, k in np.ndindex(*shape)]
     models, flags, losses = zip(*results, strict=True)
     # Errors under different thresholds could not be compared.
     loss = min(losses, key=lambda own: own._number)

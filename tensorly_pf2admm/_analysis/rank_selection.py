@@ -262,7 +262,7 @@ def _as_tensor(model: HostModel, study: Study, labels: Labels) -> Parafac2Tensor
 
 
 def _of_half(half: Study, ranks: list[int], seed: int) -> list[np.ndarray]:
-    """The loadings at each rank. The fits of a half help each other, and know nothing of the rest."""
+    """The loadings at each rank. A half's fits help each other, but never the other half's."""
     rising = sorted(set(ranks))
     fits = half.fits({"rank": rank, "random_state": seed} for rank in rising)
     found = [_unit_loadings(half, fit.decomposition) for fit in fits]

@@ -1,6 +1,6 @@
 """Ways to make a problem smaller or better scaled, each with its way back.
 
-The solver knows of none of them. A fourth, `_inputs.padding.Padding`, acts before there is a problem.
+The solver knows of none of them. `_inputs.padding.Padding` is one more, which acts earlier.
 """
 
 from __future__ import annotations

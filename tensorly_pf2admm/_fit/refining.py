@@ -66,4 +66,7 @@ def refine(task: Task, options: Options, found: Found, display: Display) -> Refi
             for own in found.starts
         )
         objectives = [solution_of(problem, own).measures.objective for own in starts]
+    if run is not found.winner:
+        final = solution_of(problem, run).measures.objective
+        objectives = [final if k == run.record.start else own for k, own in enumerate(objectives)]
     return Refined(problem, run, loss, objectives, found.losers, best_standing)

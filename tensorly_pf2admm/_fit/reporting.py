@@ -46,7 +46,9 @@ def report(task: Task, options: Options, refined: Refined) -> Fit:
             "The objective became NaN or infinite. Check that your own prox and penalty return "
             "finite values, and that the strengths suit the scale and dtype of the data."
         )
-    last, factors = result.solution.measures, result.solution.model.factors
+    # Putting the components in order changes the objective by rounding, which would break ties.
+    last = result.solution.measures._replace(objective=refined.objectives[run.record.start or 0])
+    factors = result.solution.model.factors
     is_unresolved = bool(last.converged) and lacks_digits(problem, low_rank, last.error)
     # The user gets the model with explicit projections, so its measures end the history.
     history = [
@@ -68,10 +70,6 @@ def report(task: Task, options: Options, refined: Refined) -> Fit:
             agreement,
         )
     )
-    objectives = [
-        last.objective if start == run.record.start else own
-        for start, own in enumerate(refined.objectives)
-    ]
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
     diagnostics = Diagnostics(
         converged=bool(history[-1].converged),
@@ -81,7 +79,7 @@ def report(task: Task, options: Options, refined: Refined) -> Fit:
         objectives=[step.objective * unit for step in history],
         errors=[step.error for step in history],
         feasibility_gaps=[step.gap for step in history],
-        start_objectives=[objective * unit for objective in objectives],
+        start_objectives=[objective * unit for objective in refined.objectives],
         constraints=task.applied.shown,
         evolving_factors=result.evolving_factors,
         error_bound=min(bound, last.error) if low_rank.is_bound else None,

@@ -52,7 +52,7 @@ class Task:
     """The problem, its reductions, and what the report needs to speak in the user's terms."""
 
     problem: Problem
-    """The user's problem, after the reductions that are exact: `padding`, `scales`, `compression`."""
+    """The user's problem, after the exact reductions: `padding`, `scales`, `compression`."""
     low_rank: LowRank
     searched: Problem
     """The problem after its `shortcuts` too, on which the search runs."""

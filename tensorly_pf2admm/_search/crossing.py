@@ -27,7 +27,7 @@ def crossed(
     leader: int,
     least_gain: float,
 ) -> State | None:
-    """The cross of the leader with the other fits of a batch, or None if it would gain too little."""
+    """The cross of the leader with the other fits of a batch, or None if it gains too little."""
     own, rank = components[leader], problem.rank
     moves, is_alike = np.zeros((2, 1, len(components), rank, rank)), []
     for run, theirs in enumerate(components):
@@ -56,7 +56,7 @@ def _losses(problem: Problem, fits: Factors) -> Tensor:
 def _crossed(
     problem: Problem, fits: Factors, moves: Tensor, is_taken: Tensor, is_leader: Tensor
 ) -> Factors:
-    """`moves` are the signed permutations that line up modes 0 and 1 of each fit with the leader's."""
+    """`moves` are signed permutations, which line up each fit's modes 0 and 1 with the leader's."""
 
     def picked(values: Tensor, flags: Tensor) -> Tensor:
         return sum_over(tl.where(flags > 0, values, 0.0), (1,))

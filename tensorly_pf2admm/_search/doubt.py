@@ -22,7 +22,7 @@ LEAKY = 0.15
 
 
 def is_in_doubt(problem: Problem, low_rank: LowRank, record: Record, factors: Factors) -> bool:
-    """Whether noise does not explain a fit's error, or a strong component may hide in a weak one."""
+    """Whether noise does not explain a fit's error, or the data hardly settles a component."""
     if standing(record) == math.inf or not record.current.error <= trusted_error(problem, low_rank):
         return True
     return leakage(problem, low_rank, Components.of(problem, factors)).max() > LEAKY
@@ -82,7 +82,7 @@ def noise_energy(problem: Problem, low_rank: LowRank) -> float:
 
 
 def mostly_unobserved(problem: Problem, low_rank: LowRank, factors: Factors) -> list[int]:
-    """The components that show under half as much of themselves as the data shows of its entries."""
+    """The components that show under half as much of themselves as the data does of its entries."""
     observed = low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
     if observed == 1:
         return []

@@ -1,4 +1,4 @@
-"""Finding the best minimum: generations of rivals race the first start, and then later starts do."""
+"""Finding the best minimum: generations of rivals race the first start, and then later starts."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class _Ending(NamedTuple):
 
     objective: float
     key: tuple[bool, float]
-    """Feasible models come first in sorting, and among them the lowest objective with its handicap."""
+    """Feasible models sort first, and among them the lowest objective with its handicap."""
     least: float
     """The least that the start might reach, were it taken to its end."""
 
@@ -103,7 +103,7 @@ class Search:
     n_iter_max: int
     watcher: Watcher | None
     related: np.ndarray | None = None
-    """The loadings of a fit of the same data, at this rank or a lower one, which spare most rivals."""
+    """The loadings of a fit of the same data at this or a lower rank, which spare most rivals."""
     losers: list[Finish] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -125,7 +125,7 @@ class Search:
                 runs[0], has_met_rivals = self._explored(runs[0])
             elif best is not None:
                 to_beat = math.inf if best_key[0] else best_key[1]
-                runs = self._advanced(state, records, self._referee(to_beat, self.n_iter_max))
+                runs = self._advanced(state, records, self._referee(best, to_beat, self.n_iter_max))
             is_stopped = runs[0].record.is_stopped or runs[-1].record.is_stopped
             for run in sorted(runs, key=self._score):
                 ending = None if best is None else self._ending(run)
@@ -167,10 +167,12 @@ class Search:
         n_left = strategy.most_rivals(self.problem)
         n_rivals = min(strategy.patience + 2 * self.problem.rank, n_left)
         n_rivals = n_rivals if self.related is None else max(n_rivals // 3, 2)
-        # On large data a batch saves nothing, so the leader does better to settle before rivals come.
+        # On large data a batch saves nothing, so the leader settles before rivals come.
         width = min(n_rivals, strategy.width(self.problem) - 1)
         referee = (
-            self._might_be_trusted if width else self._referee(math.inf, strategy.longest_trial)
+            self._might_be_trusted
+            if width
+            else self._referee(run, math.inf, strategy.longest_trial)
         )
         (run,) = self._advanced(run.state, [run.record], referee)
         n_failures, guesses = 0, None
@@ -256,7 +258,7 @@ class Search:
     def _raced(self, leader: Run, rivals: State, joins: bool) -> list[Run]:
         """The leader, and then each rival, as they left the race."""
         records = [Record()] * rivals.n_runs
-        referee = self._referee(self._score(leader), self.strategy.longest_trial)
+        referee = self._referee(leader, self._score(leader), self.strategy.longest_trial)
         if joins:
             return self._advanced(
                 joined_runs([leader.state, rivals]), [leader.record, *records], referee
@@ -264,12 +266,11 @@ class Search:
         return [leader, *self._advanced(rivals, records, referee)]
 
     def _taken_over(self, runs: list[Run]) -> tuple[Run, int, float]:
-        """The leader after a race, which of the runs it now is, and the share that it has gained."""
+        """The leader after a race, which of the runs it now is, and the share that it gained."""
         leader, scores = runs[0], list(map(self._score, runs))
         lead = int(np.argmin(scores))
-        if not scores[lead] < (1 - self.strategy.race.worthwhile) * scores[
-            0
-        ] or not self._may_go_on(leader):
+        has_won = scores[lead] < (1 - self.strategy.race.worthwhile) * scores[0]
+        if not (has_won and self._may_go_on(leader)):
             return leader, 0, 0
         # The user sees one start, whose history goes on from the state of the rival that won.
         state, record = runs[lead]
@@ -281,9 +282,12 @@ class Search:
     ) -> list[Run]:
         return advance(self.problem, state, records, self.n_iter_max, self.watcher, referee)
 
-    def _referee(self, to_beat: float, longest: int) -> Referee:
+    def _referee(self, leader: Run, to_beat: float, longest: int) -> Referee:
         race, corrections = self.strategy.race, self.problem.method.corrections
-        crawls_until = corrections.period if corrections else 0
+        # Where a correction has helped the leader, a rival may gain as much from its first.
+        crawls_until = (
+            corrections.period if corrections and leader.record.leap > race.progress else 0
+        )
 
         def referee(state: State, records: Sequence[Record]) -> list[bool]:
             own = handicaps(self.problem, self.candidates.low_rank, state.model.factors)

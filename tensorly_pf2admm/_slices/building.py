@@ -41,7 +41,7 @@ def of_dense(
     loss: type[Loss],
     like: Tensor,
 ) -> Weighted:
-    """`missing` is the share of entries that are not `observed`. Weights that `are_even` are 0 or 1."""
+    """`missing` is the share that is not `observed`. Weights that `are_even` are 0 or 1."""
     storage = Dense(layout, values.blocks[0].shape[2], values)
     if are_even and loss is Loss and missing <= _FEW_MISSING and not _has_dominant_column(values):
         return _unmeasured(Filled, storage, observed, loss, like)

@@ -18,7 +18,7 @@ from .._backend import STATIC, Tensor, compiles, place, tree
 _PIECE_ENTRIES = 2**17
 """A piece has so few entries that it stays in the cache."""
 _MOST_COMPILED_PIECES = 16
-"""A sparse bucket is cut into no more pieces than this, as each adds to the time that compiling takes."""
+"""A sparse bucket is cut into at most this many pieces, as each takes time to compile."""
 
 
 class Piece(NamedTuple):

@@ -19,6 +19,8 @@ class Record(NamedTuple):
     """The measures of the present state: the last step's, unless the state came from elsewhere."""
     is_stopped: bool = False
     """Whether the callback ended the fit."""
+    leap: float = 0
+    """The largest share of the objective that one correction has gained."""
 
     @property
     def is_over(self) -> bool:
@@ -26,7 +28,7 @@ class Record(NamedTuple):
         return self.is_stopped or bool(self.current.converged) or has_failed
 
     def extended(self, steps: list[Measures]) -> Record:
-        return Record(self.start, (*self.history, *steps), steps[-1], self.is_stopped)
+        return self._replace(history=(*self.history, *steps), current=steps[-1])
 
     def resumed(self, measures: Measures) -> Record:
         """The record of a run that goes on from another state, and must converge again."""

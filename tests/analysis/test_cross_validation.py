@@ -18,7 +18,7 @@ def test_finds_the_true_rank(capsys):
     np.testing.assert_allclose(result.std[1], np.std(result.errors[1], ddof=1))
     # Held-out noise cannot be predicted, so the error stays above the noise level.
     assert 0.3 / np.hypot(1, 0.3) < result.mean.min() < 0.45
-    assert "9/9" in capsys.readouterr().err
+    assert "3/3" in capsys.readouterr().err
     assert b"tensorly_pf2admm." not in pickle.dumps(result)
     assert "<- best" in repr(pickle.loads(pickle.dumps(result)))
 

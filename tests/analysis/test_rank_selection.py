@@ -29,7 +29,7 @@ def test_finds_the_true_rank_and_its_table_describes_its_models(capsys):
         explained = 1 - squared_error(SLICES, model) / np.sum(SLICES**2)
         assert result.explained_variance[i] == pytest.approx(explained)
         assert result.core_consistency[i] == pytest.approx(pf.core_consistency(SLICES, model))
-    assert "21/21" in capsys.readouterr().err
+    assert "9/9" in capsys.readouterr().err
     stored = pickle.dumps(result)
     assert b"tensorly_pf2admm." not in stored
     assert repr(pickle.loads(stored)).splitlines()[2].endswith("<- best")

@@ -135,15 +135,13 @@ def test_a_component_that_the_penalties_prefer_dead_is_reported():
 @pytest.mark.filterwarnings("ignore:Not converged")
 @pytest.mark.parametrize("seed", range(6))
 def test_components_that_cancel_are_reported(seed):
-    # A term and its derivative in all modes make a tensor that rank 2 only reaches in the limit.
+    # Two large terms of opposite sign, which differ little in every mode, are an exact model.
     rng = np.random.default_rng(seed)
     pairs = [np.linalg.qr(rng.standard_normal((length, 2)))[0] for length in (6, 10, 8)]
-    core = np.zeros((2, 2, 2))
-    core[1, 0, 0] = core[0, 1, 0] = core[0, 0, 1] = 1
-    slices = np.einsum("abc,ia,jb,kc->ijk", core, *pairs)
-    start = None, [pair @ [[1, 1], [0.5, -0.5]] for pair in pairs]
-    start[1][0][:, 1] *= -1
-    assert "cancel" in fit(slices, 2, init=start, n_iter_max=100)[1].message
+    factors = [pair @ [[1, 1], [0.05, -0.05]] for pair in pairs]
+    factors[0][:, 1] *= -1
+    slices = np.einsum("ir,jr,kr->ijk", *factors)
+    assert "cancel" in fit(slices, 2, init=(None, factors))[1].message
     assert "cancel" not in fit(make_data(seed=seed)[0], 2, "non_negative")[1].message
 
 

@@ -46,7 +46,7 @@ class LevenbergMarquardt:
     most_uphill: int = 4
     """So many trials in a row may end above the best point before the damping rises."""
     first_damping: float = 1e-2
-    """The damping starts at this share of the relative squared error, as less curvature is noise."""
+    """Damping starts at this share of the relative squared error, as less curvature is noise."""
     least_damping: float = 1e-14
     """With less damping, the normal equations would be rounding."""
     most_damping: float = 1e-1

@@ -131,6 +131,8 @@ class Corrector:
             return state, records
         measures = [record.current for record in records]
         self._pending = _Pending(state, measures, gains)
+        leaps = np.maximum([record.leap for record in records], gains / objectives).tolist()
+        records = [own._replace(leap=leap) for own, leap in zip(records, leaps, strict=True)]
         return chosen_runs(gains > 0, better, state, self.problem.like), _resumed(
             records, gains > 0, measures
         )

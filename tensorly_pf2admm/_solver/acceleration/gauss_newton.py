@@ -5,7 +5,7 @@ The slices are ``Y_i ≈ U_i B diag(a_i) Cᵀ`` with a square orthogonal ``U_i``
 
     Σ_r (δb_r + S_i b_r) a_ir c_rᵀ  +  δa_ir b_r c_rᵀ  +  a_ir b_r δc_rᵀ.
 
-Taking inner products of these terms gives slice i's share of ``JᵀJ``. With ``<x, y>`` a dot product,
+Inner products of these terms give slice i's share of ``JᵀJ``. With ``<x, y>`` a dot product,
 
     δb_r with δb_s:  a_ir a_is <c_r, c_s> I         δa_ir with δa_is:  <b_r, b_s> <c_r, c_s>
     δb_r with δa_is: a_ir <c_r, c_s> b_s            δa_ir with δc_s:   a_is <b_r, b_s> c_rᵀ
@@ -72,7 +72,7 @@ class Forces(NamedTuple):
     evolving: Quadratic
     loadings: Quadratic
     rank_one: np.ndarray
-    """Each column h of these ``(runs, slices, rank)`` adds ``h hᵀ`` to the Hessian of A's column."""
+    """Each column h of these ``(runs, slices, rank)`` adds ``h hᵀ`` to its Hessian in mode 0."""
 
 
 class Freedom(NamedTuple):

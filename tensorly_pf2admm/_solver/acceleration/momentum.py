@@ -17,12 +17,12 @@ class Momentum:
     flat_steps: int = 5
     """After so many steps with a flat merit, momentum stays off and lets the gaps settle."""
     oldest: int = 300
-    """Momentum inflates each step's change, so it restarts at this age to let the stopping test see."""
+    """Momentum inflates each step's change, so it restarts at this age for the stopping test."""
 
     def prepare(self, problem: Problem, state: State, start: Model) -> tuple[State, Model]:
         """Carry on along the last step, with Nesterov's weight.
 
-        The duals stay where they are. A mode's copies all move alike, which leaves their gaps alone.
+        The duals stay where they are. A mode's copies all move alike, which keeps their gaps.
         """
         is_spent = (state.n_flat >= self.flat_steps) | (state.momentum_age >= self.oldest)
         restarts = state.has_worsened | state.schedule.is_stalled | is_spent

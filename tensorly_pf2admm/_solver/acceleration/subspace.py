@@ -41,7 +41,7 @@ class Coordinates(NamedTuple):
 
 @compiled
 def restricted(problem: Problem, model: Model) -> tuple[Spans, Tensor | None, tuple[Tensor, ...]]:
-    """The model's spans and mean weight, and within those spans its weighted residual, A, B and C."""
+    """The model's spans and mean weight, and within them its weighted residual, A, B and C."""
     projections, (basis, loadings) = explicit_projections(model), qr(model.columns(2))
     product = problem.product(model)._replace(profiles=projections.mixed(model.blueprint))
     residuals = projections.per_matrix(cross, problem.data.residual_times(product, basis))

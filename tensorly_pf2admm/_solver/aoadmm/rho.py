@@ -44,13 +44,13 @@ class RhoRule:
     staying_share: float = 0.75
     """A gap has stayed if this share of it is left after a window."""
     least_boost: float = 2.0**-8
-    """While all modes are feasible, rho only slows the model, and may fall this far below the curvature."""
+    """While all modes are feasible, rho only slows the model, so its boost may fall this low."""
 
     def curvature(self, mode: Mode, gram: Tensor, expected: Tensor, misfit: Tensor) -> Tensor:
         """The data term's curvature along each column, kept away from zero.
 
-        The paper's rho is the mean of the diagonal. One for each column makes the iteration blind to
-        the components' sizes. `expected` is the order of magnitude that the start had.
+        The paper's rho is the mean of the diagonal. One for each column makes the iteration blind
+        to the components' sizes. `expected` is the order of magnitude that the start had.
         """
         values, precision = diagonal(gram), eps(gram)
         # The floor is far below rounding, and only keeps the inverse of rho finite.
@@ -116,7 +116,7 @@ class RhoRule:
         is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (old.age >= self.window)
         least = tl.where(run_max(too_wide) > 0, tl.zeros_like(boost) + 1, self.least_boost)
         least = tl.maximum(least, old.floor)
-        # A boost that was lowered and then stalled is too low, and trying it again would only cycle.
+        # A boost that was lowered and then stalled is too low, and trying it again would cycle.
         floor = tl.where(is_stalled & (boost < old.highest), 2 * boost, old.floor)
         lowered = tl.where(is_moving, tl.minimum(boost, tl.maximum(boost / 2, least)), boost)
         # The boost stops where it would leave the data term a third of the dtype's digits.
