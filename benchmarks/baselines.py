@@ -41,6 +41,14 @@ def matcouply_fit(problem):
     return factors, diagnostics
 
 
+def matcouply_uncoupled(problem):
+    """MatCoupLy without its PARAFAC2 constraint, which is non-negative curve resolution."""
+    slices, mask = filled(problem)
+    return matcouply.decomposition.cmf_aoadmm(
+        slices, problem.rank, non_negative=True, mask=mask, random_state=0
+    )[1]
+
+
 def papers_algorithm(problem, seed=0, n_init=5, n_iter_max=1000):
     """The plain version in `docs/upstream/`, with the paper's starts and limit of iterations."""
     own = plain.constraints

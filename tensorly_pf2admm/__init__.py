@@ -1,5 +1,6 @@
 """PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
 
+from ._analysis.areas import profile_areas
 from ._analysis.cross_validation import CrossValidation, cross_validate
 from ._analysis.frames import to_frames
 from ._analysis.metrics import (
@@ -9,6 +10,7 @@ from ._analysis.metrics import (
     slice_explained_variance,
     slice_residuals,
 )
+from ._analysis.outliers import Outliers, find_outliers
 from ._analysis.plots.choices import plot_convergence, plot_cross_validation, plot_rank_selection
 from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
@@ -17,7 +19,7 @@ from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import ConvergenceWarning, Diagnostics
-from ._slices.losses import Huber, Poisson
+from ._slices.losses import Bernoulli, Huber, Poisson
 from .constraints import (
     L0,
     L1,
@@ -52,6 +54,7 @@ __version__ = "0.1.0"
 __all__ = [
     "L0",
     "L1",
+    "Bernoulli",
     "Box",
     "Constraint",
     "ConvergenceWarning",
@@ -68,6 +71,7 @@ __all__ = [
     "NonNegative",
     "OnComponents",
     "Orthonormal",
+    "Outliers",
     "Parafac2AOADMM",
     "Poisson",
     "Proximal",
@@ -86,6 +90,7 @@ __all__ = [
     "core_consistency",
     "cross_validate",
     "factor_match_score",
+    "find_outliers",
     "huber_weights",
     "parafac2_aoadmm",
     "plot_components",
@@ -93,6 +98,7 @@ __all__ = [
     "plot_cross_validation",
     "plot_fit",
     "plot_rank_selection",
+    "profile_areas",
     "select_rank",
     "simulate",
     "slice_explained_variance",

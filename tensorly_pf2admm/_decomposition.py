@@ -24,6 +24,7 @@ def parafac2_aoadmm(
     mask: Any = None,
     entry_weights: Any = None,
     loss: Any = "squared",
+    coupling: float | str | None = None,
     fixed_modes: Iterable[int | str] | None = None,
     normalize_factors: bool = False,
     verbose: bool = False,
@@ -80,8 +81,16 @@ def parafac2_aoadmm(
         Non-negative, such as one over each entry's variance. 0 is missing. An array
         broadcasts against (slices, rows, columns), so shape ``(columns,)`` weighs columns and
         ``(slices, 1, 1)`` slices. A list has a matrix for each slice, which broadcasts too.
-    loss : {"squared", "huber", "poisson"}, Huber or Poisson, default "squared"
-        "huber" is for spikes. "poisson" is for counts, and needs every mode non-negative.
+    loss : {"squared", "huber", "poisson", "bernoulli"} or an instance, default "squared"
+        "huber" is for spikes. "poisson" is for counts, and "bernoulli" for zeros and ones. Those
+        two need every mode non-negative.
+    coupling : float or "auto", optional
+        For profiles that do not keep their overlaps, such as peaks that shift apart or broaden.
+        A positive λ frees each ``B_i``, and adds ``λ Σ (a_ir ‖c_r‖)² ‖b_ir − P_i b_r‖²`` to the
+        objective. At 1, PARAFAC2 pulls a profile as hard as the data does. "auto" takes the
+        strongest coupling, exact included, whose loss is within 10% of a nearly free model's.
+        ``projections[i] @ B`` is still ``B_i``, but the projections are orthonormal only on
+        average. By default PARAFAC2 holds exactly.
     fixed_modes : sequence of modes, optional
         Modes to keep as in `init`, where hard constraints then do not apply. With only
         mode 2 fixed, `init` may describe other slices.
@@ -128,6 +137,7 @@ def parafac2_aoadmm(
         rank=rank,
         constraints=constraints,
         loss=loss,
+        coupling=coupling,
         n_iter_max=n_iter_max,
         tol=tol,
         feasibility_tol=feasibility_tol,

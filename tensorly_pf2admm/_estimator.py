@@ -38,7 +38,8 @@ class Parafac2AOADMM(ScikitLearnProtocols, DecompositionMixin):
     Parameters
     ----------
     rank, constraints, n_iter_max, tol, feasibility_tol, n_iter_inner, init, n_init, \
-random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose, callback
+random_state, mask, entry_weights, loss, coupling, fixed_modes, normalize_factors, verbose, \
+callback
         As in `parafac2_aoadmm`. They are checked by `fit`.
 
     Attributes
@@ -56,9 +57,10 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
     (5, 3)
     """
 
-    # For the first release's pickles, which lack them.
+    # Earlier releases' pickles lack these.
     entry_weights: Any = None
     loss: Any = "squared"
+    coupling: float | str | None = None
 
     def __init__(
         self,
@@ -75,6 +77,7 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         mask: Any = None,
         entry_weights: Any = None,
         loss: Any = "squared",
+        coupling: float | str | None = None,
         fixed_modes: Iterable[int | str] | None = None,
         normalize_factors: bool = False,
         verbose: bool = False,
@@ -92,6 +95,7 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
         self.mask = mask
         self.entry_weights = entry_weights
         self.loss = loss
+        self.coupling = coupling
         self.fixed_modes = fixed_modes
         self.normalize_factors = normalize_factors
         self.verbose = verbose
@@ -136,6 +140,8 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             "normalised": options.normalize_factors,
             "column_weights": _column_weights(data.weights),
         }
+        if (to_target := found.result.solution.to_target) is not None:
+            self._learnt["to_target"] = to_host(to_target)[0, 0].astype(float)
         found.verdict.sound_alarms()
         return self
 
@@ -160,8 +166,9 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
     def transform(
         self, new_slices: Any, *, mask: Any = None, entry_weights: Any = None
     ) -> Parafac2Tensor:
-        """Fit new slices against the learnt ``B`` and ``C``, under the same constraints and loss.
+        """Fit new slices against the learnt ``B`` and ``C``, as the model was fitted.
 
+        The constraints, the loss and the coupling are those that `fit` applied.
         A ball that the scale rule put on mode 0 would shrink the weights more, the more
         slices there are. Its place is taken by the ridge penalty that it amounted to.
 
@@ -253,6 +260,7 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             rank=rank,
             given_constraints=for_new_slices(learnt["constraints"]),
             loss=parse_loss(self.diagnostics_.loss),
+            coupling=self.diagnostics_.coupling,
             fixed_modes=frozenset({2}),
             normalize_factors=False,
         ).matched_to(new.labels)
@@ -267,6 +275,12 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
             return self._for_blanks(zeros, data)
         found.verdict.sound_alarms()
         result = found.decomposition
+        if options.coupling:
+            # The new slices have a mean B of their own, but the result is to have the learnt one.
+            blueprint = learnt["factors"][1]
+            turn = place(to_host(result.factors[1]) @ np.linalg.pinv(blueprint), data.like)
+            result.projections = [projection @ turn for projection in result.projections]
+            result.factors[1] = place(blueprint.copy(), data.like)
         if learnt["normalised"]:
             norms = np.linalg.norm(learnt["factors"][0], axis=0)
             weights, (_, *shared), _ = self.decomposition_
@@ -276,12 +290,18 @@ random_state, mask, entry_weights, loss, fixed_modes, normalize_factors, verbose
 
     def _start(self, data: Arranged) -> HostModel:
         """The learnt model, with its projections if the new slices may be the training slices."""
-        factors, labels = self._learnt["factors"], self._labels
-        model = HostModel(np.ones(factors[0].shape[1]), factors, [], labels)
+        (amounts, blueprint, loadings), labels = self._learnt["factors"], self._labels
+        # Under a finite coupling, the profiles were pulled towards another B than their mean.
+        turn = self._learnt.get("to_target", np.eye(len(blueprint))).T
+        factors = [amounts, turn @ blueprint, loadings]
+        model = HostModel(np.ones(len(blueprint)), factors, [], labels)
         if not labels.describes(data.labels):
             return model
-        own = read_model(self.decomposition_, "decomposition_")._replace(weights=model.weights)
-        own = own._replace(factors=factors).matched_to(data.labels, Matcher("the model"), (0, 1))
+        own = read_model(self.decomposition_, "decomposition_")
+        undoing = np.linalg.pinv(turn)
+        projections = [projection @ undoing for projection in own.projections]
+        own = own._replace(weights=model.weights, factors=factors, projections=projections)
+        own = own.matched_to(data.labels, Matcher("the model"), (0, 1))
         return own if list(map(len, own.projections)) == data.layout.lengths else model
 
     def _for_blanks(self, zeros: Tensor, data: Arranged) -> Parafac2Tensor:

@@ -114,7 +114,8 @@ def consistency_of(comparison: Comparison) -> float:
     projected, total, count = [], 0.0, 0
     for at, projection in zip(comparison.entries(), model.projections, strict=True):
         weights = comparison.loss._weights(np, at)
-        residuals = weights * (at.data - at.model)
+        curvatures, targets = comparison.loss._quadratic(np, at)
+        residuals = targets - curvatures * at.model
         projected.append(inverses[1] @ projection.T @ (residuals @ inverses[2].T))
         total, count = total + weights.sum(), count + int(np.count_nonzero(weights))
     core = np.tensordot(inverses[0], projected, axes=1) * (count / total)

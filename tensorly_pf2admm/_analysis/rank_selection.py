@@ -21,7 +21,7 @@ from .._fit.progress_bar import say_below_bar
 from .._fit.wrapping import make_tensor
 from .._inputs.init import HostModel, read_model
 from .._search.components import unit_rows
-from .._search.doubt import noise_energy
+from .._search.settling import noise_energy
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
 from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, warn_of_unconverged
@@ -31,6 +31,8 @@ REPLICATES = 0.9
 """The congruence from which two fits have found the same component."""
 _INDISTINCT = 0.99
 """The congruence from which two columns of C in one model are one component split in two."""
+_LIKE_NOISE = 1.15
+"""A direction with less than this many times the energy of pure noise cannot replicate."""
 _FEWEST_IN_HALF = 4
 """Fewer slices do not settle C."""
 _DRAWS = 20
@@ -236,7 +238,8 @@ class _Whole(NamedTuple):
     converged: bool
     loss: Loss
     has_dead: bool
-    is_like_noise: bool
+    weakest: float
+    """The data's energy along the last direction of this rank, over that of pure noise."""
     likeness: float
     """The largest congruence between two of its columns of C."""
 
@@ -244,12 +247,13 @@ class _Whole(NamedTuple):
 def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
     low_rank, columns = fit.task.low_rank, _unit_loadings(study, fit.decomposition)
+    has_noise = low_rank.is_bound and rank < fit.problem.data.n_columns
     return _Whole(
         read_model(fit.decomposition, "model"),
         fit.diagnostics.converged,
         fit.loss,
         bool(fit.components.dead),
-        low_rank.is_bound and low_rank.weakest < noise_energy(fit.problem, low_rank),
+        low_rank.weakest / noise_energy(fit.problem, low_rank) if has_noise else np.inf,
         np.abs(np.triu(columns @ columns.T, 1)).max(),
     )
 
@@ -293,5 +297,8 @@ def _fault(whole: _Whole, replicability: float, by_starts: bool) -> str:
     # A column must be more like its match in the other half than like another component's.
     if whole.likeness > min(replicability, _INDISTINCT):
         return "two components are alike"
+    # Such a column of C is a mixture of the others, and comes back if their shapes need mending.
+    if whole.weakest < _LIKE_NOISE and not by_starts:
+        return "a component only mends the others' shapes: try coupling='auto'"
     # Starts on the same slices agree about their noise too.
-    return "a component is no more than noise" if by_starts and whole.is_like_noise else ""
+    return "a component is no more than noise" if whole.weakest < _LIKE_NOISE else ""

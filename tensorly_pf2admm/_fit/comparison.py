@@ -120,6 +120,6 @@ def for_data(loss: Loss, data: OnHost) -> Loss:
     for matrix, weights in zip(data.slices, data.weights, strict=True):
         matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
         observed = matrix[~np.isnan(matrix) & (weights > 0)]
-        loss._check_least(observed.min(initial=0), data.name)
+        loss._check_least(loss._margins(np, observed).min(initial=0), data.name)
         total, count = total + observed.sum(), count + observed.size
     return loss._for_mean(total / count if total else 1)

@@ -50,8 +50,17 @@ class Diagnostics(metaclass=PickledByPublicName):
     agreement : float or None
         The least congruence of a column of C with its match in any other start that came
         within 1% of the objective. None if there was no such start.
-    loss : "squared", Huber or Poisson
+    loss : "squared", Huber, Poisson or Bernoulli
         The loss as applied, with its threshold or background filled in.
+    coupling : float or None
+        The coupling that was applied, or None if PARAFAC2 holds exactly.
+
+    Examples
+    --------
+    >>> slices, _ = simulate(1, random_state=0)
+    >>> _, diagnostics = parafac2_aoadmm(slices, 3, "non_negative", return_diagnostics=True)
+    >>> diagnostics.converged
+    True
     """
 
     converged: bool
@@ -64,10 +73,11 @@ class Diagnostics(metaclass=PickledByPublicName):
     start_objectives: list[float]
     constraints: dict[int, tuple[Constraint, ...]]
     evolving_factors: list[Tensor]
-    # The first release's pickles lack these, and so get the defaults.
+    # Earlier releases' pickles lack these, and so get the defaults.
     error_bound: float | None = None
     agreement: float | None = None
     loss: Any = "squared"
+    coupling: float | None = None
 
     def __repr__(self) -> str:
         starts = ", ".join(f"{objective:.6g}" for objective in self.start_objectives)
@@ -83,6 +93,7 @@ class Diagnostics(metaclass=PickledByPublicName):
             f"agreement={_short(self.agreement)}",
             f"constraints={self.constraints}",
             f"loss={self.loss!r}",
+            f"coupling={_short(self.coupling)}",
         ]
         return "Diagnostics(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 

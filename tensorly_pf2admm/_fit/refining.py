@@ -14,7 +14,9 @@ from .._solver.driver import Run, advance
 from .._solver.problem import Problem
 from .._solver.result import solution_of
 from .._solver.state import Model
+from .relaxing import AutomaticCoupling, relaxed
 from .result import lifted
+from .searching import STRATEGY
 from .task import Task
 from .watching import Display
 
@@ -35,6 +37,7 @@ class Refined(NamedTuple):
     losers: list[Finish]
     best_standing: float
     """The winner's objective in the search, with which the losers' can be compared."""
+    coupling: float | None
 
 
 def refine(task: Task, options: Options, found: Found, display: Display) -> Refined:
@@ -50,6 +53,18 @@ def refine(task: Task, options: Options, found: Found, display: Display) -> Refi
 
     if task.shortcuts and math.isfinite(best_standing):
         run = converged(problem, run, lifted(run.state.model, task.shortcuts))
+    coupling = options.coupling if isinstance(options.coupling, float) else None
+    if options.coupling and run.state.coupling is None and math.isfinite(best_standing):
+        if coupling is not None:
+            start = relaxed(problem, run.state, [coupling])
+        elif not run.record.is_stopped:
+            chosen = AutomaticCoupling().chosen(
+                problem, task.low_rank, run, STRATEGY.width(problem)
+            )
+            coupling, start = chosen or (None, run.state)
+        if coupling is not None:
+            problem = problem.coupled(coupling)
+            run = converged(problem, Run(start, run.record), start.model)
     if loss._number is None:
         for _ in range(_MOST_THRESHOLDS):
             if not run.record.current.converged or len(run.record.history) >= options.n_iter_max:
@@ -69,4 +84,4 @@ def refine(task: Task, options: Options, found: Found, display: Display) -> Refi
     if run is not found.winner:
         final = solution_of(problem, run).measures.objective
         objectives = [final if k == run.record.start else own for k, own in enumerate(objectives)]
-    return Refined(problem, run, loss, objectives, found.losers, best_standing)
+    return Refined(problem, run, loss, objectives, found.losers, best_standing, coupling)

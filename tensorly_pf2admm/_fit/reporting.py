@@ -16,6 +16,7 @@ from .._solver.driver import Run
 from .._solver.problem import Problem
 from .diagnostics import Diagnostics
 from .refining import Refined
+from .relaxing import share_held_by_parafac2
 from .result import Result, result_of
 from .task import Task
 from .verdict import EQUALLY_GOOD, Evidence, Verdict, verdict
@@ -57,6 +58,7 @@ def report(task: Task, options: Options, refined: Refined) -> Fit:
     ]
     components = Components.of(problem, factors)
     agreement = _agreement(components, refined)
+    held = 0 if options.coupling else share_held_by_parafac2(problem, low_rank, run)
     said = verdict(
         Evidence(
             task,
@@ -68,6 +70,7 @@ def report(task: Task, options: Options, refined: Refined) -> Fit:
             run.record.is_stopped,
             is_unresolved,
             agreement,
+            held,
         )
     )
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
@@ -85,6 +88,7 @@ def report(task: Task, options: Options, refined: Refined) -> Fit:
         error_bound=min(bound, last.error) if low_rank.is_bound else None,
         agreement=agreement,
         loss=as_public(refined.loss),
+        coupling=refined.coupling,
     )
     return Fit(
         result.decomposition,

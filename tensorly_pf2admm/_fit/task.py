@@ -110,6 +110,10 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None) -> Task:
         assert model is not None
         problem = problem.with_data(problem.data.with_threshold_for(model)[0])
 
+    # Other starts are searched for under exact PARAFAC2, which has far fewer minima.
+    if isinstance(options.coupling, float) and (given.whole or not options.tol):
+        problem = problem.coupled(options.coupling)
+
     # Without a tolerance, a run would never leave the stand-in.
     searched, shortcuts = (
         _with_shortcuts(problem, low_rank, may_compress)
@@ -148,9 +152,8 @@ def _scaled_problem(
     needs_columns = 2 not in options.fixed_modes and not applied.infers_columns(rank)
     weights = _factored_weights(data, options, modes, needs_columns)
     can_take_unit = any(mode.scaling.is_free and not mode.holds_blueprint for mode in modes)
-    term, unit, loss = load(
-        data, weights, options.loss, can_take_unit and not applied.has_penalties, needs_columns
-    )
+    may_rescale = can_take_unit and options.loss._degree > 0 and not applied.has_penalties
+    term, unit, loss = load(data, weights, options.loss, may_rescale, needs_columns)
     moved = {0: weights.of_slices, 2: weights.of_columns}
     scales = Scales(unit, {mode: np.sqrt(own) for mode, own in moved.items() if own is not None})
 

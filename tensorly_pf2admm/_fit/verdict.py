@@ -16,8 +16,9 @@ from .._inputs.padding import Padding
 from .._search.calibration import presences, rivals_for_places
 from .._search.candidates import Candidates, Guess
 from .._search.components import ALIKE, Components
-from .._search.doubt import LEAKY, leakage, mostly_unobserved, noise_energy
+from .._search.doubt import mostly_unobserved
 from .._search.places import strains_by_place
+from .._search.settling import noise_energy, unsettled
 from .._solver.problem import Problem
 from .._solver.state import Factors, Measures
 from .diagnostics import ConvergenceWarning
@@ -27,8 +28,6 @@ EQUALLY_GOOD = 1e-2
 """A run may be behind the best by this share, and still count as about as good."""
 _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
-_SWAMPED = 3
-"""The leakage from which not even hard constraints can be trusted to settle a column."""
 _MANY_MISSING = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
 _MANY_ROWS = 0.25
@@ -55,6 +54,8 @@ class Evidence(NamedTuple):
     is_unresolved: bool
     """Whether the fit passed the stopping test, but with too few digits for that to count."""
     agreement: float | None
+    held_share: float
+    """The share of the loss that is owed to exact PARAFAC2, if that is worth a remark."""
 
 
 class Verdict(NamedTuple):
@@ -150,17 +151,22 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
             f"degenerate: {cure}.",
             False,
         )
-    elif fit.history[-1].converged and not problem.modes[2].fixed:
-        is_helped = any(term.traits.hard for mode in problem.modes[1:] for term in mode.terms)
-        leaks = leakage(problem, fit.task.low_rank, components)
-        swamped = np.flatnonzero(leaks > (_SWAMPED if is_helped else LEAKY)).tolist()
-        if swamped:
-            yield (
-                f"{_named(swamped)} so weak beside the strongest that noise hides how much of "
-                "the strong column of C is mixed in. Do not trust a weak column where that one is "
-                "large.",
-                True,
-            )
+    elif len(problem.data.layout.lengths) > 1 and (
+        loose := unsettled(problem, fit.task.low_rank, components, fit.factors)
+    ):
+        yield (
+            f"{_named(loose)} not settled by the data: other mixtures of the columns of C fit as "
+            "well, within the noise. That happens when the amounts keep one ratio, as in a "
+            "dilution series, or when one component is very weak beside another. Add slices with "
+            "other ratios, or a known spectrum or selective columns by Known or Support on mode 2.",
+            True,
+        )
+    if fit.held_share:
+        yield (
+            f"PARAFAC2 itself causes up to {fit.held_share:.0%} of the loss, as when peaks shift "
+            "apart or change their width, and that biases the amounts. Try coupling='auto'.",
+            False,
+        )
     if fit.agreement is not None and fit.agreement < ALIKE and not zeros:
         yield (
             f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components "

@@ -14,18 +14,14 @@ from .._solver.record import Record
 from .._solver.state import Factors
 from .components import Components
 from .race import standing
-
-_CLEAR = 10
-"""A component is surely real if it has this many times the energy of one that fits only noise."""
-LEAKY = 0.15
-"""From this leakage, PARAFAC2 alone does not settle a column of C."""
+from .settling import is_beyond_noise, unsettled
 
 
 def is_in_doubt(problem: Problem, low_rank: LowRank, record: Record, factors: Factors) -> bool:
     """Whether noise does not explain a fit's error, or the data hardly settles a component."""
     if standing(record) == math.inf or not record.current.error <= trusted_error(problem, low_rank):
         return True
-    return leakage(problem, low_rank, Components.of(problem, factors)).max() > LEAKY
+    return bool(unsettled(problem, low_rank, Components.of(problem, factors)))
 
 
 def trusted_error(problem: Problem, low_rank: LowRank) -> float:
@@ -56,29 +52,8 @@ def lacks_digits(problem: Problem, low_rank: LowRank, error: float) -> bool:
     if not low_rank.is_bound:
         return False
     is_lost = low_rank.weakest < SOLVABLE * eps(problem.like) * low_rank.squared_norm
-    is_real = low_rank.weakest > _CLEAR * noise_energy(problem, low_rank)
+    is_real = bool(is_beyond_noise(problem, low_rank, low_rank.weakest))
     return is_lost and is_real and error > trusted_error(problem, low_rank)
-
-
-def leakage(problem: Problem, low_rank: LowRank, components: Components) -> np.ndarray:
-    """For each component, about how much of the strongest one's column of C may be in its own.
-
-    That mixing moves the strong ``B_i`` by so little that PARAFAC2 hardly resists. A component
-    that does not stand out from the noise gets 0, as it has no true column to miss.
-    """
-    energies = components.energies * low_rank.unit_weight
-    strongest = np.argmax(energies)
-    own = energies * (1 - components.congruences(components, 2)[strongest] ** 2)
-    own[strongest] = 0
-    is_signal = own > _CLEAR * noise_energy(problem, low_rank)
-    ratios = energies[strongest] / np.where(is_signal, energies, np.inf)
-    return np.sqrt(ratios * low_rank.noise / np.where(is_signal, own, np.inf))
-
-
-def noise_energy(problem: Problem, low_rank: LowRank) -> float:
-    """The squared norm of a component that fits only noise."""
-    data = problem.data
-    return low_rank.noise * (np.sqrt(data.n_rows) + np.sqrt(data.n_columns)) ** 2
 
 
 def mostly_unobserved(problem: Problem, low_rank: LowRank, factors: Factors) -> list[int]:

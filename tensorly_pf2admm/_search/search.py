@@ -175,7 +175,7 @@ class Search:
             else self._referee(run, math.inf, strategy.longest_trial)
         )
         (run,) = self._advanced(run.state, [run.record], referee)
-        n_failures, guesses = 0, None
+        n_failures, guesses, lowest = 0, None, math.inf
         while n_left > 0 and n_failures < n_rivals and self._may_go_on(run):
             factors = run.state.model.factors
             if not is_in_doubt(self.problem, low_rank, run.record, factors):
@@ -191,8 +191,13 @@ class Search:
             n_failures, n_left = n_failures + len(rivals), n_left - len(rivals)
             if n_left <= 0 or (n_failures >= n_rivals and not gain > strategy.race.progress):
                 run, gain = self._with_best_peaks(run, width)
-            if gain > strategy.race.progress:
-                n_failures, guesses = 0, None
+            # Rivals with open gaps can beat each other in a circle, so only a new low is progress.
+            if gain > strategy.race.progress and self._score(run) < lowest:
+                n_failures, guesses, lowest = (
+                    0,
+                    None,
+                    (1 - strategy.race.progress) * self._score(run),
+                )
         return run, guesses is not None
 
     def _states(self, guesses: list[Guess], leader: Run) -> State:
@@ -210,11 +215,14 @@ class Search:
 
     def _finished(self, run: Run, looks_for_hidden: bool) -> Run:
         """Converge, and mend what shows only late in a run, for as long as that gains."""
+        lowest = math.inf
         while True:
             limit = min(len(run.record.history) + self.strategy.longest_trial // 3, self.n_iter_max)
             (run,) = advance(self.problem, run.state, [run.record], limit, self.watcher)
-            gain = 0.0
-            if self._may_go_on(run):
+            gain, score = 0.0, self._score(run)
+            # A run that has drifted back since its last repair would only go round in a circle.
+            if self._may_go_on(run) and score <= lowest:
+                lowest = score
                 for guess in self._repairs(run, looks_for_hidden):
                     run, own = self._generation(run, self._states([guess], run), joins=False)
                     gain = max(gain, own)

@@ -22,7 +22,7 @@ class Entries(NamedTuple):
     model: Tensor
     weights: Tensor
     number: Tensor
-    """The loss's parameter: Huber's threshold, or Poisson's background."""
+    """The loss's parameter: Huber's threshold, or a background."""
 
 
 class Loss(Value):
@@ -33,7 +33,8 @@ class Loss(Value):
     _kernel: ClassVar[str | None] = "squared"
     """The loss's name among the compiled kernels. A new loss needs none."""
     _degree: ClassVar[int] = 2
-    """Scaling the data, the model and the number by s scales the loss by s**degree."""
+    """Scaling the data, the model and the number by s scales the loss by s**degree.
+    With 0, the data may not be scaled."""
     _deviations: ClassVar[float | None] = None
     """The automatic number, in robust standard deviations of the residuals, if it follows them."""
     _is_non_negative: ClassVar[bool] = False
@@ -45,6 +46,11 @@ class Loss(Value):
 
     def _with_number(self, number: float) -> Loss:
         return type(self)(number) if self._argument_name else self  # type: ignore[call-arg]
+
+    @staticmethod
+    def _margins(xp: Any, data: Tensor) -> Tensor:
+        """What is negative at the entries that a loss for non-negative data refuses."""
+        return data
 
     def _check_least(self, least: float, name: str) -> None:
         if self._is_non_negative and least < 0:
@@ -64,12 +70,15 @@ class Loss(Value):
 
     @staticmethod
     def _weights(xp: Any, at: Entries) -> Tensor:
-        """The weights of the squared error that has the same gradient."""
+        """The weights of a regression on the data that stands for the loss near the model."""
         return at.weights
 
     @classmethod
     def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
-        """The weights of a squared error that is safe to step by, and its data times them."""
+        """A squared error with the loss's gradient that is safe to step by.
+
+        It is given by its weights, and by its data times them.
+        """
         weights = cls._weights(xp, at)
         return weights, weights * at.data
 
@@ -124,6 +133,12 @@ class Poisson(Loss):
     background : float, optional
         b, which keeps the loss finite where the model is zero. By default, a tenth of the
         data's mean.
+
+    Examples
+    --------
+    >>> model = None, ([[1.0]], [[2.0], [3.0]], [[1.0]])
+    >>> slice_residuals([[[2], [0]]], model, loss=Poisson(1)).round(3)  # 2 (3 − log 4)
+    array([3.227])
     """
 
     _argument_name = "background"
@@ -160,11 +175,80 @@ class Poisson(Loss):
         return curvature, curvature * above + expected * (at.data - above)
 
 
+class Bernoulli(Loss):
+    """The Bernoulli deviance, for data of zeros and ones.
+
+    The model m must be non-negative. With a small background b, ``m + b`` is the odds of a one,
+    so its probability is ``(m + b) / (1 + m + b)``. The loss of an entry x is
+    ``2 [log(1 + m + b) − x log(m + b)]``.
+
+    Parameters
+    ----------
+    background : float, optional
+        b, which keeps the loss finite where the model is zero. By default, a tenth of the
+        data's mean.
+
+    Examples
+    --------
+    >>> odds = tl.tensor([[0.9], [2.9]])
+    >>> model = None, ([[1.0]], odds, [[1.0]])
+    >>> slice_residuals([[[1], [0]]], model, loss=Bernoulli(0.1)).round(3)  # −2 log(1/2 · 1/4)
+    array([4.159])
+    """
+
+    _argument_name = "background"
+    _degree = 0
+    _is_non_negative = True
+
+    def __init__(self, background: float | None = None) -> None:
+        self.background = None if background is None else check_positive("background", background)
+
+    def _for_mean(self, mean: float) -> Loss:
+        return self if self.background else Bernoulli(_BACKGROUND_SHARE * mean)
+
+    @staticmethod
+    def _margins(xp: Any, data: Tensor) -> Tensor:
+        return -xp.abs(data * (1 - data))
+
+    def _check_least(self, least: float, name: str) -> None:
+        if least < 0:
+            raise ValueError(
+                f"loss={self!r} needs data of 0 and 1, but {name} holds other values. Use "
+                "loss='poisson' for counts."
+            )
+
+    @staticmethod
+    def _values(xp: Any, at: Entries) -> Tensor:
+        # ADMM's iterates can be slightly negative. There the loss goes on as a parabola.
+        above = _above_zero(xp, at.model)
+        below, odds = at.model - above, above + at.number
+        slope, curvature = _bernoulli_derivatives(at.data, odds)
+        inside = xp.log(1 + odds) - at.data * xp.log(odds)
+        return at.weights * (2 * inside + below * (2 * slope + below * curvature))
+
+    @staticmethod
+    def _weights(xp: Any, at: Entries) -> Tensor:
+        odds = _above_zero(xp, at.model) + at.number
+        return at.weights / (odds * (1 + odds))
+
+    @classmethod
+    def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
+        above = _above_zero(xp, at.model)
+        slope, curvature = _bernoulli_derivatives(at.data, above + at.number)
+        return at.weights * curvature, at.weights * (curvature * above - slope)
+
+
+def _bernoulli_derivatives(data: Tensor, odds: Tensor) -> tuple[Tensor, Tensor]:
+    """Half the deviance's slope, and the larger of its expected and actual curvature."""
+    expected = 1 / (odds * (1 + odds) * (1 + odds))
+    return 1 / (1 + odds) - data / odds, expected * (1 + data * (1 + 1 / odds))
+
+
 def _above_zero(xp: Any, values: Tensor) -> Tensor:
     return (values + xp.abs(values)) / 2
 
 
-_BY_NAME = {"squared": Loss, "huber": Huber, "poisson": Poisson}
+_BY_NAME = {"squared": Loss, "huber": Huber, "poisson": Poisson, "bernoulli": Bernoulli}
 
 
 def parse_loss(loss: Any) -> Loss:
@@ -174,8 +258,8 @@ def parse_loss(loss: Any) -> Loss:
         raise TypeError(f"loss is the class {loss.__name__}: write {loss.__name__}().")
     if not isinstance(loss, str) or loss not in _BY_NAME:
         raise (ValueError if isinstance(loss, str) else TypeError)(
-            f"loss must be {', '.join(map(repr, _BY_NAME))}, Huber(...) or Poisson(...), got "
-            f"{loss!r}."
+            f"loss must be {', '.join(map(repr, _BY_NAME))}, Huber(...), Poisson(...) or "
+            f"Bernoulli(...), got {loss!r}."
         )
     return _BY_NAME[loss]()
 

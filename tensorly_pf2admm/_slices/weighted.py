@@ -45,7 +45,7 @@ class Weighted(DataTerm):
     weights: Stack
     """``(slices, rows or 1, columns or 1)``."""
     number: Tensor
-    """The loss's parameter: Huber's threshold, or Poisson's background."""
+    """The loss's parameter: Huber's threshold, or a background."""
     sizes: tuple[Tensor, Tensor]
     """The `energy`, and the squared norm without weights."""
     loss: type[Loss] = dataclasses.field(metadata=STATIC)
@@ -176,11 +176,12 @@ class Weighted(DataTerm):
     # Loading the data and the report ask for these.
 
     def sum_and_least(self) -> tuple[Tensor, Tensor]:
-        """The sum of the observed entries, and the least of them and 0."""
+        """The sum of the observed entries, and the least of their margins and 0."""
         summed = least = 0 * self.number
         for _, at in self._entries():
             observed = tl.where(at.weights > 0, at.data, 0.0)
-            summed, least = summed + tl.sum(observed), tl.minimum(least, tl.min(observed))
+            margins = self.loss._margins(tl, observed)
+            summed, least = summed + tl.sum(observed), tl.minimum(least, tl.min(margins))
         return summed, least
 
     def measured(self) -> Weighted:

@@ -104,6 +104,7 @@ def _initial_state(problem: Problem, model: Model) -> State:
         sizes=tuple(sizes),
         measures=Measures(loss, error, unknown, unknown, unknown, converged=zero),
         requests=tl.concatenate(requests, axis=0),
+        coupling=None if problem.coupling is None else zero + problem.coupling,
     )
 
 

@@ -287,6 +287,14 @@ class Problem:
     """A tensor with the data's dtype, device and sharding."""
     rank: int = dataclasses.field(metadata=STATIC)
     method: Method = dataclasses.field(metadata=STATIC)
+    coupling: Tensor | None = None
+    """The coupling that a new state gets, or None for exact PARAFAC2."""
+
+    def coupled(self, coupling: float | None = None) -> Problem:
+        """The problem for states with a finite coupling, which the corrections do not model."""
+        method = dataclasses.replace(self.method, corrections=None)
+        own = None if coupling is None else place(coupling, self.like)
+        return dataclasses.replace(self, method=method, coupling=own)
 
     def product(self, model: Model) -> Product:
         return model.factors.product(self.data.layout)

@@ -9,7 +9,8 @@ import tensorly as tl
 from .._arrays.layout import Stack
 from .._arrays.linalg import tiny
 from .._backend import Tensor, column_dot, compiled, positive_part, read
-from .aoadmm.projection import explicit_projections
+from .aoadmm.coupling import Pull, mean_blueprint, penalty, pulls_of
+from .aoadmm.projection import Blueprint, explicit_projections
 from .driver import Run
 from .measures import component_sizes, measure_mode
 from .problem import Problem
@@ -23,31 +24,44 @@ class Solution(NamedTuple):
     projections: Stack
     measures: Measures
     is_feasible: bool
+    to_target: Tensor | None
+    """Under a finite coupling, the matrix that turns B's columns into those it pulled towards."""
 
 
 def solution_of(problem: Problem, run: Run) -> Solution:
     """The run has converged only if the model that the user gets is feasible too."""
-    model, projections, numbers = _explicit(problem, run.state)
+    model, projections, to_target, numbers = _explicit(problem, run.state)
     objective, error, gap, tolerance = read(numbers)
     last = run.record.current
     gap = max(gap, last.gap)
     converged = last.converged * (gap <= tolerance)
     measures = last._replace(objective=objective, error=error, gap=gap, converged=converged)
-    return Solution(model, projections, measures, gap <= tolerance)
+    return Solution(model, projections, measures, gap <= tolerance, to_target)
 
 
 @compiled
-def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, list[Tensor]]:
-    model, projections = state.model, explicit_projections(state.model)
-    model = model.with_mode(1, model.modes[1]._replace(value=projections.mixed(model.blueprint)))
+def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, Tensor, list[Tensor]]:
+    model, pulled, to_target = state.model, 0, None
+    if state.coupling is None:
+        projections = explicit_projections(model)
+        value = projections.mixed(model.blueprint)
+        model = model.with_mode(1, model.modes[1]._replace(value=value))
+    else:
+        pull = Pull(pulls_of(problem, model, state.coupling), True, True)
+        target = pull.nearest(model.modes[1].value, Blueprint(model.blueprint, None))
+        pulled = penalty(problem, model, state.coupling, target.distances)
+        blueprint, undoing = mean_blueprint(model.modes[1].value)
+        projections, to_target = model.modes[1].value.mixed(undoing), undoing @ model.blueprint
+        model = model._replace(blueprint=blueprint)
     by_mode = [
         measure_mode(mode, own, None, size)
         for mode, own, size in zip(problem.modes, model.modes, state.sizes, strict=True)
     ]
     squared_error, loss = problem.data.total_misfits(problem.product(model))
-    objective = sum((own.penalty for own in by_mode), loss)
+    objective = sum((own.penalty for own in by_mode), loss + pulled)
     error = tl.sqrt(squared_error / problem.data.squared_norm)
-    return model, projections, [objective, error, by_mode[1].gap, problem.settings.feasibility_tol]
+    numbers = [objective, error, by_mode[1].gap, problem.settings.feasibility_tol]
+    return model, projections, to_target, numbers
 
 
 @compiled

@@ -30,7 +30,7 @@ class Variables(NamedTuple):
     """One mode's ADMM variables."""
 
     value: Stack
-    """The factor that the other modes see, and the user gets. In mode 1 it is ``P_i B``."""
+    """The factor that the other modes see, and the user gets. An exact mode 1 is ``P_i B``."""
     copies: tuple[Stack, ...]
     """Each split's auxiliary variable, the paper's Z. There are none if nothing is split."""
     duals: tuple[Stack, ...]
@@ -148,6 +148,8 @@ class State(NamedTuple):
     measures: Measures
     requests: Tensor
     """What each run asks of the next `Plan`, whose fields are along the first axis."""
+    coupling: Tensor | None
+    """Each run's λ, or None if PARAFAC2 holds exactly."""
 
     @property
     def n_runs(self) -> int:

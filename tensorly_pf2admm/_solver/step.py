@@ -28,20 +28,18 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     for acceleration in problem.method.accelerations:
         prepared, start = acceleration.prepare(problem, prepared, start)
     misfit = misfit_of(problem, before.objective)
-    result = sweep(
-        problem, start, Context(plan, prepared.model, schedule.boost, state.sizes, misfit)
-    )
+    context = Context(plan, prepared.model, schedule.boost, state.sizes, misfit, state.coupling)
+    result = sweep(problem, start, context)
+    smooth = result.loss if state.coupling is None else result.loss + result.coupling_penalty
 
     by_mode = map(measure_mode, problem.modes, result.model.modes, result.primals, state.sizes)
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
     penalties, merits, gaps = (
         tl.concatenate(list(own), 0) for own in (penalties, merits, mode_gaps)
     )
-    objective = result.loss + tl.sum(penalties, axis=0)
+    objective = smooth + tl.sum(penalties, axis=0)
     error = tl.sqrt(result.squared_error / problem.data.squared_norm)
-    after = Measures(
-        objective, error, run_max(gaps), None, result.loss + tl.sum(merits, axis=0), None
-    )
+    after = Measures(objective, error, run_max(gaps), None, smooth + tl.sum(merits, axis=0), None)
     after, progress = judge(problem, state, after)
 
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
@@ -71,6 +69,7 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
         sizes=state.sizes,
         measures=after,
         requests=tl.concatenate([counts, as_float(tl.concatenate(flags, 0), error)], 0),
+        coupling=state.coupling,
     )
 
 

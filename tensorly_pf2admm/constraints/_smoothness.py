@@ -17,6 +17,7 @@ from .._backend import Tensor, column_dot, place, place_sparse, sparse_matmul, s
 from ._base import Constraint, FirstCall, Operator, Penalty, RowBound, Site, Traits
 from ._kernels.conjugate_gradient import improve
 from ._kernels.differences import Differences
+from ._positions import Positioned
 
 # Up to this length, two products with a dense eigenbasis beat the methods for long columns.
 _SHORT = 400
@@ -70,7 +71,7 @@ def _difference_spectrum(length: int, order: int, periodic: bool) -> _Spectrum:
     return _Spectrum(values[None, None] ** 2, vectors.T[None])
 
 
-class Smooth(Penalty):
+class Smooth(Positioned, Penalty):
     """``strength`` times the sum of squared differences down each column.
 
     Parameters
@@ -81,6 +82,10 @@ class Smooth(Penalty):
         1 penalises slope, 2 curvature, and so on, up to 50.
     periodic : bool, default False
         Whether the last row is a neighbour of the first.
+    positions : array, or on mode 1 a list or dict of one for each slice, optional
+        Where the rows lie, such as the times of visits. They must rise or fall. The sum then
+        stands for the integral of the squared derivative: for order 1, each squared difference
+        is divided by its distance. The default is a step of 1.
 
     Examples
     --------
@@ -91,20 +96,32 @@ class Smooth(Penalty):
     _traits = _QUADRATIC
     _refinements = 3
 
-    def __init__(self, strength: float, order: int = 1, periodic: bool = False) -> None:
+    def __init__(
+        self, strength: float, order: int = 1, periodic: bool = False, positions: Any = None
+    ) -> None:
         super().__init__(strength)
         self.order = check_integer("order", order, 1, _HIGHEST_ORDER)
         self.periodic = check_flag("periodic", periodic)
+        self._store_positions(positions)
+        if self.periodic and positions is not None:
+            raise ValueError(
+                "positions do not say how long a period is, so periodic must be False."
+            )
+        for steps in map(np.diff, self._all_positions):
+            if not ((steps > 0).all() or (steps < 0).all()):
+                raise ValueError("positions must rise or fall from row to row, without ties.")
 
-    def _solves_for_slopes(self, length: int) -> bool:
-        is_tridiagonal = self.order == 1 and not self.periodic
+    def _solves_for_slopes(self, differences: Differences, length: int) -> bool:
+        is_tridiagonal = self.order == 1 and not (self.periodic or differences.stencils)
         return is_tridiagonal and length > _TINY and suits_scipy()
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
-        differences = Differences.build(rows, self.order, self.periodic, like)
+        differences = Differences.build(
+            rows, self.order, self.periodic, self._positions_in(rows), like
+        )
         lengths, padded = rows.broadcast_lengths, rows.padded_length
         is_long = padded > _SHORT or len(lengths) * padded**2 > _MOST_BASIS_ENTRIES
-        if is_long or self._solves_for_slopes(padded):
+        if is_long or differences.stencils or self._solves_for_slopes(differences, padded):
             return differences, None
         spectra = {n: _difference_spectrum(n, self.order, self.periodic) for n in set(lengths)}
         values, vectors = (
@@ -120,7 +137,7 @@ class Smooth(Penalty):
         weight = 2 * self.strength * step
         if spectrum is not None:
             return spectrum.operator(weight)
-        if self._solves_for_slopes(site.rows.padded_length):
+        if self._solves_for_slopes(differences, site.rows.padded_length):
             solve = differences.solver_by_slopes(weight)
             return lambda columns, hint: (solve(columns), hint)
         solve = differences.solver(weight)

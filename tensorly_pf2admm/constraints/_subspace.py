@@ -15,6 +15,7 @@ from .._arrays.layout import Rows
 from .._arrays.linalg import flat_matmul, transposed
 from .._backend import Tensor, place
 from ._base import Constraint, RowBound, Site, Traits
+from ._positions import Positioned
 
 _MOST_SPLINES = 10_000
 _HIGHEST_DEGREE = 50
@@ -26,13 +27,16 @@ class _Span(Constraint):
     def _orthonormal_basis(self, length: int) -> np.ndarray:
         raise NotImplementedError
 
-    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
+    def _bases(self, rows: Rows) -> list[np.ndarray]:
+        """An orthonormal basis for each matrix of a bucket, or one for all of them."""
         bases = {length: self._orthonormal_basis(length) for length in set(rows.lengths)}
-        lengths = rows.broadcast_lengths
-        width = max(basis.shape[1] for basis in bases.values())
-        block = np.zeros((len(lengths), rows.padded_length, width))
-        for padded, length in zip(block, lengths, strict=True):
-            padded[:length, : bases[length].shape[1]] = bases[length]
+        return [bases[length] for length in rows.broadcast_lengths]
+
+    def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
+        bases = self._bases(rows)
+        block = np.zeros((len(bases), rows.padded_length, max(own.shape[1] for own in bases)))
+        for padded, basis in zip(block, bases, strict=True):
+            padded[: len(basis), : basis.shape[1]] = basis
         return place(block, like, slice_axis=0)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
@@ -76,7 +80,7 @@ class Subspace(RowBound, _Span):
         return scipy.linalg.orth(self.basis[:, norms > 0] / norms[norms > 0])
 
 
-class Spline(_Span):
+class Spline(Positioned, _Span):
     """Each column is a spline, with evenly spaced knots from its first row to its last.
 
     Parameters
@@ -85,20 +89,34 @@ class Spline(_Span):
         The number of B-splines, more than `degree` and at most 10,000. Fewer give smoother columns.
     degree : int, default 3
         At most 50.
+    positions : array, or on mode 1 a list or dict of one for each slice, optional
+        Where the rows lie, such as the times of visits. The knots then run evenly from a
+        column's least position to its greatest.
     """
 
-    def __init__(self, n_basis: int, degree: int = 3) -> None:
+    def __init__(self, n_basis: int, degree: int = 3, positions: Any = None) -> None:
         self.degree = check_integer("degree", degree, 0, _HIGHEST_DEGREE)
         self.n_basis = check_integer("n_basis", n_basis, 1, _MOST_SPLINES)
         if n_basis <= degree:
             raise ValueError(f"n_basis must exceed degree, got {n_basis} with degree {degree}.")
+        self._store_positions(positions)
 
     def _orthonormal_basis(self, length: int) -> np.ndarray:
-        return _spline_basis(length, self.n_basis, self.degree)
+        return _even_basis(length, self.n_basis, self.degree)
+
+    def _bases(self, rows: Rows) -> list[np.ndarray]:
+        own = [_spline_basis(at, self.n_basis, self.degree) for at in self._positions_in(rows)]
+        return own or super()._bases(rows)
 
 
 @functools.lru_cache(maxsize=4)
-def _spline_basis(length: int, n_basis: int, degree: int) -> np.ndarray:
+def _even_basis(length: int, n_basis: int, degree: int) -> np.ndarray:
+    return _spline_basis(np.linspace(0, 1, length), n_basis, degree)
+
+
+def _spline_basis(positions: np.ndarray, n_basis: int, degree: int) -> np.ndarray:
     knots = np.pad(np.linspace(0, 1, n_basis - degree + 1), degree, mode="edge")
-    design = scipy.interpolate.BSpline.design_matrix(np.linspace(0, 1, length), knots, degree)
-    return scipy.linalg.orth(design.toarray())
+    places = (positions - positions.min()) / (np.ptp(positions) or 1)
+    return scipy.linalg.orth(
+        scipy.interpolate.BSpline.design_matrix(places, knots, degree).toarray()
+    )

@@ -152,3 +152,32 @@ def test_all_starts_are_scored_under_the_final_threshold():
             SPIKED, 2, "non_negative", loss="huber", init="svd", n_init=3, random_state=seed
         )[1]
         assert min(found.start_objectives) == pytest.approx(found.objective, rel=1e-6)
+
+
+def binary(seed):
+    odds, truth = pf.simulate(1, noise=0, shape=(12, 30, 30), rank=2, random_state=seed)
+    odds = odds.clip(0) * (2 / odds.mean())
+    return np.random.default_rng(seed).random(odds.shape) < odds / (1 + odds), truth
+
+
+def test_bernoulli_is_its_definition_at_a_stationary_point():
+    slices = binary(0)[0]
+    model, found = fit(slices, 2, "non_negative", loss=pf.Bernoulli(0.05), init="svd")
+    amounts, evolving, loadings = parts(model)
+    odds = np.array(rebuild(model)) + 0.05
+    deviance = -2 * np.log(np.where(slices, odds, 1) / (1 + odds)).sum()
+    assert found.objective == pytest.approx(deviance, rel=1e-6)
+    slopes = 1 / (1 + odds) - slices / odds
+    gradient, size = (
+        np.einsum("ijk,ijr,ir->kr", own, evolving, amounts) for own in (slopes, abs(slopes))
+    )
+    assert np.abs(gradient / size)[loadings > 0].max() < 1e-3
+    assert (gradient / size).min() > -1e-3
+
+
+def test_bernoulli_refuses_other_values():
+    slices = 2.0 * binary(0)[0]
+    with pytest.raises(ValueError, match="needs data of 0 and 1"):
+        fit(slices, 2, "non_negative", loss="bernoulli")
+    with pytest.raises(ValueError, match="needs data of 0 and 1"):
+        pf.slice_residuals(slices, binary(0)[1], loss="bernoulli")

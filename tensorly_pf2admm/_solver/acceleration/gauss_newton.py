@@ -153,6 +153,23 @@ def step(
     return moved._replace(rotations=moved.rotations @ frames)
 
 
+def loading_covariance(point: Point) -> np.ndarray:
+    """The covariance of one run's C under noise of unit variance, if no constraint resists."""
+    (_, count, rank), rounding = point.amounts.shape, 50 * np.finfo(float).eps
+
+    def none(count: int, size: int) -> Quadratic:
+        return Quadratic(np.empty(0), np.broadcast_to(0.0, (1, count, rank, size, size)))
+
+    forces = Forces(none(count, 1), none(count, rank), none(1, rank), 0 * point.amounts)
+    turns = (point.blueprint[:, None] @ _generators(rank)).reshape(1, -1, rank * rank)
+    is_free = [np.ones(turns.shape[1] + rank, bool), np.ones(2 * rank * rank + rank, bool)]
+    blocks = _normal_blocks(point, forces, turns, held=[1, 2])
+    system = _System(blocks, count, is_free, np.array([rounding]))
+    values, vectors = np.linalg.eigh(system.schur[0, :-rank, :-rank])
+    of_c = (system.shared_scales[0, :-rank, None] * vectors)[rank * rank :]
+    return of_c / np.maximum(np.abs(values), rounding) @ of_c.T
+
+
 def _with_norms_of(start: Point, moved: Point, freedom: Freedom) -> Point:
     """The same model, with the norms that are held exactly as at the start."""
     old, new = ([point.amounts.mT, point.blueprint, point.loadings] for point in (start, moved))

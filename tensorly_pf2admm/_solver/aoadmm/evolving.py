@@ -13,6 +13,7 @@ from ..._slices.equations import summed_targets
 from ..measures import component_sizes
 from ..problem import Mode, Problem
 from ..state import Model, Variables
+from .coupling import Pull, Update, pulls_of
 from .projection import Blueprint, project
 from .subproblem import Context, Subproblem
 
@@ -22,23 +23,28 @@ _DAMPING = 1e-3
 
 def update_evolving(
     problem: Problem, model: Model, equations: Equations, context: Context
-) -> tuple[Model, Stack | None, Tensor]:
-    """Return the model, the primal variable if it is not the value, and the conditioning."""
-    mode = problem.modes[1]
+) -> tuple[Model, Stack | None, Blueprint]:
+    """Return the model, the primal variable if it is not the value, and the last projection's B."""
+    mode, is_ill_conditioned = problem.modes[1], context.plan.is_ill_conditioned
+    start, pull = Blueprint(model.blueprint, context.boost[1:2]), None
+    if context.coupling is not None:
+        weights = pulls_of(problem, model, context.coupling)
+        pull = Pull(weights, mode.holds_blueprint, is_ill_conditioned)
+        start = start._replace(distances=0 * weights)
     if mode.fixed:
-        return model, None, context.boost[1:2]
+        blueprint = start if pull is None else pull.nearest(model.modes[1].value, start)
+        return model._replace(blueprint=blueprint.columns), None, blueprint
     subproblem = Subproblem.of(problem, 1, equations, model, context)
-    start = Blueprint(model.blueprint, subproblem.curvature[:, :, :1])
+    start = start._replace(conditioning=subproblem.curvature[:, :, :1])
     update = _by_procrustes if isinstance(equations, SharedEquations) else _with_own_split
-    variables, blueprint, primal = update(subproblem, start, context.plan.is_ill_conditioned)
+    variables, blueprint, primal = update(subproblem, start, pull, is_ill_conditioned)
     if not mode.holds_blueprint:
         variables, blueprint = _follow_zeros(mode, variables, blueprint)
-    modes = (model.modes[0], variables, model.modes[2])
-    return Model(modes, blueprint.columns), primal, blueprint.conditioning
+    return Model((model.modes[0], variables, model.modes[2]), blueprint.columns), primal, blueprint
 
 
 def _by_procrustes(
-    subproblem: Subproblem, start: Blueprint, is_ill_conditioned: Any
+    subproblem: Subproblem, start: Blueprint, pull: Pull | None, is_ill_conditioned: Any
 ) -> tuple[Variables, Blueprint, None]:
     """ADMM whose primal update is the projection onto the PARAFAC2 set, in the data's own metric.
 
@@ -46,47 +52,53 @@ def _by_procrustes(
     Procrustes problem, so PARAFAC2 needs no split. With no split at all, this is the step of ALS.
     """
     mode, own, (grams, rhs) = subproblem.mode, subproblem.variables, subproblem.equations
+
+    def solver(grams: Tensor, unit: Any) -> Update:
+        """The minimiser of the quadratic whose right side is `unit` times a given point."""
+        if pull is None:
+            return _projector(mode, grams, unit, is_ill_conditioned)
+        solve = pull.solver(grams)
+        return lambda point, last: solve(point.scaled(unit + 0 * own.rho), last)
+
     if not mode.terms:
         grams, rhs = subproblem.damped(
             _DAMPING * subproblem.curvature + SOLVABLE * eps(grams) * diagonal(grams)
         )
-        value, blueprint = project(
-            rhs, 1.0, start.columns, _resolvent(mode, grams), is_ill_conditioned
-        )
+        value, blueprint = solver(grams, 1.0)(rhs, start)
         return own._replace(value=value), blueprint, None
 
     half_rho = own.rho / 2
     offset = rhs.scaled(1 / half_rho)
-    resolvent = _resolvent(mode, grams + eye(grams) * (len(mode.terms) * half_rho))
+    solve = solver(grams + eye(grams) * (len(mode.terms) * half_rho), half_rho)
 
     def update(
         copies: Sequence[Stack], duals: Sequence[Stack], last: Blueprint
     ) -> tuple[Stack, Blueprint]:
         target = summed_targets(copies, duals)
         target += offset
-        return project(target, half_rho, last.columns, resolvent, is_ill_conditioned)
+        return solve(target, last)
 
     end = subproblem.by_admm(update, start)
     return Variables(end.primal, end.copies, end.duals, own.rho), end.hints[0], None
 
 
 def _with_own_split(
-    subproblem: Subproblem, start: Blueprint, is_ill_conditioned: Any
+    subproblem: Subproblem, start: Blueprint, pull: Pull | None, is_ill_conditioned: Any
 ) -> tuple[Variables, Blueprint, Stack]:
     """The paper's ADMM as it stands, for rows that each have a Gram matrix of their own."""
     rho = subproblem.variables.rho
-    resolvent = _resolvent(subproblem.mode, eye(start.columns) * rho)
-
-    def onto_parafac2(point: Stack, last: Blueprint) -> tuple[Stack, Blueprint]:
-        return project(point, rho, last.columns, resolvent, is_ill_conditioned)
-
-    end = subproblem.by_least_squares((lambda *_: onto_parafac2, start))
+    if pull is None:
+        prox = _projector(subproblem.mode, eye(start.columns) * rho, rho, is_ill_conditioned)
+    else:
+        prox = pull.prox(rho / 2)
+    end = subproblem.by_least_squares((lambda *_: prox, start))
     variables = Variables(end.copies[0], end.copies[1:], end.duals[1:], rho, end.duals[0])
     return variables, end.hints[1], end.primal
 
 
-def _resolvent(mode: Mode, grams: Tensor) -> Tensor | None:
-    return None if mode.holds_blueprint else inverse(total(grams))
+def _projector(mode: Mode, grams: Tensor, weights: Any, is_ill_conditioned: Any) -> Update:
+    resolvent = None if mode.holds_blueprint else inverse(total(grams))
+    return lambda point, last: project(point, weights, last.columns, resolvent, is_ill_conditioned)
 
 
 def _follow_zeros(mode: Mode, own: Variables, blueprint: Blueprint) -> tuple[Variables, Blueprint]:

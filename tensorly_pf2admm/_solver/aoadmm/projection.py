@@ -52,6 +52,8 @@ class Procrustes(NamedTuple):
 class Blueprint(NamedTuple):
     columns: Tensor
     conditioning: Tensor
+    distances: Tensor | None = None
+    """Under a finite coupling, each column's squared distance from that of ``P_i B``."""
 
 
 def project(

@@ -26,6 +26,7 @@ class Context(NamedTuple):
     sizes: tuple[Tensor, ...]
     misfit: Tensor
     """The square root of the objective, relative to the data's norm."""
+    coupling: Tensor | None
 
 
 class Subproblem(NamedTuple):

@@ -9,11 +9,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import eps
+from ..._arrays.linalg import eps, squared_norms, total
 from ..._backend import Tensor
 from ..._slices import Equations, Product
 from ..problem import Problem
 from ..state import Model, Variables
+from .coupling import penalty
 from .evolving import update_evolving
 from .subproblem import Context, Subproblem
 
@@ -26,6 +27,7 @@ class Sweep(NamedTuple):
     loss: Tensor
     conditioning: Tensor
     """How well conditioned each slice's Procrustes problem was."""
+    coupling_penalty: Tensor | None
 
 
 def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
@@ -34,20 +36,31 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
     of_scores = data.score_equations(product)
 
     equations = of_scores.for_profiles(product.amounts)
-    model, primal_1, conditioning = update_evolving(problem, model, equations, context)
-    profiles = model.modes[1].value
+    model, primal_1, (_, conditioning, distances) = update_evolving(
+        problem, model, equations, context
+    )
+    profiles, coupling = model.modes[1].value, context.coupling
 
-    equations = of_scores.for_amounts(layout, profiles, product.amounts, not problem.modes[1].fixed)
+    are_alike = coupling is None and not problem.modes[1].fixed
+    equations = of_scores.for_amounts(layout, profiles, product.amounts, are_alike)
+    if coupling is not None:
+        strengths = coupling * problem.data.unit_weight * distances
+        ridge = layout.collect(strengths * squared_norms(product.loadings))
+        equations = equations.pulled(Stack((ridge,)), None)
     model, primal_0 = _update(problem, 0, model, equations, context)
-    scores = problem.product(model).scores
+    product = problem.product(model)
+    scores = product.scores
 
-    equations = data.loading_equations(Product(scores, product.loadings))
-    model, primal_2 = _update(problem, 2, model, equations, context)
+    equations = penalised = data.loading_equations(Product(scores, product.loadings))
+    if coupling is not None:
+        penalised = equations.pulled(total(strengths * product.amounts * product.amounts), None)
+    model, primal_2 = _update(problem, 2, model, penalised, context)
 
     misfits = data.misfits_after(
         Product(scores, model.columns(2)), equations, context.plan.needs_residuals
     )
-    return Sweep(model, (primal_0, primal_1, primal_2), *misfits, conditioning)
+    pull = None if coupling is None else penalty(problem, model, coupling, distances)
+    return Sweep(model, (primal_0, primal_1, primal_2), *misfits, conditioning, pull)
 
 
 def _update(

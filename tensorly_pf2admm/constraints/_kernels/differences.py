@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,20 +28,27 @@ class Differences(NamedTuple):
     """The same by rows, ``(matrices, length, order + 1)``, from the diagonal leftwards."""
     wrapping: tuple[Tensor, ...]
     """The rows of a periodic D that wrap around."""
+    stencils: tuple[Tensor, ...]
+    """If the rows are unevenly spaced, each difference's weight for its first row, and so on."""
 
     @classmethod
-    def build(cls, rows: Rows, order: int, periodic: bool, like: Tensor) -> Differences:
-        lengths = np.array(rows.broadcast_lengths)
+    def build(
+        cls, rows: Rows, order: int, periodic: bool, positions: list[np.ndarray], like: Tensor
+    ) -> Differences:
+        """`positions` is empty for rows that are evenly spaced."""
+        lengths = np.array(list(map(len, positions)) or rows.broadcast_lengths)
         stencil = [(-1) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
         n_blocks = -(-rows.padded_length // order)
         inside = np.arange(n_blocks * order) + order < lengths[:, None]
+        stencils = np.multiply.outer(np.array(stencil, float), inside)
+        for i, own in enumerate(positions):
+            stencils[:, i, inside[i]] = _divided_differences(own, order)
 
         # bands[k][j] is the entry of DᵀD in row j and column j - k.
         bands = np.zeros((2 * order, *inside.shape))
         for last in range(order + 1):
             for first in range(last + 1):
-                product = stencil[first] * stencil[last]
-                bands[last - first] += product * np.roll(inside, last, axis=1)
+                bands[last - first] += np.roll(stencils[first] * stencils[last], last, axis=1)
         diagonal, below = np.zeros((2, order, order, len(lengths), 1, n_blocks))
         for row, column in np.ndindex(order, order):
             diagonal[row, column, :, 0] = bands[abs(row - column), :, max(row, column) :: order]
@@ -59,6 +67,10 @@ class Differences(NamedTuple):
                 np.moveaxis(bands[: order + 1, :, : rows.padded_length], 0, 2), like, slice_axis=0
             ),
             tuple(place(difference, like, slice_axis=0) for difference in wrapping),
+            tuple(
+                place(own[:, None, : rows.padded_length], like, slice_axis=0)
+                for own in (stencils if positions else ())
+            ),
         )
 
     @property
@@ -74,6 +86,9 @@ class Differences(NamedTuple):
     def normal(self, columns: Tensor) -> Tensor:
         """``DᵀD x`` for each column."""
         result = self._inner(columns)
+        if self.stencils:
+            parts = [stencil * result for stencil in reversed(self.stencils)]
+            return functools.reduce(lambda later, part: shifted(later) + part, parts)
         for _ in range(self.order):
             result = shifted(result) - result
         return sum((column_dot(columns, row) * row for row in self.wrapping), result)
@@ -114,7 +129,8 @@ class Differences(NamedTuple):
     def _open_solver(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         """Without the rows that wrap around."""
         order = self.order
-        damping = at_least(weight * (8 * 4**order * eps(weight)), 1)
+        largest = (order + 1) * tl.max(self.bands) if self.stencils else 4**order
+        damping = at_least(weight * (8 * largest * eps(weight)), 1)
         if fast := kernel("banded_solver", weight):
             return fast(self.bands, weight, damping)
         diagonal = damping * self._identity(weight) + weight * self.diagonal
@@ -134,9 +150,28 @@ class Differences(NamedTuple):
         return identity(self.order, like)[:, :, None, None, None]
 
     def _inner(self, columns: Tensor) -> Tensor:
+        if self.stencils:
+            result = self.stencils[0] * columns
+            for stencil in self.stencils[1:]:
+                columns = shifted(columns, -1)
+                result += stencil * columns
+            return result
         for _ in range(self.order):
             following = shifted(columns, -1)
             following -= columns
             columns = following
         columns *= self.inside
         return columns
+
+
+def _divided_differences(positions: np.ndarray, order: int) -> np.ndarray:
+    """Weights ``(order + 1, differences)`` for a derivative, times the root of its share of length.
+
+    The squares of these differences add up to the integral of the squared derivative.
+    """
+    if len(positions) <= order:
+        return np.empty((order + 1, 0))
+    windows = np.lib.stride_tricks.sliding_window_view(positions, order + 1).T
+    distances = windows[:, None] - windows + np.eye(order + 1)[..., None]
+    shares = np.abs(windows[-1] - windows[0]) / order
+    return float(math.factorial(order)) * np.sqrt(shares) / distances.prod(axis=1)

@@ -1,0 +1,101 @@
+"""From an exact fit to one under a finite coupling, and which coupling the data calls for."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import tensorly as tl
+
+from .._arrays.batches import taken_runs
+from .._arrays.linalg import SOLVABLE, diagonal, eps, run_sum, tiny
+from .._backend import Tensor, column_dot, compiled, place, read
+from .._search.doubt import trusted_error
+from .._slices import LowRank
+from .._solver.acceleration.momentum import restarted
+from .._solver.aoadmm.rho import initial_schedule
+from .._solver.driver import Run, advance
+from .._solver.problem import Problem
+from .._solver.record import Record
+from .._solver.state import Model, State
+
+NEAR = 1.1
+"""A loss is about as good as another if it is at most this many times as large."""
+
+
+def relaxed(problem: Problem, state: State, couplings: list[float]) -> State:
+    """A batch that starts from one run's state, with a run for each coupling."""
+    state = taken_runs(state, [0] * len(couplings), problem.like)
+    coupling = place(np.reshape(couplings, (1, -1, 1, 1)), problem.like)
+    return _with_new_schedule(restarted(state, state.model)._replace(coupling=coupling))
+
+
+@compiled
+def _with_new_schedule(state: State) -> State:
+    """The boost that held a run to exact PARAFAC2 would only slow it now."""
+    return state._replace(schedule=initial_schedule(0 * state.n_flat))
+
+
+@dataclasses.dataclass(frozen=True)
+class AutomaticCoupling:
+    couplings: tuple[float, ...] = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001)
+    """The last of these stands for the free model."""
+    trial_steps: int = 40
+    """The loss settles within so many steps, long before the components do."""
+
+    def chosen(
+        self, problem: Problem, low_rank: LowRank, exact: Run, width: int
+    ) -> tuple[float, State] | None:
+        """The strongest coupling that fits nearly as well as the weakest, or None for exact."""
+        loss, negligible = read(_loss_and_floor(problem, exact.state.model))
+        if loss <= NEAR * low_rank.squared_error * low_rank.is_bound + negligible:
+            return None
+        trials: list[Run] = []
+        for first in range(0, len(self.couplings), width):
+            own = list(self.couplings[first : first + width])
+            state = relaxed(problem, exact.state, own)
+            trials += advance(problem.coupled(), state, [Record()] * len(own), self.trial_steps)
+        losses = read([_loss_and_floor(problem, trial.state.model)[0] for trial in trials])
+        limit = NEAR * np.nanmin([*losses, loss]) + negligible
+        if loss <= limit:
+            return None
+        best = next(k for k, own in enumerate(losses) if own <= limit)
+        return self.couplings[best], trials[best].state
+
+
+@compiled
+def _loss_and_floor(problem: Problem, model: Model) -> list[Tensor]:
+    return [problem.data.total_misfits(problem.product(model))[1], problem.exact_objective]
+
+
+def share_held_by_parafac2(problem: Problem, low_rank: LowRank, run: Run) -> float:
+    """About what share of an exact fit's loss would go if each ``B_i`` were free.
+
+    It is 0 unless that is more than noise explains, and more than `NEAR` allows.
+    """
+    now = run.record.current
+    is_exact = run.state.coupling is None and not problem.modes[1].fixed
+    if not (is_exact and now.converged and now.error > trusted_error(problem, low_rank)):
+        return 0
+    loss, gain = read(_loss_and_gain(problem, run.state.model))
+    free = max(loss - gain, low_rank.squared_error * low_rank.is_bound)
+    return 1 - free / loss if loss > NEAR * free else 0
+
+
+@compiled
+def _loss_and_gain(problem: Problem, model: Model) -> list[Tensor]:
+    """At a minimum, only PARAFAC2 balances the force of the data and the splits on mode 1.
+
+    By duality, a Newton step along that force gains at least as much as a free mode 1 could.
+    """
+    mode, own, product = problem.modes[1], model.modes[1], problem.product(model)
+    equations = problem.data.near(product).score_equations(product).for_profiles(product.amounts)
+    if mode.ridge is not None:
+        equations = equations.pulled(mode.ridge, mode.layout.virtual_rows(own.value))
+    force = equations.times(own.value) - equations.rhs
+    for dual in own.duals:
+        force = force + dual.scaled(own.rho / 2)
+    curvature = diagonal(equations.curvatures(mode.layout).typical)
+    damping = SOLVABLE * eps(curvature) ** 0.5 * (curvature + tl.mean(curvature, axis=0))
+    move = equations._replace(rhs=force).pulled(damping + tiny(curvature), None).solved()
+    return [problem.data.total_misfits(product)[1], run_sum(force.per_matrix(column_dot, move))]

@@ -1,0 +1,123 @@
+"""Whether the data settles each component, from the fit's curvature and the noise.
+
+Mixing one column of C into another, and unmixing the scores alike, leaves the fitted slices as they
+are. Only PARAFAC2 and the constraints resist. PARAFAC2 does not if the amounts keep one ratio, as
+in a dilution series, and hardly does if one component is far weaker than another.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorly as tl
+
+from .._arrays.layout import Stack
+from .._arrays.linalg import cross, run_sum, squared_norms, tiny, total
+from .._backend import Tensor, compiled, place, read
+from .._slices import LowRank
+from .._solver.acceleration.corrector import Corrections
+from .._solver.acceleration.gauss_newton import Point, loading_covariance
+from .._solver.initialisation import hard_projection
+from .._solver.problem import Problem
+from .._solver.state import Factors
+from .components import Components
+
+_UNSETTLED = 0.15
+"""A column of C is unsettled if noise may have mixed this much of another unit column into it."""
+_CLEAR = 10
+"""An energy or a cost is beyond doubt if it is this many times what noise would give."""
+_FEWEST_SLICES = 8
+"""The curvature is not taken at a rank so high that fewer slices than this are affordable."""
+
+
+def noise_energy(problem: Problem, low_rank: LowRank) -> float:
+    """The squared norm of a component that fits only noise."""
+    data = problem.data
+    return low_rank.noise * (np.sqrt(data.n_rows) + np.sqrt(data.n_columns)) ** 2
+
+
+def is_beyond_noise(
+    problem: Problem, low_rank: LowRank, energies: np.ndarray | float
+) -> np.ndarray:
+    return np.greater(energies, _CLEAR * noise_energy(problem, low_rank))
+
+
+def unsettled(
+    problem: Problem, low_rank: LowRank, components: Components, factors: Factors | None = None
+) -> list[int]:
+    """The components that PARAFAC2 leaves open, and with `factors` the hard constraints too.
+
+    One that does not stand out from the noise is not among them, as it has no true column to miss.
+    """
+    energies = components.energies * low_rank.unit_weight
+    real = np.flatnonzero(is_beyond_noise(problem, low_rank, energies))
+    n_affordable = Corrections.largest // max(len(real), 1) ** 4
+    is_open = not any(mode.fixed or mode.holds_blueprint for mode in problem.modes)
+    if not (is_open and 1 < len(real) <= problem.data.n_columns and n_affordable >= _FEWEST_SLICES):
+        return []
+    noise = max(low_rank.noise, read([problem.exact_objective])[0])
+    information = _information(components, energies, real, n_affordable) / noise
+    # No mixture is far beyond 1, and saying so keeps the inverses well conditioned.
+    information += np.eye(len(information)) / _CLEAR**2
+    pairs = real[np.argwhere(~np.eye(len(real), dtype=bool))]
+    is_free = np.ones(len(pairs), bool)
+
+    def deviations() -> np.ndarray:
+        found = np.zeros(len(pairs))
+        found[is_free] = np.abs(np.diag(np.linalg.inv(information[np.ix_(is_free, is_free)])))
+        return np.sqrt(found)
+
+    if factors is not None and any(mode.has("hard") for mode in problem.modes[1:]):
+        for k in np.flatnonzero(deviations() > _UNSETTLED):
+            is_free[k] = not _is_blocked(problem, factors, pairs[k], energies, noise)
+    return sorted(set(pairs[deviations() > _UNSETTLED, 0].tolist()))
+
+
+def _information(
+    components: Components, energies: np.ndarray, real: np.ndarray, n_affordable: int
+) -> np.ndarray:
+    """The curvature along the mixing of each real column into each other, as all else adapts."""
+    a, b, c = (columns[real] for columns in components.columns)
+    amounts, rank = (a * np.sqrt(energies[real, None])).T, len(real)
+    # Of very many slices, an even sample by size stands for them all.
+    stride = -(-len(amounts) // n_affordable)
+    amounts = np.sqrt(stride) * amounts[np.argsort(np.vecdot(amounts, amounts))[::stride]]
+    b, c = (np.linalg.qr(columns.T)[1].T for columns in (b, c))
+    covariance = loading_covariance(Point(amounts[None], b[None], c[None], np.empty(0)))
+    to_mixtures = np.kron(np.eye(rank), np.linalg.pinv(c).T)[~np.eye(rank, dtype=bool).ravel()]
+    values, vectors = np.linalg.eigh(to_mixtures @ covariance @ to_mixtures.T)
+    return vectors / np.maximum(values, np.finfo(float).eps * values[-1]) @ vectors.T
+
+
+def _is_blocked(
+    problem: Problem, factors: Factors, pair: np.ndarray, energies: np.ndarray, noise: float
+) -> bool:
+    """Whether the hard constraints resist mixing the pair's second column into its first.
+
+    They must resist either sign, since a fit at one edge of a feasible range is not settled.
+    """
+    mixture, data = np.zeros((1, 1, problem.rank, problem.rank)), problem.data
+    mixture[0, 0, pair[0], pair[1]] = _UNSETTLED
+    costs = read([_violation(problem, factors, place(s * mixture, problem.like)) for s in (1, -1)])
+    # The noise in the column that is mixed in violates the constraints too.
+    by_chance = _UNSETTLED**2 * (data.n_rows + data.n_columns * np.divide(*energies[pair]))
+    return min(costs) > noise * (_CLEAR + by_chance)
+
+
+@compiled
+def _violation(problem: Problem, factors: Factors, mixture: Tensor) -> Tensor:
+    """The mixed modes' squared distance from their constraints, in the units of the loss."""
+    amounts, squares = problem.data.layout.spread(factors.amounts), squared_norms(factors.loadings)
+    norms = tl.sqrt(squares + tiny(squares))
+    mixture = mixture * cross(norms, 1 / norms)
+    loadings = Stack((factors.loadings + mixture @ factors.loadings,))
+    unmixing = tl.transpose(mixture, (0, 1, 3, 2)) * cross(
+        amounts / (amounts * amounts + tiny(amounts) ** 0.5), amounts
+    )
+    evolving = factors.evolving - factors.evolving.mixed(unmixing)
+    of_b, of_c = (
+        (hard_projection(mode.terms, value) - value).per_matrix(squared_norms)
+        for mode, value in zip(problem.modes[1:], (evolving, loadings), strict=True)
+    )
+    scores = total(amounts * amounts * factors.evolving.per_matrix(squared_norms))
+    cost = run_sum(of_b * amounts * amounts * squares) + run_sum(of_c * scores)
+    return cost * problem.data.unit_weight

@@ -1,0 +1,84 @@
+"""Where the rows lie, for the constraints that would otherwise take them as evenly spaced."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays.checks import check_matrix
+from .._arrays.labels import Axis, Labels, Matcher, taken
+from .._arrays.layout import Rows
+from ._base import Constraint
+
+
+class Positioned(Constraint):
+    """A constraint that takes `positions`."""
+
+    # Only a constraint that was given positions has these, so it equals those of older pickles.
+    positions: np.ndarray | tuple[np.ndarray, ...] | None = None
+    _slices: Any = None
+    """The labels of the slices, in plain containers, if the positions came in a dict."""
+
+    def _store_positions(self, positions: Any) -> None:
+        if isinstance(positions, Mapping):
+            self._slices, positions = Axis.of(list(positions)).stored, list(positions.values())
+        if positions is None:
+            return
+        if not hasattr(positions, "__len__") or not len(positions):
+            raise TypeError(
+                f"positions must be an array, or one for each slice, got {positions!r}."
+            )
+        is_nested = np.ndim(next(iter(positions))) > 0
+        self.positions = tuple(map(_checked, positions)) if is_nested else _checked(positions)
+
+    @property
+    def _all_positions(self) -> tuple[np.ndarray, ...]:
+        if self.positions is None:
+            return ()
+        return self.positions if isinstance(self.positions, tuple) else (self.positions,)
+
+    def _positions_in(self, rows: Rows) -> list[np.ndarray]:
+        """Those of each matrix in a bucket, or a single array that all of them share."""
+        own = self._all_positions
+        return [own[i] for i in rows.members] if len(own) > 1 else list(own)
+
+    def _check_lengths(self, lengths: list[int]) -> None:
+        name, own = type(self).__name__, list(map(len, self._all_positions))
+        if isinstance(self.positions, tuple) and len(own) != len(lengths):
+            raise ValueError(
+                f"{name} has positions for {len(own)} slices, but the factor has {len(lengths)} "
+                "matrices. Only mode 1 takes an array for each slice. For new slices, give a dict "
+                "that names them too."
+            )
+        for i, (count, length) in enumerate(zip(own * len(lengths), lengths, strict=False)):
+            if count != length:
+                where = f"slice {i}" if len(lengths) > 1 else "the factor"
+                raise ValueError(f"{name} has {count} positions, but {where} has {length} rows.")
+
+    def _matched_to(self, data: Labels, mode: int) -> Constraint:
+        if mode != 1 or not isinstance(own := self.positions, tuple):
+            return self
+        if self._slices is not None:
+            matcher = Matcher(f"{type(self).__name__}'s positions")
+            order = matcher.order(Axis(*self._slices), data.slices, "slice", may_have_more=True)
+            own = own if order is None else tuple(own[k] for k in order)
+        if list(map(len, own)) == list(map(len, data.rows)):
+            own = tuple(taken(places, data.row_order(i)) for i, places in enumerate(own))
+        state = {name: value for name, value in vars(self).items() if name != "_slices"}
+        return self._from_state(state | {"positions": own})
+
+    def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
+        own = self.positions
+        if own is None or members is None:
+            return self
+        if isinstance(own, tuple):
+            return self._with({"positions": tuple(own[i] for i in members)})
+        return self._with({"positions": own[list(members)]}) if mode == 0 else self
+
+
+def _checked(positions: Any) -> np.ndarray:
+    if np.ndim(positions) != 1:
+        raise ValueError(f"positions must have one axis, got shape {np.shape(positions)}.")
+    return check_matrix("positions", np.reshape(np.asarray(positions), (1, -1)))[0]
