@@ -14,6 +14,7 @@ from ._analysis.outliers import Outliers, find_outliers
 from ._analysis.plots.choices import plot_convergence, plot_cross_validation, plot_rank_selection
 from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
+from ._analysis.plots.outliers import plot_outliers
 from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
@@ -97,6 +98,7 @@ __all__ = [
     "plot_convergence",
     "plot_cross_validation",
     "plot_fit",
+    "plot_outliers",
     "plot_rank_selection",
     "profile_areas",
     "select_rank",

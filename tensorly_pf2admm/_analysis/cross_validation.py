@@ -39,6 +39,13 @@ class CrossValidation(metaclass=PickledByPublicName):
     converged : ndarray of bool, of the same shape
     loss : "squared", Huber or Poisson
         What all fits were scored by. An automatic threshold is the least that any fit found.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> result = cross_validate(slices, [1, 2], "non_negative", n_splits=2, random_state=0)
+    >>> result.best_rank, result.errors.shape
+    (2, (2, 1, 2))
     """
 
     ranks: list[int]

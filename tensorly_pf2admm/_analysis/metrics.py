@@ -98,6 +98,12 @@ def core_consistency(
     float
         ``100 * (1 − ‖G − T‖² / rank)``: near 100 for a fitting rank, and low or negative
         for one that is too high.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> core_consistency(slices, truth) > 99
+    True
     """
     return consistency_of(Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss))
 
@@ -147,6 +153,12 @@ def slice_residuals(
     -------
     ndarray of shape (slices,)
         Divide by the number of entries to compare slices of different lengths.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> slice_residuals(slices, truth).shape
+    (20,)
     """
     return Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss).losses()[0]
 
@@ -173,6 +185,12 @@ def slice_explained_variance(
     ndarray of shape (slices,)
         Over observed entries, without centring. An all-zero slice has nothing left to
         explain, and gets 1.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> float(slice_explained_variance(slices, truth).mean().round(2))
+    0.98
     """
     return explained_shares(
         *Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss).losses()

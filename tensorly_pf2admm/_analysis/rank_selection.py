@@ -62,6 +62,13 @@ class RankSelection(metaclass=PickledByPublicName):
         The highest rank without a fault. If all have one, the most replicable.
     message : str
         Any reason to doubt the choice, such as that it is at the edge of the range.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> result = select_rank(slices, [1, 2], "non_negative", n_splits=1, random_state=0)
+    >>> result.best_rank, result.best_model.rank
+    (2, 2)
     """
 
     ranks: list[int]

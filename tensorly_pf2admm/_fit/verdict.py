@@ -18,7 +18,7 @@ from .._search.candidates import Candidates, Guess
 from .._search.components import ALIKE, Components
 from .._search.doubt import mostly_unobserved
 from .._search.places import strains_by_place
-from .._search.settling import noise_energy, unsettled
+from .._search.settling import can_mix, noise_energy, unsettled
 from .._solver.problem import Problem
 from .._solver.state import Factors, Measures
 from .diagnostics import ConvergenceWarning
@@ -143,6 +143,7 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
         )
     cosines = np.triu(np.prod([components.congruences(components, i) for i in range(3)], 0), 1)
     cosines[zeros] = cosines[:, zeros] = 0
+    is_judged = fit.history[-1].converged and len(problem.data.layout.lengths) > 1
     if cosines.min() < _CANCELLING:
         first, second = divmod(int(cosines.argmin()), problem.rank)
         cure = "lower the rank, or add non-negativity or a ridge penalty"
@@ -151,15 +152,21 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
             f"degenerate: {cure}.",
             False,
         )
-    elif len(problem.data.layout.lengths) > 1 and (
-        loose := unsettled(problem, fit.task.low_rank, components, fit.factors)
-    ):
+    elif loose := is_judged and unsettled(problem, fit.task.low_rank, components, fit.factors):
         yield (
             f"{_named(loose)} not settled by the data: other mixtures of the columns of C fit as "
             "well, within the noise. That happens when the amounts keep one ratio, as in a "
             "dilution series, or when one component is very weak beside another. Add slices with "
             "other ratios, or a known spectrum or selective columns by Known or Support on mode 2.",
             True,
+        )
+    elif problem.coupling is not None and can_mix(
+        problem, fit.task.low_rank, components, fit.factors
+    ):
+        yield (
+            "No constraint keeps the columns of C from mixing, and a finite coupling hardly does. "
+            "Check the spectra: where they overlap much, exact PARAFAC2 can be nearer the truth.",
+            False,
         )
     if fit.held_share:
         yield (

@@ -7,6 +7,8 @@ in a dilution series, and hardly does if one component is far weaker than anothe
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import tensorly as tl
 
@@ -70,6 +72,16 @@ def unsettled(
         for k in np.flatnonzero(deviations() > _UNSETTLED):
             is_free[k] = not _is_blocked(problem, factors, pairs[k], energies, noise)
     return sorted(set(pairs[deviations() > _UNSETTLED, 0].tolist()))
+
+
+def can_mix(problem: Problem, low_rank: LowRank, components: Components, factors: Factors) -> bool:
+    """Whether the hard constraints alone would let some real component mix with another."""
+    energies = components.energies * low_rank.unit_weight
+    real = np.flatnonzero(is_beyond_noise(problem, low_rank, energies))
+    return not any(mode.fixed for mode in problem.modes[1:]) and not all(
+        _is_blocked(problem, factors, np.array(pair), energies, low_rank.noise)
+        for pair in itertools.permutations(real, 2)
+    )
 
 
 def _information(

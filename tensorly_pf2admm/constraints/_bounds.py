@@ -37,6 +37,11 @@ class Box(Constraint):
     ----------
     lower, upper : float or None
         The bounds. None or an infinity leaves that side open.
+
+    Examples
+    --------
+    >>> Box(0, 1).prox(tl.tensor([[-1.0], [0.5], [2.0]])).T.round(3)
+    array([[0. , 0.5, 1. ]])
     """
 
     _low: Tensor

@@ -185,6 +185,11 @@ class Support(_ByEntry):
     mask : array of shape (rows, components), or a list or dict of them
         Of the factor's shape. On mode 1, one for all slices or one for each. Labels are matched to
         the data's.
+
+    Examples
+    --------
+    >>> Support([[True], [False]]).prox(tl.tensor([[1.0], [3.0]])).T.round(3)
+    array([[1., 0.]])
     """
 
     _name = "mask"

@@ -20,6 +20,11 @@ class Ridge(Penalty):
     ----------
     strength : float
         Non-negative.
+
+    Examples
+    --------
+    >>> float(Ridge(2).penalty(tl.tensor([[3.0], [4.0]])))
+    50.0
     """
 
     _traits = Traits(hard=False, degree=2, limits_scale=True, clips="before")
@@ -47,6 +52,11 @@ class L1Ball(_Ball):
     Parameters
     ----------
     radius : float, default 1
+
+    Examples
+    --------
+    >>> L1Ball(1).prox(tl.tensor([[2.0], [1.5], [0.1]])).T.round(3)
+    array([[0.75, 0.25, 0.  ]])
     """
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
@@ -62,6 +72,11 @@ class L2Ball(_Ball):
     Parameters
     ----------
     radius : float, default 1
+
+    Examples
+    --------
+    >>> L2Ball(1).prox(tl.tensor([[3.0], [4.0]])).T.round(3)
+    array([[0.6, 0.8]])
     """
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
@@ -72,7 +87,13 @@ class L2Ball(_Ball):
 
 
 class UnitNorm(Constraint):
-    """Each column has a Euclidean norm of exactly 1. Not convex."""
+    """Each column has a Euclidean norm of exactly 1. Not convex.
+
+    Examples
+    --------
+    >>> UnitNorm().prox(tl.tensor([[0.3], [0.4]])).T.round(3)
+    array([[0.6, 0.8]])
+    """
 
     _traits = Traits(convex=False, degree=None, limits_scale=True, clips="before")
 
@@ -99,6 +120,11 @@ class Simplex(Constraint):
     total : float, default 1
     axis : {0, 1}, default 0
         0 sums down each column, 1 along each row.
+
+    Examples
+    --------
+    >>> Simplex().prox(tl.tensor([[1.0], [0.5], [-1.0]])).T.round(3)
+    array([[0.75, 0.25, 0.  ]])
     """
 
     def __init__(self, total: float = 1, axis: int = 0) -> None:
@@ -147,7 +173,14 @@ def _water_level(vectors: Tensor, total: float) -> Tensor:
 
 
 class Orthonormal(Constraint):
-    """The columns are orthonormal, ``MᵀM = I``. Not convex."""
+    """The columns are orthonormal, ``MᵀM = I``. Not convex.
+
+    Examples
+    --------
+    >>> Orthonormal().prox(tl.tensor([[2.0, 0.0], [0.0, 3.0]])).round(3)
+    array([[1., 0.],
+           [0., 1.]])
+    """
 
     _traits = Traits(convex=False, columnwise=False, degree=None, limits_scale=True)
 

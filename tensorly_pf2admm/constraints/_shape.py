@@ -62,6 +62,11 @@ class Monotone(_Sequential):
     Parameters
     ----------
     decreasing : bool, default False
+
+    Examples
+    --------
+    >>> Monotone().prox(tl.tensor([[1.0], [3.0], [2.0]])).T.round(3)
+    array([[1. , 2.5, 2.5]])
     """
 
     _traits = Traits(clips="after", signed=True, ties_rows=True)

@@ -164,6 +164,11 @@ class TemporalSmoothness(Penalty):
     ----------
     strength : float
         Non-negative.
+
+    Examples
+    --------
+    >>> float(TemporalSmoothness(10).penalty(tl.tensor([[[1.0]], [[3.0]]])))
+    40.0
     """
 
     _traits = _QUADRATIC._replace(couples_slices=True)
@@ -211,6 +216,11 @@ class GraphLaplacian(RowBound, Penalty):
     laplacian : array or scipy.sparse matrix of shape (rows, rows)
         Symmetric and positive semidefinite. A large sparse one is never made dense. Labelled
         rows are matched to the data's.
+
+    Examples
+    --------
+    >>> float(GraphLaplacian(10, [[1, -1], [-1, 1]]).penalty(tl.tensor([[1.0], [3.0]])).round(9))
+    40.0
     """
 
     _traits = _QUADRATIC

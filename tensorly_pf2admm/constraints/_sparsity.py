@@ -49,6 +49,11 @@ class L0(Penalty):
     ----------
     strength : float
         Non-negative.
+
+    Examples
+    --------
+    >>> L0(1).prox(tl.tensor([[1.0], [-3.0]])).T.round(3)
+    array([[ 0., -3.]])
     """
 
     _traits = Traits(hard=False, convex=False, entrywise=True, clips="before", makes_zeros=True)
@@ -67,6 +72,12 @@ class GroupLasso(Penalty):
     ----------
     strength : float
         Non-negative.
+
+    Examples
+    --------
+    >>> GroupLasso(1).prox(tl.tensor([[3.0, 4.0], [0.3, 0.4]]))
+    array([[2.4, 3.2],
+           [0. , 0. ]])
     """
 
     _traits = Traits(
@@ -91,6 +102,11 @@ class MaxNonzeros(Constraint):
     ----------
     count : int
         At least 1. Among entries of equal size, the first are kept.
+
+    Examples
+    --------
+    >>> MaxNonzeros(1).prox(tl.tensor([[1.0], [-3.0], [2.0]])).T.round(3)
+    array([[ 0., -3.,  0.]])
     """
 
     _traits = Traits(convex=False, clips="before", makes_zeros=True)

@@ -51,6 +51,11 @@ class Subspace(RowBound, _Span):
     basis : array of shape (rows, size)
         Its columns need be neither orthogonal nor independent. Labelled rows are matched to
         the data's.
+
+    Examples
+    --------
+    >>> Subspace([[1.0], [1.0]]).prox(tl.tensor([[1.0], [3.0]])).T.round(3)
+    array([[2., 2.]])
     """
 
     def __init__(self, basis: Any) -> None:
@@ -92,6 +97,11 @@ class Spline(Positioned, _Span):
     positions : array, or on mode 1 a list or dict of one for each slice, optional
         Where the rows lie, such as the times of visits. The knots then run evenly from a
         column's least position to its greatest.
+
+    Examples
+    --------
+    >>> Spline(2, degree=1).prox(tl.tensor([[1.0], [5.0], [3.0]])).T.round(3)
+    array([[2., 3., 4.]])
     """
 
     def __init__(self, n_basis: int, degree: int = 3, positions: Any = None) -> None:

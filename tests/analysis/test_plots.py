@@ -1,5 +1,8 @@
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import tensorly_pf2admm as pf
@@ -17,8 +20,10 @@ def _close_figures():
 def test_few_ragged_slices_are_overlaid_and_many_make_a_heat_map():
     truth = make_data()[1]
     curves = pf.plot_components(truth).axes[4].lines
-    for curve, evolving in zip(curves, parts(truth)[1], strict=True):
-        np.testing.assert_allclose(np.nan_to_num(curve.get_ydata()), evolving[:, 1])
+    unscaled = pf.plot_components(truth, scaled=False).axes[4].lines
+    for curve, plain, amounts, evolving in zip(curves, unscaled, *parts(truth)[:2], strict=True):
+        np.testing.assert_allclose(np.nan_to_num(curve.get_ydata()), amounts[1] * evolving[:, 1])
+        np.testing.assert_allclose(np.nan_to_num(plain.get_ydata()), evolving[:, 1])
     image = pf.plot_components(make_data((12, 15) * 20)[1]).axes[1].images[0].get_array()
     assert image.shape == (40, 15)
     # Rows of zeros at the ends are drawn as padding too.
@@ -68,3 +73,71 @@ def test_rank_selection_sorts_the_ranks_and_marks_the_choice():
     curve, faulty, best, _ = pf.plot_rank_selection(result).axes[2].lines
     assert curve.get_xydata().tolist() == [[2, 0.9], [3, 0.5]]
     assert (faulty.get_xdata().tolist(), best.get_xdata()[0]) == ([3], 2)
+
+
+def awkward(count, rank, dated):
+    """Slices with names of 60 characters and unround labels, and a model of them."""
+    rng, length = np.random.default_rng(0), max(rank, 12)
+    columns = pd.Index(220.137 + 3.0713 * np.arange(9), name="wavelength")
+    slices = {}
+    for i in range(count):
+        minutes = 0.813167 + 0.0016667 * (np.arange(length) + i % 3)
+        rows = (
+            pd.Timestamp("2024-02-28 23:10") + pd.to_timedelta(minutes, "D") if dated else minutes
+        )
+        name = f"instrument_7/campaign_of_spring/{rng.bytes(8).hex()}_run{i:04d}.cdf$"
+        slices[name] = pd.DataFrame(1e5 * rng.random((length, 9)), rows, columns)
+    factors = [1e4 * rng.random((n, rank)) for n in (count, length, 9)]
+    return slices, (None, factors)
+
+
+def assert_legible(figure):
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            ticks = [tick for tick in axis.get_major_ticks() if low <= tick.get_loc() <= high]
+            texts = [text for tick in ticks for text in (tick.label1, tick.label2)]
+            boxes = [t.get_window_extent() for t in texts if t.get_visible() and t.get_text()]
+            assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    titles = [axes.title for axes in figure.axes if axes.get_title()] + figure.texts
+    boxes = [title.get_window_extent() for title in titles]
+    assert all(figure.bbox.contains(x, y) for box in boxes for x, y in box.corners())
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+@pytest.mark.parametrize(
+    ("count", "rank", "dated"), [(3, 1, False), (8, 2, True), (40, 12, True), (3000, 2, False)]
+)
+def test_long_names_and_unround_labels_stay_legible(count, rank, dated):
+    slices, model = awkward(count, rank, dated)
+    assert_legible(pf.plot_components(model, slices))
+    assert_legible(pf.plot_fit(slices, model))
+    assert_legible(pf.plot_outliers(pf.find_outliers(slices, model, level=0.6)))
+
+
+def test_many_ranks_and_candidates_stay_legible():
+    ranks, values = list(range(1, 31)), np.linspace(0.5, 0.9, 30)
+    message = "There are too few slices to halve. " * 8
+    selection = pf.RankSelection(
+        ranks, values, values, values, [], values > 0, [""] * 30, 2, message
+    )
+    assert_legible(pf.plot_rank_selection(selection))
+    candidates = [{0: "non_negative", 1: ["unimodal", pf.Smooth(s / 7)]} for s in range(20)]
+    for own in ([3], ranks):
+        errors = np.random.default_rng(0).random((len(own), 20, 3))
+        assert_legible(
+            pf.plot_cross_validation(pf.CrossValidation(own, candidates, errors, errors > 0))
+        )
+    assert_legible(pf.plot_convergence(fit(make_data()[0])[1]))
+
+
+def test_a_heat_map_keeps_its_minutes_and_outliers_are_named_by_what_differs():
+    slices, model = awkward(40, 1, dated=False)
+    ticks = pf.plot_components(model, slices).axes[1].get_xticklabels()
+    assert len(ticks) > 1
+    assert all(0.81 < float(tick.get_text()) < 0.84 for tick in ticks)
+    named = {f"the_same_long_beginning_{i}.csv": x for i, x in enumerate(make_data((14,) * 30)[0])}
+    named["the_same_long_beginning_17.csv"] += 1
+    found = pf.find_outliers(named, make_data((14,) * 30)[1])
+    assert "17" in [text.get_text() for text in pf.plot_outliers(found).axes[0].texts]

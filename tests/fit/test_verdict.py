@@ -28,7 +28,8 @@ def test_equally_good_starts_with_other_components_are_reported(rng):
     weights, factors, projections = make_data(rank=3)[1]
     factors[0][:] = 1
     slices = [x + 0.01 * rng.normal(size=x.shape) for x in rebuild((weights, factors, projections))]
-    diagnostics = fit(slices, 3, {0: pf.Box(1, 1)}, n_init=4)[1]
+    with pytest.warns(UserWarning, match="not settled by the data"):
+        diagnostics = fit(slices, 3, {0: pf.Box(1, 1)}, n_init=4)[1]
     assert diagnostics.agreement < 0.95
     assert "found different components" in diagnostics.message
 

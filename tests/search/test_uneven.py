@@ -60,7 +60,7 @@ def test_alike_spectra(rng):
 
 def test_a_compound_that_swamps_the_others_is_not_passed_in_silence():
     slices, _, limit = uneven(0, np.s_[:, 0], 1e4)
-    with pytest.warns(UserWarning, match="so weak beside the strongest"):
+    with pytest.warns(UserWarning, match="very weak beside another"):
         assert fit(slices, 3, {0: NN})[1].objective < limit
 
 

@@ -130,6 +130,12 @@ def test_a_loss_that_another_constraint_causes_is_not_blamed_on_parafac2():
     assert "coupling=" not in found.message
 
 
+def test_a_relaxed_fit_says_when_no_constraint_settles_it():
+    slices = peaks()[0]
+    assert "from mixing" in fit(slices, 2, {0: NN}, coupling=0.3)[1].message
+    assert "from mixing" not in fit(slices, 2, NN, coupling=0.3)[1].message
+
+
 def test_a_common_weight_scales_the_whole_objective():
     slices = peaks()[0]
     weights = [np.full(x.shape, 7.0) for x in slices]

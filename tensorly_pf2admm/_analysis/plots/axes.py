@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.labels import Axis
+from .names import clipped, text_of
 
-_MOST_TICKS = 24
+_LONGEST_TITLE = 24
 
 
 def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
@@ -47,23 +48,13 @@ def positions(labels: Axis) -> np.ndarray:
 
 def label_axis(axis: Any, labels: Axis, title: str, at_values: bool = True) -> None:
     """Name an axis of a plot, whose data is at `positions`, or else counts from 0."""
-    axis.set_label_text(title_of(labels, title))
-    values = coordinates(labels)
-    if not labels.is_labelled or (at_values and values is not None):
-        if values is not None and values.dtype.kind in "iu":
-            axis.get_major_locator().set_params(integer=True)
-        return
-    is_upright = axis.axis_name == "y"
-    most = _MOST_TICKS if values is None and not is_upright else 6
-    ticks = range(0, len(labels), -(-len(labels) // most))
-    names = [text_of(labels.values[tick]) for tick in ticks]
-    axis.set_ticks(ticks, names, fontsize="small", rotation=90 * (most == _MOST_TICKS))
+    from . import ticks
 
-
-def title_of(labels: Axis, default: str) -> str:
-    return default if labels.name is None or isinstance(labels.name, list) else text_of(labels.name)
-
-
-def text_of(label: Any) -> str:
-    """A label as plain text. matplotlib would read what lies between two $ as a formula."""
-    return f"{label:.5g}" if isinstance(label, float) else str(label).replace("$", r"\$")
+    is_named = not (labels.name is None or isinstance(labels.name, list))
+    axis.set_label_text(text_of(clipped(str(labels.name), _LONGEST_TITLE)) if is_named else title)
+    if (values := coordinates(labels)) is None or (len(values) == 1 and not at_values):
+        ticks.by_names(axis, labels.values)
+    elif at_values or not labels.is_labelled:
+        ticks.at_round_values(axis, values)
+    else:
+        ticks.between_indices(axis, values)

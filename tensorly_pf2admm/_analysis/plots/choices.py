@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arrays.labels import Axis
 from ..._fit.diagnostics import Diagnostics
 from ..cross_validation import CrossValidation
 from ..rank_selection import REPLICATES, RankSelection
-from .axes import subplots
+from .axes import label_axis, subplots
+from .names import short_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_RANKS = 10
 
 
 def plot_convergence(diagnostics: Diagnostics) -> Figure:
@@ -26,6 +30,12 @@ def plot_convergence(diagnostics: Diagnostics) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> _, diagnostics = parafac2_aoadmm(slices, 2, "non_negative", return_diagnostics=True)
+    >>> figure = plot_convergence(diagnostics)
     """
     if not isinstance(diagnostics, Diagnostics):
         raise TypeError(
@@ -47,7 +57,8 @@ def plot_convergence(diagnostics: Diagnostics) -> Figure:
             axis.semilogy(shown + 1, values[shown], ".-", markersize=3, linewidth=1)
         else:
             axis.text(0.5, 0.5, "0 throughout", ha="center", transform=axis.transAxes)
-        axis.set(title=title, xlabel="Iteration")
+        axis.set_title(title)
+        label_axis(axis.xaxis, Axis.numbered(len(values)), "Iteration")
     figure.suptitle(textwrap.fill(diagnostics.message, 130), fontsize="medium")
     return figure
 
@@ -62,12 +73,18 @@ def plot_cross_validation(result: CrossValidation) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> result = cross_validate(slices, [1, 2], "non_negative", n_splits=2, random_state=0)
+    >>> figure = plot_cross_validation(result)
     """
     if not isinstance(result, CrossValidation):
         raise TypeError(f"result must come from cross_validate, got {type(result).__name__}.")
-    figure, ((axis,),) = subplots(1, 1, (7.5, 4.5))
+    figure, ((axis,),) = subplots(1, 1, (9, max(4.5, 1.5 + len(result.candidates) / 4)))
     figure.suptitle(textwrap.fill(result.message, 90), fontsize="medium")
-    labels = [textwrap.fill(repr(candidate), 60) for candidate in result.candidates]
+    labels = short_names(list(map(repr, result.candidates)), longest=50)
     star = {"marker": "*", "color": "k", "markersize": 14, "linestyle": "", "zorder": 3}
     if len(result.ranks) == 1:
         axis.errorbar(result.mean[0], range(len(labels)), xerr=result.std[0], fmt="o", capsize=3)
@@ -78,8 +95,9 @@ def plot_cross_validation(result: CrossValidation) -> Figure:
     for mean, std, label in zip(result.mean.T, result.std.T, labels, strict=True):
         axis.errorbar(result.ranks, mean, std, fmt="o-", capsize=3, label=label)
     axis.plot(result.best_rank, result.mean.min(), label="Best", **star)
-    axis.set(xlabel="Rank", ylabel="Held-out relative error", xticks=result.ranks)
-    axis.legend(fontsize="small")
+    axis.set_ylabel("Held-out relative error")
+    _label_ranks(axis, result.ranks)
+    axis.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -93,6 +111,12 @@ def plot_rank_selection(result: RankSelection) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> result = select_rank(slices, [1, 2], "non_negative", n_splits=1, random_state=0)
+    >>> figure = plot_rank_selection(result)
     """
     if not isinstance(result, RankSelection):
         raise TypeError(f"result must come from select_rank, got {type(result).__name__}.")
@@ -111,7 +135,8 @@ def plot_rank_selection(result: RankSelection) -> Figure:
             ranks[is_faulty], values[is_faulty], "o", color="C0", mfc="w", label="Has a fault"
         )
         axis.axvline(result.best_rank, color="C2", alpha=0.25, linewidth=12, label="Best")
-        axis.set(title=title, xlabel="Rank", xticks=ranks)
+        axis.set_title(title)
+        _label_ranks(axis, result.ranks)
     axes[0].set_ylim(bottom=0)
     axes[1].set_ylim(-5, 105)
     axes[2].set_ylim(-0.05, 1.05)
@@ -120,3 +145,8 @@ def plot_rank_selection(result: RankSelection) -> Figure:
     title = f"Best rank: {result.best_rank}. {result.message}"
     figure.suptitle(textwrap.fill(title, 130), fontsize="medium")
     return figure
+
+
+def _label_ranks(axis: Any, ranks: list[int]) -> None:
+    step = 1 + (max(ranks) - min(ranks)) // _MOST_RANKS
+    axis.set(xlabel="Rank", xticks=range(min(ranks), max(ranks) + 1, step))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arrays.checks import check_flag
 from ..._arrays.labels import Axis
 from ..._fit.comparison import read_labelled
 from .axes import coordinates, label_axis, positions, subplots
@@ -15,10 +17,12 @@ if TYPE_CHECKING:
 
 _MOST_OVERLAID = 30
 _MOST_MARKED = 30
+_LEAST_OVERLAP = 0.1
+"""A typical slice must cover this share of a common axis, unlike batches from different days."""
 
 
 def plot_components(
-    decomposition: Any, tensor_slices: Any = None, *, evolving: str = "auto"
+    decomposition: Any, tensor_slices: Any = None, *, evolving: str = "auto", scaled: bool = True
 ) -> Figure:
     """Plot each component in a row, with a column for each mode.
 
@@ -30,28 +34,33 @@ def plot_components(
         The data, whose labels then go on the axes, as in `to_frames`.
     evolving : {"auto", "lines", "heatmap"}, default "auto"
         How to draw mode 1. "auto" overlays up to 30 slices, and draws a heat map for more.
+    scaled : bool, default True
+        Whether each profile is drawn times its weight in ``A``, as it appears in the data. If not,
+        the profiles of a component that a slice lacks show as noise of full size.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> figure = plot_components(truth)
     """
     if evolving not in ("auto", "lines", "heatmap"):
         raise ValueError(f"evolving must be 'auto', 'lines' or 'heatmap', got {evolving!r}.")
     model = read_labelled(decomposition, tensor_slices)
     labels, rank = model.labels, len(model.weights)
-    profiles = list(map(_without_padding, model.evolving))
+    sizes = model.scores if check_flag("scaled", scaled) else np.ones(len(model.scores))
+    profiles = [_without_padding(own) * a for own, a in zip(model.evolving, sizes, strict=True)]
     overlaid = evolving == "lines" or (evolving == "auto" and len(profiles) <= _MOST_OVERLAID)
-    longest = max(labels.rows, key=len)
-    # Slices can share an axis by their rows' values, or else by having the same rows.
-    at_values = overlaid and all(coordinates(rows) is not None for rows in labels.rows)
-    if not (
-        at_values
-        or all(list(rows.values) == list(longest.values[: len(rows)]) for rows in labels.rows)
-    ):
-        longest = Axis.numbered(len(longest))
-    places = [positions(rows if at_values else Axis.numbered(len(rows))) for rows in labels.rows]
+    rows, places = _common_rows(labels.rows)
+    at_values = overlaid and places is not None
+    if places is not None and not overlaid:
+        rows, profiles = _resampled(rows, places, profiles)
+    places = places or [np.arange(len(own)) for own in profiles]
 
-    figure, axes = subplots(rank, 3, (11, 0.9 + 1.9 * rank), sharex="col", width_ratios=[2, 3, 2])
+    figure, axes = subplots(rank, 3, (12, 2 + 1.9 * rank), sharex="col", width_ratios=[2, 3, 2])
     for r, (first, second, third) in enumerate(axes):
         first.plot(positions(labels.slices), model.scores[:, r], "o", markersize=3, color=f"C{r}")
         first.set_ylabel(f"Component {r}")
@@ -62,13 +71,45 @@ def plot_components(
             _heat_map(second, curves, labels.slices)
         style = "o-" if len(labels.columns) <= _MOST_MARKED else "-"
         third.plot(positions(labels.columns), model.factors[2][:, r], style, ms=3, color=f"C{r}")
-    titles = "Mode 0: weights, $A$", "Mode 1: evolving, $B_i$", "Mode 2: shared, $C$"
+    titles = (
+        "Mode 0: weights, $A$",
+        "Mode 1: evolving, $B_i$" + " times $a_i$" * scaled,
+        "Mode 2: shared, $C$",
+    )
     for axis, title in zip(axes[0], titles, strict=True):
         axis.set_title(title)
     label_axis(axes[-1, 0].xaxis, labels.slices, "Slice")
-    label_axis(axes[-1, 1].xaxis, longest, "Row", at_values)
+    label_axis(axes[-1, 1].xaxis, rows, "Row", at_values)
     label_axis(axes[-1, 2].xaxis, labels.columns, "Column")
     return figure
+
+
+def _common_rows(all_rows: Sequence[Axis]) -> tuple[Axis, list[np.ndarray] | None]:
+    """An axis for all slices, and where each one's rows lie on it, if they lie at their values."""
+    longest = max(all_rows, key=len)
+    places = [own for own in map(coordinates, all_rows) if own is not None]
+    if len(places) == len(all_rows) and len({own.dtype.kind == "M" for own in places}) == 1:
+        spans = [np.ptp(own.astype(float)) for own in (*places, np.concatenate(places))]
+        if np.median(spans[:-1]) >= _LEAST_OVERLAP * spans[-1]:
+            return longest, places
+    is_shared = all(list(own.values) == list(longest.values[: len(own)]) for own in all_rows)
+    return longest if is_shared else Axis.numbered(len(longest)), None
+
+
+def _resampled(
+    longest: Axis, places: list[np.ndarray], profiles: list[np.ndarray]
+) -> tuple[Axis, list[np.ndarray]]:
+    """The profiles on one grid, as a heat map needs them, with NaN where a slice has no rows."""
+    if all(np.array_equal(own, positions(longest)[: len(own)]) for own in places):
+        return longest, profiles
+    joined = np.concatenate(places)
+    grid = np.linspace(joined.astype(float).min(), joined.astype(float).max(), 4 * len(longest))
+    resampled = []
+    for own, columns in zip(places, profiles, strict=True):
+        at, columns = np.sort(own).astype(float), columns[np.argsort(own)]
+        resampled.append(np.transpose([np.interp(grid, at, y, np.nan, np.nan) for y in columns.T]))
+    values = grid.astype(np.int64).astype(joined.dtype) if joined.dtype.kind == "M" else grid
+    return Axis(tuple(values.tolist()), longest.name), resampled
 
 
 def _without_padding(profiles: np.ndarray) -> np.ndarray:
@@ -81,17 +122,16 @@ def _without_padding(profiles: np.ndarray) -> np.ndarray:
 def _overlay(axis: Any, places: list[np.ndarray], curves: list[np.ndarray], names: Any) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
-    from matplotlib.ticker import MaxNLocator
 
     colours = ScalarMappable(Normalize(0, max(len(curves) - 1, 1)), "viridis")
     for own, curve, colour in zip(
         places, curves, colours.to_rgba(np.arange(len(curves))), strict=True
     ):
         axis.plot(own, curve, color=colour, linewidth=1, alpha=0.8)
-    bar = axis.figure.colorbar(colours, ax=axis, pad=0.02, ticks=MaxNLocator(4, integer=True))
+    bar = axis.figure.colorbar(colours, ax=axis, pad=0.02)
     label_axis(bar.ax.yaxis, names, "Slice", at_values=False)
-    # Beside the bar, it would seem to belong to the next plot.
-    bar.ax.set(xlabel=bar.ax.get_ylabel(), ylabel="")
+    # Beside the bar, its name would seem to belong to the next plot.
+    bar.ax.set_ylabel("")
 
 
 def _heat_map(axis: Any, curves: list[np.ndarray], names: Any) -> None:

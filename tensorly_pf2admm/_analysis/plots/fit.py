@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._fit.comparison import Comparison
-from .axes import label_axis, subplots, text_of
+from .axes import label_axis, subplots
+from .names import short_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,9 +37,15 @@ def plot_fit(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.1, rank=2, random_state=0)
+    >>> figure = plot_fit(slices, truth)
     """
     comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
     labels = comparison.model.labels
+    names = short_names(labels.slices.values)
     counts = [max(np.count_nonzero(at.weights), 1) for at in comparison.entries()]
     misfits = np.sqrt(comparison.losses()[0] / counts)
     order = np.argsort(-misfits).tolist()
@@ -52,11 +59,8 @@ def plot_fit(
     for axis in axes[0]:
         axis.remove()
     top = figure.add_subplot(grid[0, :])
-    top.bar(
-        range(len(order)),
-        misfits,
-        color=["C3" if i in order[:2] else "C0" for i in range(len(order))],
-    )
+    top.stairs(misfits, np.arange(len(order) + 1) - 0.5, fill=True)
+    top.plot(order[:2], misfits[order[:2]], "v", color="C3")
     top.set(title="Misfit of each slice", ylabel="Root mean loss")
     label_axis(top.xaxis, labels.slices, "Slice", at_values=False)
 
@@ -69,7 +73,7 @@ def plot_fit(
         limit = sizes.max() or 1
         scale = {"vmin": min(at.model.min(), 0), "vmax": max(at.model.max(), 0) or None}
         panels = {
-            f"Data of {text_of(labels.slices.values[i])}, the {shown[i]}": (at.data + gaps, scale),
+            f"Data of {names[i]}, the {shown[i]}": (at.data + gaps, scale),
             "Model": (at.model, scale),
             "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         }
@@ -77,7 +81,8 @@ def plot_fit(
             drawn = axis.imshow(image.T, aspect="auto", origin="lower", **style)
             # A common exponent above the bar would run into the title.
             figure.colorbar(drawn, ax=axis, format="%.3g")
-            axis.set(title=title, facecolor="0.8")
+            axis.set_title(title, fontsize="small" if len(title) > 32 else "medium")
+            axis.set_facecolor("0.8")
             label_axis(axis.xaxis, labels.rows[i], "Row", at_values=False)
             label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
     return figure
