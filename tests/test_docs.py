@@ -14,6 +14,7 @@ import tensorly_pf2admm as pf
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SCRIPTS = sorted([*ROOT.glob("docs/examples/*.py"), *ROOT.glob("docs/figures/*.py")])
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,7 @@ def test_page(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/*/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_example_ends_in_a_plot(script):
     runpy.run_path(str(script), run_name="__main__")
     assert Path(f"{script.stem}.png").stat().st_size > 10_000
@@ -43,4 +44,5 @@ def test_public_name_is_documented_and_its_examples_hold(name):
     assert re.search(rf"`{name}[`(]", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
     text = inspect.cleandoc(getattr(pf, name).__doc__)
     examples = doctest.DocTestParser().get_doctest(text, {**vars(pf), "tl": tl}, name, None, 0)
+    assert examples.examples
     assert doctest.DocTestRunner().run(examples).failed == 0

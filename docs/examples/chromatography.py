@@ -1,7 +1,9 @@
-"""A whole analysis of simulated HPLC-DAD runs, from the choice of rank to a table of amounts.
+"""
+Chromatography: calibration and coupling
+========================================
 
-Two overlapping peaks shift from run to run, on a rippling baseline. The detector is noisier at
-short wavelengths. Three runs are standards of known caffeine content. It needs pandas.
+Simulated LC-MS runs, from the choice of rank to a table of amounts. Three peaks overlap. From run
+to run they shift apart and broaden, which exact PARAFAC2 cannot follow. It needs pandas.
 """
 
 import numpy as np
@@ -10,61 +12,52 @@ import pandas as pd
 import tensorly_pf2admm as pf
 
 rng = np.random.default_rng(0)
-minutes = pd.Index(np.arange(80, 160) / 20, name="min")
-wavelengths = pd.Index(np.arange(210, 330, 4), name="nm")
-names = [f"standard {i}" for i in range(1, 4)] + [f"tea {i}" for i in range(1, 10)]
-
-
-def bells(axis, centres, widths):
-    return np.exp(-0.5 * ((axis.to_numpy()[:, None] - centres) / widths) ** 2)
-
+minutes = pd.Index(np.arange(100, 170) / 20, name="min")
+masses = pd.Index(np.arange(160, 200), name="m/z")
+names = [f"standard {i}" for i in range(1, 4)] + [f"tea {i}" for i in range(1, 12)]
 
 true_amounts = rng.uniform(5, 50, (len(names), 3))
 true_amounts[:3, 0] = 10, 25, 50
-true_spectra = bells(wavelengths, [273, 250, 210], [16, 22, 45])
-deviations = 0.1 + 3 * bells(wavelengths, 210, 12)[:, 0]
+true_spectra = rng.exponential(size=(len(masses), 3)) * (rng.random((len(masses), 3)) < 0.4)
+true_spectra[masses == 195] = 8, 0, 0  # Caffeine's molecular ion
 runs = {}
 for name, amounts in zip(names, true_amounts, strict=True):
-    time = minutes - rng.uniform(-0.4, 0.4)
-    baseline = 0.2 + 0.1 * np.cos(2 * np.pi * time)
-    clean = np.c_[bells(time, [5.85, 6.15], 0.15), baseline] * amounts @ true_spectra.T
-    runs[name] = pd.DataFrame(rng.normal(clean, deviations), minutes, wavelengths)
+    centres = rng.uniform(-0.2, 0.2) + rng.uniform(-0.08, 0.08, 3) + [6.4, 6.7, 7.0]
+    width = rng.uniform(0.11, 0.19)
+    peaks = np.exp(-0.5 * ((minutes.to_numpy()[:, None] - centres) / width) ** 2) / width
+    runs[name] = pd.DataFrame(rng.normal(peaks * amounts @ true_spectra.T, 2), minutes, masses)
 
-# 1. Weigh each wavelength by its noise. Before the peaks, third differences hold little else, and
-# have 20 times its variance.
-differences = np.concatenate([np.diff(run.loc[:5], 3, axis=0) for run in runs.values()])
-weights = 20 / differences.var(axis=0)
+# %%
+# Choose the rank, with only the constraints that hold at every rank.
 
-# 2. Choose the rank, with only the constraints that hold at every rank.
-selection = pf.select_rank(
-    runs, range(1, 5), "non_negative", n_splits=2, entry_weights=weights, random_state=0
-)
+selection = pf.select_rank(runs, [2, 3, 4], "non_negative", n_splits=2, random_state=0)
 print(selection)
 
-# 3. Fit with all that is known. Component 0 is caffeine, 1 the other peak, and 2 the baseline.
-caffeine = [10, 25, 50] + [np.nan] * 9
-constraints = {
-    0: ["non_negative", pf.OnComponents(pf.Known(caffeine), 0)],
-    1: ["non_negative", pf.OnComponents("unimodal", [0, 1])],
-    2: "non_negative",
-}
-model, diagnostics = pf.parafac2_aoadmm(
-    runs,
-    selection.best_rank,
-    constraints,
-    entry_weights=weights,
-    random_state=0,
-    return_diagnostics=True,
-)
+# %%
+# The exact fit converges, but its message says that PARAFAC2 itself causes much of the loss.
+# So we let the data choose a coupling.
+
+constraints = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
+options = {"constraints": constraints, "random_state": 0, "return_diagnostics": True}
+exact, diagnostics = pf.parafac2_aoadmm(runs, selection.best_rank, **options)
 print(diagnostics.message)
-pf.plot_components(model, runs).savefig("chromatography.png", dpi=100)
 
-# 4. Check the residuals. Weighted, they should be even noise with a deviation of about 1.
-pf.plot_fit(runs, model, entry_weights=weights).savefig("chromatography_fit.png", dpi=100)
-print("Saved chromatography.png and chromatography_fit.png")
+relaxed, diagnostics = pf.parafac2_aoadmm(runs, selection.best_rank, coupling="auto", **options)
+print(f"With coupling={diagnostics.coupling}: {diagnostics.message}")
+pf.plot_components(relaxed).savefig("chromatography.png", dpi=100)
 
-# 5. The standards put caffeine's amounts in their units.
-amounts, _, _ = pf.to_frames(model, runs)
-table = pd.DataFrame({"caffeine, mg/l": amounts[0], "true": true_amounts[:, 0]})
-table["explained"] = pf.slice_explained_variance(runs, model, entry_weights=weights)
-print(table.round(3))
+# %%
+# The residuals should look like even noise.
+
+figure = pf.plot_fit(runs, relaxed)
+
+# %%
+# Caffeine is the component with m/z 195. A line through zero and the three standards turns its
+# areas into concentrations. We use areas and not ``A``, because the widths differ.
+
+standards = np.array([10, 25, 50])
+table = pd.DataFrame({"true, mg/l": true_amounts[:, 0]}, index=names)
+for title, model in {"exact": exact, "relaxed": relaxed}.items():
+    areas = pf.profile_areas(model)[:, pf.to_frames(model)[2].loc[195].idxmax()]
+    table[title] = areas * (standards @ standards) / (standards @ areas[:3])
+print(table.round(1))

@@ -1,4 +1,8 @@
-"""A penalty of your own, with its strength chosen by cross-validation.
+"""
+A penalty of your own
+=====================
+
+Cross-validation chooses its strength, on simulated data.
 
 This one charges for the energy of each column above a frequency, ``strength * ‖high(M)‖²``.
 """

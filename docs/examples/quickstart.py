@@ -1,4 +1,8 @@
-"""Non-negative PARAFAC2 of real four-way fluorescence measurements, with their missing values.
+"""
+Quickstart: fluorescence over time
+==================================
+
+Non-negative PARAFAC2 of real four-way fluorescence measurements, with their missing values.
 
 The data comes with TensorLy. It is from Nikolajsen, Booksh, Hansen and Bro, Anal. Chim. Acta
 475 (2003): catecholamines, measured over time at 12 emission x 10 excitation wavelengths.
@@ -31,7 +35,7 @@ print(diagnostics)
 
 amounts, _, spectra = model.factors
 emission, excitation = landscape.factors(spectra)
-profiles = np.array(diagnostics.evolving_factors)
+profiles = np.array(diagnostics.evolving_factors) * amounts[:, None]  # As each sample shows them
 profiles[np.isnan(slices).all(axis=2)] = np.nan  # Times that were never measured
 
 figure, axes = plt.subplots(3, 4, figsize=(12, 6.5), sharex="col", layout="constrained")
@@ -41,7 +45,7 @@ for r, row in enumerate(axes):
     row[2].plot(emission_nm, emission[:, r], "o-", color=f"C{r}")
     row[3].plot(excitation_nm, excitation[:, r], "o-", color=f"C{r}")
     row[0].set_ylabel(f"Component {r}")
-titles = "Amounts", "Kinetics of each sample", "Emission", "Excitation"
+titles = "Weights", "Kinetics of each sample", "Emission", "Excitation"
 for column, title, unit in zip(axes.T, titles, ("Sample", "min", "nm", "nm"), strict=True):
     column[0].set_title(title)
     column[-1].set_xlabel(unit)
