@@ -123,16 +123,17 @@ def outliers_row(folder, n_seeds):
     if folder is None or not (path := folder / "real/etch_machine.npz").exists():
         return row
     file, counts = np.load(path), np.zeros(2, int)
-    wafers = np.split(file["X_concat"][:, 2:], np.cumsum(file["lengths"])[:-1])
+    rows = file["X_concat"][:, 2:]
+    wafers = np.split(
+        (rows - rows.mean(axis=0)) / rows.std(axis=0), np.cumsum(file["lengths"])[:-1]
+    )
     experiments = np.array([name[:3] for name in file["wafer"]])
     for experiment in np.unique(experiments):
         normal, faulty = (
             [wafers[i] for i in np.flatnonzero((experiments == experiment) & flags)]
             for flags in (~file["is_fault"], file["is_fault"])
         )
-        mean, deviation = np.vstack(normal).mean(axis=0), np.vstack(normal).std(axis=0)
-        scaled = ([(x - mean) / deviation for x in own] for own in (normal, faulty))
-        counts += [own.flagged.sum() for own in monitored(*scaled, 2, {0: "non_negative"})]
+        counts += [own.flagged.sum() for own in monitored(normal, faulty, 2, {0: "non_negative"})]
     n_faulty = file["is_fault"].sum()
     return row | {
         "faulty wafers flagged": f"{counts[1]} of {n_faulty}",

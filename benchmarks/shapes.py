@@ -22,6 +22,8 @@ def chromatograms(fault, spectra, seed, count=14, length=70, width=40, rank=3, i
     else:
         bands = np.linspace(0.25, 0.75, rank) + rng.uniform(-0.05, 0.05, rank)
         loadings = np.exp(-0.5 * ((np.linspace(0, 1, width)[:, None] - bands) / 0.17) ** 2)
+    # The spectra of a dilution series overlap everywhere, or non-negativity would settle them.
+    loadings += 0.3 * is_series
     loadings /= np.linalg.norm(loadings, axis=0)
     amounts, times, slices = rng.uniform(1, 8, (count, rank)), np.arange(length)[:, None], []
     if is_series:

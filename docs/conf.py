@@ -17,6 +17,7 @@ extensions = [
 ]
 exclude_patterns = ["examples", "upstream"]
 html_theme = "furo"
+html_title = project
 html_show_copyright = False
 default_role = "py:obj"
 myst_heading_anchors = 3
@@ -49,6 +50,7 @@ def adapt_page(app, name, source):
     """The pages' links are written for the repository, and are turned into the site's here."""
     text = source[0]
     if name == "index":
+        app.env.note_dependency(HERE.parent / "README.md")
         readme = (HERE.parent / "README.md").read_text(encoding="utf-8")
         text = readme.replace("](docs/", "](").replace("](LICENSE)", "](../LICENSE)") + text
     if name == "api":

@@ -3,7 +3,8 @@
 `stored/format_1.pickle` holds constraints, an estimator fitted to `SLICES` and a cross-validation,
 as the first release wrote them. `stored/format_2.pickle` holds an estimator whose diagnostics have
 `error_bound` and `agreement`. `stored/format_3.pickle` holds constraints, estimators with weights
-and losses, a rank selection and a cross-validation. Never write any of them again.
+and losses, a rank selection and a cross-validation. `stored/format_4.pickle` holds what has labels,
+positions, a coupling or the Bernoulli loss, and outliers. Never write any of them again.
 """
 
 import inspect
@@ -13,6 +14,7 @@ import typing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tensorly_pf2admm as pf
@@ -61,6 +63,22 @@ def test_format_3_opens():
     assert pf.core_consistency(SLICES, selection.best_model) > 99
     assert "too few slices" in repr(selection)
     assert validation.loss.threshold > 0
+
+
+def test_format_4_opens():
+    stored = (Path(__file__).parent / "stored/format_4.pickle").read_bytes()
+    old_constraints, loss, estimator, outliers = pickle.loads(stored)
+    assert old_constraints == [
+        pf.Smooth(1, positions={"a": [0, 1, 3]}),
+        pf.Spline(4, positions=[0, 1, 3, 4, 9]),
+        pf.Known(pd.Series({"run 1": 2.0})),
+    ]
+    assert loss == pf.Bernoulli(0.1)
+    assert estimator.coupling == estimator.diagnostics_.coupling == 0.5
+    named = {f"run {i}": x for i, x in enumerate(SLICES)}
+    assert list(pf.to_frames(estimator.decomposition_)[0].index) == outliers.names == list(named)
+    again = pf.find_outliers(named, estimator.transform(named), reference=outliers)
+    np.testing.assert_allclose([again.q, again.t_squared], [outliers.q, outliers.t_squared], 1e-2)
 
 
 @pytest.mark.parametrize("name", pf.__all__)

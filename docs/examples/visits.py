@@ -25,7 +25,7 @@ for i in range(12):
 # %%
 # The penalty is the integral of each profile's squared slope, so its strength is in days.
 
-smooth = pf.Smooth(20, positions={name: table.index for name, table in infants.items()})
+smooth = pf.Smooth(0.5, positions={name: table.index for name, table in infants.items()})
 constraints = {0: "non_negative", 1: ["non_negative", smooth], 2: "non_negative"}
 model, diagnostics = pf.parafac2_aoadmm(
     infants, 2, constraints, loss="poisson", random_state=0, return_diagnostics=True
