@@ -13,7 +13,7 @@ from .._arrays.layout import Layout
 from .._backend import is_sharded, place
 from .._inputs.arrangement import Arranged
 from .._inputs.entries import load
-from .._inputs.init import HostModel, fits_slices, with_virtual_rows
+from .._inputs.init import HostModel, check_is_exact, fits_slices, with_virtual_rows
 from .._inputs.options import Options
 from .._inputs.padding import Padding
 from .._inputs.weights import Factored, refuse_blanks
@@ -89,6 +89,8 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None) -> Task:
         )
         whole, shared = (init, None) if describes else (None, init)
 
+    if whole and 1 in options.fixed_modes and options.coupling is None:
+        check_is_exact(whole)
     lengths = [len(data.layout.lengths)], data.layout.lengths, [data.n_columns]
     applied = Applied.of(options, lengths, like, adds_balls=learnt is None)
     may_trim = applied.can_lose_end_rows() and 1 not in options.fixed_modes and not is_sharded(like)

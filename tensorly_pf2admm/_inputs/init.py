@@ -16,6 +16,7 @@ from .tables import named_parts
 STRATEGIES = ("auto", "random", "svd")
 LABELS = "_pf2admm_labels"
 """The attribute in which a `Parafac2Tensor` remembers its labels. Users' pickles hold it."""
+_NEARLY_ORTHONORMAL = 1e-3
 
 
 class HostModel(NamedTuple):
@@ -152,6 +153,16 @@ def fits_slices(
         raise ValueError(f"init describes {len(own)} slices, but there are {len(lengths)}.")
     i = next(i for i in range(len(own)) if own[i] != lengths[i])
     raise ValueError(f"init gives slice {i} {own[i]} rows, but it has {lengths[i]}.")
+
+
+def check_is_exact(init: HostModel) -> None:
+    """An exact fit could keep no other profiles as they are."""
+    for i, own in enumerate(init.projections):
+        if np.abs(own @ (own.T @ own) - own).max() > _NEARLY_ORTHONORMAL:
+            raise ValueError(
+                f"fixed_modes keeps mode 1, but init's projection {i} is not orthonormal. If init "
+                "was fitted with a coupling, pass that coupling here too."
+            )
 
 
 def with_virtual_rows(projection: np.ndarray) -> np.ndarray:

@@ -16,12 +16,18 @@ from .components import Components
 from .race import standing
 from .settling import is_beyond_noise, unsettled
 
+_WEAK = 1e-2
+"""A component is weak if it has under this share of the strongest one's energy."""
+
 
 def is_in_doubt(problem: Problem, low_rank: LowRank, record: Record, factors: Factors) -> bool:
-    """Whether noise does not explain a fit's error, or the data hardly settles a component."""
+    """Whether noise cannot explain a fit's error, or a strong component may hide in a weak one."""
     if standing(record) == math.inf or not record.current.error <= trusted_error(problem, low_rank):
         return True
-    return bool(unsettled(problem, low_rank, Components.of(problem, factors)))
+    # Components of like size that are unsettled lie in one flat valley, where rivals gain nothing.
+    components = Components.of(problem, factors)
+    is_weak = components.energies < _WEAK * components.energies.max()
+    return bool(is_weak.any() and is_weak[unsettled(problem, low_rank, components)].any())
 
 
 def trusted_error(problem: Problem, low_rank: LowRank) -> float:

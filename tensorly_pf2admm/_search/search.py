@@ -193,11 +193,9 @@ class Search:
                 run, gain = self._with_best_peaks(run, width)
             # Rivals with open gaps can beat each other in a circle, so only a new low is progress.
             if gain > strategy.race.progress and self._score(run) < lowest:
-                n_failures, guesses, lowest = (
-                    0,
-                    None,
-                    (1 - strategy.race.progress) * self._score(run),
-                )
+                lowest, guesses = (1 - strategy.race.progress) * self._score(run), None
+                # A gain shows that there are several minima, which doubles the patience.
+                n_failures = -n_rivals if width and self.related is None else 0
         return run, guesses is not None
 
     def _states(self, guesses: list[Guess], leader: Run) -> State:

@@ -169,6 +169,12 @@ def test_a_warm_start_stays_where_it_is(fixed):
     assert_same_model(model, again, 1e-4)
 
 
+def test_an_exact_fit_refuses_to_keep_relaxed_profiles():
+    slices = peaks()[0]
+    with pytest.raises(ValueError, match="pass that coupling"):
+        fit(slices, 2, NN, init=fit(slices, 2, NN, coupling=0.1)[0], fixed_modes=[1])
+
+
 @pytest.mark.parametrize("normalize", [False, True])
 def test_transform_uses_the_coupling_that_the_fit_chose(normalize):
     slices, amounts = peaks(count=14)
