@@ -122,7 +122,20 @@ class Huber(Loss):
         return at.weights * (at.number / xp.maximum(sizes, at.number))
 
 
-class Poisson(Loss):
+class _WithBackground(Loss):
+    """A loss for non-negative data, which a background keeps finite where the model is zero."""
+
+    _argument_name = "background"
+    _is_non_negative = True
+
+    def __init__(self, background: float | None = None) -> None:
+        self.background = None if background is None else check_positive("background", background)
+
+    def _for_mean(self, mean: float) -> Loss:
+        return self if self.background else type(self)(_BACKGROUND_SHARE * mean)
+
+
+class Poisson(_WithBackground):
     """The Poisson deviance, for counts.
 
     For data x and a model m it is ``2 [(x + b) log((x + b) / (m + b)) − (x − m)]``. Both must be
@@ -141,16 +154,8 @@ class Poisson(Loss):
     array([3.227])
     """
 
-    _argument_name = "background"
     _kernel = "poisson"
     _degree = 1
-    _is_non_negative = True
-
-    def __init__(self, background: float | None = None) -> None:
-        self.background = None if background is None else check_positive("background", background)
-
-    def _for_mean(self, mean: float) -> Loss:
-        return self if self.background else Poisson(_BACKGROUND_SHARE * mean)
 
     @staticmethod
     def _values(xp: Any, at: Entries) -> Tensor:
@@ -175,7 +180,7 @@ class Poisson(Loss):
         return curvature, curvature * above + expected * (at.data - above)
 
 
-class Bernoulli(Loss):
+class Bernoulli(_WithBackground):
     """The Bernoulli deviance, for data of zeros and ones.
 
     The model m must be non-negative. With a small background b, ``m + b`` is the odds of a one,
@@ -196,15 +201,7 @@ class Bernoulli(Loss):
     array([4.159])
     """
 
-    _argument_name = "background"
     _degree = 0
-    _is_non_negative = True
-
-    def __init__(self, background: float | None = None) -> None:
-        self.background = None if background is None else check_positive("background", background)
-
-    def _for_mean(self, mean: float) -> Loss:
-        return self if self.background else Bernoulli(_BACKGROUND_SHARE * mean)
 
     @staticmethod
     def _margins(xp: Any, data: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import check_matrix
-from .._arrays.labels import Axis, Labels, Matcher, taken
+from .._arrays.labels import KINDS, Axis, Labels, Matcher, axes_of, taken
 from .._arrays.layout import Rows
 from ._base import Constraint
 
@@ -20,6 +20,8 @@ class Positioned(Constraint):
     positions: np.ndarray | tuple[np.ndarray, ...] | None = None
     _slices: Any = None
     """The labels of the slices, in plain containers, if the positions came in a dict."""
+    _labels: Any = None
+    """Likewise the labels of the rows, if a single array of positions had some."""
 
     def _store_positions(self, positions: Any) -> None:
         if isinstance(positions, Mapping):
@@ -31,6 +33,8 @@ class Positioned(Constraint):
                 f"positions must be an array, or one for each slice, got {positions!r}."
             )
         is_nested = np.ndim(next(iter(positions))) > 0
+        if (axes := axes_of(positions)) and axes[0].is_labelled:
+            setattr(self, "_slices" if is_nested else "_labels", axes[0].stored)
         self.positions = tuple(map(_checked, positions)) if is_nested else _checked(positions)
 
     @property
@@ -58,16 +62,23 @@ class Positioned(Constraint):
                 raise ValueError(f"{name} has {count} positions, but {where} has {length} rows.")
 
     def _matched_to(self, data: Labels, mode: int) -> Constraint:
-        if mode != 1 or not isinstance(own := self.positions, tuple):
+        own, matcher = self.positions, Matcher(f"{type(self).__name__}'s positions")
+        if self._labels is not None:
+            order = matcher.order(Axis(*self._labels), data.of_mode(mode)[0], KINDS[mode])
+            return self._placed_at(taken(own, order))
+        if mode != 1 or not isinstance(own, tuple):
             return self
         if self._slices is not None:
-            matcher = Matcher(f"{type(self).__name__}'s positions")
             order = matcher.order(Axis(*self._slices), data.slices, "slice", may_have_more=True)
             own = own if order is None else tuple(own[k] for k in order)
         if list(map(len, own)) == list(map(len, data.rows)):
             own = tuple(taken(places, data.row_order(i)) for i, places in enumerate(own))
-        state = {name: value for name, value in vars(self).items() if name != "_slices"}
-        return self._from_state(state | {"positions": own})
+        return self._placed_at(own)
+
+    def _placed_at(self, positions: Any) -> Constraint:
+        """The constraint with these positions, and without labels."""
+        state = {k: value for k, value in vars(self).items() if k not in ("_slices", "_labels")}
+        return self._from_state(state | {"positions": positions})
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
         own = self.positions

@@ -107,9 +107,14 @@ class Smooth(Positioned, Penalty):
             raise ValueError(
                 "positions do not say how long a period is, so periodic must be False."
             )
+
+    def _check_lengths(self, lengths: list[int]) -> None:
+        super()._check_lengths(lengths)
         for steps in map(np.diff, self._all_positions):
             if not ((steps > 0).all() or (steps < 0).all()):
-                raise ValueError("positions must rise or fall from row to row, without ties.")
+                raise ValueError(
+                    "Smooth's positions must rise or fall from row to row, without ties."
+                )
 
     def _solves_for_slopes(self, differences: Differences, length: int) -> bool:
         is_tridiagonal = self.order == 1 and not (self.periodic or differences.stencils)

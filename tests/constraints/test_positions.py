@@ -1,6 +1,7 @@
 """Smoothness over rows that are unevenly spaced."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.interpolate
 
@@ -74,6 +75,16 @@ def test_each_slice_gets_its_own_positions_by_its_name():
     )
 
 
+def test_a_series_of_positions_is_matched_by_its_labels():
+    slices, days = dict(zip("abcdef", make_data()[0], strict=True)), times(6)
+    shuffled = pd.Series(days, list(slices))[list("cafedb")]
+    first, second = (
+        fit(slices, 2, {0: ["non_negative", pf.Smooth(0.1, positions=own)]})[0]
+        for own in (days, shuffled)
+    )
+    assert_same_model(first, second)
+
+
 def test_halves_get_their_own_positions():
     slices = make_data(RAGGED * 2)[0]
     constraints = {
@@ -88,7 +99,7 @@ def test_halves_get_their_own_positions():
 @pytest.mark.parametrize(
     "options",
     [
-        {"positions": [0, 1, 1]},
+        {"positions": [np.minimum(np.arange(n), 9) for n in RAGGED]},
         {"positions": [0, np.nan, 2]},
         {"positions": 3},
         {"positions": ["a", "b"]},
