@@ -184,6 +184,13 @@ def select_rank(
     if sound := [rank for rank, fault in zip(ranks, faults, strict=True) if not fault]:
         best = max(sound)
         verdict = remark_on_edge(best, ranks)
+        if (
+            agreement := wholes[ranks.index(best)].agreement
+        ) is not None and agreement < REPLICATES:
+            verdict = (
+                f"At rank {best}, starts that fit about as well found different components, so "
+                f"consider a lower rank too. {verdict}"
+            )
     else:
         best = ranks[int(np.argmax(replicability))]
         verdict = f"No rank on offer is sound. Rank {best} is only the most replicable."
@@ -249,6 +256,7 @@ class _Whole(NamedTuple):
     """The data's energy along the last direction of this rank, over that of pure noise."""
     likeness: float
     """The largest congruence between two of its columns of C."""
+    agreement: float | None
 
 
 def _whole(study: Study, rank: int, seed: int) -> _Whole:
@@ -262,6 +270,7 @@ def _whole(study: Study, rank: int, seed: int) -> _Whole:
         bool(fit.components.dead),
         low_rank.weakest / noise_energy(fit.problem, low_rank) if has_noise else np.inf,
         np.abs(np.triu(columns @ columns.T, 1)).max(),
+        fit.diagnostics.agreement,
     )
 
 

@@ -79,7 +79,7 @@ def test_a_series_of_positions_is_matched_by_its_labels():
     slices, days = dict(zip("abcdef", make_data()[0], strict=True)), times(6)
     shuffled = pd.Series(days, list(slices))[list("cafedb")]
     first, second = (
-        fit(slices, 2, {0: ["non_negative", pf.Smooth(0.1, positions=own)]})[0]
+        fit(slices, 2, {0: ["non_negative", pf.Smooth(1e-4, positions=own)]})[0]
         for own in (days, shuffled)
     )
     assert_same_model(first, second)
