@@ -72,6 +72,8 @@ def test_imports_are_public_and_few():
         "choices.py": {"matplotlib"},
         "components.py": {"matplotlib"},
         "fit.py": {"matplotlib"},
+        "outliers.py": {"matplotlib"},
+        "ticks.py": {"matplotlib"},
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},
     }

@@ -28,6 +28,8 @@ EQUALLY_GOOD = 1e-2
 """A run may be behind the best by this share, and still count as about as good."""
 _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
+_ANY_MIXTURE = 1
+"""From this deviation of a mixture, a column of C is arbitrary, and not merely noisy."""
 _MANY_MISSING = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
 _MANY_ROWS = 0.25
@@ -158,9 +160,9 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
             "well, within the noise. That happens when the amounts keep one ratio, as in a "
             "dilution series, or when one component is very weak beside another. Add slices with "
             "other ratios, or a known spectrum or selective columns by Known or Support on mode 2.",
-            True,
+            bool(unsettled(problem, fit.task.low_rank, components, fit.factors, _ANY_MIXTURE)),
         )
-    elif problem.coupling is not None and can_mix(
+    if problem.coupling is not None and can_mix(
         problem, fit.task.low_rank, components, fit.factors
     ):
         yield (

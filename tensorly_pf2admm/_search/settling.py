@@ -44,11 +44,16 @@ def is_beyond_noise(
 
 
 def unsettled(
-    problem: Problem, low_rank: LowRank, components: Components, factors: Factors | None = None
+    problem: Problem,
+    low_rank: LowRank,
+    components: Components,
+    factors: Factors | None = None,
+    limit: float = _UNSETTLED,
 ) -> list[int]:
     """The components that PARAFAC2 leaves open, and with `factors` the hard constraints too.
 
     One that does not stand out from the noise is not among them, as it has no true column to miss.
+    `limit` is the standard deviation of a mixture from which it counts as open.
     """
     energies = components.energies * low_rank.unit_weight
     real = np.flatnonzero(is_beyond_noise(problem, low_rank, energies))
@@ -71,7 +76,7 @@ def unsettled(
     if factors is not None and any(mode.has("hard") for mode in problem.modes[1:]):
         for k in np.flatnonzero(deviations() > _UNSETTLED):
             is_free[k] = not _is_blocked(problem, factors, pairs[k], energies, noise)
-    return sorted(set(pairs[deviations() > _UNSETTLED, 0].tolist()))
+    return sorted(set(pairs[deviations() > limit, 0].tolist()))
 
 
 def can_mix(problem: Problem, low_rank: LowRank, components: Components, factors: Factors) -> bool:

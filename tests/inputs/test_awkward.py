@@ -25,6 +25,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("constraints", [None, "non_negative", {1: pf.Smooth(1e-3)}], ids=repr)
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_awkward_data(name, constraints, dtype):
     slices, rank = AWKWARD[name]
     slices = [np.asarray(x, dtype) for x in slices]

@@ -31,6 +31,7 @@ def test_the_objective_is_that_on_the_data(backend, stand_ins):
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("constraints", ["non_negative", {0: "non_negative", 1: pf.Ridge(0.1)}])
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_the_model_is_that_without_a_stand_in(form, constraints, stand_ins, monkeypatch):
     model, diagnostics = fit(list(map(form, SLICES)), 2, constraints)
     assert stand_ins
@@ -60,6 +61,7 @@ def test_a_callback_can_stop_it(stand_ins):
     assert diagnostics.objective == pytest.approx(squared_error(SLICES, model), rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_small_data_gaps_and_fits_without_a_tolerance_get_none(stand_ins):
     fit(SLICES, 2, init="random", tol=0, n_iter_max=2)
     fit([x[:, :12] for x in SLICES], 2, init="random")
