@@ -40,8 +40,7 @@ def variants():
     for field in ("fresh_kinds", "variations"):
         for kind in (kinds := getattr(strategy, field)):
             yield kind.__name__, method, replace(strategy, **{field: _without(kinds, kind)})
-    for field in ("moves_peaks", "crosses"):
-        yield field, method, replace(strategy, **{field: False})
+    yield "other peaks", method, replace(strategy, moves_peaks=False)
 
 
 def _without(members, one):

@@ -115,19 +115,6 @@ def absolute_sums(columns: Tensor) -> Tensor:
     return tl.sum(tl.abs(columns), axis=-1)[..., None]
 
 
-def at_least(values: Tensor, floor: Tensor | float) -> Tensor:
-    return tl.where(values > floor, values, _operand(floor))
-
-
-def at_most(values: Tensor, ceiling: Tensor | float) -> Tensor:
-    return tl.where(values < ceiling, values, _operand(ceiling))
-
-
-def _operand(bound: Tensor | float) -> Tensor | float:
-    # Not every backend mixes integers with floats.
-    return float(bound) if isinstance(bound, int) else bound
-
-
 def shifted(values: Tensor, places: int = 1) -> Tensor:
     """Move entries along the last axis, forwards if `places` > 0, filling with zeros."""
     if places > 0:
@@ -146,7 +133,8 @@ def zero_padded(values: Tensor, before: int, after: int) -> Tensor:
 
 
 def small_kernel(name: str, matrices: Tensor) -> Callable[..., Any] | None:
-    return kernel(name, matrices) if matrices.shape[-1] <= _LARGEST_SMALL else None
+    """A kernel for square matrices of the rank's size, or for so many columns."""
+    return kernel(name, matrices) if matrices.shape[-2] <= _LARGEST_SMALL else None
 
 
 def inverse(matrices: Tensor) -> Tensor:

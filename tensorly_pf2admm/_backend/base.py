@@ -60,6 +60,11 @@ def _flattened(tensors: list[Tensor]) -> Tensor:
     return tl.concatenate([tl.reshape(tensor, (-1,)) for tensor in tensors], axis=0)
 
 
+def _operand(bound: Tensor | float) -> Tensor | float:
+    # Not every backend mixes integers with floats.
+    return float(bound) if isinstance(bound, int) else bound
+
+
 def _reduced(reduce: Callable[..., Tensor], values: Tensor, axes: tuple[int, ...]) -> Tensor:
     shape = [1 if axis in axes else length for axis, length in enumerate(values.shape)]
     for axis in sorted(axes, reverse=True):
@@ -243,6 +248,14 @@ class Backend:
     def positive_part(self, values: Tensor) -> Tensor:
         # Not every backend takes a scalar here.
         return tl.maximum(values, tl.zeros_like(values[:1] if len(values.shape) > 2 else values))
+
+    def at_least(self, values: Tensor, floor: Tensor | float) -> Tensor:
+        """The values, with the floor in place of any that are lower or NaN."""
+        return tl.where(values > floor, values, _operand(floor))
+
+    def at_most(self, values: Tensor, ceiling: Tensor | float) -> Tensor:
+        """The values, with the ceiling in place of any that are higher or NaN."""
+        return tl.where(values < ceiling, values, _operand(ceiling))
 
     def positions(self, like: Tensor) -> Tensor:
         """The integers 0, 1, ... along like's last axis, on its device."""

@@ -20,8 +20,13 @@ from .runs import Runs, labels_of
 
 _MOST_PROGRAMS = 24
 """For each function. A program holds up to some hundred memory mappings, of a process's 65,530."""
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-"""A step is a thousand tiny kernels. With these it compiles in half the time, and is as fast."""
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+"""A step is hundreds of tiny kernels. With these it compiles in a third of the time."""
 _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 _WORTH_OPTIMISING = 2**18
 """With fewer entries, a function that runs only a few times never earns the optimiser's time."""

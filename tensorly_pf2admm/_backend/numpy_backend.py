@@ -105,6 +105,12 @@ class NumpyBackend(Backend):
         # A row of zeros takes a faster loop than a scalar does.
         return np.maximum(values, np.zeros(values.shape[-2:], values.dtype))
 
+    def at_least(self, values: Tensor, floor: Tensor | float) -> Tensor:
+        return np.fmax(values, floor)
+
+    def at_most(self, values: Tensor, ceiling: Tensor | float) -> Tensor:
+        return np.fmin(values, ceiling)
+
     def column_dot(self, left: Tensor, right: Tensor) -> Tensor:
         return np.vecdot(left, right)[..., None]
 

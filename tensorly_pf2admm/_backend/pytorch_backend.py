@@ -180,8 +180,8 @@ class PyTorchBackend(Backend):
 
 def _from_numpy(result: Any) -> Any:
     """An array, several, or a function of arrays, in PyTorch's terms. Memory is shared."""
-    if isinstance(result, np.ndarray):
-        return torch.from_numpy(result)
+    if result is None or isinstance(result, np.ndarray):
+        return result if result is None else torch.from_numpy(result)
     if isinstance(result, tuple):
         return tuple(map(_from_numpy, result))
     return lambda *args: _from_numpy(

@@ -11,6 +11,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from .._inputs.options import Options
 from .._search.components import Components
 from .._search.doubt import lacks_digits
+from .._search.race import EQUALLY_GOOD
 from .._slices.losses import Loss, as_public
 from .._solver.driver import Run
 from .._solver.problem import Problem
@@ -19,7 +20,7 @@ from .refining import Refined
 from .relaxing import share_held_by_parafac2
 from .result import Result, result_of
 from .task import Task
-from .verdict import EQUALLY_GOOD, Evidence, Verdict, verdict
+from .verdict import Evidence, Verdict, verdict
 
 
 class Fit(NamedTuple):

@@ -18,14 +18,13 @@ from .._search.candidates import Candidates, Guess
 from .._search.components import ALIKE, Components
 from .._search.doubt import mostly_unobserved
 from .._search.places import strains_by_place
+from .._search.race import EQUALLY_GOOD
 from .._search.settling import can_mix, noise_energy, unsettled
 from .._solver.problem import Problem
 from .._solver.state import Factors, Measures
 from .diagnostics import ConvergenceWarning
 from .task import Task
 
-EQUALLY_GOOD = 1e-2
-"""A run may be behind the best by this share, and still count as about as good."""
 _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
 _ANY_MIXTURE = 1

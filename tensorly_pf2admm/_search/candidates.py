@@ -19,6 +19,8 @@ from .even_core import EvenCore
 from .guesses import from_loadings, random_guesses, regressed, with_given
 from .places import in_best_places
 
+_STIFF = 1e-3
+"""Under this relative squared error, alternating updates from a guess would mostly crawl."""
 _ROUGHLY = 1e-2
 """A start's duals are not known yet, so it is corrected only to this share of the error."""
 
@@ -59,6 +61,11 @@ class Candidates:
         """Whether constraints tell the components apart, and no given model says where they go."""
         return self.problem.has_places and self.given is None and self.problem.rank > 1
 
+    @property
+    def is_stiff(self) -> bool:
+        """Whether the fit can be so close that parts far weaker than the rest still count."""
+        return self.low_rank.squared_error < _STIFF * self.low_rank.squared_norm
+
     def at_random(self, count: int) -> State:
         """The paper's starts."""
         return self._states(random_guesses(self.problem, self.rng, count), np.ones(count, bool))
@@ -66,11 +73,11 @@ class Candidates:
     def from_guesses(self, guesses: Sequence[Guess], to_beat: float = 0) -> State:
         """Starts at these guesses. Rivals, which have an objective `to_beat`, are rougher.
 
-        A step would first force the constraints, which costs dearly where the data is strong. So a
-        correction brings them in first, for as long as that gains more than all there is to beat.
+        A step would first force the constraints, which costs dearly if the problem is stiff. There
+        a correction brings them in first, for as long as that gains more than all there is to beat.
         """
         state = self._states(self.regressed_on(guesses), np.array([g.may_move for g in guesses]))
-        if (corrections := self.problem.method.corrections) is None:
+        if (corrections := self.problem.method.corrections) is None or not self.is_stiff:
             return state
         least_gain = max(_ROUGHLY * self.low_rank.squared_error, to_beat)
         return corrections.applied(self.problem, state, least_gain)[0]

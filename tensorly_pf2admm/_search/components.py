@@ -14,6 +14,7 @@ from .._slices import DataTerm
 from .._solver.problem import Problem
 from .._solver.state import Factors
 
+TWINS = 0.98
 ALIKE = 0.95
 """From this congruence, two columns count as the same component."""
 _DEAD = 1e-4
@@ -47,6 +48,11 @@ class Components(NamedTuple):
 
     def congruences(self, other: Components, mode: int) -> np.ndarray:
         return self.columns[mode] @ other.columns[mode].T
+
+    def is_like(self, other: Components) -> bool:
+        """Whether each component has a twin in `other`, in both A and C."""
+        likeness = np.abs(self.congruences(other, 0) * self.congruences(other, 2))
+        return bool(likeness.max(axis=0).min() > TWINS < likeness.max(axis=1).min())
 
     def matched(self, other: Components) -> tuple[np.ndarray, np.ndarray]:
         """Each component's match in `other` by its column of C, and their congruence."""

@@ -20,8 +20,10 @@ _FEWEST_SLICES = 16
 """A batch fits a sample of the slices: so many, or two for each component."""
 _N_STARTS = 4
 """A batch of so many starts costs about as much as five iterations of a small fit."""
-_N_STEPS = 40
+_MOST_STEPS = 40
 """So many steps tell the starts apart, and a correction does the rest."""
+_SETTLED = 1e-2
+"""The steps end sooner once the better starts' errors change by less than this share."""
 _MOMENTUM = 0.7
 """This momentum is low enough to need no safeguard."""
 _RIDGE = 1e-9
@@ -56,9 +58,12 @@ class EvenCore(NamedTuple):
             np.tile(np.eye(rank), (_N_STARTS, 1, 1)),
             np.linalg.qr(rng.standard_normal((_N_STARTS, rank, rank)))[0],
         ]
-        ahead = factors
-        for _ in range(_N_STEPS):
+        ahead, energy, errors = factors, np.sum(slices**2), np.inf
+        for _ in range(_MOST_STEPS):
             before, (factors, fit) = factors, _sweep(slices, ahead, signed)
+            changes, errors = np.abs(energy - fit - errors), energy - fit
+            if (changes <= _SETTLED * errors)[np.argsort(errors)[: _N_STARTS // 2]].all():
+                break
             ahead = [
                 new + _MOMENTUM * (new - old) for new, old in zip(factors, before, strict=True)
             ]

@@ -11,6 +11,8 @@ import numpy as np
 from .._solver.driver import LAP
 from .._solver.record import Record
 
+EQUALLY_GOOD = 1e-2
+"""Two runs whose objectives differ by less than this share fit equally well."""
 _NEARLY_FEASIBLE = 1e-2
 """With a larger gap, the merit says little about where a run will end."""
 
@@ -22,26 +24,37 @@ class Race:
     progress: float = 1e-3
     """A run goes on only in the hope of gaining this share, which also earns another generation."""
     horizon: float = 24
-    """A run is trusted to keep the pace of its last lap for this many more steps."""
-    early_horizon: float = 72
-    """The horizon before a run's first correction, when it may still be crawling along a valley."""
+    """A run is trusted to keep its pace for this many more steps."""
+    boldness: float = 3
+    """The horizon is this many times longer for a run that may be crawling to a new minimum, and
+    this many times shorter for one that is only coming back to the best run's components."""
 
     def contenders(
-        self, records: Sequence[Record], handicaps: np.ndarray, to_beat: float, crawls_until: int
+        self,
+        records: Sequence[Record],
+        handicaps: np.ndarray,
+        is_alike: np.ndarray,
+        to_beat: float,
+        crawls_until: int,
     ) -> list[bool]:
         """Which runs, at their pace, would improve on the best so far, themselves included.
 
-        A run has its first correction after the step `crawls_until`.
+        A run `is_alike` if it has the components of the run to beat. It has its first correction
+        after the step `crawls_until`.
         """
         standings = np.array(list(map(standing, records))) + handicaps
         target, flags = (1 - self.progress) * min(to_beat, standings.min()), []
-        for record, own, handicap in zip(records, standings, handicaps, strict=True):
-            merits = [step.merit + handicap for step in record.history[-LAP - 1 :]]
+        for lane, record in enumerate(records):
+            merits = [step.merit + handicaps[lane] for step in record.history[-LAP - 1 :]]
+            is_best = standings[lane] == standings.min() < to_beat
             # A merit that rises is not catching up, but in the best run it is not at rest either.
-            end = min(merits) if own == standings.min() < to_beat else merits[-1]
-            horizon = self.horizon if len(record.history) > crawls_until else self.early_horizon
-            forecast = merits[-1] - horizon / LAP * (max(merits) - end)
-            flags.append(len(merits) <= LAP or not forecast > target)
+            pace = (max(merits) - (min(merits) if is_best else merits[-1])) / LAP
+            horizon = self.horizon
+            if is_alike[lane] and not is_best:
+                horizon /= self.boldness
+            elif not is_alike[lane] and len(record.history) <= crawls_until:
+                horizon *= self.boldness
+            flags.append(len(merits) <= LAP or not merits[-1] - horizon * pace > target)
         # The best run has to converge in any case, and its steps are nearly free in a batch.
         flags[int(np.argmin(standings))] |= any(flags) and bool(standings.min() <= to_beat)
         return flags

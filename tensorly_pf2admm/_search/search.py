@@ -22,10 +22,9 @@ from . import kinds
 from .calibration import handicaps, presences
 from .candidates import Candidates, Guess
 from .components import Components
-from .crossing import crossed
 from .doubt import hides_a_column, is_in_doubt, trusted_error
 from .peaks import has_peaks_to_choose, with_other_peaks
-from .race import Race, standing
+from .race import EQUALLY_GOOD, Race, standing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +43,6 @@ class Strategy:
         kinds.swapped,
     )
     moves_peaks: bool = True
-    crosses: bool = True
     race: Race = dataclasses.field(default_factory=Race)
     head_start: int = 20
     """A start takes this many steps, and so has one correction, before it may meet rivals."""
@@ -53,13 +51,20 @@ class Strategy:
     patience: int = 6
     """So many rivals in a row may fail, and two more for each component, before the search ends."""
     most_work: float = 1e8
-    """All rivals together may take this long for one step each, but there are at least three."""
+    """A generation's rivals may take this long for one step each, but there are at least three."""
     most_entries: int = 2**18
     """The factors of a batch have at most this many entries, or else it has a single run."""
 
-    def most_rivals(self, problem: Problem) -> int:
-        """The limit that bounds the search on large data by a small multiple of one start."""
-        return max(int(self.most_work // step_work(problem)), 3)
+    def rivals(self, problem: Problem, has_related: bool) -> tuple[int, int]:
+        """How many rivals in a row may fail, and how many there may be in all.
+
+        On large data, both keep the search's cost to a small multiple of one start's.
+        """
+        wanted = self.patience + 2 * problem.rank
+        affordable = max(int(self.most_work // step_work(problem)), 3)
+        in_a_row = min(wanted, affordable)
+        in_all = affordable if affordable < wanted else 2 * affordable
+        return max(in_a_row // 3, 2) if has_related else in_a_row, in_all
 
     def width(self, problem: Problem) -> int:
         """The most runs in one batch."""
@@ -86,6 +91,14 @@ class _Ending(NamedTuple):
     """Feasible models sort first, and among them the lowest objective with its handicap."""
     least: float
     """The least that the start might reach, were it taken to its end."""
+
+
+class _Generation(NamedTuple):
+    leader: Run
+    gain: float
+    """The share of the objective by which a rival has won, or 0."""
+    returns: float
+    """The share of the other runs that have come back to the leader's minimum."""
 
 
 class Found(NamedTuple):
@@ -163,40 +176,44 @@ class Search:
 
     def _explored(self, run: Run) -> tuple[Run, bool]:
         """The first start once it is trusted or rivals keep failing, and whether it met any."""
-        strategy, low_rank = self.strategy, self.candidates.low_rank
-        n_left = strategy.most_rivals(self.problem)
-        n_rivals = min(strategy.patience + 2 * self.problem.rank, n_left)
-        n_rivals = n_rivals if self.related is None else max(n_rivals // 3, 2)
+        strategy, problem, progress = self.strategy, self.problem, self.strategy.race.progress
+        n_rivals, n_left = strategy.rivals(problem, has_related=self.related is not None)
         # On large data a batch saves nothing, so the leader settles before rivals come.
-        width = min(n_rivals, strategy.width(self.problem) - 1)
+        width = min(n_rivals, strategy.width(problem) - 1)
         referee = (
             self._might_be_trusted
             if width
             else self._referee(run, math.inf, strategy.longest_trial)
         )
         (run,) = self._advanced(run.state, [run.record], referee)
-        n_failures, guesses, lowest = 0, None, math.inf
-        while n_left > 0 and n_failures < n_rivals and self._may_go_on(run):
+        patience, n_failures, guesses, lowest = n_rivals, 0, None, math.inf
+        while n_left > 0 and n_failures < patience and self._may_go_on(run):
             factors = run.state.model.factors
-            if not is_in_doubt(self.problem, low_rank, run.record, factors):
+            if not is_in_doubt(problem, self.candidates.low_rank, run.record, factors):
                 break
             if guesses is None:
-                series = [kind(self.candidates, factors) for kind in strategy.variations]
-                first = self._repairs(run, looks_for_hidden=True)
-                if self.related is not None:
-                    first.insert(0, kinds.extended(self.candidates, factors, self.related))
-                guesses = itertools.chain(first, _in_turn([self.fresh, *series]))
+                varied, guesses = Components.of(problem, factors), self._guesses_against(run)
             rivals = list(itertools.islice(guesses, max(width, 1)))
-            run, gain = self._generation(run, self._states(rivals, run), joins=width > 0)
+            run, gain, returns = self._generation(run, self._states(rivals, run), joins=width > 0)
             n_failures, n_left = n_failures + len(rivals), n_left - len(rivals)
-            if n_left <= 0 or (n_failures >= n_rivals and not gain > strategy.race.progress):
+            if width and self.related is None and (gain > progress or returns < 1 / 2):
+                # There are several minima, and a single generation could miss the best.
+                patience = 2 * n_rivals
+            if n_left <= 0 or (n_failures >= patience and not gain > progress):
                 run, gain = self._with_best_peaks(run, width)
+            has_moved = not varied.is_like(Components.of(problem, run.state.model.factors))
             # Rivals with open gaps can beat each other in a circle, so only a new low is progress.
-            if gain > strategy.race.progress and self._score(run) < lowest:
-                lowest, guesses = (1 - strategy.race.progress) * self._score(run), None
-                # A gain shows that there are several minima, which doubles the patience.
-                n_failures = -n_rivals if width and self.related is None else 0
+            if (gain > progress or has_moved) and self._score(run) < lowest:
+                n_failures, guesses, lowest = 0, None, (1 - progress) * self._score(run)
         return run, guesses is not None
+
+    def _guesses_against(self, leader: Run) -> Iterator[Guess]:
+        factors = leader.state.model.factors
+        series = [kind(self.candidates, factors) for kind in self.strategy.variations]
+        first = self._repairs(leader, looks_for_hidden=True)
+        if self.related is not None:
+            first.insert(0, kinds.extended(self.candidates, factors, self.related))
+        return itertools.chain(first, _in_turn([self.fresh, *series]))
 
     def _states(self, guesses: list[Guess], leader: Run) -> State:
         return self.candidates.from_guesses(guesses, to_beat=leader.record.current.objective)
@@ -207,7 +224,7 @@ class Search:
         more = math.inf if self.strategy.moves_peaks and has_peaks_to_choose(self.problem) else 0
         while more > self.strategy.race.progress and self._may_go_on(run):
             rivals = with_other_peaks(self.problem, run.state, max(width, 1), self.candidates.rng)
-            run, more = self._generation(run, rivals, joins=width > 0)
+            run, more, _ = self._generation(run, rivals, joins=width > 0)
             gain += more
         return run, gain
 
@@ -222,7 +239,7 @@ class Search:
             if self._may_go_on(run) and score <= lowest:
                 lowest = score
                 for guess in self._repairs(run, looks_for_hidden):
-                    run, own = self._generation(run, self._states([guess], run), joins=False)
+                    run, own, _ = self._generation(run, self._states([guess], run), joins=False)
                     gain = max(gain, own)
             if not gain:
                 if run.record.is_over or not self._may_go_on(run):
@@ -242,24 +259,18 @@ class Search:
             guesses.append(Guess.of(problem, factors)._replace(may_move=is_misplaced))
         return guesses
 
-    def _generation(self, leader: Run, rivals: State, joins: bool) -> tuple[Run, float]:
-        """Race the rivals, and then their cross. Return who leads, and by what share a rival won.
-
-        If the leader `joins` the batch, it goes on converging while the rivals run.
-        """
+    def _generation(self, leader: Run, rivals: State, joins: bool) -> _Generation:
+        """Race the rivals. If the leader `joins` the batch, it goes on converging meanwhile."""
         runs = self._raced(leader, rivals, joins)
         leader, lead, gain = self._taken_over(runs)
-        fits = joined_runs([run.state.model.factors for run in runs])
-        components = Components.of_batch(self.problem, fits)
-        self.losers += [
-            Finish(standing(r.record), components[k]) for k, r in enumerate(runs) if k != lead
+        found = [Components.of(self.problem, run.state.model.factors) for run in runs]
+        others = [k for k in range(len(runs)) if k != lead]
+        self.losers += [Finish(standing(runs[k].record), found[k]) for k in others]
+        limit = (1 + EQUALLY_GOOD) * leader.record.current.merit
+        returns = [
+            runs[k].record.current.merit <= limit and found[lead].is_like(found[k]) for k in others
         ]
-        if self.strategy.crosses and self._may_go_on(leader):
-            least_gain = self.strategy.race.progress * standing(leader.record)
-            if cross := crossed(self.problem, fits, components, lead, least_gain):
-                leader, _, more = self._taken_over(self._raced(leader, cross, joins=False))
-                gain += more
-        return leader, gain
+        return _Generation(leader, gain, float(np.mean(returns)))
 
     def _raced(self, leader: Run, rivals: State, joins: bool) -> list[Run]:
         """The leader, and then each rival, as they left the race."""
@@ -290,14 +301,17 @@ class Search:
 
     def _referee(self, leader: Run, to_beat: float, longest: int) -> Referee:
         race, corrections = self.strategy.race, self.problem.method.corrections
-        # Where a correction has helped the leader, a rival may gain as much from its first.
-        crawls_until = (
-            corrections.period if corrections and leader.record.leap > race.progress else 0
-        )
+        known = Components.of(self.problem, leader.state.model.factors)
 
         def referee(state: State, records: Sequence[Record]) -> list[bool]:
-            own = handicaps(self.problem, self.candidates.low_rank, state.model.factors)
-            flags = race.contenders(records, own, to_beat, crawls_until)
+            factors = state.model.factors
+            flags = race.contenders(
+                records,
+                handicaps(self.problem, self.candidates.low_rank, factors),
+                np.array(list(map(known.is_like, Components.of_batch(self.problem, factors)))),
+                to_beat,
+                corrections.period if corrections else 0,
+            )
             return [
                 flag and len(r.history) < longest for flag, r in zip(flags, records, strict=True)
             ]
@@ -307,7 +321,7 @@ class Search:
     def _might_be_trusted(self, state: State, records: Sequence[Record]) -> list[bool]:
         """A referee for the first start, which goes on alone while it might come near its bound."""
         history, strategy = records[0].history, self.strategy
-        if len(history) < strategy.head_start:
+        if len(history) < (strategy.head_start if self.candidates.is_stiff else 2 * LAP):
             return [True]
         now, before = history[-1].error ** 2, history[-1 - LAP].error ** 2
         forecast = now - strategy.race.horizon / LAP * max(before - now, 0)

@@ -105,6 +105,8 @@ def _unmeasured(
     kind: type[Weighted], storage: Any, weights: Stack, loss: type[Loss], like: Tensor
 ) -> Weighted:
     zero = place(0, like)
+    if loss is not Loss:
+        weights = _without_padding(weights, storage.layout)
     return kind(storage, zero, sum(storage.layout.lengths), weights, zero, (zero, zero), loss)
 
 
@@ -119,6 +121,17 @@ def _largest_column_share(values: Stack) -> Tensor:
         tl.sum(column_dot(transposed(block), transposed(block)), axis=0) for block in values.blocks
     )
     return tl.max(squares) / tl.sum(squares)
+
+
+@compiled
+def _without_padding(weights: Stack, layout: Layout) -> Stack:
+    """Rows of padding lose their weight, so that kernels skip them, unless that costs memory."""
+
+    def masked(own: Tensor, rows: Any) -> Tensor:
+        is_by_column = own.shape[1] == 1 < own.shape[2]
+        return own if rows.real is None or is_by_column else own * transposed(rows.real)
+
+    return weights.map(masked, Stack(layout.buckets))
 
 
 @compiled

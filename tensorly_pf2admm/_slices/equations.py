@@ -15,18 +15,8 @@ import tensorly as tl
 
 from .._arrays import rowwise
 from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import (
-    absolute_sums,
-    at_least,
-    diagonal,
-    eps,
-    eye,
-    inverse,
-    outer,
-    tiny,
-    total,
-)
-from .._backend import Tensor, as_float, column_dot, gram, sum_over
+from .._arrays.linalg import absolute_sums, diagonal, eps, eye, inverse, outer, tiny, total
+from .._backend import Tensor, as_float, at_least, column_dot, gram, sum_over
 
 Solver = Callable[[Sequence[Stack], Sequence[Stack]], Stack]
 """From each split's copy and scaled dual, the factor that minimises the augmented Lagrangian."""

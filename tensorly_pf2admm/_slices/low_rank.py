@@ -11,8 +11,8 @@ import tensorly as tl
 
 from .._arrays.factorisations import eigh, qr
 from .._arrays.layout import Stack
-from .._arrays.linalg import at_least, eps, squared_norms, tiny, total, transposed
-from .._backend import Tensor, compiled, gram, loop, place, read
+from .._arrays.linalg import eps, squared_norms, tiny, total, transposed
+from .._backend import Tensor, at_least, branch, compiled, gram, loop, place, read
 from .storage import Product, Projected
 from .term import DataTerm
 from .threshold import Gauge, quantile
@@ -97,7 +97,13 @@ def _plain_fit(data: DataTerm, start: Tensor, leading: Tensor) -> tuple[Any, tup
     span = _leading_span(data, data.storage.times, data.storage.transposed_times, start, leading)
     axes = tl.matmul(leading, span.axes)
     scores, loadings = span.scores.mixed(axes), tl.matmul(axes, span.directions)
-    error = tl.sum(data.misfits(Product(scores, loadings))[0])
+    error = data.squared_norm - tl.sum(scores.per_matrix(squared_norms))
+    # The residual costs a pass over the data, and only a close fit needs its digits.
+    error = branch(
+        error > eps(error) ** 0.25 * data.squared_norm,
+        lambda: error,
+        lambda: tl.sum(data.misfits(Product(scores, loadings))[0]),
+    )
     return span[:2], _summary(data, loadings * _deviations(data, scores), error)
 
 

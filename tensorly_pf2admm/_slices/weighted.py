@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,7 @@ class Weighted(DataTerm):
     def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
         model, parts = Product(self.layout.real_rows(model.scores), model.loadings), []
         if self._kernel and (fast := kernel("loss_sums", model.loadings)):
-            parts = [(piece, fast(*given)) for piece, given in self._for_kernel(model, 1)]
+            parts = [(piece, fast(*given)) for piece, given in self._for_kernel(model)]
         else:
             for piece, at in self._entries(model):
                 squares = sum_over(Loss._values(tl, at), (2, 3))
@@ -233,9 +233,14 @@ class Weighted(DataTerm):
             )
             yield piece, Entries(values[:, None], fitted, weights[:, None], self.number)
 
-    def _for_kernel(self, model: Product, width: int) -> Iterator[tuple[Piece, tuple[Any, ...]]]:
-        for piece, values in self.storage.pieces(width):
-            given = values, piece.of_entries(self.weights), piece.of_columns(model.scores)
+    def _step_kernel(self, name: str) -> Callable[..., Any] | None:
+        """A kernel for a step's equations. The squared error's weights serve all runs at once."""
+        return kernel(name, self.number) if self._kernel and not self.is_squared else None
+
+    def _for_kernel(self, model: Product) -> Iterator[tuple[Piece, tuple[Any, ...]]]:
+        scores = self.layout.real_rows(model.scores)
+        for piece, values in self.storage.pieces(1):
+            given = values, piece.of_entries(self.weights), piece.of_columns(scores)
             yield piece, (self._kernel, *given, model.loadings, self.number)
 
     def _whitened(self) -> Iterator[tuple[Piece, Tensor]]:
@@ -251,12 +256,6 @@ class Weighted(DataTerm):
         """The weights of the squared error that stands for the loss, and its data times them."""
         if model is not None and not self.is_squared:
             model = Product(self.layout.real_rows(model.scores), model.loadings)
-            if for_step and self._kernel and (fast := kernel("loss_quadratic", self.number)):
-                width = max(width, model.loadings.shape[1] * self.n_columns)
-                for piece, given in self._for_kernel(model, width):
-                    weights, values = fast(*given)
-                    yield piece, weights, values
-                return
         for piece, at in self._entries(None if self.is_squared else model, width):
             if for_step:
                 yield piece, *self.loss._quadratic(tl, at)
@@ -267,6 +266,11 @@ class Weighted(DataTerm):
     def _row_parts(
         self, model: Product | None, loadings: Tensor, against: Tensor, for_step: bool
     ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
+        if model is not None and for_step and (fast := self._step_kernel("loss_by_row")):
+            for piece, given in self._for_kernel(model):
+                grams, rhs = fast(*given, against)
+                yield piece, grams, rhs
+            return
         left = loadings if against is None else against
         pairs = rowwise.pairs(left, loadings)
         for piece, weights, values in self._quadratics(
@@ -278,10 +282,15 @@ class Weighted(DataTerm):
         self, model: Product | None, scores: Stack, against: Stack | None, for_step: bool
     ) -> RowEquations:
         grams = rhs = 0 * self.number
-        for piece, weights, values in self._quadratics(model, 0, for_step):
-            left = piece.of_columns(scores if against is None else against)
-            grams = grams + _column_grams(weights, left, piece.of_columns(scores))
-            rhs = rhs + _column_sums(values, left)
+        if model is not None and for_step and (fast := self._step_kernel("loss_by_column")):
+            for piece, given in self._for_kernel(model):
+                own = fast(*given, against and piece.of_columns(against))
+                grams, rhs = grams + own[0], rhs + own[1]
+        else:
+            for piece, weights, values in self._quadratics(model, 0, for_step):
+                left = piece.of_columns(scores if against is None else against)
+                grams = grams + _column_grams(weights, left, piece.of_columns(scores))
+                rhs = rhs + _column_sums(values, left)
         return RowEquations(Stack((grams,)), Stack((rhs,)))
 
 

@@ -19,8 +19,6 @@ class Record(NamedTuple):
     """The measures of the present state: the last step's, unless the state came from elsewhere."""
     is_stopped: bool = False
     """Whether the callback ended the fit."""
-    leap: float = 0
-    """The largest share of the objective that one correction has gained."""
 
     @property
     def is_over(self) -> bool:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import tensorly as tl
 
-from .._arrays.linalg import at_most, run_max
-from .._backend import Tensor, as_float, branch, select
+from .._arrays.linalg import run_max
+from .._backend import Tensor, as_float, at_most, branch, select
 from .aoadmm.projection import is_ill_conditioned
 from .aoadmm.stopping import inner_counts, judge, needs_residuals
 from .aoadmm.subproblem import Context

@@ -7,8 +7,8 @@ import tensorly as tl
 from .._arrays.checks import check_integer, check_positive
 from .._arrays.factorisations import nearest_orthonormal
 from .._arrays.layout import Rows
-from .._arrays.linalg import absolute_sums, at_least, squared_norms, transposed
-from .._backend import Tensor, as_float, positions, positive_part
+from .._arrays.linalg import absolute_sums, squared_norms, transposed
+from .._backend import Tensor, as_float, at_least, positions, positive_part
 from ._base import Constraint, FirstCall, Operator, Penalty, Site, Traits, as_written
 from ._sparsity import shrink
 

@@ -7,6 +7,7 @@ import threading
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._backend.kernels import routines
@@ -36,21 +37,40 @@ def test_products(shape, dtype, rng):
 
 
 @pytest.mark.parametrize("loss", [Loss, pf.Huber, pf.Poisson])
-@pytest.mark.parametrize("weight_shape", [(3, 5, 9), (3, 1, 9), (3, 5, 1)])
+@pytest.mark.parametrize("weight_shape", [(3, 5, 300), (3, 1, 300), (3, 5, 1)])
 def test_losses_agree_with_their_formulas(loss, weight_shape, dtype, rng):
-    data, weights = (rng.uniform(0, 2, shape).astype(dtype) for shape in [(3, 5, 9), weight_shape])
+    data, weights = (
+        rng.uniform(0, 2, shape).astype(dtype) for shape in [(3, 5, 300), weight_shape]
+    )
+    weights[1, -1] = 0
     scores, loadings = (
-        rng.uniform(-0.2, 1, (m, 4, 2, n)).astype(dtype) for m, n in [(3, 5), (1, 9)]
+        rng.uniform(-0.2, 1, (m, 4, 2, n)).astype(dtype) for m, n in [(3, 5), (1, 300)]
     )
     at = Entries(data[:, None], scores.mT @ loadings, weights[:, None], 0.3)
     given = loss._kernel, data, weights, scores, loadings, 0.3
     for found, own in zip(KERNELS["loss_sums"](*given), (Loss, loss), strict=True):
         assert_close(found, own._values(np, at).sum((2, 3), keepdims=True), dtype)
-    if loss is not Loss:
-        for found, expected in zip(
-            KERNELS["loss_quadratic"](*given), loss._quadratic(np, at), strict=True
-        ):
-            assert_close(found, expected, dtype)
+    if loss is Loss:
+        return
+    curvatures, targets = loss._quadratic(np, at)
+    for other in (None, 0.5):
+        left = loadings if other is None else loadings[:, :, ::-1] + other
+        grams, sides = KERNELS["loss_by_row"](*given, other and left)
+        assert_close(grams, np.einsum("injk,znrk,znsk->inrsj", curvatures, left, loadings), dtype)
+        assert_close(sides, left @ targets.mT, dtype)
+        left = scores if other is None else scores[:, :, ::-1] + other
+        grams, sides = KERNELS["loss_by_column"](*given, other and left)
+        assert_close(grams[0], np.einsum("injk,inrj,insj->nrsk", curvatures, left, scores), dtype)
+        assert_close(sides[0], (left @ targets).sum(0), dtype)
+
+
+def test_the_poisson_kernel_keeps_its_digits_over_a_wide_range(rng):
+    counts, means = (10 ** rng.uniform(-8, 8, (500, 1, 1)) for _ in range(2))
+    means[:100] = counts[:100] * rng.uniform(0.5, 2, (100, 1, 1))
+    given = counts, np.ones_like(counts), means[..., None], np.ones((1, 1, 1, 1)), 1e-9
+    found = KERNELS["loss_sums"]("poisson", *given)[1][..., 0]
+    expected = 2 * scipy.special.kl_div(counts + 1e-9, means + 1e-9)
+    assert np.max(np.abs(found - expected) / (expected + counts)) < 1e-14
 
 
 @pytest.mark.parametrize("rank", [1, 2, 7])
@@ -104,6 +124,19 @@ def test_a_fit_with_gaps_takes_the_same_steps_without_them(backend, evolving, rn
     expected, plain = fit(*arguments, init="random", tol=0, n_iter_max=6)
     assert_same_model(model, expected, 1e-6)
     np.testing.assert_allclose(found.objectives, plain.objectives, 1e-7)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "pytorch"], indirect=True)
+@pytest.mark.parametrize("evolving", [None, "non_negative", pf.Smooth(0.1)])
+def test_a_small_batch_takes_the_same_steps_without_them(backend, evolving, request):
+    slices = make_data((70, 66, 61, 68, 70), rank=3, noise=0.2)[0]
+    arguments = [tensor(x) for x in slices], 3, {0: "non_negative", 1: evolving, 2: "non_negative"}
+    options = {"init": "random", "n_init": 3, "tol": 0, "n_iter_max": 6}
+    model, found = fit(*arguments, **options)
+    request.getfixturevalue("without_numba")
+    expected, plain = fit(*arguments, **options)
+    assert_same_model(model, expected, 1e-6)
+    np.testing.assert_allclose(found.start_objectives, plain.start_objectives, 1e-8)
 
 
 def test_threads_change_no_result(monkeypatch):

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from .running import jit, run
 
-__all__ = ["banded_solver"]
+__all__ = ["banded_solver", "slope_solver"]
 
 Array = np.ndarray
+
+_LANES = 8
+"""So many columns are solved side by side, as each step along one must wait for the last."""
 
 
 def banded_solver(bands: Array, weight: Array, damping: Array) -> Callable[[Array], Array]:
@@ -31,6 +35,30 @@ def banded_solver(bands: Array, weight: Array, damping: Array) -> Callable[[Arra
         result[...] = columns
         run(_substitute, count * rank, work, result, factors)
         return result
+
+    return solve
+
+
+def slope_solver(inside: Array, diagonal: Array) -> Callable[[Array], Array]:
+    """Add to each column x the differences of the s that solves ``T s = D x``.
+
+    D takes first differences where `inside` is 1. T is tridiagonal, with −1 beside its `diagonal`.
+    """
+
+    @functools.cache
+    def pivots_for(shape: tuple[int, ...]) -> Array:
+        flags, diagonals = np.empty(shape), np.empty((*shape[:-1], 1))
+        flags[...], diagonals[...] = inside, diagonal
+        pivots = np.empty((-(-diagonals.size // _LANES), shape[-1], _LANES))
+        given = flags.reshape(-1, shape[-1]), diagonals.ravel()
+        run(_pivots, len(pivots), 10 * pivots[0].size, pivots, *given)
+        return pivots
+
+    def solve(columns: Array) -> Array:
+        pivots, flat = pivots_for(columns.shape), columns.reshape(-1, columns.shape[-1])
+        result = np.empty(flat.shape, flat.dtype)
+        run(_smooth, len(pivots), 10 * pivots[0].size, result, np.ascontiguousarray(flat), pivots)
+        return result.reshape(columns.shape)
 
     return solve
 
@@ -73,3 +101,39 @@ def _substitute(first: int, end: int, columns: Array, factors: Array) -> None:
             for k in range(min(length - 1 - j, width - 1), 0, -1):
                 value -= own[j + k, k] * x[j + k]
             x[j] = column[j] = value
+
+
+@jit
+def _pivots(first: int, end: int, pivots: Array, inside: Array, diagonals: Array) -> None:
+    """The inverse pivots of the slopes' systems. They are zero where a column has no slope."""
+    _, length, n_lanes = pivots.shape
+    for i in range(first, end):
+        before = np.zeros(n_lanes)
+        for j in range(length):
+            own = pivots[i, j]
+            for lane in range(n_lanes):
+                k = min(i * n_lanes + lane, len(diagonals) - 1)
+                own[lane] = before[lane] = inside[k, j] / (diagonals[k] - before[lane])
+
+
+@jit
+def _smooth(first: int, end: int, result: Array, columns: Array, pivots: Array) -> None:
+    _, length, n_lanes = pivots.shape
+    slopes = np.zeros((length + 1, n_lanes))
+    for i in range(first, end):
+        own, n = pivots[i], min(n_lanes, len(columns) - i * n_lanes)
+        slopes[length] = 0
+        for lane in range(n):
+            column = columns[i * n_lanes + lane]
+            for j in range(length - 1):
+                slopes[j + 1, lane] = np.float64(column[j + 1]) - column[j]
+        for j in range(length):
+            for lane in range(n_lanes):
+                slopes[j + 1, lane] = (slopes[j + 1, lane] + slopes[j, lane]) * own[j, lane]
+        for j in range(length - 2, -1, -1):
+            for lane in range(n_lanes):
+                slopes[j + 1, lane] += slopes[j + 2, lane] * own[j, lane]
+        for lane in range(n):
+            column, smooth = columns[i * n_lanes + lane], result[i * n_lanes + lane]
+            for j in range(length):
+                smooth[j] = column[j] + (slopes[j + 1, lane] - slopes[j, lane])

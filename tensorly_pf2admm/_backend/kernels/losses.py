@@ -2,7 +2,7 @@
 
 The formulas are those of `_slices/losses.py`, whose classes name them by their place in `KINDS`.
 The data is ``(slices, rows, columns)``, the weights broadcast against it, and the factors are the
-solver's columns.
+solver's columns. A row that has no weight is skipped.
 """
 
 from __future__ import annotations
@@ -11,12 +11,17 @@ import numpy as np
 
 from .running import jit_sums, run
 
-__all__ = ["loss_quadratic", "loss_sums"]
+__all__ = ["loss_by_column", "loss_by_row", "loss_sums"]
 
 Array = np.ndarray
 
 KINDS = "squared", "huber", "poisson"
 _SQUARED, _HUBER, _POISSON = range(len(KINDS))
+_CHUNK = 256
+"""The sums of so many columns stay in the fastest cache."""
+_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
+_ATANH = tuple(2 / (2 * n + 1) for n in reversed(range(11)))
+"""The series of ``2 atanh(s) / s`` in ``s²``, which is exact to rounding for ``|s| < 0.172``."""
 
 
 def loss_sums(
@@ -37,15 +42,44 @@ def loss_sums(
     return sums[0].astype(data.dtype, copy=False), sums[1].astype(data.dtype, copy=False)
 
 
-def loss_quadratic(
-    name: str, data: Array, weights: Array, scores: Array, loadings: Array, number: Array
+def loss_by_row(
+    name: str,
+    data: Array,
+    weights: Array,
+    scores: Array,
+    loadings: Array,
+    number: Array,
+    against: Array | None,
 ) -> tuple[Array, Array]:
-    """The weights of the squared error that a step takes, and its data times them, for each run."""
-    results = np.empty((2, *scores.shape[:2], *data.shape[1:]), data.dtype)
-    given = _contiguous(data, weights, scores, loadings)
-    work = 3 * data.shape[1] * loadings.size
-    run(_quadratic, len(data), work, results, KINDS.index(name), *given, float(number))
-    return results[0], results[1]
+    """Each row's Gram matrix and right side, for the squared error that a step takes.
+
+    Their left factor is the loadings `against`, or else the model's own.
+    """
+    count, n_runs, rank, length = scores.shape
+    grams = np.zeros((count, n_runs, rank, rank, length), data.dtype)
+    sides, left = np.zeros(scores.shape, data.dtype), loadings if against is None else against
+    given = *_contiguous(data, weights, scores, loadings, left), against is None, float(number)
+    run(_by_row, count, rank * length * loadings.size, grams, sides, KINDS.index(name), *given)
+    return grams, sides
+
+
+def loss_by_column(
+    name: str,
+    data: Array,
+    weights: Array,
+    scores: Array,
+    loadings: Array,
+    number: Array,
+    against: Array | None,
+) -> tuple[Array, Array]:
+    """Likewise for each column, summed over the slices. Here `against` stands for the scores."""
+    _, n_runs, rank, width = loadings.shape
+    grams, sides = np.zeros((1, n_runs, rank, rank, width)), np.zeros(loadings.shape)
+    left = scores if against is None else against
+    given = *_contiguous(data, weights, scores, loadings, left), against is None, float(number)
+    work = rank * scores.size * min(width, _CHUNK)
+    run(_by_column, -(-width // _CHUNK), work, grams, sides, KINDS.index(name), *given)
+    return grams.astype(data.dtype, copy=False), sides.astype(data.dtype, copy=False)
 
 
 def _contiguous(*arrays: Array | None) -> list[Array | None]:
@@ -53,24 +87,50 @@ def _contiguous(*arrays: Array | None) -> list[Array | None]:
 
 
 @jit_sums
-def _model_row(row: Array, scores: Array, loadings: Array, i: int, run: int, j: int) -> None:
-    score = scores[i, run, 0, j]
+def _model_row(row: Array, scores: Array, loadings: Array, j: int, start: int) -> None:
+    """From one slice's and run's columns, row j of the model, from the column `start` on."""
+    score, column = scores[0, j], loadings[0, start:]
     for k in range(len(row)):
-        row[k] = score * loadings[0, run, 0, k]
-    for r in range(1, scores.shape[2]):
-        score = scores[i, run, r, j]
+        row[k] = score * column[k]
+    for r in range(1, len(scores)):
+        score, column = scores[r, j], loadings[r, start:]
         for k in range(len(row)):
-            row[k] += score * loadings[0, run, r, k]
+            row[k] += score * column[k]
 
 
 @jit_sums
-def _weight_row(row: Array, weights: Array, i: int, j: int) -> None:
-    j = min(j, weights.shape[1] - 1)
-    if weights.shape[2] == 1:
-        row[:] = weights[i, j, 0]
-    else:
+def _weight_row(row: Array, weights: Array, j: int, start: int) -> bool:
+    """Likewise from one slice's weights. Return whether any of them is positive."""
+    own = weights[min(j, len(weights) - 1)]
+    if len(own) == 1:
         for k in range(len(row)):
-            row[k] = weights[i, j, k]
+            row[k] = own[0]
+        return own[0] > 0
+    own, total = own[start:], 0.0
+    for k in range(len(row)):
+        row[k] = own[k]
+        total += own[k]
+    return total > 0
+
+
+@jit_sums
+def _weighted_logs(values: Array, weights: Array, exponents: Array) -> float:
+    """``Σ weights log(values)``. The values, which are positive float64, are overwritten.
+
+    Numba's own logarithm takes no vector instructions, and so was most of a Poisson step. Each
+    value is split into a power of two and an m near 1, and ``log m = 2 atanh((m − 1) / (m + 1))``.
+    """
+    bits, total = values.view(np.int64), 0.0
+    for k in range(len(bits)):
+        exponent = (bits[k] - _ROOT_HALF) >> 52
+        exponents[k] = exponent
+        bits[k] -= exponent << 52
+    for k in range(len(values)):
+        s, series = (values[k] - 1) / (values[k] + 1), 0.0
+        for coefficient in _ATANH:
+            series = series * (s * s) + coefficient
+        total += weights[k] * (s * series + exponents[k] * np.log(2.0))
+    return total
 
 
 @jit_sums
@@ -87,66 +147,129 @@ def _sums(
 ) -> None:
     _, length, width = data.shape
     model, w = np.empty(width, data.dtype), np.ones(width, data.dtype)
+    ratios, shares, exponents = np.empty(width), np.empty(width), np.empty(width, np.int32)
     for i in range(first, end):
         for own in range(scores.shape[1]):
             squares = loss = 0.0
             for j in range(length):
-                _model_row(model, scores, loadings, i, own, j)
-                if weights is not None:
-                    _weight_row(w, weights, i, j)
+                if weights is not None and not _weight_row(w, weights[i], j, 0):
+                    continue
+                _model_row(model, scores[i, own], loadings[0, own], j, 0)
+                x = data[i, j]
                 for k in range(width):
-                    residual = data[i, j, k] - model[k]
+                    residual = x[k] - model[k]
                     squares += w[k] * residual * residual
                 if kind == _HUBER:
                     for k in range(width):
-                        size = abs(data[i, j, k] - model[k]) * np.sqrt(w[k])
+                        size = abs(x[k] - model[k]) * np.sqrt(w[k])
                         inner = min(size, number)
                         loss += inner * (2 * size - inner)
                 elif kind == _POISSON:
+                    rest, steepness = 0.0, 1 / number
                     for k in range(width):
-                        x, above = data[i, j, k], max(model[k], 0.0)
+                        above = max(model[k], 0.0)
                         below, level = model[k] - above, above + number
-                        ratio = (x + number) / level
-                        # The logarithm is most of the work, and padding and many zeros need none.
-                        logarithm = np.log(ratio) if ratio != 1 else 0.0
-                        deviance = 2 * level * (ratio * logarithm - (ratio - 1))
-                        loss += w[k] * (deviance + below * (below * ratio - 2 * x) / number)
-            sums[0, i, own, 0, 0], sums[1, i, own, 0, 0] = (
-                squares,
-                squares if kind == _SQUARED else loss,
-            )
+                        ratios[k] = ratio = (x[k] + number) / level
+                        shares[k] = 2 * w[k] * level * ratio
+                        parabola = below * (below * ratio - 2 * x[k]) * steepness
+                        rest += w[k] * (parabola - 2 * level * (ratio - 1))
+                    loss += rest + _weighted_logs(ratios, shares, exponents)
+            sums[0, i, own, 0, 0] = squares
+            sums[1, i, own, 0, 0] = squares if kind == _SQUARED else loss
 
 
 @jit_sums
-def _quadratic(
+def _quadratic(kind: int, x: Array, model: Array, w: Array, number: float) -> None:
+    """Turn a row's weights into those that a step takes, and its model into the data times them."""
+    if kind == _HUBER:
+        for k in range(len(w)):
+            w[k] *= number / max(abs(x[k] - model[k]) * np.sqrt(w[k]), number)
+            model[k] = w[k] * x[k]
+    elif kind == _POISSON:
+        for k in range(len(w)):
+            above = max(model[k], 0.0)
+            inverse = 1 / (above + number)
+            expected = w[k] * inverse
+            w[k] = curvature = expected * max((x[k] + number) * inverse, 1.0)
+            model[k] = curvature * above + expected * (x[k] - above)
+
+
+@jit_sums
+def _by_row(
     first: int,
     end: int,
-    results: Array,
+    grams: Array,
+    sides: Array,
     kind: int,
     data: Array,
     weights: Array,
     scores: Array,
     loadings: Array,
+    left: Array,
+    is_symmetric: bool,
     number: float,
 ) -> None:
-    _, length, width = data.shape
-    model, w = np.empty(width, data.dtype), np.empty(width, data.dtype)
+    (_, n_runs, rank, length), width = scores.shape, data.shape[2]
+    targets, w = np.empty(width, data.dtype), np.empty(width, data.dtype)
     for i in range(first, end):
-        for own in range(scores.shape[1]):
+        for own in range(n_runs):
             for j in range(length):
-                _model_row(model, scores, loadings, i, own, j)
-                _weight_row(w, weights, i, j)
-                curvatures, targets, x = results[0, i, own, j], results[1, i, own, j], data[i, j]
-                if kind == _HUBER:
+                if not _weight_row(w, weights[i], j, 0):
+                    continue
+                _model_row(targets, scores[i, own], loadings[0, own], j, 0)
+                _quadratic(kind, data[i, j], targets, w, number)
+                for r in range(rank):
+                    total = 0.0
                     for k in range(width):
-                        size = abs(x[k] - model[k]) * np.sqrt(w[k])
-                        curvature = w[k] * number / max(size, number)
-                        curvatures[k], targets[k] = curvature, curvature * x[k]
-                elif kind == _POISSON:
-                    for k in range(width):
-                        above = max(model[k], 0.0)
-                        inverse = 1 / (above + number)
-                        expected = w[k] * inverse
-                        curvature = expected * max((x[k] + number) * inverse, 1.0)
-                        curvatures[k] = curvature
-                        targets[k] = curvature * above + expected * (x[k] - above)
+                        total += targets[k] * left[0, own, r, k]
+                    sides[i, own, r, j] = total
+                    for s in range(r + 1 if is_symmetric else rank):
+                        total = 0.0
+                        for k in range(width):
+                            total += w[k] * left[0, own, r, k] * loadings[0, own, s, k]
+                        grams[i, own, r, s, j] = total
+                        if is_symmetric:
+                            grams[i, own, s, r, j] = total
+
+
+@jit_sums
+def _by_column(
+    first: int,
+    end: int,
+    grams: Array,
+    sides: Array,
+    kind: int,
+    data: Array,
+    weights: Array,
+    scores: Array,
+    loadings: Array,
+    left: Array,
+    is_symmetric: bool,
+    number: float,
+) -> None:
+    count, n_runs, rank, length = scores.shape
+    for start in range(first * _CHUNK, end * _CHUNK, _CHUNK):
+        n = min(_CHUNK, data.shape[2] - start)
+        targets, w = np.empty(n, data.dtype), np.empty(n, data.dtype)
+        for own in range(n_runs):
+            sums = np.zeros((rank, rank + 1, n))
+            for row in range(count * length):
+                i, j = divmod(row, length)
+                if not _weight_row(w, weights[i], j, start):
+                    continue
+                _model_row(targets, scores[i, own], loadings[0, own], j, start)
+                _quadratic(kind, data[i, j, start:], targets, w, number)
+                for r in range(rank):
+                    score = left[i, own, r, j]
+                    for k in range(n):
+                        sums[r, rank, k] += score * targets[k]
+                    for s in range(r + 1 if is_symmetric else rank):
+                        pair = score * scores[i, own, s, j]
+                        for k in range(n):
+                            sums[r, s, k] += pair * w[k]
+            for r in range(rank):
+                for k in range(n):
+                    sides[0, own, r, start + k] = sums[r, rank, k]
+                    for s in range(rank):
+                        index = (s, r, k) if is_symmetric and s > r else (r, s, k)
+                        grams[0, own, r, s, start + k] = sums[index]

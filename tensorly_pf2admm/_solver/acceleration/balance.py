@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import tensorly as tl
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import at_least, at_most, eps, tiny
-from ..._backend import Tensor, max_over, positions
+from ..._arrays.linalg import eps, tiny
+from ..._backend import Tensor, at_least, at_most, max_over, positions
 from ...constraints._fusion import traits_of
 from ..measures import column_norms
 from ..problem import Mode, Problem, Scaling

@@ -26,6 +26,16 @@ from .gauss_newton import Forces, Freedom, Point, Quadratic, of_runs, with_runs
 from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restricted
 
 
+class Stakes(NamedTuple):
+    """What a correction has to gain, with a number for each run."""
+
+    objectives: np.ndarray
+    negligible: np.ndarray
+    """A smaller gain is not kept. A run for which this is infinite is left alone."""
+    prices: np.ndarray
+    """What plain steps would gain in the time of one trial."""
+
+
 class _Landing(NamedTuple):
     """A point that a descent has tried, with what it found there."""
 
@@ -51,17 +61,18 @@ class LevenbergMarquardt:
     """With less damping, the normal equations would be rounding."""
     most_damping: float = 1e-1
     """With more damping, the alternating updates would take longer steps."""
-    diminishing: float = 1e-2
-    """A trial that adds less than this share to the gain is the last."""
+    diminishing: float = 3e-2
+    """A trial that ends within this share of the gain from the best point is the last."""
 
     def descend(
         self,
         stepped: Callable[[_Landing, np.ndarray, np.ndarray], _Landing],
         first: _Landing,
         relative_errors: np.ndarray,
-        negligible: np.ndarray,
+        stakes: Stakes,
     ) -> tuple[_Landing, int]:
         """Each run's lowest landing, and the number of trials. `stepped` moves the flagged runs."""
+        _, negligible, prices = stakes
         best, last, n_trials = first, first, 0
         damping, n_uphill = self.first_damping * relative_errors, np.zeros(len(negligible))
         goes_on = np.isfinite(first.height) & (first.height > negligible)
@@ -77,23 +88,22 @@ class LevenbergMarquardt:
             last = with_runs(best, may_climb, of_runs(last, may_climb))
             damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
             n_uphill = (n_uphill + 1) * may_climb
-            is_spent = is_better & (change < self.diminishing * (first.height - best.height))
-            goes_on &= ~(is_spent | (np.abs(change) <= negligible) | (damping > self.most_damping))
+            gains = first.height - best.height
+            is_level = np.abs(change) <= np.maximum(self.diminishing * gains, negligible)
+            is_in_debt = (n_trials - self.most_uphill) * prices > gains
+            goes_on &= ~(is_level | is_in_debt | (damping > self.most_damping))
         return best, n_trials
 
 
 def correct(
-    problem: Problem,
-    model: Model,
-    objectives: np.ndarray,
-    negligible: np.ndarray,
-    descent: LevenbergMarquardt,
+    problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMarquardt
 ) -> tuple[Model, np.ndarray, int]:
     """Lower the augmented Lagrangian within each run's spans, while the gain is not negligible.
 
     Return the model, each run's gain, and the number of trials. Only a run with a gain has moved
     to a point worth keeping.
     """
+    objectives, negligible, _ = stakes
     if not (negligible < math.inf).any():
         return model, np.zeros(len(negligible)), 0
     spans, weight, parts = restricted(problem, model)
@@ -139,7 +149,7 @@ def correct(
 
     first = landed(start, np.ones(len(a), bool))
     relative_errors = objectives / (objectives + np.sum(weights * slices**2, (1, 2, 3)))
-    best, n_trials = descent.descend(stepped, first, relative_errors, negligible)
+    best, n_trials = descent.descend(stepped, first, relative_errors, stakes)
     gains = np.where(first.height - best.height > negligible, first.height - best.height, 0)
     if gains.any():
         model = moved_to(problem, model, spans, _coordinates(problem, best.point))

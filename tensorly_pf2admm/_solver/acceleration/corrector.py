@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..record import Record
 from ..state import Measures, State
 from ..work import OVERHEAD, step_work, trial_work
-from .correction import LevenbergMarquardt, correct
+from .correction import LevenbergMarquardt, Stakes, correct
 from .momentum import restarted
 
 
@@ -39,15 +39,19 @@ class Corrections:
         return n_slices * rank**4 <= self.largest
 
     def applied(
-        self, problem: Problem, state: State, least_gains: np.ndarray | float
+        self,
+        problem: Problem,
+        state: State,
+        least_gains: np.ndarray | float,
+        prices: np.ndarray | float = 0,
     ) -> tuple[State, np.ndarray, int]:
         """The corrected batch, each run's gain, and the number of trials that it took.
 
         A run that would gain less than its `least_gains`, or than `tol` allows, gains 0.
         """
         objectives, negligible = to_host(_stakes(problem, state)).astype(float)[..., 0, 0]
-        negligible = np.maximum(negligible, least_gains)
-        model, gains, n_trials = correct(problem, state.model, objectives, negligible, self.descent)
+        stakes = Stakes(objectives, np.maximum(negligible, least_gains), np.asarray(prices))
+        model, gains, n_trials = correct(problem, state.model, stakes, self.descent)
         if gains.any():
             state = chosen_runs(gains > 0, restarted(state, model), state, problem.like)
         return state, gains, n_trials
@@ -121,9 +125,10 @@ class Corrector:
         cost = (OVERHEAD + n_runs * trial_work(self.problem)) / (
             OVERHEAD + n_runs * step_work(self.problem)
         )
-        better, gains, n_trials = rule.applied(self.problem, state, np.where(is_wanted, 0, np.inf))
+        least_gains, prices = np.where(is_wanted, 0, np.inf), np.maximum(cost * paces, 0)
+        better, gains, n_trials = rule.applied(self.problem, state, least_gains, prices)
         gains = np.where(gains > np.maximum(paces * rule.period / 2, gap_costs), gains, 0)
-        has_repaid = (gains > np.maximum(n_trials * cost * paces, 0)).any()
+        has_repaid = (gains > n_trials * prices).any()
         self.wait = self.period = (
             rule.period if has_repaid else max(2 * self.period, round(n_trials * cost))
         )
@@ -131,8 +136,6 @@ class Corrector:
             return state, records
         measures = [record.current for record in records]
         self._pending = _Pending(state, measures, gains)
-        leaps = np.maximum([record.leap for record in records], gains / objectives).tolist()
-        records = [own._replace(leap=leap) for own, leap in zip(records, leaps, strict=True)]
         return chosen_runs(gains > 0, better, state, self.problem.like), _resumed(
             records, gains > 0, measures
         )

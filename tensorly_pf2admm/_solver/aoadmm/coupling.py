@@ -15,7 +15,6 @@ import tensorly as tl
 from ..._arrays.factorisations import eigh
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import (
-    at_least,
     cross,
     diagonal,
     eps,
@@ -28,7 +27,7 @@ from ..._arrays.linalg import (
     tiny,
     total,
 )
-from ..._backend import Tensor, gram, identity
+from ..._backend import Tensor, at_least, gram, identity
 from ..problem import Problem
 from ..state import Model
 from .projection import Blueprint, project

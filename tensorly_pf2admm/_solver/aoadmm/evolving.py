@@ -14,7 +14,7 @@ from ..measures import component_sizes
 from ..problem import Mode, Problem
 from ..state import Model, Variables
 from .coupling import Pull, Update, pulls_of
-from .projection import Blueprint, project
+from .projection import Blueprint, fused_kernel, orthogonalises, project
 from .subproblem import Context, Subproblem
 
 _DAMPING = 1e-3
@@ -69,7 +69,17 @@ def _by_procrustes(
 
     half_rho = own.rho / 2
     offset = rhs.scaled(1 / half_rho)
-    solve = solver(grams + eye(grams) * (len(mode.terms) * half_rho), half_rho)
+    grams = grams + eye(grams) * (len(mode.terms) * half_rho)
+    is_exact = pull is None and not (mode.holds_blueprint or mode.layout.has_virtual_rows)
+    fast = fused_kernel("non_negative_projections", offset)
+    if fast and is_exact and mode.is_only_non_negative:
+        first = offset.blocks[0]
+        given = first, half_rho, start.columns, inverse(total(grams))
+        split = own.copies[0].blocks[0], own.duals[0].blocks[0], subproblem.n_iter
+        if found := fast(*given, orthogonalises(first, is_ill_conditioned), *split):
+            value, copy, dual = (Stack((found[k],)) for k in (0, 3, 4))
+            return Variables(value, (copy,), (dual,), own.rho), Blueprint(*found[1:3]), None
+    solve = solver(grams, half_rho)
 
     def update(
         copies: Sequence[Stack], duals: Sequence[Stack], last: Blueprint

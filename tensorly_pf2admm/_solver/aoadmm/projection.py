@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -10,7 +11,6 @@ import tensorly as tl
 from ..._arrays.factorisations import eigh, polar, qr, svd
 from ..._arrays.layout import Stack
 from ..._arrays.linalg import (
-    at_most,
     cross,
     diagonal,
     eps,
@@ -22,7 +22,7 @@ from ..._arrays.linalg import (
     total,
     transposed,
 )
-from ..._backend import Tensor, branch, factorises_batches, gram, kernel
+from ..._backend import Tensor, at_most, branch, factorises_batches, gram, kernel
 from ..measures import column_norms
 from ..state import Model
 
@@ -68,18 +68,29 @@ def project(
     `resolvent` is the inverse of ``Σ G_i``, or None to keep B. With ``G_i = weights_i = rho_i``
     this is the paper's projection, and with the data term it is ALS (Kiers et al., 1999).
     """
-    first = points.blocks[0]
-    is_small = len(points.blocks) == 1 and math.prod(first.shape) <= _SMALL
-    fast = is_small and resolvent is not None and small_kernel("projection_pass", blueprint)
-    if fast and not (is_single(first) or is_ill_conditioned):
-        value, *rest = fast(first, tl.zeros_like(first[..., :1]) + weights, blueprint, resolvent)
-        return Stack((value,)), Blueprint(*rest)
+    if resolvent is not None and (fast := fused_kernel("projection_pass", points)):
+        first = points.blocks[0]
+        given = first, tl.zeros_like(first[..., :1]) + weights, blueprint, resolvent
+        if found := fast(*given, orthogonalises(first, is_ill_conditioned)):
+            return Stack(found[:1]), Blueprint(*found[1:])
     projections = procrustes(points, blueprint * weights, is_ill_conditioned)
     if resolvent is not None:
         blueprint = resolvent @ total(weights * projections.overlap)
     return projections.applied_to(blueprint), Blueprint(
         blueprint, projections.conditioning[..., None]
     )
+
+
+def fused_kernel(name: str, points: Stack) -> Callable[..., Any] | None:
+    """A kernel that makes whole passes of `project`, if these points are few enough for one."""
+    first = points.blocks[0]
+    is_small = len(points.blocks) == 1 and math.prod(first.shape) <= _SMALL
+    return small_kernel(name, first) if is_small else None
+
+
+def orthogonalises(like: Tensor, is_ill_conditioned: Any) -> Any:
+    """Whether a Gram matrix will not do. Single precision seldom has the digits for one."""
+    return is_single(like) or not factorises_batches(like) or is_ill_conditioned > 0
 
 
 def is_ill_conditioned(conditioning: Tensor, gap: Tensor, feasibility_tol: Tensor) -> Tensor:
@@ -94,9 +105,8 @@ def procrustes(points: Stack, targets: Tensor, is_ill_conditioned: Any) -> Procr
 
     They are the polar factors ``U Vᵀ`` of ``points_i targets_iᵀ``.
     """
-    # Single precision seldom has the digits for a Gram matrix.
     return branch(
-        is_single(targets) or not factorises_batches(targets) or is_ill_conditioned > 0,
+        orthogonalises(targets, is_ill_conditioned),
         lambda: _by_orthogonalising(points, targets),
         lambda: _by_gram_matrix(points, targets),
     )

@@ -9,17 +9,17 @@ import tensorly as tl
 
 from ..._arrays.linalg import (
     SOLVABLE,
-    at_most,
     diagonal,
     eps,
     eye,
     inverse,
     run_max,
+    small_kernel,
     squared_norms,
     tiny,
     total,
 )
-from ..._backend import Tensor, as_float, select, sum_over
+from ..._backend import Tensor, as_float, at_most, select, sum_over
 from ..problem import Mode, Problem
 from ..state import RhoSchedule, State, Variables
 from .stopping import DOMINANCE
@@ -52,13 +52,18 @@ class RhoRule:
         The paper's rho is the mean of the diagonal. One for each column makes the iteration blind
         to the components' sizes. `expected` is the order of magnitude that the start had.
         """
-        values, precision = diagonal(gram), eps(gram)
+        precision, slack = eps(gram), None
         # The floor is far below rounding, and only keeps the inverse of rho finite.
-        least = precision / 100 * run_max(values) + (precision**2 * expected + tiny(gram))
+        floor = precision**2 * expected + tiny(gram)
         if mode.evolves and self.others_follow:
+            slack = misfit * misfit + SOLVABLE * precision
+        if fast := small_kernel("curvatures", gram):
+            return fast(gram, floor, slack, self.weak_slice_share * misfit)
+        values = diagonal(gram)
+        least = precision / 100 * run_max(values) + floor
+        if slack is not None:
             # Alike columns make up for each other, which leaves far less than the diagonal.
-            slack = (misfit * misfit + SOLVABLE * precision) * values + least
-            values = 1 / diagonal(inverse(gram + eye(gram) * slack))
+            values = 1 / diagonal(inverse(gram + eye(gram) * (slack * values + least)))
         if values.shape[0] > 1:
             # Where a component is weak in a slice, noise still pulls at it.
             least = least + total(values) * (self.weak_slice_share / values.shape[0] * misfit)

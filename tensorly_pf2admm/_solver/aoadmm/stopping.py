@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..._arrays.linalg import SOLVABLE, at_most, eps, tiny
-from ..._backend import Tensor, as_float
+from ..._arrays.linalg import SOLVABLE, eps, tiny
+from ..._backend import Tensor, as_float, at_most
 from ..problem import Problem
 from ..state import Measures, Model, State
 

@@ -7,8 +7,8 @@ import operator
 from typing import Any, NamedTuple
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import at_least, small_kernel
-from ..._backend import Tensor
+from ..._arrays.linalg import small_kernel
+from ..._backend import Tensor, at_least
 from ..._slices import Equations
 from ..problem import Mode, Problem, Split
 from ..state import Model, Plan, Variables

@@ -11,8 +11,8 @@ import numpy as np
 import tensorly as tl
 
 from ..._arrays.layout import Rows
-from ..._arrays.linalg import at_least, eps, shifted, tiny
-from ..._backend import Tensor, as_float, column_dot, identity, kernel, place
+from ..._arrays.linalg import eps, shifted, tiny
+from ..._backend import Tensor, as_float, at_least, column_dot, identity, kernel, place
 from .banded import factorise, factorise_on_host, inverted, times
 
 
@@ -115,8 +115,10 @@ class Differences(NamedTuple):
 
         It solves for ``weight D x``, whose system no weight makes singular.
         """
-        beside = -self.inside * shifted(self.inside, -1)
-        solve_slopes = factorise_on_host(2 + 1 / (weight.astype(float) + tiny(weight)), beside)
+        diagonal = 2 + 1 / (weight.astype(float) + tiny(weight))
+        if fast := kernel("slope_solver", weight):
+            return fast(self.inside, diagonal)
+        solve_slopes = factorise_on_host(diagonal, -self.inside * shifted(self.inside, -1))
 
         def solve(columns: Tensor) -> Tensor:
             slopes = solve_slopes(self._inner(columns))
