@@ -15,7 +15,7 @@ from .._inputs.options import Options
 from .._inputs.padding import Padding
 from .._search.calibration import presences, rivals_for_places
 from .._search.candidates import Candidates, Guess
-from .._search.components import ALIKE, Components
+from .._search.components import Components
 from .._search.doubt import mostly_unobserved
 from .._search.places import strains_by_place
 from .._search.race import EQUALLY_GOOD
@@ -25,6 +25,8 @@ from .._solver.state import Factors, Measures
 from .diagnostics import ConvergenceWarning
 from .task import Task
 
+_ALIKE = 0.95
+"""From this congruence, two columns count as the same component."""
 _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
 _ANY_MIXTURE = 1
@@ -175,7 +177,7 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
             "apart or change their width, and that biases the amounts. Try coupling='auto'.",
             False,
         )
-    if fit.agreement is not None and fit.agreement < ALIKE and not zeros:
+    if fit.agreement is not None and fit.agreement < _ALIKE and not zeros:
         yield (
             f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components "
             f"(congruence {fit.agreement:.2f}), so the data does not settle them all.",

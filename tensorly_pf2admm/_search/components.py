@@ -14,9 +14,8 @@ from .._slices import DataTerm
 from .._solver.problem import Problem
 from .._solver.state import Factors
 
-TWINS = 0.98
-ALIKE = 0.95
-"""From this congruence, two columns count as the same component."""
+_TWINS = 0.98
+"""From this product of their congruences in A and C, two components are at the same minimum."""
 _DEAD = 1e-4
 """A dead component's energy is under this share of the rounding error of the data's."""
 
@@ -52,7 +51,7 @@ class Components(NamedTuple):
     def is_like(self, other: Components) -> bool:
         """Whether each component has a twin in `other`, in both A and C."""
         likeness = np.abs(self.congruences(other, 0) * self.congruences(other, 2))
-        return bool(likeness.max(axis=0).min() > TWINS < likeness.max(axis=1).min())
+        return all(likeness.max(axis=axis).min() > _TWINS for axis in (0, 1))
 
     def matched(self, other: Components) -> tuple[np.ndarray, np.ndarray]:
         """Each component's match in `other` by its column of C, and their congruence."""

@@ -23,7 +23,7 @@ from .calibration import handicaps, presences
 from .candidates import Candidates, Guess
 from .components import Components
 from .doubt import hides_a_column, is_in_doubt, trusted_error
-from .peaks import has_peaks_to_choose, with_other_peaks
+from .peaks import has_peaks_to_choose, with_best_peaks
 from .race import EQUALLY_GOOD, Race, standing
 
 
@@ -200,7 +200,7 @@ class Search:
                 # There are several minima, and a single generation could miss the best.
                 patience = 2 * n_rivals
             if n_left <= 0 or (n_failures >= patience and not gain > progress):
-                run, gain = self._with_best_peaks(run, width)
+                run, gain = self._with_best_peaks(run, n_rivals)
             has_moved = not varied.is_like(Components.of(problem, run.state.model.factors))
             # Rivals with open gaps can beat each other in a circle, so only a new low is progress.
             if (gain > progress or has_moved) and self._score(run) < lowest:
@@ -218,13 +218,16 @@ class Search:
     def _states(self, guesses: list[Guess], leader: Run) -> State:
         return self.candidates.from_guesses(guesses, to_beat=leader.record.current.objective)
 
-    def _with_best_peaks(self, run: Run, width: int) -> tuple[Run, float]:
+    def _with_best_peaks(self, run: Run, n_moves: int) -> tuple[Run, float]:
         """Let slices choose their peaks again for as long as that gains, and say how much."""
-        gain = 0.0
-        more = math.inf if self.strategy.moves_peaks and has_peaks_to_choose(self.problem) else 0
-        while more > self.strategy.race.progress and self._may_go_on(run):
-            rivals = with_other_peaks(self.problem, run.state, max(width, 1), self.candidates.rng)
-            run, more, _ = self._generation(run, rivals, joins=width > 0)
+        problem, strategy, gain = self.problem, self.strategy, 0.0
+        more = math.inf if strategy.moves_peaks and has_peaks_to_choose(problem) else 0
+        while more > strategy.race.progress and self._may_go_on(run):
+            least_gain = strategy.race.progress * run.record.current.objective
+            factors, width = run.state.model.factors, strategy.width(problem)
+            if (rival := with_best_peaks(problem, factors, n_moves, width, least_gain)) is None:
+                break
+            run, more, _ = self._generation(run, rival, joins=False)
             gain += more
         return run, gain
 
