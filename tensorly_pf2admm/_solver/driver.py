@@ -11,12 +11,13 @@ import numpy as np
 import tensorly as tl
 
 from .._arrays.batches import taken_runs
-from .._backend import Tensor, compiled_hot, compiles, loop, max_over, place, to_host
+from .._backend import Tensor, compiled, compiles, loop, max_over, place, to_host
 from .acceleration.corrector import Corrector
 from .problem import Problem
 from .record import Record
 from .state import Measures, Plan, State
 from .step import step
+from .work import OVERHEAD, step_work
 
 LAP = 4
 """The number of steps between two looks at which runs of a batch should go on."""
@@ -108,7 +109,10 @@ class _Batch:
     def step(self, count: int) -> int:
         """Take up to `count` steps, or fewer if all runs end. Return how many there were."""
         if compiles():
-            self.state, table = run_block(self.problem, self.state, place(count, self.problem.like))
+            # Steps that are mostly overhead would not earn the optimiser's time in many fits.
+            is_hot = self.state.n_runs * step_work(self.problem) > OVERHEAD / 2
+            given = self.problem, self.state, place(count, self.problem.like)
+            self.state, table = compiled(run_block, is_hot)(*given)
             steps = [row for row in to_host(table)[..., 0, 0] if row[-1, 0] >= 0]
         else:
             steps = self._step_eagerly(count)
@@ -155,7 +159,6 @@ def _goes_on(measures: Measures) -> Any:
     return (measures.converged == 0) & (measures.objective < math.inf)
 
 
-@compiled_hot
 def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Tensor]:
     """Up to `count` steps without the host. Rows of the table that were not reached are -1."""
 

@@ -150,7 +150,7 @@ def test_sharded_data_is_never_gathered():
     assert_same_model(expected, result.decomposition, 1e-7)
 
     problem, state = result.problem, result.run.state
-    lowered = jax.jit(driver.run_block.__wrapped__).lower(problem, state, place(1, problem.like))
+    lowered = jax.jit(driver.run_block).lower(problem, state, place(1, problem.like))
     collectives = re.findall(
         r"= (.*?) (all-\w+|collective-\w+|all-to-all)[\w-]*\(", lowered.compile().as_text()
     )

@@ -34,21 +34,30 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate) -> Itera
         primal, hint = update(old.copies, old.duals, old.hints[0])
         return Iterate(primal, old.copies, old.duals, (hint, *old.hints[1:]), old.n_left)
 
+    @functools.cache
+    def first() -> Iterate:
+        return with_new_primal(start)
+
+    def first_point(dual: Stack) -> Stack:
+        return first().primal + dual
+
+    proxes = [
+        split(functools.partial(first_point, dual), hint)
+        for split, dual, hint in zip(splits, start.duals, start.hints[1:], strict=True)
+    ]
+    # An operator that searches has asked for the first primal update, which the loop then skips.
+    is_ahead = first.cache_info().currsize > 0
+
     def iterate(old: Iterate) -> Iterate:
+        is_ready = is_ahead and old.n_left == start.n_left
+        new = branch(is_ready, lambda: old, lambda: with_new_primal(old))
         updates = []
-        for prox, dual, hint in zip(proxes, old.duals, old.hints[1:], strict=True):
-            dual += old.primal
+        for prox, dual, hint in zip(proxes, new.duals, new.hints[1:], strict=True):
+            dual += new.primal
             copy, hint = prox(dual, hint)
             dual -= copy
             updates.append((copy, dual, hint))
         copies, duals, hints = zip(*updates, strict=True)
-        new = Iterate(old.primal, copies, duals, (old.hints[0], *hints), old.n_left - 1)
-        return branch(new.n_left > 0, lambda: with_new_primal(new), lambda: new)
+        return Iterate(new.primal, copies, duals, (new.hints[0], *hints), new.n_left - 1)
 
-    # The first primal update comes before the loop, as operators that search need its result.
-    start = with_new_primal(start)
-    proxes = [
-        split(functools.partial(Stack.__add__, start.primal, dual), hint)
-        for split, dual, hint in zip(splits, start.duals, start.hints[1:], strict=True)
-    ]
-    return repeat(start.n_left, iterate, start)
+    return repeat(start.n_left, iterate, first() if is_ahead else start)
