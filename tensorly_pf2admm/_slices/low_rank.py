@@ -23,7 +23,7 @@ _SPARE_DIRECTIONS = 4
 _MOST_PASSES = 20
 """Only directions that are about equally strong need more passes, and then it hardly matters."""
 _SETTLED = 1e-4
-"""The passes end when the error falls by less than this share."""
+"""The passes end when the error would fall by less than this share."""
 _BULK = 0.95
 """A robust fit starts from the data clipped at this quantile, so that spikes cannot lead it."""
 
@@ -90,6 +90,8 @@ class _Span(NamedTuple):
     scores: Stack
     axes: Tensor
     """The scores' principal axes as columns, strongest first."""
+    rate: Tensor
+    """About the share of a pass's gain that the next pass would gain."""
 
 
 @compiled
@@ -147,8 +149,11 @@ def _leading_span(
     def with_scores(directions: Tensor) -> tuple[_Span, Tensor]:
         scores = times(directions)
         values, vectors = eigh(-total(scores.per_matrix(gram)))
-        error = data.squared_norm + tl.sum(tl.matmul(leading, values[..., None]))
-        return _Span(directions, scores, transposed(vectors)), error
+        kept = tl.matmul(leading, values[..., None])
+        # The error falls as the square of the first energy that is left out over the last kept.
+        ratio = tl.abs(values[0, 0, -1]) / (tl.abs(kept[0, 0, -1, 0]) + tiny(values))
+        span = _Span(directions, scores, transposed(vectors), ratio * ratio)
+        return span, data.squared_norm + tl.sum(kept)
 
     def power_step(span: _Span, _: Tensor) -> tuple[_Span, Tensor]:
         # The scores are turned first, so that no weak direction drowns in a strong one's rounding.
@@ -157,7 +162,9 @@ def _leading_span(
         )
 
     span, error = with_scores(start)
-    return span if start.shape[2] == data.n_columns else _until_settled(power_step, span, error)[0]
+    if start.shape[2] == data.n_columns:
+        return span
+    return _until_settled(power_step, span, error, lambda span: span.rate)[0]
 
 
 class _Fit(NamedTuple):
@@ -195,11 +202,17 @@ def _regressed(
 
 
 def _until_settled(
-    step: Callable[[Any, Tensor], tuple[Any, Tensor]], value: Any, error: Tensor
+    step: Callable[[Any, Tensor], tuple[Any, Tensor]],
+    value: Any,
+    error: Tensor,
+    rate_of: Callable[[Any], Any] = lambda _: 1,
 ) -> tuple[Any, Tensor]:
+    """Step until the next gain would be negligible. The first gain says nothing about the next."""
+
     def goes_on(carry: tuple[Any, ...]) -> Tensor:
-        _, error, before, count = carry
-        return (count == 0) | ((before - error > _SETTLED * tl.abs(error)) & (count < _MOST_PASSES))
+        value, error, before, count = carry
+        is_gaining = (before - error) * rate_of(value) > _SETTLED * tl.abs(error)
+        return (count < 2) | (is_gaining & (count < _MOST_PASSES))
 
     def once(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         value, error, _, count = carry
