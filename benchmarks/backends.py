@@ -2,13 +2,17 @@
 
 import functools
 import importlib.util
+import time
+from unittest import mock
 
 import numpy as np
 import tensorly as tl
 from tqdm import tqdm
 
+from tensorly_pf2admm._backend import kernels
+
 from . import reporting
-from .problems import large_problem, paper_problem
+from .problems import chromatograms, large_problem, paper_problem
 
 
 def targets():
@@ -37,11 +41,58 @@ def fit_on(backend, problem, options):
     tl.set_backend("numpy")
 
 
+def pytorch_operations(problem):
+    """How many operations a call gives PyTorch, views aside, as on a GPU, which has no kernels."""
+    import torch
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            self.count += not operation.is_view
+            return operation(*args, **kwargs or {})
+
+    placed = problem._replace(slices=torch.tensor(problem.slices))
+    with mock.patch.object(kernels, "routines", dict), Counter() as counter:
+        fit_on("pytorch", placed, {})
+    return counter.count
+
+
+def share_outside_compiled_code(problem):
+    """Of a warm JAX call. Launching a program, and waiting for it, count as inside."""
+    import jax
+
+    from tensorly_pf2admm._backend import jax_backend
+
+    programs, inside = jax_backend._programs, []
+
+    def timed_call(program, *leaves):
+        start = time.perf_counter()
+        result = jax.block_until_ready(program(*leaves))
+        inside.append(time.perf_counter() - start)
+        return result
+
+    def timed_programs(function):
+        return lambda *key: functools.partial(timed_call, programs(function)(*key))
+
+    placed = problem._replace(slices=jax.device_put(problem.slices))
+    fit_on("jax", placed, {})
+    with mock.patch.object(jax_backend, "_programs", timed_programs):
+        seconds, _ = reporting.timed(fit_on, "jax", placed, {})
+    return 1 - sum(inside) / seconds
+
+
 def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
     args = parser.parse_args()
     cases = [(paper_problem(setup, 0.33, 1, args.data), {}) for setup in (1, 2, 3)]
+    windows = [
+        own._replace(name=own.name.removeprefix("unimodal "), unimodal=False)
+        for own in chromatograms(args.data)[2:3]
+    ]
+    cases += [(window, {}) for window in windows]
     cases.append((large_problem(), {"init": "random", "tol": 0, "n_iter_max": 10}))
     rows = []
     for problem, options in tqdm(cases):
@@ -55,6 +106,13 @@ def main():
             row = {"problem": problem.name, "backend": name, "first call, s": first}
             rows.append(row | {"warm, s": later, "warm over NumPy": later / warm[0]})
     reporting.table(rows, args.out, "backends")
+    for window in windows:
+        if "PyTorch cpu" in calls:
+            print(f"{window.name}: {pytorch_operations(window)} PyTorch operations")
+        if "JAX cpu" in calls:
+            print(
+                f"{window.name}: {share_outside_compiled_code(window):.0%} outside JAX's programs"
+            )
     figure, axis = reporting.figure()
     for name in calls:
         own = [row for row in rows if row["backend"] == name]

@@ -178,19 +178,17 @@ def select_rank(
     by_rank = list(zip(*others, strict=True)) if parts else others
     replicability = np.median([list(map(_worst_match, own[::2], own[1::2])) for own in by_rank], 1)
 
+    # Shares under different thresholds could not be compared.
+    common = min((whole.loss for whole in wholes), key=lambda own: own._number)
+    comparisons = [Comparison.of(data, whole.model, common) for whole in wholes]
+    consistencies = np.array(list(map(consistency_of, comparisons)))
     faults = [
         _fault(*pair, by_starts=bool(remark)) for pair in zip(wholes, replicability, strict=True)
     ]
     if sound := [rank for rank, fault in zip(ranks, faults, strict=True) if not fault]:
         best = max(sound)
-        verdict = remark_on_edge(best, ranks)
-        if (
-            agreement := wholes[ranks.index(best)].agreement
-        ) is not None and agreement < REPLICATES:
-            verdict = (
-                f"At rank {best}, starts that fit about as well found different components, so "
-                f"consider a lower rank too. {verdict}"
-            )
+        doubt = _doubt(best, wholes[ranks.index(best)].agreement, consistencies[ranks.index(best)])
+        verdict = f"{doubt} {remark_on_edge(best, ranks)}".strip()
     else:
         best = ranks[int(np.argmax(replicability))]
         verdict = f"No rank on offer is sound. Rank {best} is only the most replicable."
@@ -199,16 +197,13 @@ def select_rank(
     if study.options["tol"] and not converged[ranks.index(best)]:
         warn_of_unconverged(ranks, converged)
 
-    # Shares under different thresholds could not be compared.
-    common = min((whole.loss for whole in wholes), key=lambda own: own._number)
-    comparisons = [Comparison.of(data, whole.model, common) for whole in wholes]
     sums = np.array([comparison.losses().sum(axis=1) for comparison in comparisons])
     message = f"{remark} {verdict}".strip()
     say_below_bar(verbose, message)
     return RankSelection(
         ranks=ranks,
         explained_variance=explained_shares(*sums.T),
-        core_consistency=np.array(list(map(consistency_of, comparisons))),
+        core_consistency=consistencies,
         replicability=replicability,
         models=[_as_tensor(whole.model, study, data.labels) for whole in wholes],
         converged=converged,
@@ -303,6 +298,17 @@ def _unit_loadings(study: Study, model: Parafac2Tensor) -> np.ndarray:
 def _worst_match(first: np.ndarray, second: np.ndarray) -> float:
     congruences = np.abs(first @ second.T)
     return congruences[scipy.optimize.linear_sum_assignment(congruences, maximize=True)].min()
+
+
+def _doubt(rank: int, agreement: float | None, consistency: float) -> str:
+    """A sentence on why a rank that replicates may still be too high, or nothing."""
+    if agreement is not None and agreement < REPLICATES:
+        reason = "starts that fit about as well found different components"
+    elif consistency < 0:
+        reason = "the core consistency is negative"
+    else:
+        return ""
+    return f"At rank {rank}, {reason}, so consider a lower rank too."
 
 
 def _fault(whole: _Whole, replicability: float, by_starts: bool) -> str:

@@ -7,6 +7,7 @@ import scipy.sparse
 import tensorly as tl
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._analysis import rank_selection
 from tensorly_pf2admm._backend import with_active_backend
 
 from ..helpers import assert_same_model, rebuild, squared_error
@@ -17,6 +18,13 @@ SLICES, TRUTH = pf.simulate(1, 0.15, shape=(12, 14, 16), rank=2, random_state=1)
 def select(slices=SLICES, ranks=(1, 2, 3), constraints="non_negative", **options):
     options = {"n_splits": 1, "random_state": 0, "verbose": False} | options
     return pf.select_rank(slices, ranks, constraints, **options)
+
+
+def test_a_rank_that_replicates_with_a_negative_core_consistency_gets_a_remark(monkeypatch):
+    monkeypatch.setattr(rank_selection, "consistency_of", lambda _: -20.0)
+    result = select()
+    assert result.best_rank == 2
+    assert result.message.startswith("At rank 2, the core consistency is negative, so consider")
 
 
 def test_finds_the_true_rank_and_its_table_describes_its_models(capsys):
