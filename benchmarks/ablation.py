@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -16,7 +17,7 @@ from .problems import paper_problem
 from .windows import random_windows
 
 WORSE = 5e-3
-UNEVEN = "sample x100", "sample x1e4", "column x100", "compound x1e3"
+UNEVEN = "sample x100", "sample x1e4", "column x100", "compound x1e3", "alike spectra"
 WITHOUT_RHO_RULE = {
     "Rho from the curvature that is left": {"others_follow": False},
     "A floor on rho in weak slices": {"weak_slice_share": 0},
@@ -35,16 +36,43 @@ def variants():
         rest = _without(method.accelerations, own)
         yield type(own).__name__, replace(method, accelerations=rest), strategy
     yield "Corrections", replace(method, corrections=None), strategy
+    straight = replace(method.corrections.descent, chord_steps=0)
+    corrections = replace(method.corrections, descent=straight)
+    yield "Chord steps", replace(method, corrections=corrections), strategy
+    yield "Corrected guesses", method, replace(strategy, stiff=0)
     for name, change in WITHOUT_RHO_RULE.items():
         yield name, replace(method, rho=replace(method.rho, **change)), strategy
     for field in ("fresh_kinds", "variations"):
         for kind in (kinds := getattr(strategy, field)):
             yield kind.__name__, method, replace(strategy, **{field: _without(kinds, kind)})
     yield "other peaks", method, replace(strategy, moves_peaks=False)
+    yield "Boldness", method, replace(strategy, race=replace(strategy.race, boldness=1))
 
 
 def _without(members, one):
     return tuple(own for own in members if own is not one)
+
+
+class Placed(NamedTuple):
+    slices: list
+    rank: int
+    constraints: dict
+
+
+def with_places(seed):
+    """A window whose constraints tell one component from the rest, in one of three ways."""
+    kind = "baseline x100" if seed % 3 == 0 else "alike spectra"
+    slices, rank, _, (amounts, _, loadings) = uneven.window(kind, seed)
+    constraints = {mode: [pf.NonNegative()] for mode in range(3)}
+    if seed % 3 == 0:
+        constraints[1].append(pf.OnComponents(pf.Unimodal(), range(1, rank)))
+    elif seed % 3 == 1:
+        standards = np.where(np.arange(len(slices)) < 3, amounts[:, 0], np.nan)
+        constraints[0].append(pf.OnComponents(pf.Known(standards), 0))
+    else:
+        bands = np.where(np.arange(len(loadings)) < 3, loadings[:, 0], np.nan)
+        constraints[2].append(pf.OnComponents(pf.Known(bands), 0))
+    return Placed(slices, rank, constraints)
 
 
 def families(folder, count):
@@ -52,58 +80,61 @@ def families(folder, count):
     found = {
         "uneven": [uneven.window(kinds[k % len(kinds)], k) for k in range(count)],
         "paper": [paper_problem(setup, 0.33, 1, folder) for setup in (1, 2, 3)],
+        "places": [with_places(seed) for seed in range(count // 2)],
     }
     if folder is not None and (folder / "real").is_dir():
         found["real"] = random_windows(folder, seed=2, count=count)
     return found
 
 
-def outcome(problem, n_iter_max):
-    seconds, (_, found) = reporting.processor_timed(
-        pf.parafac2_aoadmm,
-        problem.slices,
-        problem.rank,
-        problem.constraints,
-        n_iter_max=n_iter_max,
-        random_state=0,
-        return_diagnostics=True,
-    )
+def outcome(problem, n_iter_max, method, strategy):
+    with (
+        mock.patch.object(task, "METHOD", method),
+        mock.patch.object(searching, "STRATEGY", strategy),
+    ):
+        seconds, (_, found) = reporting.processor_timed(
+            pf.parafac2_aoadmm,
+            problem.slices,
+            problem.rank,
+            problem.constraints,
+            n_iter_max=n_iter_max,
+            random_state=0,
+            return_diagnostics=True,
+        )
     return seconds, found.objective, found.converged
+
+
+def outcomes(problem, n_iter_max, solvers):
+    """All solvers take a problem in turn, so that a busy spell of the machine hits them alike."""
+    # A short fit loads every kernel before anything is timed.
+    outcome(problem, 25, *solvers[0])
+    return [outcome(problem, n_iter_max, *solver) for solver in solvers]
 
 
 def summary(own, whole):
     """The time beside the whole solver's, and how many fits end higher, lower or unconverged."""
     slowdown, excess = (own[:, :2] / whole[:, :2]).T
     counts = np.sum(excess > 1 + WORSE), np.sum(excess < 1 - WORSE), np.sum(own[:, 2] == 0)
-    return f"{np.exp(np.log(slowdown).mean()):.1f}x, " + " / ".join(map(str, counts))
+    return f"{np.exp(np.log(slowdown).mean()):.2f}x, " + " / ".join(map(str, counts))
 
 
 def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--count", type=int, default=8, help="uneven problems, and real ones")
     parser.add_argument("--n-iter-max", type=int, default=600)
+    parser.add_argument("--only", default="", help="uneven, paper, places or real")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    problems, rows, whole = families(args.data, args.count), [], None
+    solvers = {name: solver for name, *solver in variants()}
+    rows = [{"left out": name} for name in solvers]
     with reporting.threads(1):
-        # A short pass loads every kernel before anything is timed.
-        for family in problems.values():
-            for problem in family:
-                outcome(problem, 25)
-        for name, method, strategy in tqdm(list(variants())):
-            with (
-                mock.patch.object(task, "METHOD", method),
-                mock.patch.object(searching, "STRATEGY", strategy),
-            ):
-                found = {
-                    key: np.array([outcome(problem, args.n_iter_max) for problem in family])
-                    for key, family in problems.items()
-                }
-            whole = whole or found
-            rows.append(
-                {"left out": name} | {key: summary(found[key], whole[key]) for key in found}
-            )
-            tqdm.write(" | ".join(rows[-1].values()))
+        for key, family in families(args.data, args.count).items():
+            if args.only in key:
+                found = np.array(
+                    [outcomes(p, args.n_iter_max, list(solvers.values())) for p in tqdm(family)]
+                )
+                for row, own in zip(rows, found.swapaxes(0, 1), strict=True):
+                    row[key] = summary(own, found[:, 0])
     reporting.table(rows, args.out, "ablation")
 
 

@@ -5,8 +5,9 @@ The solver knows of none of them. `_inputs.padding.Padding` is one more, which a
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import tensorly as tl
@@ -19,15 +20,6 @@ from .._solver.acceleration.balance import normalised, rescaled
 from .._solver.problem import Problem
 from .._solver.state import Model
 
-_TALL = 3
-"""Compression pays if slices have this many rows for each column, on average."""
-_NARROW = 20
-"""With up to this many columns for each component, the QR costs only some ten steps."""
-_FEWEST_ENTRIES = 2_000_000
-"""With fewer entries, the two products with the data take no longer than the rest of a step."""
-_LEAST_SAVING = 4
-"""A stand-in must be this many times cheaper than the data."""
-
 
 class Reduction(Protocol):
     """A change of the data, under which A, B and C keep their meaning."""
@@ -38,12 +30,17 @@ class Reduction(Protocol):
         """Columns of mode 1 of the reduced problem, as those of the problem before."""
 
 
-class Compression(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Compression:
     """Tall slices as their QR triangles, which a model with a free mode 1 fits exactly as well."""
 
     data: DataTerm
     bases: Stack
     """Each slice's orthonormal Q, as columns."""
+    tall: ClassVar[float] = 3
+    """Compression pays if slices have this many rows for each column, on average."""
+    narrow: ClassVar[float] = 20
+    """With up to this many columns for each component, the QR costs only some ten steps."""
 
     @classmethod
     def of(cls, problem: Problem) -> Compression | None:
@@ -53,10 +50,10 @@ class Compression(NamedTuple):
         if (
             width is None
             or problem.modes[1].terms
-            or not problem.rank <= width <= _NARROW * problem.rank
+            or not problem.rank <= width <= cls.narrow * problem.rank
         ):
             return None
-        if min(lengths) < width or sum(lengths) < _TALL * width * len(lengths):
+        if min(lengths) < width or sum(lengths) < cls.tall * width * len(lengths):
             return None
         triangles, bases = data.storage.triangles(data.layout.with_length(width, problem.like))
         return cls(data.with_storage(triangles), bases)
@@ -73,19 +70,24 @@ def _in_bases(coordinates: Stack, bases: Stack) -> Stack:
     return coordinates.map(tl.matmul, bases)
 
 
-class StandIn(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class StandIn:
     """Cheaper data with nearly the same minima, which serves only the search."""
 
     data: DataTerm
+    fewest_entries: ClassVar[float] = 2_000_000
+    """With fewer entries, the two products with the data take no longer than the rest of a step."""
+    least_saving: ClassVar[float] = 4
+    """A stand-in must be this many times cheaper than the data."""
 
     @classmethod
     def of(cls, problem: Problem, low_rank: LowRank) -> StandIn | None:
         """None if the data has no stand-in, or is small enough as it is."""
         cost = problem.data.storage.cost
-        if low_rank.stand_in is None or cost < _FEWEST_ENTRIES:
+        if low_rank.stand_in is None or cost < cls.fewest_entries:
             return None
         data = low_rank.stand_in()
-        return cls(data) if _LEAST_SAVING * data.storage.cost <= cost else None
+        return cls(data) if cls.least_saving * data.storage.cost <= cost else None
 
     def reduce(self, problem: Problem) -> Problem:
         return problem.with_data(self.data)

@@ -24,9 +24,8 @@ STRATEGY = Strategy()
 
 
 def search(task: Task, options: Options, display: Display) -> Found:
-    candidates = Candidates(
-        task.searched, task.low_rank, options.rng, task.given.shared or task.given.whole
-    )
+    given = task.given.shared or task.given.whole
+    candidates = Candidates(task.searched, task.low_rank, options.rng, given, STRATEGY.stiff)
     racing = Search(
         candidates,
         STRATEGY,

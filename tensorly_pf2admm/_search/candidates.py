@@ -19,8 +19,6 @@ from .even_core import EvenCore
 from .guesses import from_loadings, random_guesses, regressed, with_given
 from .places import in_best_places
 
-_STIFF = 1e-3
-"""Under this relative squared error, alternating updates from a guess would mostly crawl."""
 _ROUGHLY = 1e-2
 """A start's duals are not known yet, so it is corrected only to this share of the error."""
 
@@ -55,6 +53,8 @@ class Candidates:
     rng: np.random.RandomState
     given: Factors | None = None
     """The source of the modes that are fixed."""
+    stiff: float = 0
+    """Under this relative squared error, alternating updates from a guess would mostly crawl."""
 
     @property
     def has_places(self) -> bool:
@@ -64,7 +64,7 @@ class Candidates:
     @property
     def is_stiff(self) -> bool:
         """Whether the fit can be so close that parts far weaker than the rest still count."""
-        return self.low_rank.squared_error < _STIFF * self.low_rank.squared_norm
+        return self.low_rank.squared_error < self.stiff * self.low_rank.squared_norm
 
     def at_random(self, count: int) -> State:
         """The paper's starts."""

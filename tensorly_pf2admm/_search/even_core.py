@@ -7,38 +7,39 @@ evened out. That is small enough for the host, in float64, alike for every backe
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
 from .._backend import host_kernel
 from .components import unit_rows
 
-_ROUNDS = 3
-"""Normalising the slices and whitening the columns upset each other, so they take turns."""
-_FEWEST_SLICES = 16
-"""A batch fits a sample of the slices: so many, or two for each component."""
-_N_STARTS = 4
-"""A batch of so many starts costs about as much as five iterations of a small fit."""
-_MOST_STEPS = 40
-"""So many steps tell the starts apart, and a correction does the rest."""
-_SETTLED = 1e-2
-"""The steps end sooner once the better starts' errors change by less than this share."""
-_MOMENTUM = 0.7
-"""This momentum is low enough to need no safeguard."""
 _RIDGE = 1e-9
 """This ridge keeps every system solvable, on a core whose entries are about 1."""
 
 
-class EvenCore(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class EvenCore:
     slices: np.ndarray
     unwhitening: np.ndarray
     """The matrix that takes loadings, as columns, back to the coordinates of the given slices."""
+    rounds: int = 3
+    """Normalising the slices and whitening the columns upset each other, so they take turns."""
+    fewest_slices: int = 16
+    """A batch fits a sample of the slices: so many, or two for each component."""
+    n_starts: int = 4
+    """A batch of so many starts costs about as much as five iterations of a small fit."""
+    most_steps: int = 40
+    """So many steps tell the starts apart, and the solver does the rest."""
+    settled: float = 1e-2
+    """The steps end sooner once the better starts' errors change by less than this share."""
+    momentum: float = 0.7
+    """This momentum is low enough to need no safeguard."""
 
     @classmethod
     def of(cls, slices: np.ndarray) -> EvenCore:
         unwhitening = np.eye(slices.shape[-1])
-        for _ in range(_ROUNDS):
+        for _ in range(cls.rounds):
             norms = np.linalg.norm(slices, axis=(1, 2), keepdims=True)
             slices = slices / np.where(norms > 0, norms, 1)
             _, values, axes = np.linalg.svd(np.concatenate(slices), full_matrices=False)
@@ -52,20 +53,20 @@ class EvenCore(NamedTuple):
         The amounts stay non-negative unless `signed`.
         """
         count, rank, _ = self.slices.shape
-        slices = self.slices[rng.permutation(count)[: max(_FEWEST_SLICES, 2 * rank)]]
+        slices = self.slices[rng.permutation(count)[: max(self.fewest_slices, 2 * rank)]]
         factors = [
-            np.ones((_N_STARTS, rank, len(slices))),
-            np.tile(np.eye(rank), (_N_STARTS, 1, 1)),
-            np.linalg.qr(rng.standard_normal((_N_STARTS, rank, rank)))[0],
+            np.ones((self.n_starts, rank, len(slices))),
+            np.tile(np.eye(rank), (self.n_starts, 1, 1)),
+            np.linalg.qr(rng.standard_normal((self.n_starts, rank, rank)))[0],
         ]
         ahead, energy, errors = factors, np.sum(slices**2), np.inf
-        for _ in range(_MOST_STEPS):
+        for _ in range(self.most_steps):
             before, (factors, fit) = factors, _sweep(slices, ahead, signed)
             changes, errors = np.abs(energy - fit - errors), energy - fit
-            if (changes <= _SETTLED * errors)[np.argsort(errors)[: _N_STARTS // 2]].all():
+            if (changes <= self.settled * errors)[np.argsort(errors)[: self.n_starts // 2]].all():
                 break
             ahead = [
-                new + _MOMENTUM * (new - old) for new, old in zip(factors, before, strict=True)
+                new + self.momentum * (new - old) for new, old in zip(factors, before, strict=True)
             ]
         return [(factors[2][k] @ self.unwhitening, factors[1][k]) for k in np.argsort(-fit)]
 

@@ -91,15 +91,6 @@ def donated(candidates: Candidates, leader: Factors) -> Iterator[Guess]:
         yield own._replace(loadings=_on_host(loadings_of_slices(problem, leader, is_donor)))
 
 
-def swapped(candidates: Candidates, leader: Factors) -> Iterator[Guess]:
-    """Two components take each other's places, if constraints tell those apart."""
-    rank, own = candidates.problem.rank, Guess.of(candidates.problem, leader)
-    while candidates.has_places:
-        order, pair = np.arange(rank), candidates.rng.permutation(rank)[:2]
-        order[pair] = pair[::-1]
-        yield Guess(own.loadings[order], own.blueprint[order], own.sides[order], may_move=False)
-
-
 def _badly_fitted_rows(candidates: Candidates, leader: Factors) -> np.ndarray:
     problem, rng = candidates.problem, candidates.rng
     directions = place(rng.standard_normal(tuple(leader.loadings.shape)), problem.like)

@@ -40,12 +40,11 @@ class Strategy:
         kinds.replaced,
         kinds.donated,
         kinds.shaken,
-        kinds.swapped,
     )
     moves_peaks: bool = True
+    stiff: float = 1e-3
+    """A problem whose bound leaves under this share of the data has its guesses corrected."""
     race: Race = dataclasses.field(default_factory=Race)
-    head_start: int = 20
-    """A start takes this many steps, and so has one correction, before it may meet rivals."""
     longest_trial: int = 300
     """A rival that still gains after so many steps is creeping towards a degenerate model."""
     patience: int = 6
@@ -324,7 +323,7 @@ class Search:
     def _might_be_trusted(self, state: State, records: Sequence[Record]) -> list[bool]:
         """A referee for the first start, which goes on alone while it might come near its bound."""
         history, strategy = records[0].history, self.strategy
-        if len(history) < (strategy.head_start if self.candidates.is_stiff else 2 * LAP):
+        if len(history) < 2 * LAP:
             return [True]
         now, before = history[-1].error ** 2, history[-1 - LAP].error ** 2
         forecast = now - strategy.race.horizon / LAP * max(before - now, 0)

@@ -16,7 +16,7 @@ SLICES = make_data((30, 700, 34, 31), columns=60, noise=0.5)[0]
 @pytest.fixture
 def stand_ins(monkeypatch):
     calls, times = [], Projected.times
-    monkeypatch.setattr(reductions, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(reductions.StandIn, "fewest_entries", 0)
     monkeypatch.setattr(Projected, "times", lambda *args: calls.append(1) or times(*args))
     return calls
 
@@ -35,7 +35,7 @@ def test_the_objective_is_that_on_the_data(backend, stand_ins):
 def test_the_model_is_that_without_a_stand_in(form, constraints, stand_ins, monkeypatch):
     model, diagnostics = fit(list(map(form, SLICES)), 2, constraints)
     assert stand_ins
-    monkeypatch.setattr(reductions, "_FEWEST_ENTRIES", np.inf)
+    monkeypatch.setattr(reductions.StandIn, "fewest_entries", np.inf)
     expected, plain = fit(SLICES, 2, constraints)
     assert diagnostics.objective == pytest.approx(plain.objective, rel=1e-6)
     assert_same_model(model, expected, 5e-3)

@@ -55,6 +55,8 @@ class LevenbergMarquardt:
     """After so many trials the duals, which stay as they are, are out of date."""
     most_uphill: int = 4
     """So many trials in a row may end above the best point before the damping rises."""
+    chord_steps: int = 3
+    """So many further solves with the same matrix bend a step to follow a narrow, curved valley."""
     first_damping: float = 1e-2
     """Damping starts at this share of the relative squared error, as less curvature is noise."""
     least_damping: float = 1e-14
@@ -139,7 +141,9 @@ def correct(
     def stepped(last: _Landing, damping: np.ndarray, moves: np.ndarray) -> _Landing:
         own = of_runs(last, moves)
         try:
-            point = gauss_newton.step(own.slices, own.point, own.forces, damping[moves], freedom)
+            point = gauss_newton.step(
+                own.slices, own.point, own.forces, damping[moves], freedom, descent.chord_steps
+            )
             # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
             if compiles():
                 return landed(with_runs(last.point, moves, point), np.ones(len(a), bool))

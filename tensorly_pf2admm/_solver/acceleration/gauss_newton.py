@@ -32,8 +32,6 @@ import numpy as np
 _TINY = np.finfo(float).tiny
 _CHUNK_ENTRIES = 2**16
 """A temporary has about this many entries, so that it stays in the cache."""
-_CHORD_STEPS = 3
-"""So many further solves with the same matrix bend a step to follow a narrow, curved valley."""
 
 
 class Point(NamedTuple):
@@ -108,9 +106,14 @@ def with_runs(arrays: Any, flags: np.ndarray, new: Any) -> Any:
 
 
 def step(
-    slices: np.ndarray, point: Point, forces: Forces, damping: np.ndarray, freedom: Freedom
+    slices: np.ndarray,
+    point: Point,
+    forces: Forces,
+    damping: np.ndarray,
+    freedom: Freedom,
+    n_chords: int,
 ) -> Point:
-    """One Levenberg-Marquardt step for each run."""
+    """One Levenberg-Marquardt step for each run, and `n_chords` more with the same matrix."""
     n_runs, count, rank = point.amounts.shape
     # In each slice's own frame, all slices share B and the directions in which it can turn.
     frames = point.rotations
@@ -130,7 +133,7 @@ def step(
 
     steps = np.zeros((n_runs, count, sum(sizes[:2]))), np.zeros((n_runs, sum(sizes[2:])))
     moved, longest = start, np.full(n_runs, np.inf)
-    for _ in range(1 + _CHORD_STEPS):
+    for _ in range(1 + n_chords):
         before, steps = steps, system.solve(_gradient(slices, start, moved, forces, turns), steps)
         length = np.sum((steps[0] - before[0]) ** 2, (1, 2)) + np.sum(
             (steps[1] - before[1]) ** 2, 1
