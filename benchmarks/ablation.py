@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -14,6 +14,7 @@ from tensorly_pf2admm._fit import searching, task
 
 from . import reporting, uneven
 from .problems import paper_problem
+from .reliability import real_windows
 from .windows import random_windows
 
 WORSE = 5e-3
@@ -53,37 +54,41 @@ def _without(members, one):
     return tuple(own for own in members if own is not one)
 
 
-class Placed(NamedTuple):
-    slices: list
+class Case(NamedTuple):
+    slices: Any
     rank: int
     constraints: dict
+    seed: int = 0
 
 
-def with_places(seed):
-    """A window whose constraints tell one component from the rest, in one of three ways."""
-    kind = "baseline x100" if seed % 3 == 0 else "alike spectra"
-    slices, rank, _, (amounts, _, loadings) = uneven.window(kind, seed)
-    constraints = {mode: [pf.NonNegative()] for mode in range(3)}
-    if seed % 3 == 0:
-        constraints[1].append(pf.OnComponents(pf.Unimodal(), range(1, rank)))
-    elif seed % 3 == 1:
-        standards = np.where(np.arange(len(slices)) < 3, amounts[:, 0], np.nan)
-        constraints[0].append(pf.OnComponents(pf.Known(standards), 0))
-    else:
-        bands = np.where(np.arange(len(loadings)) < 3, loadings[:, 0], np.nan)
-        constraints[2].append(pf.OnComponents(pf.Known(bands), 0))
-    return Placed(slices, rank, constraints)
+def case_of(problem, seed=0):
+    return Case(problem.slices, problem.rank, problem.constraints, seed)
+
+
+def ill_suited(seed):
+    """Noisy data under a constraint that it is far from meeting, where ADMM is least stable."""
+    slices, _ = pf.simulate(1 + seed // 3 % 3, 0.33, shape=(12, 50, 20), random_state=seed)
+    on_profiles = [pf.Monotone(), pf.Unimodal(), pf.TotalVariation(3)][seed % 3]
+    return Case(slices, 3, {0: "non_negative", 1: on_profiles}, seed)
+
+
+def with_many_minima(folder, seed):
+    """Two real problems on which most single starts end too high."""
+    if seed % 2:
+        return case_of(real_windows(folder)["LC-MS 560-640, rank 5, weights"], seed)
+    return case_of(real_windows(folder)["grape, rank 4, unimodal"]._replace(rank=3), seed)
 
 
 def families(folder, count):
     kinds = [kind for kind in uneven.KINDS if kind in UNEVEN]
     found = {
-        "uneven": [uneven.window(kinds[k % len(kinds)], k) for k in range(count)],
-        "paper": [paper_problem(setup, 0.33, 1, folder) for setup in (1, 2, 3)],
-        "places": [with_places(seed) for seed in range(count // 2)],
+        "uneven": [case_of(uneven.window(kinds[k % len(kinds)], k)) for k in range(count)],
+        "paper": [case_of(paper_problem(setup, 0.33, 1, folder)) for setup in (1, 2, 3)],
+        "ill-suited": [ill_suited(seed) for seed in range(count // 2)],
     }
     if folder is not None and (folder / "real").is_dir():
-        found["real"] = random_windows(folder, seed=2, count=count)
+        found["real"] = list(map(case_of, random_windows(folder, seed=2, count=count)))
+        found["many minima"] = [with_many_minima(folder, seed) for seed in range(count // 2)]
     return found
 
 
@@ -98,7 +103,7 @@ def outcome(problem, n_iter_max, method, strategy):
             problem.rank,
             problem.constraints,
             n_iter_max=n_iter_max,
-            random_state=0,
+            random_state=problem.seed,
             return_diagnostics=True,
         )
     return seconds, found.objective, found.converged
@@ -122,7 +127,7 @@ def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--count", type=int, default=8, help="uneven problems, and real ones")
     parser.add_argument("--n-iter-max", type=int, default=600)
-    parser.add_argument("--only", default="", help="uneven, paper, places or real")
+    parser.add_argument("--only", default="", help="run the families whose name holds this text")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     solvers = {name: solver for name, *solver in variants()}
