@@ -1,14 +1,16 @@
-"""A rival in which every slice has chosen its peaks again.
+"""Rivals in which components move to other peaks.
 
 Under a non-convex constraint such as `Unimodal`, each slice has a local minimum for each choice
 of peaks, and with many slices no start gets them all right. While B and C are held, the slices are
 independent. So one run tries a move in all of them at once, and each keeps the move that suits it.
+A move that needs C to follow is made in all slices, and is then an ordinary rival.
 """
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -30,26 +32,33 @@ _SETTLING = 4 * LAP
 """A slice takes about so many steps to settle on its new peaks."""
 
 
+class _Move(NamedTuple):
+    order: np.ndarray
+    """The permutation matrix by which components trade their profiles."""
+    is_new: np.ndarray
+    """A column that flags the profiles that take a new peak."""
+
+
 def has_peaks_to_choose(problem: Problem) -> bool:
     mode = problem.modes[1]
     return not mode.fixed and any(t.traits.ties_rows and not t.traits.convex for t in mode.terms)
 
 
+def with_other_peaks(
+    problem: Problem, leader: Factors, n_moves: int, width: int
+) -> Iterator[State]:
+    """The leader after each of `n_moves` moves in all slices, in batches of at most `width`."""
+    return _started(problem, leader, list(_moves(problem, leader))[:n_moves], width)
+
+
 def with_best_peaks(
     problem: Problem, leader: Factors, n_moves: int, width: int, least_gain: float
 ) -> State | None:
-    """The leader with each slice's best of `n_moves` moves, or None if they gain too little.
-
-    The moves are tried in batches of at most `width` runs.
-    """
+    """The leader with each slice's best of those moves, or None if they gain too little."""
     held, like = _with_shared_factors_held(problem), problem.like
-    orders, is_new = (
-        np.array(part)[: 1 + n_moves] for part in zip(*_moves(problem, leader), strict=True)
-    )
-    runs = []
-    for first in range(0, len(orders), width):
-        batch = [place(part[None, first : first + width], like) for part in (orders, is_new)]
-        state = state_from_model(held, with_given(held, _moved(problem, leader, *batch), leader))
+    staying = _Move(np.eye(problem.rank), np.zeros((problem.rank, 1)))
+    moves, runs = [staying, *list(_moves(problem, leader))[:n_moves]], []
+    for state in _started(held, leader, moves, width):
         ended = advance(held, state, [Record()] * state.n_runs, _SETTLING)
         runs += [run.state.model.factors for run in ended]
     trials = joined_runs(runs)
@@ -73,22 +82,27 @@ def _with_shared_factors_held(problem: Problem) -> Problem:
     return dataclasses.replace(problem, modes=modes, method=method)
 
 
-def _moves(problem: Problem, leader: Factors) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each move, as a permutation of the profiles and a column that flags those to be renewed.
+def _started(problem: Problem, leader: Factors, moves: list[_Move], width: int) -> Iterator[State]:
+    for first in range(0, len(moves), width):
+        parts = zip(*moves[first : first + width], strict=True)
+        moved = _moved(problem, leader, *[place(np.array([own]), problem.like) for own in parts])
+        yield state_from_model(problem, with_given(problem, moved, leader))
 
-    The first changes nothing. Then each component takes a new peak, and then two trade their
-    peaks, for as many pairs again. Pairs with alike loadings come first, as they trade most easily.
+
+def _moves(problem: Problem, leader: Factors) -> Iterator[_Move]:
+    """Each component takes a new peak, and then as many pairs trade their peaks.
+
+    Pairs with alike loadings come first, as they trade most easily.
     """
-    identity, none = np.eye(problem.rank), np.zeros((problem.rank, 1))
-    yield identity, none
+    identity = np.eye(problem.rank)
     for flags in identity:
-        yield identity, flags[:, None]
+        yield _Move(identity, flags[:, None])
     own, pairs = Components.of(problem, leader), np.triu_indices(problem.rank, 1)
     by_likeness = np.argsort(-np.abs(own.congruences(own, 2)[pairs]))
     for pair in np.transpose(pairs)[by_likeness[: problem.rank]]:
         order = identity.copy()
         order[pair] = identity[pair[::-1]]
-        yield order, none
+        yield _Move(order, np.zeros((problem.rank, 1)))
 
 
 @compiled

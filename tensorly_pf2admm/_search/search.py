@@ -23,7 +23,7 @@ from .calibration import handicaps, presences
 from .candidates import Candidates, Guess
 from .components import Components
 from .doubt import hides_a_column, is_in_doubt, trusted_error
-from .peaks import has_peaks_to_choose, with_best_peaks
+from .peaks import has_peaks_to_choose, with_best_peaks, with_other_peaks
 from .race import EQUALLY_GOOD, Race, standing
 
 
@@ -199,7 +199,7 @@ class Search:
                 # There are several minima, and a single generation could miss the best.
                 patience = 2 * n_rivals
             if n_left <= 0 or (n_failures >= patience and not gain > progress):
-                run, gain = self._with_best_peaks(run, n_rivals)
+                run, gain = self._with_best_peaks(run, n_rivals, has_minima=patience > n_rivals)
             has_moved = not varied.is_like(Components.of(problem, run.state.model.factors))
             # Rivals with open gaps can beat each other in a circle, so only a new low is progress.
             if (gain > progress or has_moved) and self._score(run) < lowest:
@@ -217,17 +217,26 @@ class Search:
     def _states(self, guesses: list[Guess], leader: Run) -> State:
         return self.candidates.from_guesses(guesses, to_beat=leader.record.current.objective)
 
-    def _with_best_peaks(self, run: Run, n_moves: int) -> tuple[Run, float]:
-        """Let slices choose their peaks again for as long as that gains, and say how much."""
-        problem, strategy, gain = self.problem, self.strategy, 0.0
-        more = math.inf if strategy.moves_peaks and has_peaks_to_choose(problem) else 0
-        while more > strategy.race.progress and self._may_go_on(run):
-            least_gain = strategy.race.progress * run.record.current.objective
-            factors, width = run.state.model.factors, strategy.width(problem)
-            if (rival := with_best_peaks(problem, factors, n_moves, width, least_gain)) is None:
+    def _with_best_peaks(self, run: Run, n_moves: int, has_minima: bool) -> tuple[Run, float]:
+        """Let slices choose their peaks again for as long as that gains, and say how much.
+
+        If it gains nothing, and the problem `has_minima`, all slices then move together.
+        """
+        problem, progress, gain = self.problem, self.strategy.race.progress, 0.0
+        if not (self.strategy.moves_peaks and has_peaks_to_choose(problem)):
+            return run, gain
+        width, more = self.strategy.width(problem), math.inf
+        while more > progress and self._may_go_on(run):
+            least_gain = progress * run.record.current.objective
+            rival = with_best_peaks(problem, run.state.model.factors, n_moves, width, least_gain)
+            if rival is None:
                 break
             run, more, _ = self._generation(run, rival, joins=False)
             gain += more
+        if has_minima and not gain > progress and self._may_go_on(run):
+            for rivals in with_other_peaks(problem, run.state.model.factors, n_moves, width):
+                run, more, _ = self._generation(run, rivals, joins=False)
+                gain += more
         return run, gain
 
     def _finished(self, run: Run, looks_for_hidden: bool) -> Run:

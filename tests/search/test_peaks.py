@@ -9,7 +9,7 @@ from tensorly_pf2admm._fit.stages import read
 from tensorly_pf2admm._fit.task import reduce
 from tensorly_pf2admm._inputs.options import Options
 from tensorly_pf2admm._search.candidates import Candidates
-from tensorly_pf2admm._search.peaks import with_best_peaks
+from tensorly_pf2admm._search.peaks import with_best_peaks, with_other_peaks
 from tensorly_pf2admm._solver.driver import advance
 from tensorly_pf2admm._solver.record import Record
 
@@ -64,3 +64,18 @@ def test_a_fixed_mode_stays_as_it_was_given(mode):
         task = reduce(*read(slices, None, None, Options.check(**estimator.get_params())), None)
         rival = with_best_peaks(task.problem, task.given.whole, 4, 9, 0)
     np.testing.assert_array_equal(rival.model.factors[mode], task.given.whole[mode])
+
+
+def test_moves_in_all_slices_trade_profiles_or_renew_one():
+    with np.errstate(all="ignore"):
+        problem, start = random_start(two_peaked(0), 0)
+        leader = converged(problem, start).state.model.factors
+        first, second = with_other_peaks(problem, leader, 3, 2)
+    (before,), renewed, (traded,) = (
+        factors.evolving.blocks[0].argmax(axis=-1).swapaxes(0, 1)
+        for factors in (leader, first.model.factors, second.model.factors)
+    )
+    np.testing.assert_array_equal(traded, before[:, ::-1])
+    for component, peaks in enumerate(renewed):
+        np.testing.assert_array_equal(peaks[:, 1 - component], before[:, 1 - component])
+        assert (peaks[:, component] != before[:, component]).any()
