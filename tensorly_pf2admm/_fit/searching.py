@@ -11,7 +11,8 @@ from .._inputs.options import Options
 from .._search import kinds
 from .._search.candidates import Candidates, Guess
 from .._search.components import Components
-from .._search.search import Found, Search, Strategy
+from .._search.search import Found, Search
+from .._search.strategy import Strategy
 from .._search.warm import WarmStart
 from .._solver.driver import advance
 from .._solver.record import Record

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,66 +13,17 @@ import numpy as np
 from .._arrays.batches import joined_runs
 from .._solver.acceleration.momentum import restarted
 from .._solver.driver import LAP, Referee, Run, Watcher, advance
-from .._solver.problem import Problem
 from .._solver.record import Record
 from .._solver.result import solution_of
-from .._solver.state import Factors, State
-from .._solver.work import factor_entries, step_work
+from .._solver.state import State
 from . import kinds
 from .calibration import handicaps, presences
 from .candidates import Candidates, Guess
 from .components import Components
 from .doubt import hides_a_column, is_in_doubt, trusted_error
 from .peaks import has_peaks_to_choose, with_best_peaks, with_other_peaks
-from .race import EQUALLY_GOOD, Race, standing
-
-
-@dataclasses.dataclass(frozen=True)
-class Strategy:
-    """Which rivals a start meets, and how many. The ablation benchmark leaves out each in turn."""
-
-    fresh_kinds: tuple[Callable[[Candidates], Iterator[Guess]], ...] = (
-        kinds.from_even_core,
-        kinds.from_svd,
-    )
-    """The first of these also gives the first start."""
-    variations: tuple[Callable[[Candidates, Factors], Iterator[Guess]], ...] = (
-        kinds.replaced,
-        kinds.donated,
-        kinds.shaken,
-    )
-    moves_peaks: bool = True
-    stiff: float = 1e-3
-    """A problem whose bound leaves under this share of the data has its guesses corrected."""
-    race: Race = dataclasses.field(default_factory=Race)
-    longest_trial: int = 300
-    """A rival that still gains after so many steps is creeping towards a degenerate model."""
-    patience: int = 6
-    """So many rivals in a row may fail, and two more for each component, before the search ends."""
-    most_work: float = 1e8
-    """A generation's rivals may take this long for one step each, but there are at least three."""
-    most_entries: int = 2**18
-    """The factors of a batch have at most this many entries, or else it has a single run."""
-
-    def rivals(self, problem: Problem, has_related: bool) -> tuple[int, int]:
-        """How many rivals in a row may fail, and how many there may be in all.
-
-        On large data, both keep the search's cost to a small multiple of one start's.
-        """
-        wanted = self.patience + 2 * problem.rank
-        affordable = max(int(self.most_work // step_work(problem)), 3)
-        in_a_row = min(wanted, affordable)
-        in_all = affordable if affordable < wanted else 2 * affordable
-        return max(in_a_row // 3, 2) if has_related else in_a_row, in_all
-
-    def width(self, problem: Problem) -> int:
-        """The most runs in one batch."""
-        # A correction, and a pass that visits every entry, hold about as much as so many entries.
-        correction = (
-            len(problem.data.layout.lengths) * problem.rank**4 * bool(problem.method.corrections)
-        )
-        entries = factor_entries(problem) + (correction + problem.data.entry_passes) // 25
-        return max(self.most_entries // entries, 1)
+from .race import EQUALLY_GOOD, standing
+from .strategy import Strategy
 
 
 class Finish(NamedTuple):

@@ -9,6 +9,7 @@ import tensorly as tl
 
 from tensorly_pf2admm._fit import searching
 from tensorly_pf2admm._search import search
+from tensorly_pf2admm._search.strategy import Strategy
 
 from ..helpers import fit, squared_error, tensor
 
@@ -36,7 +37,7 @@ def test_seeds_agree_on_a_fit_that_no_random_start_beats():
 
 def test_every_kind_of_rival_runs_on_every_backend(backend, monkeypatch):
     monkeypatch.setattr(search, "is_in_doubt", lambda *_: True)
-    monkeypatch.setattr(searching, "STRATEGY", search.Strategy(patience=1))
+    monkeypatch.setattr(searching, "STRATEGY", Strategy(patience=1))
     slices = two_peaked(1)
     given = tensor(slices)
     if backend == "jax":
