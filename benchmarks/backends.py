@@ -12,7 +12,8 @@ from tqdm import tqdm
 from tensorly_pf2admm._backend import kernels
 
 from . import reporting
-from .problems import chromatograms, large_problem, paper_problem
+from .problems import large_problem, paper_problem
+from .windows import random_windows
 
 
 def targets():
@@ -88,10 +89,9 @@ def main():
     parser.add_argument("--dtype", default="float64", choices=["float64", "float32"])
     args = parser.parse_args()
     cases = [(paper_problem(setup, 0.33, 1, args.data), {}) for setup in (1, 2, 3)]
-    windows = [
-        own._replace(name=own.name.removeprefix("unimodal "), unimodal=False)
-        for own in chromatograms(args.data)[2:3]
-    ]
+    # This window is far from its bound, so its fit includes the search.
+    has_real = args.data is not None and (args.data / "real").is_dir()
+    windows = random_windows(args.data, seed=1)[1:2] if has_real else []
     cases += [(window, {}) for window in windows]
     cases.append((large_problem(), {"init": "random", "tol": 0, "n_iter_max": 10}))
     rows = []
