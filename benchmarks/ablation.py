@@ -58,7 +58,7 @@ class Case(NamedTuple):
     slices: Any
     rank: int
     constraints: dict
-    seed: int = 0
+    seed: int
 
 
 def case_of(problem, seed=0):
@@ -72,11 +72,12 @@ def ill_suited(seed):
     return Case(slices, 3, {0: "non_negative", 1: on_profiles}, seed)
 
 
-def with_many_minima(folder, seed):
-    """Two real problems on which most single starts end too high."""
-    if seed % 2:
-        return case_of(real_windows(folder)["LC-MS 560-640, rank 5, weights"], seed)
-    return case_of(real_windows(folder)["grape, rank 4, unimodal"]._replace(rank=3), seed)
+def with_many_minima(folder, count):
+    """Two real problems in turn, on which most single starts end too high."""
+    windows = real_windows(folder)
+    grape = windows["grape, rank 4, unimodal"]._replace(rank=3)
+    both = grape, windows["LC-MS 560-640, rank 5, weights"]
+    return [case_of(both[seed % 2], seed) for seed in range(count)]
 
 
 def families(folder, count):
@@ -88,7 +89,7 @@ def families(folder, count):
     }
     if folder is not None and (folder / "real").is_dir():
         found["real"] = list(map(case_of, random_windows(folder, seed=2, count=count)))
-        found["many minima"] = [with_many_minima(folder, seed) for seed in range(count // 2)]
+        found["many minima"] = with_many_minima(folder, count // 2)
     return found
 
 

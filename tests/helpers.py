@@ -1,10 +1,13 @@
-"""Data and plain NumPy measurements that share no code with the package."""
+"""Data, short ways into a fit, and plain NumPy measurements that share no code with the package."""
 
 import numpy as np
 import tensorly as tl
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from tensorly_pf2admm import parafac2_aoadmm
+from tensorly_pf2admm import Parafac2AOADMM, parafac2_aoadmm
+from tensorly_pf2admm._fit.stages import read
+from tensorly_pf2admm._fit.task import reduce
+from tensorly_pf2admm._inputs.options import Options
 
 RAGGED = (14, 20, 17, 20, 12, 16)
 EQUAL = (16,) * 6
@@ -32,6 +35,13 @@ def make_data(lengths=RAGGED, rank=2, noise=0.05, columns=9, seed=0):
 def fit(slices, rank=2, constraints=None, **options):
     options.setdefault("random_state", 0)
     return parafac2_aoadmm(slices, rank, constraints, return_diagnostics=True, **options)
+
+
+def reduced(slices, constraints, **given):
+    """The task and the checked options of a fit at rank 2, as its search would get them."""
+    parameters = Parafac2AOADMM(2, constraints, **given).get_params()
+    data, options = read(slices, None, None, Options.check(**parameters))
+    return reduce(data, options, None), options
 
 
 def tensor(array, dtype=None):

@@ -8,6 +8,7 @@ evened out. That is small enough for the host, in float64, alike for every backe
 from __future__ import annotations
 
 import dataclasses
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class EvenCore:
     slices: np.ndarray
     unwhitening: np.ndarray
     """The matrix that takes loadings, as columns, back to the coordinates of the given slices."""
-    rounds: int = 3
+    rounds: ClassVar[int] = 3
     """Normalising the slices and whitening the columns upset each other, so they take turns."""
     fewest_slices: int = 16
     """A batch fits a sample of the slices: so many, or two for each component."""

@@ -48,7 +48,7 @@ def with_other_peaks(
     problem: Problem, leader: Factors, n_moves: int, width: int
 ) -> Iterator[State]:
     """The leader after each of `n_moves` moves in all slices, in batches of at most `width`."""
-    return _started(problem, leader, list(_moves(problem, leader))[:n_moves], width)
+    return _started(problem, leader, _moves(problem, leader, n_moves), width)
 
 
 def with_best_peaks(
@@ -57,7 +57,7 @@ def with_best_peaks(
     """The leader with each slice's best of those moves, or None if they gain too little."""
     held, like = _with_shared_factors_held(problem), problem.like
     staying = _Move(np.eye(problem.rank), np.zeros((problem.rank, 1)))
-    moves, runs = [staying, *list(_moves(problem, leader))[:n_moves]], []
+    moves, runs = [staying, *_moves(problem, leader, n_moves)], []
     for state in _started(held, leader, moves, width):
         ended = advance(held, state, [Record()] * state.n_runs, _SETTLING)
         runs += [run.state.model.factors for run in ended]
@@ -89,20 +89,20 @@ def _started(problem: Problem, leader: Factors, moves: list[_Move], width: int) 
         yield state_from_model(problem, with_given(problem, moved, leader))
 
 
-def _moves(problem: Problem, leader: Factors) -> Iterator[_Move]:
-    """Each component takes a new peak, and then as many pairs trade their peaks.
+def _moves(problem: Problem, leader: Factors, count: int) -> list[_Move]:
+    """At most `count` moves: each component takes a new peak, and then as many pairs trade theirs.
 
     Pairs with alike loadings come first, as they trade most easily.
     """
     identity = np.eye(problem.rank)
-    for flags in identity:
-        yield _Move(identity, flags[:, None])
+    moves = [_Move(identity, flags[:, None]) for flags in identity]
     own, pairs = Components.of(problem, leader), np.triu_indices(problem.rank, 1)
     by_likeness = np.argsort(-np.abs(own.congruences(own, 2)[pairs]))
     for pair in np.transpose(pairs)[by_likeness[: problem.rank]]:
         order = identity.copy()
         order[pair] = identity[pair[::-1]]
-        yield _Move(order, np.zeros((problem.rank, 1)))
+        moves.append(_Move(order, np.zeros((problem.rank, 1))))
+    return moves[:count]
 
 
 @compiled

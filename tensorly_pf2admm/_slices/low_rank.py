@@ -150,7 +150,7 @@ def _leading_span(
         scores = times(directions)
         values, vectors = eigh(-total(scores.per_matrix(gram)))
         kept = tl.matmul(leading, values[..., None])
-        # The error falls as the square of the first energy that is left out over the last kept.
+        # The excess error falls as the square of the weakest spare energy over the weakest kept.
         ratio = tl.abs(values[0, 0, -1]) / (tl.abs(kept[0, 0, -1, 0]) + tiny(values))
         span = _Span(directions, scores, transposed(vectors), ratio * ratio)
         return span, data.squared_norm + tl.sum(kept)

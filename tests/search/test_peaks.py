@@ -4,23 +4,17 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-import tensorly_pf2admm as pf
-from tensorly_pf2admm._fit.stages import read
-from tensorly_pf2admm._fit.task import reduce
-from tensorly_pf2admm._inputs.options import Options
 from tensorly_pf2admm._search.candidates import Candidates
 from tensorly_pf2admm._search.peaks import with_best_peaks, with_other_peaks
 from tensorly_pf2admm._solver.driver import advance
 from tensorly_pf2admm._solver.record import Record
 
-from ..helpers import fit, host, tensor
+from ..helpers import fit, host, reduced, tensor
 from .test_rivals import UNIMODAL, two_peaked
 
 
 def random_start(slices, seed):
-    estimator = pf.Parafac2AOADMM(2, UNIMODAL, random_state=seed)
-    data, options = read(slices, None, None, Options.check(**estimator.get_params()))
-    task = reduce(data, options, None)
+    task, options = reduced(slices, UNIMODAL, random_state=seed)
     return task.problem, Candidates(task.problem, task.low_rank, options.rng).at_random(1)
 
 
@@ -58,10 +52,8 @@ def test_every_backend_chooses_the_same_peaks(backend):
 def test_a_fixed_mode_stays_as_it_was_given(mode):
     slices = two_peaked(0)
     given = fit(slices, 2, UNIMODAL, init="random")[0]
-    options = {"init": given, "fixed_modes": [mode], "random_state": 0}
     with np.errstate(all="ignore"):
-        estimator = pf.Parafac2AOADMM(2, UNIMODAL, **options)
-        task = reduce(*read(slices, None, None, Options.check(**estimator.get_params())), None)
+        task, _ = reduced(slices, UNIMODAL, init=given, fixed_modes=[mode], random_state=0)
         rival = with_best_peaks(task.problem, task.given.whole, 4, 9, 0)
     np.testing.assert_array_equal(rival.model.factors[mode], task.given.whole[mode])
 

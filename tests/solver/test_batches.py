@@ -3,28 +3,22 @@
 import numpy as np
 import pytest
 
-import tensorly_pf2admm as pf
 from tensorly_pf2admm._arrays.batches import taken_runs
-from tensorly_pf2admm._fit.stages import read
-from tensorly_pf2admm._fit.task import reduce
-from tensorly_pf2admm._inputs.options import Options
 from tensorly_pf2admm._search.candidates import Candidates
 from tensorly_pf2admm._solver.driver import advance
 from tensorly_pf2admm._solver.record import Record
 
 from ..constraints.catalogue import NAMES, cases
-from ..helpers import EQUAL, fit, make_data
+from ..helpers import EQUAL, fit, make_data, reduced
 
 
 def assert_runs_are_independent(slices, constraints, **given):
     # A batch shares its numbers of inner iterations, which are fixed if there are only three.
-    estimator = pf.Parafac2AOADMM(2, constraints, tol=0, n_iter_inner=3, random_state=0, **given)
     with np.errstate(all="ignore"):
-        data, options = read(slices, None, None, Options.check(**estimator.get_params()))
-        task = reduce(data, options, None)
+        task, options = reduced(slices, constraints, tol=0, n_iter_inner=3, random_state=0, **given)
         state = Candidates(task.problem, task.low_rank, options.rng).at_random(3)
         together = advance(task.problem, state, [Record()] * 3, 5)
-        last = taken_runs(state, [2], data.like)
+        last = taken_runs(state, [2], task.problem.like)
         (alone,) = advance(task.problem, last, [Record()], 5)
     first, _, third = (run.record.current.objective for run in together)
     assert third == pytest.approx(alone.record.current.objective, rel=1e-6)
