@@ -1,57 +1,48 @@
-"""What each mechanism buys: default fits with one mechanism at a time left out."""
+"""What each mechanism buys: default fits without it, and with its time spent on more starts."""
 
-import math
+import dataclasses
 import warnings
-from dataclasses import replace
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 from tqdm import tqdm
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._fit import searching, task
+from tensorly_pf2admm._fit import stages
+from tensorly_pf2admm._inputs.options import Options
+from tensorly_pf2admm._search.strategy import Strategy
+from tensorly_pf2admm._solver.method import Method
 
 from . import reporting, uneven
-from .problems import paper_problem
 from .reliability import real_windows
 from .windows import random_windows
 
 WORSE = 5e-3
-UNEVEN = "sample x100", "sample x1e4", "column x100", "compound x1e3", "alike spectra"
-WITHOUT_RHO_RULE = {
-    "Rho from the curvature that is left": {"others_follow": False},
-    "A floor on rho in weak slices": {"weak_slice_share": 0},
-    "Twice the rho in mode 1": {"evolving_boost": 1},
-    "Short duals": {"duals_per_copy": 0},
-    "Reviews of the boost": {"window": math.inf},
-    "A boost under 1": {"least_boost": 1},
-}
+UNEVEN = (
+    "sample x100",
+    "sample x1e4",
+    "column x100",
+    "column x1e4",
+    "compound x1e3",
+    "alike spectra",
+)
 
 
 def variants():
     """For each mechanism's name, the method and the strategy that lack it."""
-    method, strategy = task.METHOD, searching.STRATEGY
-    yield "Nothing", method, strategy
-    for own in method.accelerations:
-        rest = _without(method.accelerations, own)
-        yield type(own).__name__, replace(method, accelerations=rest), strategy
-    yield "Corrections", replace(method, corrections=None), strategy
-    straight = replace(method.corrections.descent, chord_steps=0)
-    corrections = replace(method.corrections, descent=straight)
-    yield "Chord steps", replace(method, corrections=corrections), strategy
-    yield "Corrected guesses", method, replace(strategy, stiff=0)
-    for name, change in WITHOUT_RHO_RULE.items():
-        yield name, replace(method, rho=replace(method.rho, **change)), strategy
-    for field in ("fresh_kinds", "variations"):
-        for kind in (kinds := getattr(strategy, field)):
-            yield kind.__name__, method, replace(strategy, **{field: _without(kinds, kind)})
-    yield "other peaks", method, replace(strategy, moves_peaks=False)
-    yield "Boldness", method, replace(strategy, race=replace(strategy.race, boldness=1))
-
-
-def _without(members, one):
-    return tuple(own for own in members if own is not one)
+    method, strategy = Method(), Strategy()
+    yield "nothing", method, strategy
+    for field in dataclasses.fields(method):
+        yield field.name, dataclasses.replace(method, **{field.name: False}), strategy
+    for field in dataclasses.fields(strategy):
+        members = getattr(strategy, field.name)
+        if isinstance(members, bool):
+            yield field.name, method, dataclasses.replace(strategy, **{field.name: False})
+            continue
+        for proposer in members:
+            rest = tuple(other for other in members if other is not proposer)
+            name = f"{proposer.__name__}, {field.name}"
+            yield name, method, dataclasses.replace(strategy, **{field.name: rest})
 
 
 class Case(NamedTuple):
@@ -59,6 +50,7 @@ class Case(NamedTuple):
     rank: int
     constraints: dict
     seed: int
+    init: str = "auto"
 
 
 def case_of(problem, seed=0):
@@ -72,56 +64,61 @@ def ill_suited(seed):
     return Case(slices, 3, {0: "non_negative", 1: on_profiles}, seed)
 
 
+def single_start(seed):
+    """A penalised fit from one of the paper's random starts, which meets no other start."""
+    slices, _ = pf.simulate(1, 0.33, random_state=seed)
+    return Case(slices, 3, {0: "non_negative", 2: pf.L1(0.1)}, seed, "random")
+
+
 def with_many_minima(folder, count):
-    """Two real problems in turn, on which most single starts end too high."""
+    """Real problems in turn, on which most single starts end too high."""
     windows = real_windows(folder)
-    grape = windows["grape, rank 4, unimodal"]._replace(rank=3)
-    both = grape, windows["LC-MS 560-640, rank 5, weights"]
-    return [case_of(both[seed % 2], seed) for seed in range(count)]
+    grape = windows["grape, rank 4, unimodal"]
+    problems = grape, grape._replace(rank=3), windows["LC-MS 560-640, rank 5, weights"]
+    return [case_of(problems[seed % 3], seed) for seed in range(count)]
 
 
 def families(folder, count):
-    kinds = [kind for kind in uneven.KINDS if kind in UNEVEN]
     found = {
-        "uneven": [case_of(uneven.window(kinds[k % len(kinds)], k)) for k in range(count)],
-        "paper": [case_of(paper_problem(setup, 0.33, 1, folder)) for setup in (1, 2, 3)],
+        "uneven": [case_of(uneven.window(UNEVEN[k % len(UNEVEN)], k), k) for k in range(count)],
+        "single start": [single_start(seed) for seed in range(count // 2)],
         "ill-suited": [ill_suited(seed) for seed in range(count // 2)],
     }
     if folder is not None and (folder / "real").is_dir():
-        found["real"] = list(map(case_of, random_windows(folder, seed=2, count=count)))
+        windows = random_windows(folder, seed=3, count=count)
+        found["real"] = [case_of(window, seed) for seed, window in enumerate(windows)]
         found["many minima"] = with_many_minima(folder, count // 2)
     return found
 
 
-def outcome(problem, n_iter_max, method, strategy):
-    with (
-        mock.patch.object(task, "METHOD", method),
-        mock.patch.object(searching, "STRATEGY", strategy),
-    ):
-        seconds, (_, found) = reporting.processor_timed(
-            pf.parafac2_aoadmm,
-            problem.slices,
-            problem.rank,
-            problem.constraints,
-            n_iter_max=n_iter_max,
-            random_state=problem.seed,
-            return_diagnostics=True,
-        )
-    return seconds, found.objective, found.converged
+def outcome(case, method, strategy, **given):
+    estimator = pf.Parafac2AOADMM(
+        case.rank, case.constraints, init=case.init, random_state=case.seed, **given
+    )
+    data, options = stages.read(case.slices, None, None, Options.check(**estimator.get_params()))
+    seconds, fit = reporting.processor_timed(stages.fit, data, options, None, method, strategy)
+    return seconds, fit.diagnostics.objective, fit.diagnostics.converged
 
 
-def outcomes(problem, n_iter_max, solvers):
+def outcomes(case, n_iter_max, solvers):
     """All solvers take a problem in turn, so that a busy spell of the machine hits them alike."""
     # A short fit loads every kernel before anything is timed.
-    outcome(problem, 25, *solvers[0])
-    return [outcome(problem, n_iter_max, *solver) for solver in solvers]
+    outcome(case, *solvers[0], n_iter_max=25)
+    found = [outcome(case, *solver, n_iter_max=n_iter_max) for solver in solvers]
+    for k, (solver, (seconds, *_)) in enumerate(zip(solvers, found, strict=True)):
+        # A default fit races about 6 + 2 rank starts, which tells how many the saved time buys.
+        n_init = 1 + int((found[0][0] / seconds - 1) * (6 + 2 * case.rank))
+        if n_init > 1 and found[k][1] > (1 + WORSE) * found[0][1]:
+            found[k] = seconds, *outcome(case, *solver, n_iter_max=n_iter_max, n_init=n_init)[1:]
+    reseeded = case._replace(seed=case.seed + 1000)
+    return [*found, outcome(reseeded, *solvers[0], n_iter_max=n_iter_max)]
 
 
-def summary(own, whole):
+def summary(variant, whole):
     """The time beside the whole solver's, and how many fits end higher, lower or unconverged."""
-    slowdown, excess = (own[:, :2] / whole[:, :2]).T
-    counts = np.sum(excess > 1 + WORSE), np.sum(excess < 1 - WORSE), np.sum(own[:, 2] == 0)
-    return f"{np.exp(np.log(slowdown).mean()):.2f}x, " + " / ".join(map(str, counts))
+    slowdown, excess = (variant[:, :2] / whole[:, :2]).T
+    counts = np.sum(excess > 1 + WORSE), np.sum(excess < 1 - WORSE), np.sum(variant[:, 2] == 0)
+    return f"{np.exp(np.log(slowdown).mean()):.1f}x, " + " / ".join(map(str, counts))
 
 
 def main():
@@ -129,10 +126,13 @@ def main():
     parser.add_argument("--count", type=int, default=8, help="uneven problems, and real ones")
     parser.add_argument("--n-iter-max", type=int, default=600)
     parser.add_argument("--only", default="", help="run the families whose name holds this text")
+    parser.add_argument("--without", nargs="+", help="the mechanisms to measure; by default all")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     solvers = {name: solver for name, *solver in variants()}
-    rows = [{"left out": name} for name in solvers]
+    if args.without:
+        solvers = {name: solvers[name] for name in ("nothing", *args.without)}
+    rows = [{"left out": name} for name in (*solvers, "nothing, with another seed")]
     with reporting.threads(1):
         for key, family in families(args.data, args.count).items():
             if args.only in key:

@@ -19,7 +19,8 @@ from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
-from ._fit.diagnostics import ConvergenceWarning, Diagnostics
+from ._fit.diagnostics import Diagnostics
+from ._inspection.warnings import ConvergenceWarning
 from ._slices.losses import Bernoulli, Huber, Poisson
 from .constraints import (
     L0,

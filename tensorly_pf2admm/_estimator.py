@@ -25,7 +25,7 @@ from ._inputs.options import Options
 from ._inputs.reading import Data, read_data, with_common_rows
 from ._sklearn import ScikitLearnProtocols
 from ._slices.losses import parse_loss
-from ._solver.result import ball_multipliers
+from ._solver.solution import ball_multipliers
 from .constraints._resolve import for_new_slices
 
 # TensorLy's estimators share this mixin, which it does not export by name.
@@ -129,7 +129,9 @@ callback
         ridge = None
         if on_mode_0 := found.task.applied.added_balls.get(0):
             has_ball = np.isin(np.arange(options.rank), on_mode_0)[:, None]
-            ridge = to_host(ball_multipliers(found.problem, found.result.solution.model)) * has_ball
+            ridge = (
+                to_host(ball_multipliers(found.run.problem, found.result.solution.model)) * has_ball
+            )
         # Plain containers, so that a pickle names nothing private.
         self._learnt: dict[str, Any] = {
             "factors": [to_host(f).astype(float) for f in found.result.factors],
@@ -269,8 +271,10 @@ callback
             found = fit(data, options, Learnt(self._start(data), learnt["ridge"]))
         except AllZeroError:
             zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
-            placed = [own for c in options.constraints[0] for own in c._placed_on((*range(rank),))]
-            if any(to_host(c.prox(zeros[:, : len(own)])).any() for c, own in placed):
+            placed = [
+                part for c in options.constraints[0] for part in c._placed_on((*range(rank),))
+            ]
+            if any(to_host(c.prox(zeros[:, : len(components)])).any() for c, components in placed):
                 raise
             return self._for_blanks(zeros, data)
         found.verdict.sound_alarms()
@@ -297,12 +301,12 @@ callback
         model = HostModel(np.ones(len(blueprint)), factors, [], labels)
         if not labels.describes(data.labels):
             return model
-        own = read_model(self.decomposition_, "decomposition_")
+        fitted = read_model(self.decomposition_, "decomposition_")
         undoing = np.linalg.pinv(turn)
-        projections = [projection @ undoing for projection in own.projections]
-        own = own._replace(weights=model.weights, factors=factors, projections=projections)
-        own = own.matched_to(data.labels, Matcher("the model"), (0, 1))
-        return own if list(map(len, own.projections)) == data.layout.lengths else model
+        projections = [projection @ undoing for projection in fitted.projections]
+        fitted = fitted._replace(weights=model.weights, factors=factors, projections=projections)
+        fitted = fitted.matched_to(data.labels, Matcher("the model"), (0, 1))
+        return fitted if list(map(len, fitted.projections)) == data.layout.lengths else model
 
     def _for_blanks(self, zeros: Tensor, data: Arranged) -> Parafac2Tensor:
         """Any profiles would do, so each slice borrows a training slice's if one fits in it."""
@@ -313,7 +317,7 @@ callback
             for n in data.layout.lengths
         ]
         weights, *shared = (place(to_host(part).copy(), zeros) for part in (weights, *shared))
-        placed = [place(own, zeros) for own in borrowed]
+        placed = [place(projection, zeros) for projection in borrowed]
         return make_tensor(weights, [zeros, *shared], placed, data.labels)
 
     def _as_output(self, decomposition: Parafac2Tensor) -> Any:
@@ -339,7 +343,7 @@ def _companions(data: Arranged) -> list[str]:
 def _column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:
     """A row of weights that all rows of all slices share, if there is one."""
     if weights is None or any(
-        len(own) > 1 or not np.array_equal(own, weights[0]) for own in weights
+        len(matrix) > 1 or not np.array_equal(matrix, weights[0]) for matrix in weights
     ):
         return None
     return weights[0].copy()

@@ -1,6 +1,7 @@
 """Each layer imports only from those below it, and only the lowest knows backends by name."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -17,6 +18,7 @@ LAYERS = [
     ["_arrays"],
     ["constraints", "_slices"],
     ["_solver"],
+    ["_inspection"],
     ["_search", "_inputs"],
     ["_fit", "_sklearn"],
     ["_decomposition", "_estimator"],
@@ -47,6 +49,15 @@ def test_no_layer_imports_from_above():
 )
 def test_an_import_from_above_would_be_seen(line):
     assert list(wrong_imports(Path("_solver/aoadmm/admm.py"), line))
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def imported(path):
+        for node in ast.walk(ast.parse((SOURCE / path).read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                yield Path(*path.parts[: -node.level], *node.module.split(".")).with_suffix(".py")
+
+    assert list(graphlib.TopologicalSorter({p: set(imported(p)) for p in FILES}).static_order())
 
 
 def test_only_the_backend_layer_knows_backends_by_name():

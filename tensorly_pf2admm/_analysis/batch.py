@@ -12,13 +12,13 @@ import numpy as np
 from .._arrays.checks import MOST_COMPONENTS, check_integer, warn
 from .._backend import Tensor, as_working_tensor, host_dtype, with_active_backend
 from .._estimator import Parafac2AOADMM
-from .._fit.diagnostics import ConvergenceWarning
 from .._fit.progress_bar import progress_bar
 from .._fit.reporting import Fit
 from .._fit.stages import fit, loadings_from_each_start
 from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
+from .._inspection.warnings import ConvergenceWarning
 
 T = TypeVar("T")
 
@@ -44,10 +44,10 @@ class Study(NamedTuple):
             raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}.")
         init = Options.check(**defaults | options).matched_to(data.labels).init
         options = options if isinstance(init, str) else {**options, "init": init[:3]}
-        is_weighted = any(np.any(own != 1) for own in data.weights)
+        is_weighted = any(np.any(matrix != 1) for matrix in data.weights)
         weights = data.weights if is_weighted else None
         width = data.slices[0].shape[1]
-        means = [np.broadcast_to(own.mean(axis=0), width) for own in data.weights]
+        means = [np.broadcast_to(matrix.mean(axis=0), width) for matrix in data.weights]
         scales = np.sqrt(np.mean(means, axis=0))
         like = data.like()
         return cls(data.slices, weights, like, host_dtype(like), defaults | options, scales)

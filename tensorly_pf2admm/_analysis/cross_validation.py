@@ -153,10 +153,12 @@ def cross_validate(
         check_random_state(random_state),
     )
     data = read_for_study(tensor_slices, mask, entry_weights)
-    matched = [dict(enumerate(matched_to(own, data.labels))) for own in parsed]
+    matched = [dict(enumerate(matched_to(candidate, data.labels))) for candidate in parsed]
     if scipy.sparse.issparse(data.slices[0]):
         pairs = zip(data.slices, data.weights, strict=True)
-        data = data._replace(slices=[np.where(own > 0, m.toarray(), np.nan) for m, own in pairs])
+        data = data._replace(
+            slices=[np.where(factors > 0, m.toarray(), np.nan) for m, factors in pairs]
+        )
     loss, splits = for_data(parse_loss(loss), data), _deal(data.slices, n_splits, rng)
     options = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31), **options}
     study = Study.of(data, {**options, "loss": loss}, "cross_validate")
@@ -170,10 +172,12 @@ def cross_validate(
     results = [by_split[k][order.index((i, j))] for i, j, k in np.ndindex(*shape)]
     models, flags, losses = zip(*results, strict=True)
     # Errors under different thresholds could not be compared.
-    loss = min(losses, key=lambda own: own._number)
+    loss = min(losses, key=lambda fitted: fitted._number)
     errors, converged = np.empty(shape), np.reshape(flags, shape)
     for index, model in zip(np.ndindex(*shape), models, strict=True):
-        weights = [own * (s == index[-1]) for own, s in zip(data.weights, splits, strict=True)]
+        weights = [
+            matrix * (s == index[-1]) for matrix, s in zip(data.weights, splits, strict=True)
+        ]
         left, total = Comparison(data._replace(weights=weights), model, loss).losses().sum(axis=1)
         errors[index] = np.sqrt(left / total)
     if options["tol"]:
@@ -186,7 +190,7 @@ def cross_validate(
 def _fits_without(
     study: Study, splits: list[np.ndarray], split: int, series: list[dict[str, Any]]
 ) -> list[tuple[HostModel, bool, Loss]]:
-    fits = study.fits(series, mask=[own != split for own in splits])
+    fits = study.fits(series, mask=[dealt != split for dealt in splits])
     return [(read_model(f.decomposition, "model"), f.diagnostics.converged, f.loss) for f in fits]
 
 
@@ -201,8 +205,10 @@ def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:
 
     tried = list(map(strengths, candidates))
     for (mode, name), chosen in strengths(best).items():
-        offered = {own[mode, name] for own in tried if (mode, name) in own}
-        is_ever_off = any(not own.get((mode, name)) for own in tried)
+        offered = {
+            strengths_of[mode, name] for strengths_of in tried if (mode, name) in strengths_of
+        }
+        is_ever_off = any(not strengths_of.get((mode, name)) for strengths_of in tried)
         is_weakest = chosen == min(offered) and not is_ever_off
         if len(offered) > 1 and (chosen == max(offered) or is_weakest):
             end, beyond = ("weakest", "weaker") if is_weakest else ("strongest", "stronger")

@@ -132,12 +132,12 @@ def find_outliers(
 
 
 def _loss_of(reference: Outliers, given: Loss) -> Loss:
-    own = parse_loss(reference.loss)
-    if given not in (own, Loss(), type(own)()):
+    known = parse_loss(reference.loss)
+    if given not in (known, Loss(), type(known)()):
         raise ValueError(
             f"loss is {given!r}, but the limits of reference are for {reference.loss!r}."
         )
-    return own
+    return known
 
 
 def _check_same_loadings(gram: np.ndarray, wanted: np.ndarray) -> None:

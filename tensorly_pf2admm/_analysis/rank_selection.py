@@ -20,8 +20,8 @@ from .._fit.comparison import Comparison, explained_shares, for_data
 from .._fit.progress_bar import say_below_bar
 from .._fit.wrapping import make_tensor
 from .._inputs.init import HostModel, read_model
-from .._search.components import unit_rows
-from .._search.settling import noise_energy
+from .._inspection.components import unit_rows
+from .._inspection.identifiability import noise_energy
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
 from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, warn_of_unconverged
@@ -176,10 +176,12 @@ def select_rank(
     results = run_jobs(jobs, n_jobs, verbose, "Selecting the rank")
     wholes, others = results[: len(ranks)], results[len(ranks) :]
     by_rank = list(zip(*others, strict=True)) if parts else others
-    replicability = np.median([list(map(_worst_match, own[::2], own[1::2])) for own in by_rank], 1)
+    replicability = np.median(
+        [list(map(_worst_match, fits[::2], fits[1::2])) for fits in by_rank], 1
+    )
 
     # Shares under different thresholds could not be compared.
-    common = min((whole.loss for whole in wholes), key=lambda own: own._number)
+    common = min((whole.loss for whole in wholes), key=lambda fitted: fitted._number)
     comparisons = [Comparison.of(data, whole.model, common) for whole in wholes]
     consistencies = np.array(list(map(consistency_of, comparisons)))
     faults = [
@@ -257,13 +259,13 @@ class _Whole(NamedTuple):
 def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
     low_rank, columns = fit.task.low_rank, _unit_loadings(study, fit.decomposition)
-    has_noise = low_rank.is_bound and rank < fit.problem.data.n_columns
+    has_noise = low_rank.is_bound and rank < fit.run.problem.data.n_columns
     return _Whole(
         read_model(fit.decomposition, "model"),
         fit.diagnostics.converged,
         fit.loss,
         bool(fit.components.dead),
-        low_rank.weakest / noise_energy(fit.problem, low_rank) if has_noise else np.inf,
+        low_rank.weakest / noise_energy(fit.run.problem, low_rank) if has_noise else np.inf,
         np.abs(np.triu(columns @ columns.T, 1)).max(),
         fit.diagnostics.agreement,
     )
@@ -288,7 +290,7 @@ def _of_starts(study: Study, rank: int, count: int, seed: int) -> list[np.ndarra
     found = study.loadings_from_each_start(
         rank=rank, init="random", n_init=count, random_state=seed
     )
-    return [unit_rows(own * study.column_scales) for own in found]
+    return [unit_rows(loadings * study.column_scales) for loadings in found]
 
 
 def _unit_loadings(study: Study, model: Parafac2Tensor) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, compiled, place, select, take_runs
+from .._backend import Tensor, compiled, place, take_runs
 
 T = TypeVar("T")
 
@@ -29,27 +29,12 @@ def joined_runs(batches: Sequence[T]) -> T:
     return _mapped(lambda *tensors: tl.concatenate(list(tensors), axis=1), batches, {})
 
 
-def chosen_runs(flags: np.ndarray, if_true: T, if_false: T, like: Tensor) -> T:
-    """Each run from one of two batches."""
-    if flags.all() or not flags.any():
-        return if_true if flags.all() else if_false
-    return _chosen(place(flags[None, :, None, None], like, dtype=bool), if_true, if_false)
-
-
-@compiled
-def _chosen(flags: Tensor, if_true: T, if_false: T) -> T:
-    def choose(first: Tensor, second: Tensor) -> Tensor:
-        return select(flags, lambda: first, lambda: second)
-
-    return _mapped(choose, [if_true, if_false], {})
-
-
 def _mapped(function: Callable[..., Tensor], trees: Sequence[Any], done: dict[Any, Any]) -> Any:
     """Parts that are one object stay so, which spares later work on them."""
     last, key = trees[-1], tuple(map(id, trees))
     if key not in done:
         if isinstance(last, tuple):
-            parts = [_mapped(function, own, done) for own in zip(*trees, strict=True)]
+            parts = [_mapped(function, branches, done) for branches in zip(*trees, strict=True)]
             done[key] = getattr(last, "_make", tuple)(parts)
         else:
             done[key] = function(*trees) if len(getattr(last, "shape", ())) > 1 else last

@@ -89,7 +89,9 @@ class Axis:
         if len(lookup) < len(self):
             return None
         found = np.array([lookup.get(label, -1) for label in wanted.values], int)
-        is_numeric = all(isinstance(own.values[0], numbers.Real) for own in (self, wanted) if own)
+        is_numeric = all(
+            isinstance(axis.values[0], numbers.Real) for axis in (self, wanted) if axis
+        )
         return _nearest(self.values, wanted.values, found) if is_numeric and -1 in found else found
 
     def holds(self, wanted: Axis) -> bool:
@@ -107,9 +109,9 @@ def _without_nan(label: Any) -> Any:
     return None if type(label).__name__ == "NAType" or label != label else label
 
 
-def _nearest(own: Sequence[Any], wanted: Sequence[Any], exact: np.ndarray) -> np.ndarray:
+def _nearest(labels: Sequence[Any], wanted: Sequence[Any], exact: np.ndarray) -> np.ndarray:
     try:
-        ours, theirs = np.array(own, float), np.array(wanted, float)
+        ours, theirs = np.array(labels, float), np.array(wanted, float)
     except (TypeError, ValueError):
         return exact
     if len(ours) < 2 or not np.isfinite(ours).all():
@@ -139,26 +141,28 @@ def _dimension(array: Any, name: Any) -> Axis:
     return axis if isinstance(axis.name, list) else dataclasses.replace(axis, name=own_name)
 
 
-def places_among(own: Sequence[Axis], wanted: Sequence[Axis], by_labels: bool = True) -> list[int]:
+def places_among(
+    given: Sequence[Axis], wanted: Sequence[Axis], by_labels: bool = True
+) -> list[int]:
     """Which of the wanted axes each given one is: by its name, its labels, or its position.
 
     Positions count from the last axis, as in broadcasting.
     """
-    usual = range(len(wanted) - len(own), len(wanted))
+    usual = range(len(wanted) - len(given), len(wanted))
     tests = [
-        lambda k, place: own[k].name is not None and own[k].name == wanted[place].name,
-        lambda k, place: by_labels and place == usual[k] and own[k].holds(wanted[place]),
-        lambda k, place: by_labels and len(own[k]) > 1 and own[k].holds(wanted[place]),
+        lambda k, place: given[k].name is not None and given[k].name == wanted[place].name,
+        lambda k, place: by_labels and place == usual[k] and given[k].holds(wanted[place]),
+        lambda k, place: by_labels and len(given[k]) > 1 and given[k].holds(wanted[place]),
         lambda k, place: place == usual[k],
         lambda k, place: True,
     ]
     places: dict[int, int] = {}
     for test in tests:
-        for k in reversed(range(len(own))):
+        for k in reversed(range(len(given))):
             free = (p for p in reversed(range(len(wanted))) if p not in places.values())
             if k not in places and (place := next((p for p in free if test(k, p)), -1)) >= 0:
                 places[k] = place
-    return [places[k] for k in range(len(own))]
+    return [places[k] for k in range(len(given))]
 
 
 def taken(array: Any, order: Order, axis: int = 0) -> Any:
@@ -174,45 +178,45 @@ class Matcher:
         self._warned: set[str] = set()
         self._known: dict[tuple[Axis, Axis], Order] = {}
 
-    def order(self, own: Axis, wanted: Axis, kind: str, *, may_have_more: bool = False) -> Order:
+    def order(self, given: Axis, wanted: Axis, kind: str, *, may_have_more: bool = False) -> Order:
         """The order that puts `own` like `wanted`. `kind` is one of `KINDS`."""
-        if own is wanted or (own.is_plain and wanted.is_plain):
+        if given is wanted or (given.is_plain and wanted.is_plain):
             return None
-        if (own, wanted) not in self._known:
-            self._known[own, wanted] = self._order(own, wanted, kind, may_have_more)
-        return self._known[own, wanted]
+        if (given, wanted) not in self._known:
+            self._known[given, wanted] = self._order(given, wanted, kind, may_have_more)
+        return self._known[given, wanted]
 
-    def _order(self, own: Axis, wanted: Axis, kind: str, may_have_more: bool) -> Order:
-        are_labelled = own.is_labelled and wanted.is_labelled
-        if are_labelled and own.values == wanted.values:
+    def _order(self, given: Axis, wanted: Axis, kind: str, may_have_more: bool) -> Order:
+        are_labelled = given.is_labelled and wanted.is_labelled
+        if are_labelled and given.values == wanted.values:
             return None
         # Reordering a frame's default columns leaves numbers that still say which is which.
-        are_headers = own.is_header and wanted.is_header
-        found = own.positions_of(wanted) if are_labelled or are_headers else None
+        are_headers = given.is_header and wanted.is_header
+        found = given.positions_of(wanted) if are_labelled or are_headers else None
         if found is not None and (found >= 0).all():
-            if len(set(found.tolist())) == len(own) == len(wanted):
+            if len(set(found.tolist())) == len(given) == len(wanted):
                 return None if (np.diff(found) > 0).all() else found
             if may_have_more and are_labelled:
                 return found
         if are_labelled:
-            problem = self.difference(own, wanted, kind)
-            if len(own) != len(wanted) or (self.is_strict and are_headers):
+            problem = self.difference(given, wanted, kind)
+            if len(given) != len(wanted) or (self.is_strict and are_headers):
                 raise ValueError(f"{problem}.")
             self.warn_once(kind, f"{problem}. Its {kind}s are taken by position.")
-        elif None not in (own.name, wanted.name) and own.name != wanted.name:
+        elif None not in (given.name, wanted.name) and given.name != wanted.name:
             self.warn_once(
                 kind,
-                f"{self.argument} names its {kind}s {own.name!r}, but {self.reference} names "
+                f"{self.argument} names its {kind}s {given.name!r}, but {self.reference} names "
                 f"them {wanted.name!r}. They are taken by position.",
             )
         return None
 
-    def difference(self, own: Axis, wanted: Axis, kind: str) -> str:
-        ours, theirs = set(own.values), set(wanted.values)
+    def difference(self, given: Axis, wanted: Axis, kind: str) -> str:
+        ours, theirs = set(given.values), set(wanted.values)
         lacking = [label for label in wanted.values if label not in ours]
-        added = [label for label in own.values if label not in theirs]
+        added = [label for label in given.values if label not in theirs]
         if not lacking and not added:
-            repeated = next(a for b in (own, wanted) for a in b.values if b.values.count(a) > 1)
+            repeated = next(a for b in (given, wanted) for a in b.values if b.values.count(a) > 1)
             return (
                 f"{self.argument} cannot be aligned with {self.reference}, as the {kind} label "
                 f"{repeated!r} is repeated"
@@ -247,9 +251,9 @@ class Labels:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Labels:
-        rows = {id(own): Axis(*own) for own in stored["rows"]}
+        rows = {id(axis): Axis(*axis) for axis in stored["rows"]}
         slices, columns = Axis(*stored["slices"]), Axis(*stored["columns"])
-        return cls(slices, [rows[id(own)] for own in stored["rows"]], columns)
+        return cls(slices, [rows[id(axis)] for axis in stored["rows"]], columns)
 
     @property
     def stored(self) -> dict[str, Any]:
@@ -275,9 +279,9 @@ class Labels:
             order = self.slices.positions_of(data.slices)
             rows = rows if order is None else [rows[k] for k in order]
         return len(rows) == len(data.rows) and all(
-            len(own) == len(wanted)
-            and (own.holds(wanted) or not own.is_labelled or not wanted.is_labelled)
-            for own, wanted in dict.fromkeys(zip(rows, data.rows, strict=True))
+            len(given) == len(wanted)
+            and (given.holds(wanted) or not given.is_labelled or not wanted.is_labelled)
+            for given, wanted in dict.fromkeys(zip(rows, data.rows, strict=True))
         )
 
     def of_mode(self, mode: int) -> list[Axis]:

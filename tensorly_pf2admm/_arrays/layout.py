@@ -18,6 +18,8 @@ from .linalg import transposed
 # A bucket is split only if that saves this share of all rows, and at least this many.
 _WORTHWHILE_SHARE = 0.08
 _WORTHWHILE_ROWS = 1000
+_new = tuple.__new__
+"""A step makes hundreds of stacks, and a NamedTuple's own constructor is a call of Python."""
 
 
 class Stack(NamedTuple):
@@ -26,13 +28,17 @@ class Stack(NamedTuple):
     blocks: tuple[Tensor, ...]
 
     def map(self, function: Callable[..., Tensor], *others: Stack) -> Stack:
-        return Stack(tuple(map(function, self.blocks, *[other.blocks for other in others])))
+        return _new(
+            Stack, (tuple(map(function, self.blocks, *[other.blocks for other in others])),)
+        )
 
     def per_matrix(self, function: Callable[..., Tensor], other: Stack | None = None) -> Tensor:
         """Reduce every matrix to something small, and join the buckets' results."""
-        operands = (self.blocks,) if other is None else (self.blocks, other.blocks)
-        parts = list(map(function, *operands))
-        return parts[0] if len(parts) == 1 else tl.concatenate(parts, axis=0)
+        blocks = self.blocks
+        if len(blocks) == 1:
+            return function(blocks[0]) if other is None else function(blocks[0], other.blocks[0])
+        operands = (blocks,) if other is None else (blocks, other.blocks)
+        return tl.concatenate(list(map(function, *operands)), axis=0)
 
     def split(self, per_matrix: Tensor) -> tuple[Tensor, ...]:
         """Deal a tensor with an entry for each matrix, or one for all, into the buckets."""
@@ -43,23 +49,23 @@ class Stack(NamedTuple):
 
     def mixed(self, matrices: Tensor) -> Stack:
         """Combine each matrix's columns by its own ``(rank, rank)`` matrix."""
-        return Stack(tuple(map(operator.matmul, self.split(matrices), self.blocks)))
+        return _new(Stack, (tuple(map(operator.matmul, self.split(matrices), self.blocks)),))
 
     def scaled(self, weights: Tensor) -> Stack:
-        return Stack(tuple(map(operator.mul, self.blocks, self.split(weights))))
+        return _new(Stack, (tuple(map(operator.mul, self.blocks, self.split(weights))),))
 
     def __add__(self, other: Stack) -> Stack:  # type: ignore[override]
-        return Stack(tuple(map(operator.add, self.blocks, other.blocks)))
+        return _new(Stack, (tuple(map(operator.add, self.blocks, other.blocks)),))
 
     def __iadd__(self, other: Stack) -> Stack:  # type: ignore[override]
         """In place where the backend allows it, so only for a temporary."""
-        return Stack(tuple(map(operator.iadd, self.blocks, other.blocks)))
+        return _new(Stack, (tuple(map(operator.iadd, self.blocks, other.blocks)),))
 
     def __isub__(self, other: Stack) -> Stack:
-        return Stack(tuple(map(operator.isub, self.blocks, other.blocks)))
+        return _new(Stack, (tuple(map(operator.isub, self.blocks, other.blocks)),))
 
     def __sub__(self, other: Stack) -> Stack:
-        return Stack(tuple(map(operator.sub, self.blocks, other.blocks)))
+        return _new(Stack, (tuple(map(operator.sub, self.blocks, other.blocks)),))
 
 
 @tree
@@ -107,9 +113,11 @@ class Rows:
     def repeated(self, count: int) -> Rows:
         """The rows of a bucket in which each matrix comes `count` times in a row."""
         members, lengths = (
-            tuple(np.repeat(own, count).tolist()) for own in (self.members, self.lengths)
+            tuple(np.repeat(numbers, count).tolist()) for numbers in (self.members, self.lengths)
         )
-        masks = (None if own is None else repeated(own, count) for own in (self.real, self.virtual))
+        masks = (
+            None if mask is None else repeated(mask, count) for mask in (self.real, self.virtual)
+        )
         return Rows(members, lengths, self.padded_length, *masks)
 
     def mask(self, like: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from .._backend import (
     identity,
     kernel,
     max_over,
+    reshaped,
     solve,
     solves_batches,
     sum_over,
@@ -61,7 +62,7 @@ transposed = swapped_last_axes
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """The inner products of all pairs of columns."""
-    return tl.matmul(left, transposed(right))
+    return left @ transposed(right)
 
 
 def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
@@ -99,12 +100,12 @@ def outer(vectors: Tensor) -> Tensor:
 
 def as_columns(columns: Tensor) -> Tensor:
     """The columns of all runs side by side, ``(matrices, runs * rank, length)``."""
-    return tl.reshape(columns, (columns.shape[0], -1, columns.shape[-1]))
+    return reshaped(columns, (columns.shape[0], -1, columns.shape[-1]))
 
 
 def by_run(columns: Tensor, n_runs: int) -> Tensor:
     """The inverse of `as_columns`."""
-    return tl.reshape(columns, (columns.shape[0], n_runs, -1, columns.shape[-1]))
+    return reshaped(columns, (columns.shape[0], n_runs, -1, columns.shape[-1]))
 
 
 def squared_norms(columns: Tensor) -> Tensor:

@@ -13,10 +13,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import tensorly as tl
 
-from .base import STATIC, Backend, Entries, Tensor, swapped_last_axes, tree
+from .base import STATIC, Backend, Entries, Tensor, reshaped, swapped_last_axes, tree
 from .runs import Runs
 
-__all__ = ["STATIC", "Entries", "Runs", "Tensor", "swapped_last_axes", "tree"]
+__all__ = ["STATIC", "Entries", "Runs", "Tensor", "reshaped", "swapped_last_axes", "tree"]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,7 +48,8 @@ def _backend_name(kind: type) -> str | None:
 def _of_active(method: Callable[Concatenate[Backend, P], T]) -> Callable[P, T]:
     # A step makes hundreds of these calls, so each backend's method is looked up only once.
     bound = functools.cache(lambda backend: getattr(_named(backend), method.__name__))
-    return lambda *args, **kwargs: bound(tl.get_backend())(*args, **kwargs)
+    active = tl.get_backend
+    return lambda *args, **kwargs: bound(active())(*args, **kwargs)
 
 
 def _of_owner(method: Callable[[Backend, Any], T]) -> Callable[[Any], T]:

@@ -56,6 +56,11 @@ def swapped_last_axes(stack: Tensor) -> Tensor:
     return tl.transpose(stack, (*leading, columns, rows))
 
 
+def reshaped(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """``tl.reshape``, whose dispatch takes several times as long as the method that most have."""
+    return values.reshape(shape) if hasattr(values, "reshape") else tl.reshape(values, shape)
+
+
 def _flattened(tensors: list[Tensor]) -> Tensor:
     return tl.concatenate([tl.reshape(tensor, (-1,)) for tensor in tensors], axis=0)
 

@@ -157,8 +157,8 @@ class NumpyBackend(Backend):
         if not np.abs(grams - np.eye(grams.shape[-1])).max() < _NEARLY_ORTHONORMAL:
             return None
         second = np.linalg.cholesky(grams).mT
-        for own, correction in zip(basis, np.linalg.inv(second), strict=True):
-            own[...] = own @ correction  # In place, as the basis is as large as the data.
+        for matrix, correction in zip(basis, np.linalg.inv(second), strict=True):
+            matrix[...] = matrix @ correction  # In place, as the basis is as large as the data.
         return basis, second @ first
 
 

@@ -40,13 +40,16 @@ class Applied(NamedTuple):
         for mode, constraints in enumerate(options.constraints):
             for matched, given in zip(constraints, options.given_constraints[mode], strict=True):
                 placed = [
-                    Placed(Adapted(c, lengths[mode], len(own), like) if is_custom(c) else c, own)
-                    for c, own in matched._placed_on(tuple(range(options.rank)))
+                    Placed(
+                        Adapted(c, lengths[mode], len(components), like) if is_custom(c) else c,
+                        components,
+                    )
+                    for c, components in matched._placed_on(tuple(range(options.rank)))
                 ]
                 if mode in options.fixed_modes:
-                    placed = [own for own in placed if not traits_of(own.constraint).hard]
+                    placed = [part for part in placed if not traits_of(part.constraint).hard]
                 shown[mode] += (given,) * bool(placed)
-                active[mode] += [own for own in placed if not own.constraint._is_idle]
+                active[mode] += [part for part in placed if not part.constraint._is_idle]
             _check_known_signs(active[mode], mode)
         balls = needing_a_ball(active, options.fixed_modes, options.rank) if adds_balls else {}
         for mode, components in balls.items():
@@ -59,6 +62,17 @@ class Applied(NamedTuple):
     def has_penalties(self) -> bool:
         return any(not traits_of(c).hard for mode in self.placed for c, _ in mode)
 
+    def without_non_convex(self) -> Applied | None:
+        """None if there is no non-convex constraint, but for those that set a scale."""
+
+        def stays(placed: Placed) -> bool:
+            traits = traits_of(placed.constraint)
+            return traits.convex or traits.degree != 0 or traits.limits_scale
+
+        kept = [list(filter(stays, mode)) for mode in self.placed]
+        is_same = list(map(len, kept)) == list(map(len, self.placed))
+        return None if is_same else self._replace(placed=kept)
+
     def can_lose_end_rows(self) -> bool:
         """Whether mode 1's constraints mean the same without the rows at a slice's ends."""
         non_negative = _non_negative_components(self.placed[1])
@@ -69,11 +83,21 @@ class Applied(NamedTuple):
             is_peak = type(constraint) is Unimodal and non_negative >= set(components)
             return traits.has_places or (traits.ties_rows and not is_peak)
 
-        return not any(holds_rows(*own) for own in self.placed[1])
+        return not any(holds_rows(*placed) for placed in self.placed[1])
 
     def infers_columns(self, rank: int) -> bool:
         """Whether the other entries of outer products tell those of a column never observed."""
-        return len({r for c, own in self.placed[2] if isinstance(c, RankOne) for r in own}) == rank
+        return (
+            len(
+                {
+                    r
+                    for c, components in self.placed[2]
+                    if isinstance(c, RankOne)
+                    for r in components
+                }
+            )
+            == rank
+        )
 
     def modes(
         self, options: Options, layouts: Sequence[Layout], like: Tensor, holds_blueprint: bool

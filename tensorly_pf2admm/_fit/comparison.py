@@ -104,10 +104,10 @@ def model_of(data: Data, model: HostModel) -> HostModel:
         raise ValueError(
             f"decomposition models {len(model.shapes)} slices, but there are {len(shapes)}."
         )
-    for i, (own, wanted) in enumerate(zip(shapes, model.shapes, strict=True)):
-        if own != wanted:
+    for i, (shape, wanted) in enumerate(zip(shapes, model.shapes, strict=True)):
+        if shape != wanted:
             raise ValueError(
-                f"tensor_slices[{i}] has shape {own}, but decomposition gives it {wanted}."
+                f"tensor_slices[{i}] has shape {shape}, but decomposition gives it {wanted}."
             )
     return model
 

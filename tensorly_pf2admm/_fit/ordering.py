@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._arrays.layout import Stack
 from .._backend import Tensor, compiled, place
-from .._search.components import Components
+from .._inspection.components import Components
 from .._solver.problem import Mode, Problem
 from .._solver.state import Model, Variables
 
@@ -56,13 +56,13 @@ def _moved(problem: Problem, model: Model, moves: Tensor, flips: Tensor, turn: T
     """Apply each mode's signed permutation, each slice's sign, and a rotation of B's rows."""
     signs = flips, problem.data.layout.spread(flips), flips[..., :1] * flips[..., :1]
 
-    def moved(mode: int, own: Variables) -> Variables:
+    def moved(mode: int, variables: Variables) -> Variables:
         def move(stack: Stack) -> Stack:
             # Adding zero turns the -0.0 of a flip into 0.0.
             return stack.mixed(moves[mode]).scaled(signs[mode]).map(lambda block: block + 0.0)
 
-        rho = tl.matmul(tl.abs(moves[mode]), own.rho)
-        return own.moved(move).with_duals(move, rho)
+        rho = tl.matmul(tl.abs(moves[mode]), variables.rho)
+        return variables.moved(move).with_duals(move, rho)
 
-    modes = tuple(moved(mode, own) for mode, own in enumerate(model.modes))
+    modes = tuple(moved(mode, variables) for mode, variables in enumerate(model.modes))
     return Model(modes, tl.matmul(tl.matmul(moves[1], model.blueprint), turn))

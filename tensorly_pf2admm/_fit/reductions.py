@@ -117,8 +117,8 @@ class Scales(NamedTuple):
     def lift(self, problem: Problem, model: Model) -> Model:
         """One run's model in the user's units, with columns of unit norm wherever scale is free."""
         inverses = {
-            i: place(1 / own[None, None, None], problem.like, slice_axis=3 if i == 0 else None)
-            for i, own in self.of_rows.items()
+            i: place(1 / roots[None, None, None], problem.like, slice_axis=3 if i == 0 else None)
+            for i, roots in self.of_rows.items()
         }
         return _unscaled(
             problem, model, inverses, None if self.unit == 1 else place(self.unit, problem.like)
@@ -129,9 +129,9 @@ class Scales(NamedTuple):
 def _unscaled(
     problem: Problem, model: Model, inverses: dict[int, Tensor], unit: Tensor | None
 ) -> Model:
-    for mode, own in inverses.items():
+    for mode, inverse in inverses.items():
         model = model.with_mode(
-            mode, model.modes[mode].moved(functools.partial(Stack.scaled, weights=own))
+            mode, model.modes[mode].moved(functools.partial(Stack.scaled, weights=inverse))
         )
     model = normalised(problem, model, only_free=True)
     return (

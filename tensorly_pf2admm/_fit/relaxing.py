@@ -10,57 +10,54 @@ import tensorly as tl
 from .._arrays.batches import taken_runs
 from .._arrays.linalg import SOLVABLE, diagonal, eps, run_sum, tiny
 from .._backend import Tensor, column_dot, compiled, place, read
-from .._search.doubt import trusted_error
+from .._inspection.doubt import trusted_error
 from .._slices import LowRank
 from .._solver.acceleration.momentum import restarted
 from .._solver.aoadmm.rho import initial_schedule
-from .._solver.driver import Run, advance
+from .._solver.driver import advance
 from .._solver.problem import Problem
-from .._solver.record import Record
+from .._solver.run import Run
 from .._solver.state import Model, State
+from .._solver.work import batch_width
 
 NEAR = 1.1
 """A loss is about as good as another if it is at most this many times as large."""
+_COUPLINGS = [3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001]
+"""The last of these stands for the free model."""
+_TRIAL_STEPS = 40
+"""The loss settles within so many steps, long before the components do."""
 
 
-def relaxed(problem: Problem, state: State, couplings: list[float]) -> State:
-    """A batch that starts from one run's state, with a run for each coupling."""
-    state = taken_runs(state, [0] * len(couplings), problem.like)
+def relaxed(exact: Run, couplings: list[float]) -> list[Run]:
+    """A batch that starts from an exact run, with a run for each coupling."""
+    problem = exact.problem.coupled(couplings[0])
+    state = taken_runs(exact.state, [0] * len(couplings), problem.like)
     coupling = place(np.reshape(couplings, (1, -1, 1, 1)), problem.like)
-    return _with_new_schedule(restarted(state, state.model)._replace(coupling=coupling))
+    state = _with_new_schedule(restarted(state, state.model)._replace(coupling=coupling))
+    return [dataclasses.replace(run, measures=exact.measures) for run in Run.all_of(problem, state)]
 
 
 @compiled
 def _with_new_schedule(state: State) -> State:
-    """The boost that held a run to exact PARAFAC2 would only slow it now."""
+    """The multiplier that held a run to exact PARAFAC2 would only slow it now."""
     return state._replace(schedule=initial_schedule(0 * state.n_flat))
 
 
-@dataclasses.dataclass(frozen=True)
-class AutomaticCoupling:
-    couplings: tuple[float, ...] = (3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001)
-    """The last of these stands for the free model."""
-    trial_steps: int = 40
-    """The loss settles within so many steps, long before the components do."""
-
-    def chosen(
-        self, problem: Problem, low_rank: LowRank, exact: Run, width: int
-    ) -> tuple[float, State] | None:
-        """The strongest coupling that fits nearly as well as the weakest, or None for exact."""
-        loss, negligible = read(_loss_and_floor(problem, exact.state.model))
-        if loss <= NEAR * low_rank.squared_error * low_rank.is_bound + negligible:
-            return None
-        trials: list[Run] = []
-        for first in range(0, len(self.couplings), width):
-            own = list(self.couplings[first : first + width])
-            state = relaxed(problem, exact.state, own)
-            trials += advance(problem.coupled(), state, [Record()] * len(own), self.trial_steps)
-        losses = read([_loss_and_floor(problem, trial.state.model)[0] for trial in trials])
-        limit = NEAR * np.nanmin([*losses, loss]) + negligible
-        if loss <= limit:
-            return None
-        best = next(k for k, own in enumerate(losses) if own <= limit)
-        return self.couplings[best], trials[best].state
+def automatic_coupling(exact: Run, low_rank: LowRank) -> tuple[float | None, Run]:
+    """The strongest coupling that fits nearly as well as the weakest, and a run under it."""
+    problem, width = exact.problem, batch_width(exact.problem)
+    loss, negligible = read(_loss_and_floor(problem, exact.state.model))
+    if loss <= NEAR * low_rank.squared_error * low_rank.is_bound + negligible:
+        return None, exact
+    trials: list[Run] = []
+    for first in range(0, len(_COUPLINGS), width):
+        trials += advance(relaxed(exact, _COUPLINGS[first : first + width]), _TRIAL_STEPS)
+    losses = read([_loss_and_floor(problem, trial.state.model)[0] for trial in trials])
+    limit = NEAR * np.nanmin([*losses, loss]) + negligible
+    if loss <= limit:
+        return None, exact
+    best = next(k for k, trial_loss in enumerate(losses) if trial_loss <= limit)
+    return _COUPLINGS[best], trials[best]
 
 
 @compiled
@@ -73,9 +70,9 @@ def share_held_by_parafac2(problem: Problem, low_rank: LowRank, run: Run) -> flo
 
     It is 0 unless that is more than noise explains, and more than `NEAR` allows.
     """
-    now = run.record.current
+    now = run.measures
     is_exact = run.state.coupling is None and not problem.modes[1].fixed
-    if not (is_exact and now.converged and now.error > trusted_error(problem, low_rank)):
+    if not (is_exact and now.has_passed and now.error > trusted_error(problem, low_rank)):
         return 0
     loss, gain = read(_loss_and_gain(problem, run.state.model))
     free = max(loss - gain, low_rank.squared_error * low_rank.is_bound)
@@ -88,13 +85,13 @@ def _loss_and_gain(problem: Problem, model: Model) -> list[Tensor]:
 
     By duality, a Newton step along that force gains at least as much as a free mode 1 could.
     """
-    mode, own, product = problem.modes[1], model.modes[1], problem.product(model)
+    mode, variables, product = problem.modes[1], model.modes[1], problem.product(model)
     equations = problem.data.near(product).score_equations(product).for_profiles(product.amounts)
     if mode.ridge is not None:
-        equations = equations.pulled(mode.ridge, mode.layout.virtual_rows(own.value))
-    force = equations.times(own.value) - equations.rhs
-    for dual in own.duals:
-        force = force + dual.scaled(own.rho / 2)
+        equations = equations.pulled(mode.ridge, mode.layout.virtual_rows(variables.value))
+    force = equations.times(variables.value) - equations.rhs
+    for dual in variables.duals:
+        force = force + dual.scaled(variables.rho / 2)
     curvature = diagonal(equations.curvatures(mode.layout).typical)
     damping = SOLVABLE * eps(curvature) ** 0.5 * (curvature + tl.mean(curvature, axis=0))
     move = equations._replace(rhs=force).pulled(damping + tiny(curvature), None).solved()

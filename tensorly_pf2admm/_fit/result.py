@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import tensorly as tl
@@ -13,12 +13,10 @@ from .._arrays.layout import Stack, as_matrices
 from .._arrays.linalg import transposed
 from .._backend import Tensor, compiled
 from .._inputs.options import Options
-from .._solver.driver import Run
-from .._solver.problem import Problem
-from .._solver.result import Solution, solution_of
+from .._solver.run import Run
+from .._solver.solution import Solution
 from .._solver.state import Model
 from .ordering import in_order
-from .reductions import Reduction
 from .task import Task
 from .wrapping import in_callers_rows, make_tensor
 
@@ -32,14 +30,16 @@ class Result(NamedTuple):
     evolving_factors: list[Tensor]
 
 
-def result_of(task: Task, options: Options, problem: Problem, run: Run) -> Result:
+def result_of(task: Task, options: Options, run: Run) -> Result:
     """Undo the task's exact reductions, last first."""
+    problem = run.problem
     # A given model, which fixed modes need too, keeps its own order.
     if not any(task.given):
-        run = run._replace(state=run.state._replace(model=in_order(problem, run.state.model)))
-    solution = solution_of(problem, run)
+        state = run.state._replace(model=in_order(problem, run.state.model))
+        run = dataclasses.replace(run, batch=state, index=0)
+    solution = run.solution
     model = task.scales.lift(problem, solution.model)
-    stacks = solution.projections, (*model.modes[1].copies, model.modes[1].value)[0]
+    stacks = solution.projections, (*model.modes[1].auxiliaries, model.modes[1].value)[0]
     if task.compression:
         stacks = task.compression.lift(stacks[0]), task.compression.lift(stacks[1])
     weights, factors, projections, evolving = _as_matrices(model, *stacks)
@@ -57,11 +57,16 @@ def result_of(task: Task, options: Options, problem: Problem, run: Run) -> Resul
     )
 
 
-def lifted(model: Model, reductions: Sequence[Reduction]) -> Model:
-    """The model of the problem as it was before these reductions."""
-    for reduction in reversed(reductions):
+def lifted(task: Task, run: Run) -> Run:
+    """A run of the search, as one on the data itself."""
+    if run.problem is not task.searched or not task.shortcuts:
+        return run
+    model = run.state.model
+    for reduction in reversed(task.shortcuts):
         model = model.with_mode(1, model.modes[1].moved(reduction.lift))
-    return model
+    return dataclasses.replace(
+        run, problem=task.problem, batch=run.state._replace(model=model), index=0
+    )
 
 
 @compiled

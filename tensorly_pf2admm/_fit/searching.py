@@ -2,74 +2,94 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._inputs.options import Options
-from .._search import kinds
-from .._search.candidates import Candidates, Guess
-from .._search.components import Components
-from .._search.search import Found, Search
+from .._inspection.components import Components
+from .._search.multistart import best_of
+from .._search.search import Search
+from .._search.starts import Starts
 from .._search.strategy import Strategy
-from .._search.warm import WarmStart
+from .._search.warm import warm_start
 from .._solver.driver import advance
-from .._solver.record import Record
-from .._solver.state import State
+from .._solver.regression import Guess
+from .._solver.run import Run
+from .result import lifted
 from .task import Task
 from .watching import Display
 
-STRATEGY = Strategy()
-"""The search's mechanisms. The ablation benchmark puts others in their place."""
+
+@dataclasses.dataclass
+class Losers:
+    """What the report needs of the runs that did not win."""
+
+    starts: dict[int, Run | float] = dataclasses.field(default_factory=dict)
+    """Each start's objective, or the run itself if the loss will change under it."""
+    components: list[Components] = dataclasses.field(default_factory=list)
+    """The components of the runs that fit about as well as the winner."""
 
 
-def search(task: Task, options: Options, display: Display) -> Found:
-    given = task.given.shared or task.given.whole
-    candidates = Candidates(task.searched, task.low_rank, options.rng, given, STRATEGY.stiff)
-    racing = Search(
-        candidates,
-        STRATEGY,
-        options.n_iter_max,
-        display.watcher(task, task.searched, task.shortcuts),
+def search(
+    task: Task, options: Options, strategy: Strategy, display: Display
+) -> tuple[Run, Losers]:
+    given, losers = task.given.shared or task.given.whole, Losers()
+    starts = Starts(
+        task.searched,
+        task.low_rank,
+        options.rng,
+        given,
+        task.convex,
         options.related,
+        strategy.whitened_core,
+        strategy.replaced_columns,
     )
-    # A threshold that follows the residuals changes later, and all starts are then scored anew.
-    keeps_states = task.loss._number is None
-    return racing.best_of(_starts(task, options, racing), options.init == "auto", keeps_states)
+    searching = Search(starts, strategy, options.n_iter_max, display.observer(task))
+
+    def on_end(run: Run) -> None:
+        assert run.start is not None
+        has_threshold = task.loss._number is not None
+        losers.starts[run.start] = (
+            run.solution.measures.objective if has_threshold else lifted(task, run)
+        )
+
+    best = best_of(searching, _asked_for(task, options, starts), options.init == "auto", on_end)
+    losers.components = searching.as_good_as(best)
+    return best, losers
 
 
-def _starts(task: Task, options: Options, racing: Search) -> Iterator[State]:
+def _asked_for(task: Task, options: Options, starts: Starts) -> Iterator[list[Run]]:
     """The first start alone, and then the others in batches."""
-    problem, candidates, (whole, shared) = task.searched, racing.candidates, task.given
+    whole, shared = task.given
 
-    def drawn(count: int) -> State:
+    def drawn(count: int) -> list[Run]:
         if options.init == "auto":
-            return candidates.from_guesses(list(itertools.islice(racing.fresh, count)))
-        return candidates.at_random(count)
+            return starts.at(list(itertools.islice(starts.fresh, count)))
+        return starts.at_random(count)
 
     # A component that a new slice nearly lacks has many local optima. So a learnt model is a start
     # too if it suits the slices, which keeps the fit of the training slices.
     if whole is not None:
-        yield WarmStart().at(problem, whole)
+        yield [warm_start(task.searched, whole)]
     if shared is not None:
-        yield candidates.from_guesses([Guess.of(problem, shared)])
+        yield starts.at([Guess.of(task.searched, shared)])
     if options.init == "svd":
-        yield candidates.from_guesses([next(kinds.from_svd(candidates))])
+        yield starts.at([starts.from_svd()])
     elif whole is None and shared is None:
         yield drawn(1)
     # A callback sees one start after another.
-    width = 1 if options.callback else STRATEGY.width(problem)
+    width = 1 if options.callback else starts.width
     for first in range(1, options.n_init, width):
         yield drawn(min(width, options.n_init - first))
 
 
 def loadings_of_random_starts(task: Task, options: Options) -> list[np.ndarray]:
     """The solver's unit loadings at which each of `n_init` random starts converges."""
-    problem, width, found = task.searched, STRATEGY.width(task.searched), []
-    candidates = Candidates(problem, task.low_rank, options.rng)
-    for first in range(0, options.n_init, width):
-        state = candidates.at_random(min(width, options.n_init - first))
-        for run in advance(problem, state, [Record()] * state.n_runs, options.n_iter_max):
-            found.append(Components.of(problem, run.state.model.factors).columns[2])
-    return found
+    starts, found = Starts(task.searched, task.low_rank, options.rng), []
+    for first in range(0, options.n_init, starts.width):
+        runs = starts.at_random(min(starts.width, options.n_init - first))
+        found += Components.of_runs(advance(runs, options.n_iter_max))
+    return [components.columns[2] for components in found]

@@ -10,6 +10,8 @@ from .._backend import numerical_context
 from .._inputs.arrangement import Arranged, arrange
 from .._inputs.options import Options
 from .._inputs.reading import read_data, with_common_rows
+from .._search.strategy import Strategy
+from .._solver.method import Method
 from .refining import refine
 from .reporting import Fit, report
 from .searching import loadings_of_random_starts, search
@@ -27,20 +29,27 @@ def read(
     return arrange(data, options.rank), options.matched_to(data.labels)
 
 
-def fit(data: Arranged, options: Options, learnt: Learnt | None = None) -> Fit:
+def fit(
+    data: Arranged,
+    options: Options,
+    learnt: Learnt | None = None,
+    method: Method = Method(),  # noqa: B008
+    strategy: Strategy = Strategy(),  # noqa: B008
+) -> Fit:
     """The other four stages, for what `read` has returned. With `learnt`, the slices are new."""
     # Overflow in a trial step is caught by its objective, and in the data by a clear error.
     with np.errstate(all="ignore"), numerical_context(data.like), watching(options) as display:
-        task = reduce(data, options, learnt)
-        found = search(task, options, display)
-        refined = refine(task, options, found, display)
-        return report(task, options, refined)
+        task = reduce(data, options, learnt, method)
+        run, losers = search(task, options, strategy, display)
+        run, coupling = refine(task, options, run, display)
+        return report(task, options, run, coupling, losers)
 
 
 def loadings_from_each_start(data: Arranged, options: Options) -> list[np.ndarray]:
     """The columns of C that each random start ends with, when none of them meets a rival."""
     with np.errstate(all="ignore"), numerical_context(data.like):
-        task = reduce(data, options, None)
+        task = reduce(data, options, None, Method())
         return [
-            own / task.scales.of_rows.get(2, 1) for own in loadings_of_random_starts(task, options)
+            loadings / task.scales.of_rows.get(2, 1)
+            for loadings in loadings_of_random_starts(task, options)
         ]

@@ -22,11 +22,9 @@ from .._slices.losses import Loss
 from .._solver.method import Method
 from .._solver.problem import Mode, Problem, Settings
 from .._solver.state import Factors
+from .._solver.work import can_correct
 from .applied import Applied, check_model_is_non_negative
 from .reductions import Compression, Reduction, Scales, StandIn
-
-METHOD = Method()
-"""The solver's mechanisms. The ablation benchmark puts others in their place."""
 
 
 class Learnt(NamedTuple):
@@ -56,6 +54,8 @@ class Task:
     low_rank: LowRank
     searched: Problem
     """The problem after its `shortcuts` too, on which the search runs."""
+    convex: Problem | None
+    """That problem without its non-convex constraints, if it has any."""
     shortcuts: tuple[Reduction, ...]
     padding: Padding | None
     scales: Scales
@@ -74,7 +74,7 @@ class Task:
         return math.prod([self.scales.unit] * self.loss._degree)
 
 
-def reduce(data: Arranged, options: Options, learnt: Learnt | None) -> Task:
+def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Method) -> Task:
     rank, like, init = options.rank, data.like, options.init
     is_named = isinstance(init, str) and learnt is None
     if isinstance(init, str):
@@ -96,10 +96,13 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None) -> Task:
     may_trim = applied.can_lose_end_rows() and 1 not in options.fixed_modes and not is_sharded(like)
     if padding := Padding.of(data, rank) if may_trim else None:
         data, whole = padding.reduce(data, rank), whole and padding.reduce_model(whole)
-    problem, scales, loss = _scaled_problem(data, options, applied, learnt)
+    problem, scales, loss = _scaled_problem(data, options, applied, learnt, method)
     shared = shared and _for_other_slices(shared, data.layout.lengths)
     given = Given(
-        *[own and _placed(problem, scales.reduce(problem, own)) for own in (whole, shared)]
+        *[
+            host_model and _placed(problem, scales.reduce(problem, host_model))
+            for host_model in (whole, shared)
+        ]
     )
 
     # The paper's random start, like a given model, is made of the slices' own rows.
@@ -124,24 +127,30 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None) -> Task:
     )
     if shortcuts:
         low_rank = low_rank._replace(data=searched.data)
+    convex = None
+    if is_named and (relaxed := applied.without_non_convex()) is not None:
+        layouts = [mode.layout for mode in searched.modes]
+        modes = relaxed.modes(options, layouts, like, holds_blueprint=False)
+        convex = dataclasses.replace(searched, modes=tuple(modes))
     return Task(
-        problem,
-        low_rank,
-        searched,
-        shortcuts,
-        padding,
-        scales,
-        compression,
-        given,
-        applied,
-        loss,
-        data.labels,
-        data.layout,
+        problem=problem,
+        low_rank=low_rank,
+        searched=searched,
+        convex=convex,
+        shortcuts=shortcuts,
+        padding=padding,
+        scales=scales,
+        compression=compression,
+        given=given,
+        applied=applied,
+        loss=loss,
+        labels=data.labels,
+        layout=data.layout,
     )
 
 
 def _scaled_problem(
-    data: Arranged, options: Options, applied: Applied, learnt: Learnt | None
+    data: Arranged, options: Options, applied: Applied, learnt: Learnt | None, method: Method
 ) -> tuple[Problem, Scales, Loss]:
     rank, like, count = options.rank, data.like, len(data.layout.lengths)
     layouts = Layout.build([count], like), data.layout, Layout.build([data.n_columns], like)
@@ -157,12 +166,13 @@ def _scaled_problem(
     may_rescale = can_take_unit and options.loss._degree > 0 and not applied.has_penalties
     term, unit, loss = load(data, weights, options.loss, may_rescale, needs_columns)
     moved = {0: weights.of_slices, 2: weights.of_columns}
-    scales = Scales(unit, {mode: np.sqrt(own) for mode, own in moved.items() if own is not None})
+    scales = Scales(
+        unit, {mode: np.sqrt(factors) for mode, factors in moved.items() if factors is not None}
+    )
 
     # Without a tolerance, no gain of a correction could be called negligible.
-    method, may_correct = METHOD, options.tol > 0 and len(options.fixed_modes) < 3
-    if not (may_correct and method.corrections and method.corrections.suit(count, rank)):
-        method = dataclasses.replace(method, corrections=None)
+    may_correct = options.tol > 0 and len(options.fixed_modes) < 3 and can_correct(count, rank)
+    method = dataclasses.replace(method, corrections=method.corrections and may_correct)
     settings = Settings.build(options.tol, options.feasibility_tol, options.n_iter_inner, like)
     return Problem(term, tuple(modes), settings, like, rank, method), scales, loss
 

@@ -95,8 +95,8 @@ def on_host(read: Data) -> OnHost:
         matrices = entries = [_dense(matrix).astype(float) for matrix in data.matrices]
         for matrix, gone in zip(matrices, _missing(masks).matrices if masks else [], strict=False):
             matrix[gone] = np.nan
-        for matrix, own in zip(matrices, weights, strict=True):
-            np.copyto(matrix, np.nan, where=own == 0)
+        for matrix, slice_weights in zip(matrices, weights, strict=True):
+            np.copyto(matrix, np.nan, where=slice_weights == 0)
     refuse_infinities([np.isinf(values).any() for values in entries], name)
     return OnHost(matrices, weights, opened, labels, name)
 

@@ -40,14 +40,14 @@ class Companion:
         matrices = [array[0]] * count if len(array) == 1 else list(array)
         if len(matrices) != count:
             return array
-        return [self._matrix(own, others, i, len(axes) < 3) for i, own in enumerate(matrices)]
+        return [self._matrix(matrix, others, i, len(axes) < 3) for i, matrix in enumerate(matrices)]
 
     def followed(self, opened: Opened) -> Opened:
         """Move values that have no column labels along with the columns of their slice."""
         if all(order is None for order in self.orders):
             return opened
         matrices = opened.matrices
-        is_shared = all(own is matrices[0] for own in matrices)
+        is_shared = all(other is matrices[0] for other in matrices)
         orders: list[Order] = []
         for i, matrix in enumerate(matrices):
             order = self.orders[0 if is_shared else i]
@@ -88,8 +88,8 @@ class Companion:
         for i, item in enumerate(items):
             axes = axes_of(item)
             if axes is not None and len(axes) <= 2:
-                own = [self.labels.rows[i], self.labels.columns]
-                matrix, others = _spread(as_numbers(item, self.name), axes, own)
+                targets = [self.labels.rows[i], self.labels.columns]
+                matrix, others = _spread(as_numbers(item, self.name), axes, targets)
                 items[i] = self._matrix(matrix, others, i, len(axes) < 2)
             elif not hasattr(item, "shape") or len(item.shape) < 2:
                 items[i] = np.atleast_2d(as_numbers(item, self.name))
@@ -110,11 +110,11 @@ class Companion:
             return np.broadcast_to(matrix, shape)
         return matrix
 
-    def _order(self, own: Axis, wanted: Axis, kind: str) -> Order:
+    def _order(self, given: Axis, wanted: Axis, kind: str) -> Order:
         """An axis of length 1 broadcasts, whatever its label."""
-        if len(own) == 1 < len(wanted):
+        if len(given) == 1 < len(wanted):
             return None
-        return self.matcher.order(own, wanted, kind, may_have_more=True)
+        return self.matcher.order(given, wanted, kind, may_have_more=True)
 
 
 def _is_labelled_matrix(item: Any) -> bool:

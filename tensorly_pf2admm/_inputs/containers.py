@@ -166,9 +166,9 @@ def _open_list(
     names = names or names_from_coordinates(items) or Axis.numbered(len(items))
     matrices, axes, usual = [], [], dimensions and dimensions[1:]
     for key, item in zip(names.values, items, strict=True):
-        where, own = f"{name}[{key!r}]", axes_of(item)
+        where, item_axes = f"{name}[{key!r}]", axes_of(item)
         if (
-            own is None
+            item_axes is None
             and len(getattr(item, "shape", ())) == 2
             and (sparse := sparse_matrices(item))
         ):
@@ -182,12 +182,12 @@ def _open_list(
                 f"{cause}. The input must be 3-way."
                 + (_advice_for((1, *matrix.shape)) if matrix.ndim > 2 else "")
             )
-        own = own or list(map(Axis.numbered, matrix.shape))
-        if usual and places_among(own, usual, by_labels=False) == [1, 0]:
-            matrix, own = matrix.T, own[::-1]
-        usual = usual or (own if any(axis.name is not None for axis in own) else None)
+        item_axes = item_axes or list(map(Axis.numbered, matrix.shape))
+        if usual and places_among(item_axes, usual, by_labels=False) == [1, 0]:
+            matrix, item_axes = matrix.T, item_axes[::-1]
+        usual = usual or (item_axes if any(axis.name is not None for axis in item_axes) else None)
         matrices.append(matrix)
-        axes.append((own[0], own[1]))
+        axes.append((item_axes[0], item_axes[1]))
     return Opened(matrices, _working_dtype([m.dtype for m in matrices]), origin, names, axes)
 
 

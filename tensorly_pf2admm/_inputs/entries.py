@@ -153,11 +153,11 @@ def _divided(values: Stack, unit: Tensor) -> Stack:
 
 @compiled
 def _multiplied(values: Stack, factors: Stack) -> Stack:
-    return values.map(lambda block, own: block * own, factors)
+    return values.map(lambda block, factor: block * factor, factors)
 
 
 def observed_entries(values: Stack, missing: Stack | None, weights: Stack) -> Stack:
-    observed = values.map(lambda block, own: (block == block) & (own > 0), weights)
+    observed = values.map(lambda block, weight: (block == block) & (weight > 0), weights)
     return observed if missing is None else observed.map(lambda known, gone: known & ~gone, missing)
 
 
@@ -166,6 +166,6 @@ def _survey(layout: Layout, values: Stack, missing: Stack | None, weights: Stack
     observed = observed_entries(values, missing, weights)
     values = values.map(lambda block, known: tl.where(known, block, 0.0), observed)
     real = values.map(lambda block, rows: transposed(rows.mask(block)) > 0, Stack(layout.buckets))
-    counts = observed.per_matrix(lambda known, own: tl.sum(known & own, axis=1), real)
+    counts = observed.per_matrix(lambda known, is_real: tl.sum(known & is_real, axis=1), real)
     peaks = values.per_matrix(lambda block: tl.max(tl.max(tl.abs(block), axis=1), axis=1))
     return _Survey(values, observed, peaks, tl.sum(counts, axis=1), tl.sum(counts, axis=0))

@@ -60,8 +60,8 @@ class HostModel(NamedTuple):
                 projections, rows = [projections[k] for k in order], [rows[k] for k in order]
         if 1 in modes and list(map(len, rows)) == list(map(len, data.rows)):
             orders = [
-                matcher.order(own, wanted, "row") if own.is_labelled else data.row_order(i)
-                for i, (own, wanted) in enumerate(zip(rows, data.rows, strict=True))
+                matcher.order(given, wanted, "row") if given.is_labelled else data.row_order(i)
+                for i, (given, wanted) in enumerate(zip(rows, data.rows, strict=True))
             ]
             projections = list(map(taken, projections, orders))
             rows = list(map(_merged, rows, orders, data.rows))
@@ -69,9 +69,9 @@ class HostModel(NamedTuple):
         return HostModel(self.weights, [first, blueprint, loadings], projections, labels)
 
 
-def _merged(own: Axis, order: Order, wanted: Axis) -> Axis:
-    own = own.taken(order)
-    return wanted if len(own) == len(wanted) and (wanted.is_labelled or own.is_plain) else own
+def _merged(given: Axis, order: Order, wanted: Axis) -> Axis:
+    given = given.taken(order)
+    return wanted if len(given) == len(wanted) and (wanted.is_labelled or given.is_plain) else given
 
 
 def read_model(model: Any, name: str) -> HostModel:
@@ -146,19 +146,24 @@ def fits_slices(
             f"init's mode 2 has {len(init.factors[2])} rows, but the slices have {n_columns} "
             "columns."
         )
-    own = [len(projection) for projection in init.projections]
-    if own == lengths or set(fixed_modes) == {2}:
-        return own == lengths
-    if len(own) != len(lengths):
-        raise ValueError(f"init describes {len(own)} slices, but there are {len(lengths)}.")
-    i = next(i for i in range(len(own)) if own[i] != lengths[i])
-    raise ValueError(f"init gives slice {i} {own[i]} rows, but it has {lengths[i]}.")
+    init_lengths = [len(projection) for projection in init.projections]
+    if init_lengths == lengths or set(fixed_modes) == {2}:
+        return init_lengths == lengths
+    if len(init_lengths) != len(lengths):
+        raise ValueError(
+            f"init describes {len(init_lengths)} slices, but there are {len(lengths)}."
+        )
+    i = next(i for i in range(len(init_lengths)) if init_lengths[i] != lengths[i])
+    raise ValueError(f"init gives slice {i} {init_lengths[i]} rows, but it has {lengths[i]}.")
 
 
 def check_is_exact(init: HostModel) -> None:
     """An exact fit could keep no other profiles as they are."""
-    for i, own in enumerate(init.projections):
-        if np.abs(own @ (own.T @ own) - own).max() > _NEARLY_ORTHONORMAL:
+    for i, projection in enumerate(init.projections):
+        if (
+            np.abs(projection @ (projection.T @ projection) - projection).max()
+            > _NEARLY_ORTHONORMAL
+        ):
             raise ValueError(
                 f"fixed_modes keeps mode 1, but init's projection {i} is not orthonormal. If init "
                 "was fitted with a coupling, pass that coupling here too."

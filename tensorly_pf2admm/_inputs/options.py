@@ -92,8 +92,8 @@ class Options:
         init = self.init
         if not isinstance(init, str):
             # With only mode 2 fixed, init may describe other slices, and then only its C counts.
-            own, only_c = init.labels, self.fixed_modes == {2}
-            modes = (2,) if only_c and not own.describes(data) else (0, 1, 2)
+            labels, only_c = init.labels, self.fixed_modes == {2}
+            modes = (2,) if only_c and not labels.describes(data) else (0, 1, 2)
             init = init.matched_to(data, Matcher("init"), modes)
         constraints = matched_to(self.given_constraints, data)
         return dataclasses.replace(self, init=init, constraints=constraints)

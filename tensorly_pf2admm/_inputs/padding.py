@@ -33,14 +33,14 @@ class Padding(NamedTuple):
             return None
         weights = data.weights or [np.ones((1, 1))] * len(data.layout.lengths)
         if data.values is None:
-            seen: list[Any] = [own.any(axis=1) for own in weights]
+            seen: list[Any] = [matrix.any(axis=1) for matrix in weights]
         else:
             blocks = _seen_rows(
                 data.values, data.mask, in_buckets(weights, data.layout, data.like)
             ).blocks
             seen = data.layout.ordered(list(map(to_host, blocks)))
         pairs = zip(seen, data.layout.lengths, strict=True)
-        return cls.around([np.broadcast_to(own[:n], n) for own, n in pairs], rank)
+        return cls.around([np.broadcast_to(flags[:n], n) for flags, n in pairs], rank)
 
     @classmethod
     def around(cls, seen: list[np.ndarray], rank: int) -> Padding | None:

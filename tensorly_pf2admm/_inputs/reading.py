@@ -65,7 +65,9 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
     distinct = [axis for axis in dict.fromkeys([*preferred, *rows]) if _identifies_rows(axis)]
     leaders: dict[frozenset[Any], Axis] = {}
     favoured = set(preferred)
-    for axis in sorted(distinct, key=lambda own: own not in favoured and not _is_sorted(own)):
+    for axis in sorted(
+        distinct, key=lambda candidate: candidate not in favoured and not _is_sorted(candidate)
+    ):
         leaders.setdefault(frozenset(axis.values), axis)
     matcher = Matcher(data.name)
     moves = {axis: matcher.order(axis, leaders[frozenset(axis.values)], "row") for axis in distinct}
@@ -76,8 +78,8 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
         data.labels.slices, list(map(Axis.taken, rows, orders)), data.labels.columns, orders
     )
     weights = data.weights and [
-        own if len(own) == 1 else taken(own, order)
-        for own, order in zip(data.weights, orders, strict=True)
+        matrix if len(matrix) == 1 else taken(matrix, order)
+        for matrix, order in zip(data.weights, orders, strict=True)
     ]
     mask = data.mask and data.mask.reordered(orders, axis=-2)
     return Data(data.values.reordered(orders, axis=-2), mask, weights, labels, data.name)
@@ -103,12 +105,12 @@ def _column_orders(values: Opened, name: str, wanted: Axis | None) -> tuple[Axis
     matcher = Matcher(name, "the model" if is_given else "the first slice", is_strict=True)
     wanted = wanted if wanted is not None and is_given else values.axes[0][1]
     orders = []
-    for i, (_, own) in enumerate(values.axes):
+    for i, (_, columns) in enumerate(values.axes):
         matcher.argument = f"{name}[{values.names.values[i]!r}]"
-        orders.append(matcher.order(own, wanted, "column"))
+        orders.append(matcher.order(columns, wanted, "column"))
         # Until a slice brings labels, the columns go by position.
-        if not wanted.is_labelled and orders[-1] is None and len(own) == len(wanted):
-            wanted = own if own.is_labelled or own.is_header else wanted
+        if not wanted.is_labelled and orders[-1] is None and len(columns) == len(wanted):
+            wanted = columns if columns.is_labelled or columns.is_header else wanted
     return wanted, orders
 
 
@@ -133,9 +135,9 @@ def _open_mask(mask: Any, data: Opened, name: str) -> Opened:
     found, shapes = masks.shapes, data.shapes
     if len(found) != len(shapes):
         raise ValueError(f"mask has {len(found)} slices, but {name} has {len(shapes)}.")
-    for i, (own, wanted) in enumerate(zip(found, shapes, strict=True)):
-        if own != wanted:
-            raise ValueError(f"mask[{i}] has shape {own}, but {name}[{i}] has {wanted}.")
+    for i, (shape, wanted) in enumerate(zip(found, shapes, strict=True)):
+        if shape != wanted:
+            raise ValueError(f"mask[{i}] has shape {shape}, but {name}[{i}] has {wanted}.")
     devices = [device_of(part.origin) for part in (masks, data) if part.origin is not None]
     if len(set(devices)) > 1:
         raise ValueError(

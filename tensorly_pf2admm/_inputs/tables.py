@@ -42,7 +42,7 @@ def names_from_coordinates(items: list[Any]) -> Axis | None:
 def _groups(grouped: Any) -> tuple[Axis, list[Any]]:
     """The groups, without the columns and index levels that they were grouped by."""
     given = (getattr(grouped, attribute, None) for attribute in ("level", "keys", "by"))
-    by: Any = next((own for own in given if own is not None), [])
+    by: Any = next((keys_given for keys_given in given if keys_given is not None), [])
     by = [key for key in (by if isinstance(by, list | tuple) else [by]) if _is_name(key)]
     by_level = getattr(grouped, "level", None) is not None
     keys, parts, names = [], [], by
@@ -52,7 +52,7 @@ def _groups(grouped: Any) -> tuple[Axis, list[Any]]:
             names = [name for name in part.dims if part.sizes[name] == 1][: part.ndim - 2]
             part = part.squeeze(names)
         elif by_level:
-            names = [part.index.names[own] if isinstance(own, int) else own for own in by]
+            names = [part.index.names[level] if isinstance(level, int) else level for level in by]
             part = _without_levels(part, by)
         elif hasattr(part, "columns"):
             levels = getattr(getattr(part, "index", None), "names", ())

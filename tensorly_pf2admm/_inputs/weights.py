@@ -24,7 +24,7 @@ def open_weights(weights: Any, shapes: Sequence[tuple[int, int]]) -> list[np.nda
     if len(matrices) != len(shapes):
         raise ValueError(f"{_NAME} has {len(matrices)} slices, but the data has {len(shapes)}.")
     for i, (matrix, shape) in enumerate(zip(matrices, shapes, strict=True)):
-        if any(own not in (1, size) for own, size in zip(matrix.shape, shape, strict=True)):
+        if any(length not in (1, size) for length, size in zip(matrix.shape, shape, strict=True)):
             given = (
                 f"[{i}] has shape {matrix.shape}" if is_list else f" has shape {np.shape(weights)}"
             )
@@ -100,7 +100,10 @@ class Factored(NamedTuple):
             of_columns = sums.sum(axis=0) / counts.sum(axis=0)
         if slices:
             of_slices = (sums / of_columns).sum(axis=1) / counts.sum(axis=1)
-        rest = [_compact(m / (own * of_columns)) for m, own in zip(weights, of_slices, strict=True)]
+        rest = [
+            _compact(m / (factor * of_columns))
+            for m, factor in zip(weights, of_slices, strict=True)
+        ]
         return cls(
             None if _is_one(of_slices).all() else of_slices,
             None if _is_one(of_columns).all() else of_columns,

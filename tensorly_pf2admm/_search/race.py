@@ -1,67 +1,82 @@
-"""One rule for every run in a batch: it goes on while it might yet be the best."""
+"""How runs are compared, and when one is dropped."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from .._solver.driver import LAP
-from .._solver.record import Record
+from .._inspection.doubt import trusted_error
+from .._inspection.presence import placement_penalties
+from .._slices import LowRank
+from .._solver.driver import CHECK_INTERVAL, Observer, advance
+from .._solver.run import Run
 
-EQUALLY_GOOD = 1e-2
-"""Two runs whose objectives differ by less than this share fit equally well."""
+PROGRESS = 1e-3
+"""A run goes on only in the hope of gaining this share of the best score."""
+LONGEST = 300
+"""A run that still gains after so many steps is creeping towards a degenerate model."""
+_HORIZON = 16
+"""A run is trusted to keep its pace for this many more steps."""
 _NEARLY_FEASIBLE = 1e-2
-"""With a larger gap, the merit says little about where a run will end."""
+"""With a larger feasibility gap, the merit says little about where a run will end."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Race:
-    worthwhile: float = 1e-4
-    """One run must beat another by this share of the objective."""
-    progress: float = 1e-3
-    """A run goes on only in the hope of gaining this share, which also earns another generation."""
-    horizon: float = 24
-    """A run is trusted to keep its pace for this many more steps."""
-    boldness: float = 3
-    """The horizon is this many times longer for a run that may be crawling to a new minimum, and
-    this many times shorter for one that is only coming back to the best run's components."""
-
-    def contenders(
-        self,
-        records: Sequence[Record],
-        handicaps: np.ndarray,
-        is_alike: np.ndarray,
-        to_beat: float,
-        crawls_until: int,
-    ) -> list[bool]:
-        """Which runs, at their pace, would improve on the best so far, themselves included.
-
-        A run `is_alike` if it has the components of the run to beat. It has its first correction
-        after the step `crawls_until`.
-        """
-        standings = np.array(list(map(standing, records))) + handicaps
-        target, flags = (1 - self.progress) * min(to_beat, standings.min()), []
-        for lane, record in enumerate(records):
-            merits = [step.merit + handicaps[lane] for step in record.history[-LAP - 1 :]]
-            is_best = standings[lane] == standings.min() < to_beat
-            # A merit that rises is not catching up, but in the best run it is not at rest either.
-            pace = (max(merits) - (min(merits) if is_best else merits[-1])) / LAP
-            horizon = self.horizon
-            if is_alike[lane] and not is_best:
-                horizon /= self.boldness
-            elif not is_alike[lane] and len(record.history) <= crawls_until:
-                horizon *= self.boldness
-            flags.append(len(merits) <= LAP or not merits[-1] - horizon * pace > target)
-        # The best run has to converge in any case, and its steps are nearly free in a batch.
-        flags[int(np.argmin(standings))] |= any(flags) and bool(standings.min() <= to_beat)
-        return flags
-
-
-def standing(record: Record) -> float:
-    """What a run has surely reached. The merit alone may be lower while a gap is open."""
-    now = record.current
+def reached(run: Run) -> float:
+    """The objective that a run has surely reached. Its merit may be lower while a gap is open."""
+    now = run.measures
     is_comparable = now.gap < _NEARLY_FEASIBLE and math.isfinite(now.merit + now.objective)
     return max(now.merit, now.objective) if is_comparable else math.inf
+
+
+def penalties(runs: list[Run], low_rank: LowRank) -> np.ndarray:
+    """What each run is charged for components that sit where `Known` describes another."""
+    batches = {id(run.batch): run.batch.model.factors for run in runs}
+    found = {k: placement_penalties(runs[0].problem, low_rank, f) for k, f in batches.items()}
+    return np.array([found[id(run.batch)][run.index] for run in runs])
+
+
+def scores(runs: list[Run], low_rank: LowRank) -> np.ndarray:
+    return np.array(list(map(reached, runs))) + penalties(runs, low_rank)
+
+
+def raced(
+    runs: list[Run],
+    low_rank: LowRank,
+    to_beat: float,
+    n_iter_max: int,
+    observer: Observer | None = None,
+) -> list[Run]:
+    """The runs as they finished, or were dropped as hopeless."""
+    return advance(
+        runs, n_iter_max, observer, lambda going: _are_hopeless(going, low_rank, to_beat)
+    )
+
+
+def until_in_doubt(run: Run, low_rank: LowRank, n_iter_max: int, observer: Observer | None) -> Run:
+    """The first start, dropped once its pace would not take it to an error that is trusted."""
+    target = trusted_error(run.problem, low_rank) ** 2
+
+    def is_hopeless(run: Run) -> bool:
+        if len(run.history) <= CHECK_INTERVAL or reached(run) == math.inf:
+            return False
+        now, before = run.history[-1].error ** 2, run.history[-1 - CHECK_INTERVAL].error ** 2
+        return now - _HORIZON * max(before - now, 0) / CHECK_INTERVAL > target
+
+    return advance([run], n_iter_max, observer, lambda runs: list(map(is_hopeless, runs)))[0]
+
+
+def _are_hopeless(runs: list[Run], low_rank: LowRank, to_beat: float) -> list[bool]:
+    """Which runs, at their pace, would not improve on the best score so far, their own included."""
+    charges = penalties(runs, low_rank)
+    now = np.array(list(map(reached, runs))) + charges
+    target, flags = (1 - PROGRESS) * min(to_beat, now.min()), []
+    for run, score, charge in zip(runs, now, charges, strict=True):
+        merits = [step.merit + charge for step in run.history[-CHECK_INTERVAL - 1 :]]
+        # A rising merit is not catching up, but in the best run it shows that it is not at rest.
+        last = min(merits) if score == now.min() < to_beat else merits[-1]
+        pace = (max(merits) - last) / CHECK_INTERVAL
+        flags.append(len(merits) > CHECK_INTERVAL and merits[-1] - _HORIZON * pace > target)
+    # The best run has to converge in any case, and in a batch its steps cost little.
+    flags[int(np.argmin(now))] &= all(flags) or not now.min() <= to_beat
+    return flags

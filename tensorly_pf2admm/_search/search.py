@@ -1,314 +1,123 @@
-"""Finding the best minimum: generations of rivals race the first start, and then later starts."""
+"""The search for the best minimum, a variable neighbourhood descent.
+
+A start is *proposed* when the proposer before it in the `Strategy` has failed to make progress.
+It is *dropped* once, at its pace, it could not make progress on the best run: see `race.py`.
+It is *accepted* if it then has the lower score. Progress sends the search back to the first
+proposer, and the search ends when the last has failed or the budget is spent.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays.batches import joined_runs
-from .._solver.acceleration.momentum import restarted
-from .._solver.driver import LAP, Referee, Run, Watcher, advance
-from .._solver.record import Record
-from .._solver.result import solution_of
-from .._solver.state import State
-from . import kinds
-from .calibration import handicaps, presences
-from .candidates import Candidates, Guess
-from .components import Components
-from .doubt import hides_a_column, is_in_doubt, trusted_error
-from .peaks import has_peaks_to_choose, with_best_peaks, with_other_peaks
-from .race import EQUALLY_GOOD, standing
+from .._inspection.components import EQUALLY_GOOD, Components
+from .._inspection.doubt import is_in_doubt
+from .._solver.driver import Observer, advance
+from .._solver.run import Run, Status
+from . import race
+from .proposers import Proposer
+from .starts import Starts
 from .strategy import Strategy
 
-
-class Finish(NamedTuple):
-    """Where a start or a rival ended."""
-
-    standing: float
-    components: Components
+_MARGIN = 1e-4
+"""A start is accepted only if its score is lower by this share."""
+_REPAIR_INTERVAL = 100
+"""A converging run is looked over for faults after every so many steps."""
 
 
-class _Ending(NamedTuple):
-    """A start's model as the user would get it."""
-
-    objective: float
-    key: tuple[bool, float]
-    """Feasible models sort first, and among them the lowest objective with its handicap."""
-    least: float
-    """The least that the start might reach, were it taken to its end."""
-
-
-class _Generation(NamedTuple):
-    leader: Run
-    gain: float
-    """The share of the objective by which a rival has won, or 0."""
-    returns: float
-    """The share of the other runs that have come back to the leader's minimum."""
-
-
-class Found(NamedTuple):
-    winner: Run
-    starts: list[Run]
-    """Every start as it ended, if their states were asked for."""
-    objectives: list[float]
-    losers: list[Finish]
-
-
-@dataclasses.dataclass
 class Search:
-    candidates: Candidates
-    strategy: Strategy
-    n_iter_max: int
-    watcher: Watcher | None
-    related: np.ndarray | None = None
-    """The loadings of a fit of the same data at this or a lower rank, which spare most rivals."""
-    losers: list[Finish] = dataclasses.field(default_factory=list)
+    def __init__(
+        self, starts: Starts, strategy: Strategy, n_iter_max: int, observer: Observer | None
+    ) -> None:
+        self.starts, self.strategy = starts, strategy
+        self.n_iter_max, self.observer = n_iter_max, observer
+        self.budget = strategy.budget(starts)
+        """How many more starts may be proposed."""
+        self.has_several_minima = False
+        self.losers: list[tuple[float, Components]] = []
+        """The objective and the components at which each beaten run ended."""
 
-    def __post_init__(self) -> None:
-        self.problem = self.candidates.problem
-        self.fresh = _in_turn([kind(self.candidates) for kind in self.strategy.fresh_kinds])
+    def explored(self, first: Run) -> Run:
+        """The best run that the proposers lead to from the first start, not yet converged."""
+        if self.starts.width > 2:
+            limit = min(self.n_iter_max, race.LONGEST)
+            best = race.until_in_doubt(first, self.starts.low_rank, limit, self.observer)
+        else:
+            # The best run cannot share a batch with other starts, so it slows down first.
+            (best,) = self._raced([first])
+        return self._improved(best, self._proposers_for)
 
-    def best_of(self, batches: Iterable[State], explores: bool, keeps_states: bool) -> Found:
-        """Race each batch of starts against the best so far, and take whichever leads to its end.
-
-        If the search `explores`, the first start also meets rivals while its fit is in doubt.
-        """
-        best, best_key, is_stopped = None, (True, math.inf), False
-        starts: dict[int, Run] = {}
-        objectives: dict[int, float] = {}
-        for state in batches:
-            records = [Record(len(objectives) + lane) for lane in range(state.n_runs)]
-            runs, has_met_rivals = [Run(state, records[0])], False
-            if best is None and explores:
-                runs[0], has_met_rivals = self._explored(runs[0])
-            elif best is not None:
-                to_beat = math.inf if best_key[0] else best_key[1]
-                runs = self._advanced(state, records, self._referee(best, to_beat, self.n_iter_max))
-            is_stopped = runs[0].record.is_stopped or runs[-1].record.is_stopped
-            for run in sorted(runs, key=self._score):
-                ending = None if best is None else self._ending(run)
-                if ending is None or best_key[0] or ending.least < best_key[1]:
-                    run = self._finished(run, looks_for_hidden=not has_met_rivals)
-                    ending, is_stopped = self._ending(run), is_stopped or run.record.is_stopped
-                assert run.record.start is not None
-                objectives[run.record.start] = ending.objective
-                starts |= {run.record.start: run} if keeps_states else {}
-                loser: Run | None = run
-                if best is None or ending.key < best_key:
-                    best, best_key, loser = run, ending.key, best
-                if loser is not None:
-                    self._note(loser)
-            if is_stopped:
-                break
-        assert best is not None
-        winner = best._replace(record=best.record._replace(is_stopped=is_stopped))
-        return Found(
-            winner,
-            [starts[k] for k in sorted(starts)],
-            [objectives[k] for k in sorted(objectives)],
-            self.losers,
-        )
-
-    def _ending(self, run: Run) -> _Ending:
-        found, handicap = solution_of(self.problem, run), self._handicap(run)
-        objective = found.measures.objective
-        score = objective + handicap if math.isfinite(objective) else math.inf
-        return _Ending(
-            objective,
-            (not found.is_feasible, score),
-            min(score, run.record.current.merit + handicap),
-        )
-
-    def _explored(self, run: Run) -> tuple[Run, bool]:
-        """The first start once it is trusted or rivals keep failing, and whether it met any."""
-        strategy, problem, progress = self.strategy, self.problem, self.strategy.race.progress
-        n_rivals, n_left = strategy.rivals(problem, has_related=self.related is not None)
-        # On large data a batch saves nothing, so the leader settles before rivals come.
-        width = min(n_rivals, strategy.width(problem) - 1)
-        referee = (
-            self._might_be_trusted
-            if width
-            else self._referee(run, math.inf, strategy.longest_trial)
-        )
-        (run,) = self._advanced(run.state, [run.record], referee)
-        patience, n_failures, guesses, lowest = n_rivals, 0, None, math.inf
-        while n_left > 0 and n_failures < patience and self._may_go_on(run):
-            factors = run.state.model.factors
-            if not is_in_doubt(problem, self.candidates.low_rank, run.record, factors):
-                break
-            if guesses is None:
-                varied, guesses = Components.of(problem, factors), self._guesses_against(run)
-            rivals = list(itertools.islice(guesses, max(width, 1)))
-            run, gain, returns = self._generation(run, self._states(rivals, run), joins=width > 0)
-            n_failures, n_left = n_failures + len(rivals), n_left - len(rivals)
-            if width and self.related is None and (gain > progress or returns < 1 / 2):
-                # There are several minima, and a single generation could miss the best.
-                patience = 2 * n_rivals
-            if n_left <= 0 or (n_failures >= patience and not gain > progress):
-                run, gain = self._with_best_peaks(run, n_rivals, has_minima=patience > n_rivals)
-            has_moved = not varied.is_like(Components.of(problem, run.state.model.factors))
-            # Rivals with open gaps can beat each other in a circle, so only a new low is progress.
-            if (gain > progress or has_moved) and self._score(run) < lowest:
-                n_failures, guesses, lowest = 0, None, (1 - progress) * self._score(run)
-        return run, guesses is not None
-
-    def _guesses_against(self, leader: Run) -> Iterator[Guess]:
-        factors = leader.state.model.factors
-        series = [kind(self.candidates, factors) for kind in self.strategy.variations]
-        first = self._repairs(leader, looks_for_hidden=True)
-        if self.related is not None:
-            first.insert(0, kinds.extended(self.candidates, factors, self.related))
-        return itertools.chain(first, _in_turn([self.fresh, *series]))
-
-    def _states(self, guesses: list[Guess], leader: Run) -> State:
-        return self.candidates.from_guesses(guesses, to_beat=leader.record.current.objective)
-
-    def _with_best_peaks(self, run: Run, n_moves: int, has_minima: bool) -> tuple[Run, float]:
-        """Let slices choose their peaks again for as long as that gains, and say how much.
-
-        If it gains nothing, and the problem `has_minima`, all slices then move together.
-        """
-        problem, progress, gain = self.problem, self.strategy.race.progress, 0.0
-        if not (self.strategy.moves_peaks and has_peaks_to_choose(problem)):
-            return run, gain
-        width, more = self.strategy.width(problem), math.inf
-        while more > progress and self._may_go_on(run):
-            least_gain = progress * run.record.current.objective
-            rival = with_best_peaks(problem, run.state.model.factors, n_moves, width, least_gain)
-            if rival is None:
-                break
-            run, more, _ = self._generation(run, rival, joins=False)
-            gain += more
-        if has_minima and not gain > progress and self._may_go_on(run):
-            for rivals in with_other_peaks(problem, run.state.model.factors, n_moves, width):
-                run, more, _ = self._generation(run, rivals, joins=False)
-                gain += more
-        return run, gain
-
-    def _finished(self, run: Run, looks_for_hidden: bool) -> Run:
-        """Converge, and mend what shows only late in a run, for as long as that gains."""
+    def converged(self, run: Run) -> Run:
+        """The run at its end, after repairs of the faults that show only late."""
         lowest = math.inf
         while True:
-            limit = min(len(run.record.history) + self.strategy.longest_trial // 3, self.n_iter_max)
-            (run,) = advance(self.problem, run.state, [run.record], limit, self.watcher)
-            gain, score = 0.0, self._score(run)
+            limit = min(len(run.history) + _REPAIR_INTERVAL, self.n_iter_max)
+            (run,) = advance([run], limit, self.observer)
             # A run that has drifted back since its last repair would only go round in a circle.
-            if self._may_go_on(run) and score <= lowest:
-                lowest = score
-                for guess in self._repairs(run, looks_for_hidden):
-                    run, own, _ = self._generation(run, self._states([guess], run), joins=False)
-                    gain = max(gain, own)
-            if not gain:
-                if run.record.is_over or not self._may_go_on(run):
-                    return run
-                (run,) = self._advanced(run.state, [run.record], None)
+            if (score := self.score(run)) <= lowest:
+                run, lowest = self._improved(run, lambda _: self.strategy.repairs), score
+            if run.is_finished or not self._may_go_on(run):
+                return run
 
-    def _repairs(self, run: Run, looks_for_hidden: bool) -> list[Guess]:
-        """Guesses that mend a dead component, a trace among the standards, or a hidden column."""
-        problem, candidates, factors = self.problem, self.candidates, run.state.model.factors
-        components, guesses = Components.of(problem, factors), []
-        if components.dead and not problem.modes[2].fixed:
-            guesses += [kinds.revived(candidates, factors, components.dead) for _ in range(2)]
-        (found,) = presences(problem, candidates.low_rank, factors)
-        is_misplaced = candidates.has_places and any(np.diag(own.is_faint).any() for own in found)
-        is_hidden = looks_for_hidden and hides_a_column(problem, components)
-        if is_misplaced or is_hidden or (components.dead and not guesses):
-            guesses.append(Guess.of(problem, factors)._replace(may_move=is_misplaced))
-        return guesses
+    def _improved(self, best: Run, proposers_for: Callable[[Run], Sequence[Proposer]]) -> Run:
+        """Propose, race and accept, until no proposer makes progress."""
+        n_failures, lowest = 0, self.score(best)
+        while self._may_go_on(best) and n_failures < len(proposers := proposers_for(best)):
+            for batch in proposers[n_failures](self.starts, best):
+                self.budget -= len(batch)
+                best = self._better(best, batch)
+                if self.budget <= 0 or not self._may_go_on(best):
+                    return best
+            # Runs with open gaps can beat each other in a circle, so only a new low is progress.
+            if (score := self.score(best)) < (1 - race.PROGRESS) * lowest:
+                n_failures, lowest = 0, score
+            else:
+                n_failures += 1
+        return best
 
-    def _generation(self, leader: Run, rivals: State, joins: bool) -> _Generation:
-        """Race the rivals. If the leader `joins` the batch, it goes on converging meanwhile."""
-        runs = self._raced(leader, rivals, joins)
-        leader, lead, gain = self._taken_over(runs)
-        found = [Components.of(self.problem, run.state.model.factors) for run in runs]
-        others = [k for k in range(len(runs)) if k != lead]
-        self.losers += [Finish(standing(runs[k].record), found[k]) for k in others]
-        limit = (1 + EQUALLY_GOOD) * leader.record.current.merit
+    def _proposers_for(self, best: Run) -> Sequence[Proposer]:
+        if self.budget <= 0 or not is_in_doubt(best, self.starts.low_rank, race.reached(best)):
+            return ()
+        return self.strategy.first + self.strategy.further * self.has_several_minima
+
+    def _better(self, best: Run, proposed: list[Run]) -> Run:
+        """The winner of a race. The best run takes part if its steps come cheaply in the batch."""
+        before = self.score(best)
+        if 1 < len(proposed) < self.starts.width:
+            runs = self._raced([best, *proposed], before)
+        else:
+            runs = [best, *self._raced(proposed, before)]
+        scores = race.scores(runs, self.starts.low_rank)
+        is_accepted = scores.min() < (1 - _MARGIN) * scores[0] and self._may_go_on(runs[0])
+        winner = int(np.argmin(scores)) if is_accepted else 0
+        self._note(runs, winner)
+        self.has_several_minima |= bool(scores[winner] < (1 - race.PROGRESS) * scores[0])
+        # The user sees one start, whose history goes on from the model that has won.
+        return runs[0].continued_from(runs[winner]) if winner else runs[0]
+
+    def _raced(self, runs: list[Run], to_beat: float = math.inf) -> list[Run]:
+        limit = min(self.n_iter_max, race.LONGEST)
+        return race.raced(runs, self.starts.low_rank, to_beat, limit, self.observer)
+
+    def score(self, run: Run) -> float:
+        return float(race.scores([run], self.starts.low_rank)[0])
+
+    def as_good_as(self, best: Run) -> list[Components]:
+        limit = (1 + EQUALLY_GOOD) * best.measures.objective
+        return [components for objective, components in self.losers if objective <= limit]
+
+    def _note(self, runs: list[Run], winner: int) -> None:
+        """Keep the losers. There are several minima if most have not come back to the winner's."""
+        found, limit = Components.of_runs(runs), (1 + EQUALLY_GOOD) * runs[winner].measures.merit
+        others = [k for k in range(len(runs)) if k != winner]
+        self.losers += [(race.reached(runs[k]), found[k]) for k in others]
         returns = [
-            runs[k].record.current.merit <= limit and found[lead].is_like(found[k]) for k in others
+            runs[k].measures.merit <= limit and found[winner].is_like(found[k]) for k in others
         ]
-        return _Generation(leader, gain, float(np.mean(returns)))
-
-    def _raced(self, leader: Run, rivals: State, joins: bool) -> list[Run]:
-        """The leader, and then each rival, as they left the race."""
-        records = [Record()] * rivals.n_runs
-        referee = self._referee(leader, self._score(leader), self.strategy.longest_trial)
-        if joins:
-            return self._advanced(
-                joined_runs([leader.state, rivals]), [leader.record, *records], referee
-            )
-        return [leader, *self._advanced(rivals, records, referee)]
-
-    def _taken_over(self, runs: list[Run]) -> tuple[Run, int, float]:
-        """The leader after a race, which of the runs it now is, and the share that it gained."""
-        leader, scores = runs[0], list(map(self._score, runs))
-        lead = int(np.argmin(scores))
-        has_won = scores[lead] < (1 - self.strategy.race.worthwhile) * scores[0]
-        if not (has_won and self._may_go_on(leader)):
-            return leader, 0, 0
-        # The user sees one start, whose history goes on from the state of the rival that won.
-        state, record = runs[lead]
-        resumed = Run(restarted(state, state.model), leader.record.resumed(record.current))
-        return resumed, lead, 1 - scores[lead] / scores[0]
-
-    def _advanced(
-        self, state: State, records: Sequence[Record], referee: Referee | None
-    ) -> list[Run]:
-        return advance(self.problem, state, records, self.n_iter_max, self.watcher, referee)
-
-    def _referee(self, leader: Run, to_beat: float, longest: int) -> Referee:
-        race, corrections = self.strategy.race, self.problem.method.corrections
-        known = Components.of(self.problem, leader.state.model.factors)
-
-        def referee(state: State, records: Sequence[Record]) -> list[bool]:
-            factors = state.model.factors
-            flags = race.contenders(
-                records,
-                handicaps(self.problem, self.candidates.low_rank, factors),
-                np.array(list(map(known.is_like, Components.of_batch(self.problem, factors)))),
-                to_beat,
-                corrections.period if corrections else 0,
-            )
-            return [
-                flag and len(r.history) < longest for flag, r in zip(flags, records, strict=True)
-            ]
-
-        return referee
-
-    def _might_be_trusted(self, state: State, records: Sequence[Record]) -> list[bool]:
-        """A referee for the first start, which goes on alone while it might come near its bound."""
-        history, strategy = records[0].history, self.strategy
-        if len(history) < 2 * LAP:
-            return [True]
-        now, before = history[-1].error ** 2, history[-1 - LAP].error ** 2
-        forecast = now - strategy.race.horizon / LAP * max(before - now, 0)
-        is_hopeful = forecast <= trusted_error(self.problem, self.candidates.low_rank) ** 2
-        return [
-            (is_hopeful or standing(records[0]) == math.inf)
-            and len(history) < strategy.longest_trial
-        ]
+        self.has_several_minima |= len(others) > 2 and 2 * sum(returns) < len(returns)
 
     def _may_go_on(self, run: Run) -> bool:
-        return not run.record.is_stopped and len(run.record.history) < self.n_iter_max
-
-    def _handicap(self, run: Run) -> float:
-        return float(handicaps(self.problem, self.candidates.low_rank, run.state.model.factors)[0])
-
-    def _score(self, run: Run) -> float:
-        return standing(run.record) + self._handicap(run)
-
-    def _note(self, run: Run) -> None:
-        self.losers.append(
-            Finish(standing(run.record), Components.of(self.problem, run.state.model.factors))
-        )
-
-
-def _in_turn(series: Sequence[Iterator[Guess]]) -> Iterator[Guess]:
-    """One guess from each series in turn, for ever, passing over those that have none."""
-    for own in itertools.cycle(series):
-        yield from itertools.islice(own, 1)
+        return run.status is not Status.STOPPED and len(run.history) < self.n_iter_max

@@ -1,61 +1,33 @@
-"""The search's mechanisms, and how much it may spend on them."""
+"""Which proposers the search asks, in which order, and how many starts it can afford."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
 
-from .._solver.problem import Problem
-from .._solver.state import Factors
-from .._solver.work import factor_entries, step_work
-from . import kinds
-from .candidates import Candidates, Guess
-from .race import Race
+from . import peaks, proposers
+from .proposers import Proposer
+from .starts import Starts
 
 
 @dataclasses.dataclass(frozen=True)
 class Strategy:
-    """Which rivals a start meets, and how many. The ablation benchmark leaves out each in turn."""
+    """The tests and the ablation benchmark pass one that lacks a proposer."""
 
-    fresh_kinds: tuple[Callable[[Candidates], Iterator[Guess]], ...] = (
-        kinds.from_even_core,
-        kinds.from_svd,
+    first: tuple[Proposer, ...] = (proposers.fresh_and_replaced,)
+    """These are asked while the best run is in doubt."""
+    further: tuple[Proposer, ...] = (
+        proposers.without_non_convex,
+        peaks.best_in_each_slice,
+        proposers.fresh_and_replaced,
     )
-    """The first of these also gives the first start."""
-    variations: tuple[Callable[[Candidates, Factors], Iterator[Guess]], ...] = (
-        kinds.replaced,
-        kinds.donated,
-        kinds.shaken,
-    )
-    moves_peaks: bool = True
-    stiff: float = 1e-3
-    """A problem whose bound leaves under this share of the data has its guesses corrected."""
-    race: Race = dataclasses.field(default_factory=Race)
-    longest_trial: int = 300
-    """A rival that still gains after so many steps is creeping towards a degenerate model."""
-    patience: int = 6
-    """So many rivals in a row may fail, and two more for each component, before the search ends."""
-    most_work: float = 1e8
-    """A generation's rivals may take this long for one step each, but there are at least three."""
-    most_entries: int = 2**18
-    """The factors of a batch have at most this many entries, or else it has a single run."""
+    """These follow once the starts have shown that there are several minima."""
+    repairs: tuple[Proposer, ...] = (proposers.repairs,)
+    """These look over every start that is taken to convergence, whatever its `init`."""
+    whitened_core: bool = True
+    """Whether a fresh start is fitted to the whitened core, or else has random loadings."""
+    replaced_columns: bool = True
+    """Whether every other start is the best run with a column replaced, or all are fresh."""
 
-    def rivals(self, problem: Problem, has_related: bool) -> tuple[int, int]:
-        """How many rivals in a row may fail, and how many there may be in all.
-
-        On large data, both keep the search's cost to a small multiple of one start's.
-        """
-        wanted = self.patience + 2 * problem.rank
-        affordable = max(int(self.most_work // step_work(problem)), 3)
-        in_a_row = min(wanted, affordable)
-        in_all = affordable if affordable < wanted else 2 * affordable
-        return max(in_a_row // 3, 2) if has_related else in_a_row, in_all
-
-    def width(self, problem: Problem) -> int:
-        """The most runs in one batch."""
-        # A correction, and a pass that visits every entry, hold about as much as so many entries.
-        correction = (
-            len(problem.data.layout.lengths) * problem.rank**4 * bool(problem.method.corrections)
-        )
-        entries = factor_entries(problem) + (correction + problem.data.entry_passes) // 25
-        return max(self.most_entries // entries, 1)
+    def budget(self, starts: Starts) -> int:
+        """On large data, this keeps the search's cost to a small multiple of one start's."""
+        return starts.n_affordable * (1 if starts.n_affordable <= starts.count else 2)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import tensorly as tl
 
 from .._arrays.linalg import run_max
@@ -12,63 +10,57 @@ from .._solver.driver import advance
 from .._solver.initialisation import hard_projection, state_from_model
 from .._solver.measures import component_sizes, measure_mode
 from .._solver.problem import Mode, Problem
-from .._solver.record import Record
+from .._solver.run import Run
 from .._solver.state import Factors, State
 
+_SETTLING_STEPS = 6
+"""Operators that search do so once in a step, so the duals settle over several steps."""
+_SETTLING_ITERATIONS = 16
+"""Each of those steps has so many inner iterations. About 100 bring the duals to rest."""
+_TRIAL_STEPS = 12
+"""So many steps are enough for an unstable split to show."""
+_MULTIPLIERS = 1, 8, 64, 512, 4096
+"""The multipliers of mode 1's rho to try. They are coarse, as rho adapts from there."""
+_FEASIBLE = 1e-3
+"""A model that is further from its constraints has to get worse, which is no drift."""
+_DRIFT = 1e-6
+"""This relative rise of the objective shows a split to be unstable."""
 
-@dataclasses.dataclass(frozen=True)
-class WarmStart:
-    settling_steps: int = 6
-    """Operators that search do so once in a step, so the duals settle over several steps."""
-    settling_iterations: int = 16
-    """Each of those steps has so many inner iterations. About 100 bring the duals to rest."""
-    trial_steps: int = 12
-    """So many steps are enough for an unstable split to show."""
-    boosts: tuple[int, ...] = (1, 8, 64, 512, 4096)
-    """The boosts of mode 1's rho to try. They are coarse, as the schedule goes on from there."""
-    feasible: float = 1e-3
-    """A model that is further from its constraints has to get worse, which is no drift."""
-    drift: float = 1e-6
-    """This relative rise of the objective shows a split to be unstable."""
 
-    def at(self, problem: Problem, factors: Factors) -> State:
-        """Mode 1's rho is the least at which a short trial does not drift away from the model."""
-        start = state_from_model(problem, factors)
-        plain = self._settled(problem, start)
-        if not problem.modes[1].terms or problem.modes[1].fixed:
-            return plain
-        objective, violation = read(_as_given(problem, start))
-        for boost in self.boosts if violation <= self.feasible else ():
-            boosts = place([[[[1]]], [[[boost]]], [[[1]]]], problem.like)
-            boosted = start._replace(schedule=start.schedule._replace(boost=boosts))
-            state = plain if boost == 1 else self._settled(problem, boosted)
-            (trial,) = advance(problem, state, [Record()], self.trial_steps)
-            if trial.record.current.objective <= (1 + self.drift) * objective:
-                return state
+def warm_start(problem: Problem, factors: Factors) -> Run:
+    """Mode 1's rho is the least at which a short trial does not drift away from the model."""
+    start = state_from_model(problem, factors)
+    plain = _settled(problem, start)
+    if not problem.modes[1].terms or problem.modes[1].fixed:
         return plain
-
-    def _settled(self, problem: Problem, state: State) -> State:
-        """The state with the duals that ADMM finds while its values are held."""
-        requests = _with_counts(state.requests, place(self.settling_iterations, problem.like))
-        values = [own.value for own in state.model.modes]
-        for _ in range(self.settling_steps):
-            (stepped,) = advance(problem, state._replace(requests=requests), [Record()], 1)
-            modes = tuple(map(Mode.with_value, problem.modes, stepped.state.model.modes, values))
-            state = state._replace(model=state.model._replace(modes=modes))
-        return state
+    objective, violation = read(_as_given(problem, start))
+    for multiplier in _MULTIPLIERS if violation <= _FEASIBLE else ():
+        multipliers = place([[[[1]]], [[[multiplier]]], [[[1]]]], problem.like)
+        stiffer = start._replace(schedule=start.schedule._replace(multiplier=multipliers))
+        run = plain if multiplier == 1 else _settled(problem, stiffer)
+        if advance([run], _TRIAL_STEPS)[0].measures.objective <= (1 + _DRIFT) * objective:
+            return run
+    return plain
 
 
-@compiled
-def _with_counts(requests: Tensor, count: Tensor) -> Tensor:
-    return tl.concatenate([0 * requests[:3] + count, requests[3:]], axis=0)
+def _settled(problem: Problem, state: State) -> Run:
+    """A run with the duals that ADMM finds while the factors are held."""
+    count = place([[[[_SETTLING_ITERATIONS]]]], problem.like)
+    plan = state.plan._replace(inner_0=count, inner_1=count, inner_2=count)
+    values = [variables.value for variables in state.model.modes]
+    for _ in range(_SETTLING_STEPS):
+        (stepped,) = advance([Run(problem, state._replace(plan=plan))], 1)
+        modes = tuple(map(Mode.with_value, problem.modes, stepped.state.model.modes, values))
+        state = state._replace(model=state.model._replace(modes=modes))
+    return Run(problem, state)
 
 
 @compiled
 def _as_given(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
     """The objective of a new state, and its relative distance from the hard constraints."""
     objective, distances = state.measures.objective, []
-    for mode, own, size in zip(problem.modes, state.model.modes, state.sizes, strict=True):
-        objective = objective + measure_mode(mode, own, None, size).penalty
-        excess = hard_projection(mode.terms, own.value) - own.value
+    for mode, variables, size in zip(problem.modes, state.model.modes, state.sizes, strict=True):
+        objective = objective + measure_mode(mode, variables, None, size).penalty
+        excess = hard_projection(mode.terms, variables.value) - variables.value
         distances.append(run_max(component_sizes(excess)) / size)
     return objective, tl.sqrt(tl.max(tl.stack(distances)))

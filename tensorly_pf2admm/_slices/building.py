@@ -71,11 +71,14 @@ def of_sparse(
     if host_weights is None:
         return DataTerm(Sparse.build(matrices, layout, like), squared_norm(matrices), n_rows)
     whitened, weighted, plain = (
-        [scaled(m, own**power * (own > 0)) for m, own in zip(matrices, host_weights, strict=True)]
+        [
+            scaled(m, factors**power * (factors > 0))
+            for m, factors in zip(matrices, host_weights, strict=True)
+        ]
         for power in (0.5, 1, 0)
     )
     sizes = squared_norm(whitened), squared_norm(plain)
-    storage, roots = (Sparse.build(own, layout, like) for own in (weighted, whitened))
+    storage, roots = (Sparse.build(slices, layout, like) for slices in (weighted, whitened))
     return SparseWeighted(
         storage, sizes[0], n_rows, weights, place(0, like), sizes, Loss, whitened=roots
     )
@@ -127,16 +130,16 @@ def _largest_column_share(values: Stack) -> Tensor:
 def _without_padding(weights: Stack, layout: Layout) -> Stack:
     """Rows of padding lose their weight, so that kernels skip them, unless that costs memory."""
 
-    def masked(own: Tensor, rows: Any) -> Tensor:
-        is_by_column = own.shape[1] == 1 < own.shape[2]
-        return own if rows.real is None or is_by_column else own * transposed(rows.real)
+    def masked(block: Tensor, rows: Any) -> Tensor:
+        is_by_column = block.shape[1] == 1 < block.shape[2]
+        return block if rows.real is None or is_by_column else block * transposed(rows.real)
 
     return weights.map(masked, Stack(layout.buckets))
 
 
 @compiled
 def _only(weights: Stack, observed: Stack) -> Stack:
-    return weights.map(lambda own, known: own * as_float(known, own), observed)
+    return weights.map(lambda block, known: block * as_float(known, block), observed)
 
 
 @compiled

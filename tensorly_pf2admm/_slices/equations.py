@@ -19,7 +19,7 @@ from .._arrays.linalg import absolute_sums, diagonal, eps, eye, inverse, outer, 
 from .._backend import Tensor, as_float, at_least, column_dot, gram, sum_over
 
 Solver = Callable[[Sequence[Stack], Sequence[Stack]], Stack]
-"""From each split's copy and scaled dual, the factor that minimises the augmented Lagrangian."""
+"""From the splits' auxiliary and dual variables, the minimiser of the augmented Lagrangian."""
 
 _LEAST_STIFFNESS = 1e-2
 """An entry's least curvature beside its row's, as a component may be absent from all of a row."""
@@ -84,19 +84,19 @@ class SharedEquations(NamedTuple):
         resolvent = inverse(self.gram + len(shares) * pulls)
         offset, response = self.rhs.mixed(resolvent), resolvent @ pulls
 
-        def solve(copies: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
-            primal = summed_targets(copies, duals).mixed(response)
+        def solve(auxiliaries: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
+            primal = summed_targets(auxiliaries, duals).mixed(response)
             primal += offset
             return primal
 
         return solve
 
 
-def summed_targets(copies: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
-    """Each split pulls the primal to its copy less its dual. The sum may be overwritten."""
-    target = copies[-1] - duals[-1]
-    for copy, dual in zip(copies[:-1], duals[:-1], strict=True):
-        target += copy
+def summed_targets(auxiliaries: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
+    """Each split pulls the primal to its auxiliary less its dual. The sum may be overwritten."""
+    target = auxiliaries[-1] - duals[-1]
+    for auxiliary, dual in zip(auxiliaries[:-1], duals[:-1], strict=True):
+        target += auxiliary
         target -= dual
     return target
 
@@ -138,9 +138,9 @@ class RowEquations(NamedTuple):
 
     def pulled(self, strengths: Tensor | Stack, towards: Stack | None) -> RowEquations:
         """Here `strengths` may be a stack, with one for each entry."""
-        own = strengths if isinstance(strengths, Stack) else Stack(self.rhs.split(strengths))
-        rhs = self.rhs if towards is None else self.rhs + towards.map(operator.mul, own)
-        return RowEquations(self.grams.map(rowwise.with_diagonal, own), rhs)
+        each = strengths if isinstance(strengths, Stack) else Stack(self.rhs.split(strengths))
+        rhs = self.rhs if towards is None else self.rhs + towards.map(operator.mul, each)
+        return RowEquations(self.grams.map(rowwise.with_diagonal, each), rhs)
 
     def curvatures(self, layout: Layout) -> Curvatures:
         grams = self.without_padding(layout, lambda: self.rhs).grams
@@ -156,10 +156,10 @@ class RowEquations(NamedTuple):
         grams = self.grams.map(rowwise.with_diagonal, functools.reduce(operator.add, pulls))
         inverses = grams.map(rowwise.inverses)
 
-        def solve(copies: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
+        def solve(auxiliaries: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
             sides = self.rhs
-            for pull, copy, dual in zip(pulls, copies, duals, strict=True):
-                sides = sides + (copy - dual).map(operator.mul, pull)
+            for pull, auxiliary, dual in zip(pulls, auxiliaries, duals, strict=True):
+                sides = sides + (auxiliary - dual).map(operator.mul, pull)
             return inverses.map(rowwise.applied, sides)
 
         return solve

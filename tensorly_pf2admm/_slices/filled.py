@@ -57,7 +57,7 @@ class Filled(Weighted):
         scores, loadings = self.layout.real_rows(model.scores), model.loadings
         if self._places is not None:
             of_model = _kernel("entries_of_model", loadings)
-            return self._places.map(lambda places, own: of_model(places, own, loadings), scores)
+            return self._places.map(lambda places, block: of_model(places, block, loadings), scores)
         return Stack(
             tuple(
                 zero_unless(~observed[:, None], Piece(bucket).of_model(scores, loadings))
@@ -78,14 +78,14 @@ class _Patched(Dense):
         if self.places is None:
             return result + self.filling.map(lambda block: cross(loadings, block))
         add = _kernel("entries_times", loadings)
-        return result.map(lambda *own: add(*own, loadings), self.places, self.filling)
+        return result.map(lambda *blocks: add(*blocks, loadings), self.places, self.filling)
 
     def transposed_times(self, scores: Stack) -> Tensor:
         result = super().transposed_times(scores)
         if self.places is None:
             return result + total(scores.per_matrix(tl.matmul, self.filling))
-        for own in zip(self.places.blocks, self.filling.blocks, scores.blocks, strict=True):
-            result = _kernel("entries_transposed_times", result)(result, *own)
+        for blocks in zip(self.places.blocks, self.filling.blocks, scores.blocks, strict=True):
+            result = _kernel("entries_transposed_times", result)(result, *blocks)
         return result
 
 

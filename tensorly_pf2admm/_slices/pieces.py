@@ -52,7 +52,7 @@ def joined(parts: Iterable[tuple[Piece, Tensor]]) -> Stack:
     blocks = []
     for _, in_bucket in itertools.groupby(parts, lambda part: part[0].bucket):
         ranges = itertools.groupby(in_bucket, lambda part: part[0].first)
-        blocks.append(along(0, [along(-1, [t for _, t in own]) for _, own in ranges]))
+        blocks.append(along(0, [along(-1, [t for _, t in group]) for _, group in ranges]))
     return Stack(tuple(blocks))
 
 

@@ -123,7 +123,7 @@ class Dense(Storage):
     def squared_errors(self, scores: Stack, loadings: Tensor) -> Tensor:
         if fast := few_column_kernel("loss_sums", loadings):
             return self.values.per_matrix(
-                lambda block, own: fast("squared", block, None, own, loadings, 0)[0], scores
+                lambda block, rows: fast("squared", block, None, rows, loadings, 0)[0], scores
             )
         errors = []
         for piece, part in self.pieces(loadings.shape[1] * self.n_columns):

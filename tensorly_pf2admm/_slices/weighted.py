@@ -153,9 +153,9 @@ class Weighted(DataTerm):
         model = model and Product(self.layout.real_rows(model.scores), model.loadings)
         sizes = []
         for number, (_, at) in enumerate(self._entries(model)):
-            own = tl.sqrt(at.weights) * tl.abs(at.data - at.model)
-            own = tl.where((at.data != 0) & (at.weights > 0), own, -1.0)
-            sizes.append(self.storage.stored(number, own))
+            scaled = tl.sqrt(at.weights) * tl.abs(at.data - at.model)
+            scaled = tl.where((at.data != 0) & (at.weights > 0), scaled, -1.0)
+            sizes.append(self.storage.stored(number, scaled))
         return sizes
 
     # The low-rank fit starts from the data times the roots of its weights, clipped if robust.
@@ -188,9 +188,11 @@ class Weighted(DataTerm):
         """The data term with its norms filled in."""
         sums: Any = 0
         for _, at in self._entries():
-            squares, own = at.data * at.data, self.loss._weights(tl, at._replace(model=at.data))
+            squares, at_data = at.data * at.data, self.loss._weights(tl, at._replace(model=at.data))
             plain = tl.where(at.weights > 0, squares, 0.0)
-            sums += tl.stack([tl.sum(at.weights * squares), tl.sum(own * squares), tl.sum(plain)])
+            sums += tl.stack(
+                [tl.sum(at.weights * squares), tl.sum(at_data * squares), tl.sum(plain)]
+            )
         return dataclasses.replace(self, squared_norm=sums[0], sizes=(sums[1], sums[2]))
 
     def row_counts(self) -> list[np.ndarray]:
@@ -206,8 +208,11 @@ class Weighted(DataTerm):
         scores, seen = self.layout.real_rows(model.scores), 0 * self.number
         squares = model.loadings * model.loadings
         for piece, at in self._entries():
-            own, flags = piece.of_columns(scores), as_float(at.weights > 0, at.data) + 0 * at.data
-            seen = seen + total(column_dot(own * own, _row_sums(flags, squares)))
+            columns, flags = (
+                piece.of_columns(scores),
+                as_float(at.weights > 0, at.data) + 0 * at.data,
+            )
+            seen = seen + total(column_dot(columns * columns, _row_sums(flags, squares)))
         whole = total(scores.per_matrix(squared_norms)) * squared_norms(model.loadings)
         return tl.where(whole > tiny(whole), seen / whole, 1.0)
 
@@ -284,8 +289,8 @@ class Weighted(DataTerm):
         grams = rhs = 0 * self.number
         if model is not None and for_step and (fast := self._step_kernel("loss_by_column")):
             for piece, given in self._for_kernel(model):
-                own = fast(*given, against and piece.of_columns(against))
-                grams, rhs = grams + own[0], rhs + own[1]
+                sums = fast(*given, against and piece.of_columns(against))
+                grams, rhs = grams + sums[0], rhs + sums[1]
         else:
             for piece, weights, values in self._quadratics(model, 0, for_step):
                 left = piece.of_columns(scores if against is None else against)
@@ -327,8 +332,10 @@ class SparseWeighted(Weighted):
     def seen_shares(self, model: Product) -> Tensor:
         flags = self.weights.map(lambda block: as_float(block > 0, block)[:, None])
         scores, loadings = self.layout.real_rows(model.scores), model.loadings
-        grams = flags.map(lambda own: _row_grams(own, loadings * loadings, loadings.shape[2]))
-        seen = total(scores.per_matrix(lambda own, g: column_dot(own * g[:, :, :, 0], own), grams))
+        grams = flags.map(lambda block: _row_grams(block, loadings * loadings, loadings.shape[2]))
+        seen = total(
+            scores.per_matrix(lambda block, g: column_dot(block * g[:, :, :, 0], block), grams)
+        )
         whole = total(scores.per_matrix(squared_norms)) * squared_norms(loadings)
         return tl.where(whole > tiny(whole), seen / whole, 1.0)
 

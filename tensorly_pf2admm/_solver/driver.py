@@ -1,8 +1,8 @@
-"""The loop around the step, which advances a batch of runs until each has left it."""
+"""The outer loop, which steps a batch of runs until each has a reason to leave it."""
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,169 +10,132 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._arrays.batches import taken_runs
 from .._backend import Tensor, compiled, compiles, loop, max_over, place, to_host
 from .acceleration.corrector import Corrector
 from .problem import Problem
-from .record import Record
+from .run import Run, Status, in_one_batch
 from .state import Measures, Plan, State
 from .step import step
 from .work import OVERHEAD, step_work
 
-LAP = 4
-"""The number of steps between two looks at which runs of a batch should go on."""
-_BLOCK = 128
-"""The most steps in one compiled loop."""
+CHECK_INTERVAL = 4
+"""A stopping rule is asked after every so many steps."""
+_LONGEST_BLOCK = 128
+"""One compiled loop takes at most so many steps."""
+
+StoppingRule = Callable[[list[Run]], Sequence[bool]]
+"""Says which runs of a batch to drop."""
 
 
-class Run(NamedTuple):
-    """A single run: its latest state, and the host's record of it."""
-
-    state: State
-    record: Record
-
-
-class Watcher(NamedTuple):
-    """Shows a fit's progress, every so many steps."""
-
-    look: Callable[[Record, int, Callable[[], State]], bool]
-    """Gets a record, its number of new steps and a way to its state. True stops the fit."""
-    every: int = _BLOCK
-
-
-Referee = Callable[[State, Sequence[Record]], Sequence[bool]]
-"""Says which runs of a batch are worth going on with."""
+class Observer(NamedTuple):
+    see: Callable[[Run, int], bool]
+    """Gets each run with its number of new steps, and returns True to stop the fit."""
+    interval: int
 
 
 def advance(
-    problem: Problem,
-    state: State,
-    records: Sequence[Record],
+    runs: Sequence[Run],
     n_iter_max: int,
-    watcher: Watcher | None = None,
-    referee: Referee | None = None,
+    observer: Observer | None = None,
+    should_drop: StoppingRule | None = None,
 ) -> list[Run]:
-    """Step a batch until each run is over, has `n_iter_max` steps, or is dropped by the referee."""
-    batch, n_steps = _Batch(problem, state, list(records)), 0
-    ended: dict[int, Run] = {}
-    lap = LAP if referee or len(records) > 1 else _BLOCK
-    while True:
-        is_full = [len(record.history) >= n_iter_max for record in batch.records]
-        is_over = [record.is_over for record in batch.records]
-        leaves = np.logical_or(is_full, is_over if n_steps % lap == 0 else all(is_over))
-        if referee and n_steps and n_steps % lap == 0:
-            leaves |= ~np.array(referee(batch.state, batch.records))
-        ended |= batch.released(leaves)
-        if leaves.all():
-            return [ended[number] for number in range(len(records))]
+    """Step runs of one problem until each is finished, dropped, or has `n_iter_max` steps."""
+    runs = [run if run.is_finished else _unless_spent(run, n_iter_max) for run in runs]
+    corrector, width, n_steps = Corrector(runs[0].problem), len(_running(runs)), 0
+    interval = CHECK_INTERVAL if should_drop or width > 1 else _LONGEST_BLOCK
 
-        if batch.corrector.wait <= 0:
-            batch.correct()
-        room = n_iter_max - max(len(record.history) for record in batch.records)
-        every = watcher.every if watcher else _BLOCK
-        count = batch.step(min(lap - n_steps % lap, every, room, max(batch.corrector.wait, 1)))
-        n_steps += count
-        # A run that a correction still improves has only stalled.
-        if all(record.current.converged for record in batch.records):
-            batch.correct()
-        if watcher and batch.is_stopped_by(watcher, count):
-            batch.records = [record._replace(is_stopped=True) for record in batch.records]
-
-
-class _Batch:
-    """The runs that are still going. Each has a lane along the state's axis of runs."""
-
-    def __init__(self, problem: Problem, state: State, records: list[Record]) -> None:
-        self.problem, self.state, self.records = problem, state, records
-        self.numbers = list(range(len(records)))
-        self.corrector = Corrector(problem)
-        self._plan: Plan | None = None
-
-    def released(self, leaves: np.ndarray) -> dict[int, Run]:
-        """Take these runs out of the batch, and return them by their numbers."""
-        lanes = {number: self.numbers.index(number) for number in self.numbers}
-        gone = {n: Run(self._state_of(k), self.records[k]) for n, k in lanes.items() if leaves[k]}
-        if gone and (kept := [lane for lane in lanes.values() if not leaves[lane]]):
-            # Every size of batch is compiled anew, so there copies of a run fill the free lanes.
-            if compiles() and len(kept) > 1:
-                kept += kept[:1] * (len(self.numbers) - len(kept))
-            self.state, self._plan = taken_runs(self.state, kept, self.problem.like), None
-            self.records = [self.records[lane] for lane in kept]
-            self.numbers = [self.numbers[lane] for lane in kept]
-            self.corrector.keep(kept)
-        return gone
-
-    def correct(self) -> None:
-        state, self.records = self.corrector.corrected(self.state, self.records)
-        self.state, self._plan = state, self._plan if state is self.state else None
-
-    def step(self, count: int) -> int:
-        """Take up to `count` steps, or fewer if all runs end. Return how many there were."""
-        if compiles():
-            # Steps that are mostly overhead would not earn the optimiser's time in many fits.
-            is_hot = self.state.n_runs * step_work(self.problem) > OVERHEAD / 2
-            given = self.problem, self.state, place(count, self.problem.like)
-            self.state, table = compiled(run_block, is_hot)(*given)
-            steps = [row for row in to_host(table)[..., 0, 0] if row[-1, 0] >= 0]
-        else:
-            steps = self._step_eagerly(count)
-        by_lane = np.transpose(steps, (2, 0, 1)).tolist()
-        self.records = [
-            record.extended(list(map(Measures._make, rows)))
-            for record, rows in zip(self.records, by_lane, strict=True)
-        ]
-        self.corrector.wait -= len(steps)
-        return len(steps)
-
-    def _step_eagerly(self, count: int) -> list[np.ndarray]:
-        steps = []
-        self._plan = self._plan or Plan(*to_host(self.state.requests).max(axis=(1, 2, 3)).tolist())
-        for _ in range(count):
-            self.state = state = step(self.problem, self.state, self._plan)
-            table = to_host(tl.concatenate([state.requests, *state.measures], axis=0))[..., 0, 0]
-            self._plan = Plan(*table[: len(Plan._fields)].max(axis=1).tolist())
-            steps.append(table[len(Plan._fields) :])
-            if not _goes_on(Measures(*steps[-1])).any():
-                break
-        return steps
-
-    def is_stopped_by(self, watcher: Watcher, n_new: int) -> bool:
-        lanes = map(self.numbers.index, dict.fromkeys(self.numbers))
-        return any(
-            watcher.look(
-                self.records[lane],
-                n_new,
-                functools.partial(_single, self.problem, self.state, lane),
+    while numbers := _running(runs):
+        batch = [runs[k] for k in numbers]
+        # Each size of batch is compiled anew, so there a run is repeated to keep the size.
+        batch += batch[:1] * (width - len(batch) if compiles() and len(batch) > 1 else 0)
+        while len(_running(batch[: len(numbers)])) == len(numbers):
+            count = min(
+                interval - n_steps % interval,
+                observer.interval if observer else interval,
+                n_iter_max - max(len(run.history) for run in batch),
+                corrector.steps_to_go,
             )
-            for lane in lanes
-        )
+            batch, count = _stepped(in_one_batch(batch), count)
+            n_steps += count
+            if observer and any(observer.see(run, count) for run in batch[: len(numbers)]):
+                batch = [run.with_status(Status.STOPPED) for run in batch]
+                break
+            batch = [_unless_spent(run, n_iter_max) for run in corrector.after(batch, count)]
+            if should_drop and n_steps % interval == 0:
+                batch = list(map(_dropped_if, should_drop(batch), batch))
+        for number, run in zip(numbers, batch, strict=False):
+            runs[number] = run
+    return runs
 
-    def _state_of(self, lane: int) -> State:
-        return _single(self.problem, self.state, lane)
+
+def _running(runs: Sequence[Run]) -> list[int]:
+    return [k for k, run in enumerate(runs) if run.status is Status.RUNNING]
 
 
-def _single(problem: Problem, state: State, lane: int) -> State:
-    return state if state.n_runs == 1 else taken_runs(state, [lane], problem.like)
+def _unless_spent(run: Run, n_iter_max: int) -> Run:
+    """The run with the status that its last step and its number of steps call for."""
+    if run.is_finished:
+        return run
+    if run.history and not run.measures.objective < math.inf:
+        return run.with_status(Status.DIVERGED)
+    status = Status.OUT_OF_ITERATIONS if len(run.history) >= n_iter_max else Status.RUNNING
+    return run if run.status is status else run.with_status(status)
 
 
-def _goes_on(measures: Measures) -> Any:
-    return (measures.converged == 0) & (measures.objective < math.inf)
+def _dropped_if(flag: bool, run: Run) -> Run:
+    return run.with_status(Status.DROPPED) if flag and run.status is Status.RUNNING else run
+
+
+def _stepped(runs: list[Run], count: int) -> tuple[list[Run], int]:
+    """The batch after `count` steps, or after fewer if all runs pass the test, and that number."""
+    problem, batch = runs[0].problem, runs[0].batch
+    batch, table = (_compiled_steps if compiles() else _eager_steps)(problem, batch, count)
+    stepped = []
+    for run, rows in zip(runs, np.transpose(table, (2, 0, 1)).tolist(), strict=True):
+        history = (*run.history, *map(Measures._make, rows))
+        stepped.append(dataclasses.replace(run, batch=batch, history=history, measures=history[-1]))
+    return stepped, len(table)
+
+
+def _eager_steps(problem: Problem, state: State, count: int) -> tuple[State, list[np.ndarray]]:
+    """The state, and each step's measures as a table with a column for each run."""
+    steps = []
+    plan = to_host(tl.concatenate(list(state.plan), axis=0))[..., 0, 0]
+    for _ in range(count):
+        state = step(problem, state, Plan._make(plan.max(axis=1).tolist()))
+        # The measures and the next plan share one transfer, which is the step's only wait.
+        table = to_host(tl.concatenate([*state.plan, *state.measures], axis=0))[..., 0, 0]
+        plan = table[: len(Plan._fields)]
+        steps.append(table[len(Plan._fields) :])
+        if not _goes_on(Measures._make(steps[-1])).any():
+            break
+    return state, steps
+
+
+def _compiled_steps(problem: Problem, state: State, count: int) -> tuple[State, list[np.ndarray]]:
+    # A step that is mostly overhead would not earn back the optimiser's time.
+    is_hot = state.n_runs * step_work(problem) > OVERHEAD / 2
+    state, table = compiled(run_block, is_hot)(problem, state, place(count, problem.like))
+    return state, [row for row in to_host(table)[..., 0, 0] if row[-1, 0] >= 0]
 
 
 def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Tensor]:
     """Up to `count` steps without the host. Rows of the table that were not reached are -1."""
 
-    def record(carry: tuple[Any, State, Tensor]) -> tuple[Any, State, Tensor]:
+    def recorded_step(carry: tuple[Any, State, Tensor]) -> tuple[Any, State, Tensor]:
         done, state, table = carry
-        state = step(problem, state, Plan(*max_over(state.requests, (1,))[:, 0, 0, 0]))
-        return (
-            done + 1,
-            state,
-            tl.index_update(table, done, tl.concatenate(list(state.measures), 0)),
-        )
+        requests = tl.concatenate(list(state.plan), axis=0)
+        state = step(problem, state, Plan._make(max_over(requests, (1,))[:, 0, 0, 0]))
+        row = tl.concatenate(list(state.measures), axis=0)
+        return done + 1, state, tl.index_update(table, done, row)
 
     def goes_on(carry: tuple[Any, State, Tensor]) -> Tensor:
-        return (carry[0] < count) & ((carry[0] == 0) | tl.any(_goes_on(carry[1].measures)))
+        done, state, _ = carry
+        return (done < count) & ((done == 0) | tl.any(_goes_on(state.measures)))
 
-    table = -tl.ones((_BLOCK, len(Measures._fields), state.n_runs, 1, 1), **tl.context(count))
-    return loop(goes_on, record, (0, state, table))[1:]
+    shape = _LONGEST_BLOCK, len(Measures._fields), state.n_runs, 1, 1
+    return loop(goes_on, recorded_step, (0, state, -tl.ones(shape, **tl.context(count))))[1:]
+
+
+def _goes_on(measures: Measures) -> Any:
+    return (measures.has_passed == 0) & (measures.objective < math.inf)

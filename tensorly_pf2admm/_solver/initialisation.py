@@ -21,12 +21,12 @@ from .acceleration.balance import (
     normalised,
     rescaled,
 )
-from .acceleration.momentum import trail
-from .aoadmm.rho import initial_schedule
+from .acceleration.momentum import momentum_memory
+from .aoadmm.rho import curvature_of, initial_schedule, with_new_rho
 from .aoadmm.stopping import needs_residuals
 from .measures import component_sizes, penalty_slopes
 from .problem import Mode, Problem, Term
-from .state import Factors, Measures, Model, State, Variables
+from .state import Factors, Measures, Model, Plan, State, Variables
 from .step import misfit_of
 
 _ANY_SCALE = 1e8
@@ -39,7 +39,7 @@ _WORTH_A_FLIP = 1e-3
 def state_from_guess(problem: Problem, factors: Factors) -> State:
     """Start from factors whose signs and scales owe nothing to the constraints."""
     model = model_from(problem, factors)
-    model = normalised(problem, _oriented(problem, _anchored(problem, model)))
+    model = normalised(problem, _oriented(problem, _scaled_to_known(problem, model)))
     return _balanced_state(problem, model)
 
 
@@ -65,7 +65,7 @@ def _variables(mode: Mode, value: Stack) -> Variables:
 
 
 def _balanced_state(problem: Problem, model: Model) -> State:
-    model = _with_pinned_scales(problem, _anchored(problem, model), _scale_into_set)
+    model = _with_pinned_scales(problem, _scaled_to_known(problem, model), _scale_into_set)
     nothing_negligible = 0 * problem.data.squared_norm
     # The second pass is for modes whose penalties differ in degree.
     for _ in range(2):
@@ -77,24 +77,24 @@ def _balanced_state(problem: Problem, model: Model) -> State:
 
 
 def _initial_state(problem: Problem, model: Model) -> State:
-    sizes = [run_sum(component_sizes(own.value)) / problem.rank for own in model.modes]
+    sizes = [run_sum(component_sizes(variables.value)) / problem.rank for variables in model.modes]
     sizes = [tl.where(size > 0, size, 1.0) for size in sizes]
     zero = tl.zeros_like(sizes[0])
     unknown, inner = zero + math.inf, zero + problem.settings.n_iter_inner
     squared_error, loss = problem.data.total_misfits(problem.product(model))
     error = tl.sqrt(squared_error / problem.data.squared_norm)
     model = _with_rho(problem, model, sizes, misfit_of(problem, loss))
-    requests = [
-        inner,
-        inner,
-        inner,
-        as_float(needs_residuals(problem, error), zero),
-        zero + 1,
-        zero,
-    ]
+    plan = Plan(
+        inner_0=inner,
+        inner_1=inner,
+        inner_2=inner,
+        needs_residuals=as_float(needs_residuals(problem, error), zero),
+        is_ill_conditioned=zero + 1,
+        reviews_rho=zero,
+    )
     return State(
         model=model,
-        previous=trail(model),
+        previous=momentum_memory(model),
         momentum_age=zero,
         has_worsened=zero == 0,
         n_passed=zero,
@@ -102,8 +102,8 @@ def _initial_state(problem: Problem, model: Model) -> State:
         schedule=initial_schedule(zero),
         slopes=penalty_slopes(problem, model),
         sizes=tuple(sizes),
-        measures=Measures(loss, error, unknown, unknown, unknown, converged=zero),
-        requests=tl.concatenate(requests, axis=0),
+        measures=Measures(loss, error, unknown, unknown, unknown, has_passed=zero),
+        plan=plan,
         coupling=None if problem.coupling is None else zero + problem.coupling,
     )
 
@@ -112,14 +112,16 @@ def _with_rho(problem: Problem, model: Model, sizes: list[Tensor], misfit: Tenso
     """Each update sets its own rho, but a correction that comes before the first needs one too."""
     of_a, of_b, of_c = (gram(model.columns(index)) for index in range(3))
     grams = of_b * of_c, outer(problem.product(model).amounts) * of_c, of_a * of_b
-    rule = problem.method.rho
+    method = problem.method
     for index, mode in enumerate(problem.modes):
         if mode.terms:
-            own = grams[index] * problem.data.unit_weight
-            own = own if mode.ridge is None else own + eye(own) * mode.ridge
-            curvature = rule.curvature(mode, own, problem.data.energy / sizes[index], misfit)
+            normal = grams[index] * problem.data.unit_weight
+            normal = normal if mode.ridge is None else normal + eye(normal) * mode.ridge
+            curvature = curvature_of(
+                method, mode, normal, problem.data.energy / sizes[index], misfit
+            )
             model = model.with_mode(
-                index, rule.with_new_rho(mode, model.modes[index], curvature, 1.0)
+                index, with_new_rho(method, mode, model.modes[index], curvature, 1.0)
             )
     return model
 
@@ -146,16 +148,16 @@ def _with_pinned_scales(
     return rescaled(model, by_group(problem, scales_for))
 
 
-def _anchored(problem: Problem, model: Model) -> Model:
+def _scaled_to_known(problem: Problem, model: Model) -> Model:
     return _with_pinned_scales(problem, model, _scale_to_known)
 
 
 def _scale_to_known(mode: Mode, value: Stack) -> Tensor | None:
     """Scales that give the columns the size of the known entries, at those entries."""
-    if mode.anchor is None:
+    if mode.known is None:
         return None
-    known = hard_projection([mode.anchor], value.map(tl.zeros_like))
-    return _ratio_of_sizes(known, value - hard_projection([mode.anchor], value) + known)
+    known = hard_projection([mode.known], value.map(tl.zeros_like))
+    return _ratio_of_sizes(known, value - hard_projection([mode.known], value) + known)
 
 
 def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
@@ -175,7 +177,7 @@ def _oriented(problem: Problem, model: Model) -> Model:
     costs = {}
     for index in problem.movable_modes:
         mode, value = problem.modes[index], model.modes[index].value
-        terms = [*mode.terms, *filter(None, [mode.anchor])]
+        terms = [*mode.terms, *filter(None, [mode.known])]
         distances = [
             component_sizes(hard_projection(terms, signed) - signed)
             for signed in (value, value.map(lambda block: -block))

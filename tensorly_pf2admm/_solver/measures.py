@@ -23,43 +23,46 @@ class ModeMeasures(NamedTuple):
     slope: PenaltySlope | None
 
 
-def measure_mode(mode: Mode, own: Variables, primal: Stack | None, size: Tensor) -> ModeMeasures:
+def measure_mode(
+    mode: Mode, variables: Variables, primal: Stack | None, size: Tensor
+) -> ModeMeasures:
     """`primal` is the result of the mode's last least squares solve, if that is not its value."""
     penalty = merit = gap = size * 0
-    distances = [] if primal is None else [component_sizes(primal - own.value)]
+    distances = [] if primal is None else [component_sizes(primal - variables.value)]
     slopes = []
     if mode.ridge is not None:
-        ridge = mode.ridge_penalties(own.value)
+        ridge = mode.ridge_penalties(variables.value)
         penalty = merit = run_sum(ridge)
         slopes.append(PenaltySlope(2 * ridge, 2))
-    for number, (term, copy, dual) in enumerate(
-        zip(mode.terms, own.copies, own.duals, strict=True)
+    for number, (term, auxiliary, dual) in enumerate(
+        zip(mode.terms, variables.auxiliaries, variables.duals, strict=True)
     ):
-        is_value = number == 0 and mode.value_is_copy
+        is_value = number == 0 and mode.value_is_auxiliary
         if not is_value:
-            difference = own.value - copy
+            difference = variables.value - auxiliary
             squares = difference.per_matrix(squared_norms)
             distances.append(total(squares))
             merit = merit + run_sum(
-                own.rho * (difference.per_matrix(column_dot, dual) + squares / 2)
+                variables.rho * (difference.per_matrix(column_dot, dual) + squares / 2)
             )
         if term.traits.hard:
             continue
         degree = term.traits.degree
-        at_copy = at_value = term.penalties(copy)
+        at_auxiliary = at_value = term.penalties(auxiliary)
         # A penalty with jumps, such as L0, means something only at its own prox's result.
         if not is_value and degree != 0:
-            at_value = term.penalties(own.value)
-            at_value = tl.where(at_value < float("inf"), at_value, at_copy)
-        penalty, merit = penalty + run_sum(at_value), merit + run_sum(at_copy)
+            at_value = term.penalties(variables.value)
+            at_value = tl.where(at_value < float("inf"), at_value, at_auxiliary)
+        penalty, merit = penalty + run_sum(at_value), merit + run_sum(at_auxiliary)
         if degree:
             # Where columns are coupled, a quadratic bound keeps a step from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
-            # The slope is the copy's, since chasing the gap would keep the scales jittering.
-            slopes.append(PenaltySlope(degree * at_copy, bound))
+            # The slope is taken at the auxiliary variable. At the factor it would follow the
+            # feasibility gap, and the scales would never settle.
+            slopes.append(PenaltySlope(degree * at_auxiliary, bound))
     if distances:
         # A component that has vanished is measured against its size at the start.
-        sizes = component_sizes(own.value) + eps(size) ** 0.5 * size
+        sizes = component_sizes(variables.value) + eps(size) ** 0.5 * size
         gap = tl.sqrt(run_max(functools.reduce(tl.maximum, distances) / sizes))
     return ModeMeasures(penalty, merit, gap, _combined(slopes) if slopes else None)
 
@@ -86,6 +89,6 @@ def component_sizes(stack: Stack) -> Tensor:
 def penalty_slopes(problem: Problem, model: Model) -> tuple[PenaltySlope | None, ...]:
     one = 0 * model.blueprint[:, :, :1, :1] + 1
     return tuple(
-        measure_mode(mode, own, None, one).slope if mode.is_penalised else None
-        for mode, own in zip(problem.modes, model.modes, strict=True)
+        measure_mode(mode, variables, None, one).slope if mode.is_penalised else None
+        for mode, variables in zip(problem.modes, model.modes, strict=True)
     )

@@ -1,29 +1,29 @@
-"""The mechanisms that the solver adds to the paper's algorithm, each with its tuning values."""
+"""What the solver adds to the paper's algorithm."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Protocol
-
-from .acceleration.balance import Rebalancing
-from .acceleration.corrector import Corrections
-from .acceleration.momentum import Momentum
-from .aoadmm.rho import RhoRule
-from .problem import Problem
-from .state import Model, State
-
-
-class Acceleration(Protocol):
-    """Something that is done to a batch before each sweep."""
-
-    def prepare(self, problem: Problem, state: State, start: Model) -> tuple[State, Model]:
-        """The state, and the model from which the sweep is to start."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """Any mechanism can be left out here, which is how the ablation benchmark measures it."""
+    """A switch for each mechanism, by which the tests and the ablation benchmark leave it out."""
 
-    accelerations: tuple[Acceleration, ...] = (Rebalancing(), Momentum())
-    corrections: Corrections | None = dataclasses.field(default_factory=Corrections)
-    rho: RhoRule = dataclasses.field(default_factory=RhoRule)
+    rebalancing: bool = True
+    momentum: bool = True
+    corrections: bool = True
+    correction_at_start: bool = True
+    """Whether a start gets one before its first step, if the data has next to no noise."""
+    chord_steps: bool = True
+    """Whether a correction reuses its matrix, to follow a curved valley."""
+    schur_curvature: bool = True
+    """Whether mode 1's rho follows the curvature that is left when the other columns adapt."""
+    weak_slice_floor: bool = True
+    """Whether rho is kept up in the slices where a component is weak."""
+    doubled_evolving_rho: bool = True
+    short_duals: bool = True
+    """Whether rho rises until the scaled dual of a non-convex split is short."""
+    adaptive_rho: bool = True
+    """Whether rho is multiplied up while a gap stays open, and down while it slows the fit."""
+    rho_under_curvature: bool = True
+    """Whether that multiplier may fall under 1."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,12 @@ from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import SOLVABLE, eps, squared_norms, total
 from .._backend import STATIC, Tensor, place, tree
 from .._slices import DataTerm, Product
-from ..constraints import Known, NonNegative, Ridge
+from ..constraints import Known, Ridge
 from ..constraints._base import Operator, Placed, Site, Traits
 from ..constraints._fusion import Fused, traits_of
 from ..constraints._partition import splits_for
+from .method import Method
 from .state import Model, Variables
-
-if TYPE_CHECKING:
-    from .method import Method
 
 Projection = Callable[[Stack, Any], tuple[Stack, Any]]
 """An `Operator` on all the buckets of a mode."""
@@ -72,8 +70,12 @@ class Term:
         ]
 
         def apply(point: Stack, hint: Stack) -> tuple[Stack, Stack]:
-            results, hints = zip(*map(_call, operators, point.blocks, hint.blocks), strict=True)
-            return Stack(results), Stack(hints)
+            results, hints = [], []
+            for prox, block, block_hint in zip(operators, point.blocks, hint.blocks, strict=True):
+                result, block_hint = prox(block, block_hint)
+                results.append(result)
+                hints.append(block_hint)
+            return Stack(tuple(results)), Stack(tuple(hints))
 
         return apply
 
@@ -106,10 +108,6 @@ class Term:
         return total(value.per_matrix(on_real_rows, Stack(self.sites)))
 
 
-def _call(operator: Operator, point: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
-    return operator(point, hint)
-
-
 class Scaling(NamedTuple):
     """How a column takes a change of scale. In sorting, those that take it worse come later."""
 
@@ -140,7 +138,7 @@ class Mode:
     terms: tuple[Term, ...] = ()
     ridge: Tensor | None = None
     """Each component's ridge strength. Ridge needs no split, as it joins the normal equations."""
-    anchor: Term | None = None
+    known: Term | None = None
     """The known entries alone, which tell a start its scale."""
     fixed: bool = dataclasses.field(default=False, metadata=STATIC)
     holds_blueprint: bool = dataclasses.field(default=False, metadata=STATIC)
@@ -164,22 +162,24 @@ class Mode:
         holds_blueprint: bool = False,
     ) -> Mode:
         ridge, split = np.zeros((rank, 1)), []
-        for own in placed:
-            if type(own.constraint) is Ridge:
-                ridge[list(own.components)] += own.constraint.strength
+        for part in placed:
+            if type(part.constraint) is Ridge:
+                ridge[list(part.components)] += part.constraint.strength
             else:
-                split.append(own)
+                split.append(part)
         terms = [Term.build(fused, layout, rank, like) for fused in splits_for(split, rank)]
-        known = splits_for([own for own in placed if isinstance(own.constraint, Known)], rank)
+        known = splits_for([part for part in placed if isinstance(part.constraint, Known)], rank)
         return cls(
             layout,
             tuple(terms),
             ridge=place(ridge[None, None], like) if ridge.any() else None,
-            anchor=Term.build(known[0], layout, rank, like) if known else None,
+            known=Term.build(known[0], layout, rank, like) if known else None,
             fixed=fixed,
             holds_blueprint=holds_blueprint,
             evolves=evolves,
-            has_places=any(traits_of(c).has_places or len(own) < rank for c, own in placed),
+            has_places=any(
+                traits_of(c).has_places or len(components) < rank for c, components in placed
+            ),
             acting=tuple(
                 frozenset(traits_of(c) for c, components in placed if r in components)
                 for r in range(rank)
@@ -187,21 +187,21 @@ class Mode:
         )
 
     @functools.cached_property
-    def value_is_copy(self) -> bool:
-        """Whether the value is the first split's copy. Mode 1's is the primal, ``P_i B``."""
+    def value_is_auxiliary(self) -> bool:
+        """Whether the value is the first split's auxiliary. Mode 1's is the primal, ``P_i B``."""
         return bool(self.terms) and not self.evolves
 
-    def with_value(self, own: Variables, value: Stack) -> Variables:
-        copies = (value, *own.copies[1:]) if self.value_is_copy else own.copies
-        return own._replace(value=value, copies=copies)
+    def with_value(self, variables: Variables, value: Stack) -> Variables:
+        auxiliaries = (
+            (value, *variables.auxiliaries[1:])
+            if self.value_is_auxiliary
+            else variables.auxiliaries
+        )
+        return variables._replace(value=value, auxiliaries=auxiliaries)
 
     @functools.cached_property
     def is_non_negative(self) -> bool:
         return any(term.fused.is_non_negative for term in self.terms)
-
-    @functools.cached_property
-    def is_only_non_negative(self) -> bool:
-        return [term.form for term in self.terms] == [Fused(NonNegative())]
 
     def has(self, trait: str) -> bool:
         """Whether any of its constraints has this one of the `Traits`."""
@@ -292,9 +292,9 @@ class Problem:
 
     def coupled(self, coupling: float | None = None) -> Problem:
         """The problem for states with a finite coupling, which the corrections do not model."""
-        method = dataclasses.replace(self.method, corrections=None)
-        own = None if coupling is None else place(coupling, self.like)
-        return dataclasses.replace(self, method=method, coupling=own)
+        method = dataclasses.replace(self.method, corrections=False)
+        strength = None if coupling is None else place(coupling, self.like)
+        return dataclasses.replace(self, method=method, coupling=strength)
 
     def product(self, model: Model) -> Product:
         return model.factors.product(self.data.layout)

@@ -31,7 +31,7 @@ class Variables(NamedTuple):
 
     value: Stack
     """The factor that the other modes see, and the user gets. An exact mode 1 is ``P_i B``."""
-    copies: tuple[Stack, ...]
+    auxiliaries: tuple[Stack, ...]
     """Each split's auxiliary variable, the paper's Z. There are none if nothing is split."""
     duals: tuple[Stack, ...]
     """Each split's scaled dual variable."""
@@ -40,14 +40,16 @@ class Variables(NamedTuple):
     """The dual of PARAFAC2's own split, which mode 1 has if its rows' Gram matrices differ."""
 
     def moved(self, move: Callable[[Stack], Stack]) -> Variables:
-        """The variables with `move` applied to the value and to every copy."""
+        """The variables with `move` applied to the value and to every auxiliary."""
         value = move(self.value)
-        copies = tuple(value if copy is self.value else move(copy) for copy in self.copies)
-        return Variables(value, copies, self.duals, self.rho, self.parafac2_dual)
+        auxiliaries = tuple(
+            value if auxiliary is self.value else move(auxiliary) for auxiliary in self.auxiliaries
+        )
+        return Variables(value, auxiliaries, self.duals, self.rho, self.parafac2_dual)
 
     def with_duals(self, change: Callable[[Stack], Stack], rho: Tensor) -> Variables:
-        own = None if self.parafac2_dual is None else change(self.parafac2_dual)
-        return Variables(self.value, self.copies, tuple(map(change, self.duals)), rho, own)
+        dual = None if self.parafac2_dual is None else change(self.parafac2_dual)
+        return Variables(self.value, self.auxiliaries, tuple(map(change, self.duals)), rho, dual)
 
 
 class Model(NamedTuple):
@@ -73,18 +75,20 @@ class Measures(NamedTuple):
     objective: Any
     error: Any
     gap: Any
-    """The largest feasibility gap, which is the relative distance between two copies."""
+    """The largest feasibility gap: the relative distance of a factor from an auxiliary one."""
     change: Any
     """The objective's relative change."""
     merit: Any
     """The augmented Lagrangian, which unlike the objective allows for infeasibility."""
-    converged: Any
+    has_passed: Any
+    """Whether the stopping test has passed."""
 
 
 class Plan(NamedTuple):
-    """What a step does for the whole batch: the most that any of its runs has asked for.
+    """What the next step is to do. A state holds each run's wishes, as numbers.
 
-    A step may `branch` on these, as they are host numbers outside compiled code.
+    The step gets the largest wish in the batch. It may `branch` on that, which is a host number
+    outside compiled code.
     """
 
     inner_0: Any
@@ -112,12 +116,12 @@ class PenaltySlope(NamedTuple):
 class RhoSchedule(NamedTuple):
     """How far each mode's rho has been raised, and the record of progress that decides it."""
 
-    boost: Tensor
+    multiplier: Tensor
     """``(modes, runs, 1, 1)``, like the gaps and their costs."""
     highest: Tensor
-    """The highest boost so far."""
+    """The highest multiplier so far."""
     floor: Tensor
-    """The boost is not lowered below this."""
+    """The multiplier is not lowered below this."""
     is_stalled: Tensor
     age: Tensor
     """The number of steps since the last review."""
@@ -146,8 +150,8 @@ class State(NamedTuple):
     sizes: tuple[Tensor, ...]
     """The squared size of each mode's columns at the start, to tell when one has vanished."""
     measures: Measures
-    requests: Tensor
-    """What each run asks of the next `Plan`, whose fields are along the first axis."""
+    plan: Plan
+    """What each run asks of the next step."""
     coupling: Tensor | None
     """Each run's λ, or None if PARAFAC2 holds exactly."""
 

@@ -6,7 +6,10 @@ import tensorly as tl
 
 from .._arrays.linalg import run_max
 from .._backend import Tensor, as_float, at_most, branch, select
+from .acceleration.balance import rebalanced
+from .acceleration.momentum import extrapolated
 from .aoadmm.projection import is_ill_conditioned
+from .aoadmm.rho import recorded, reviewed
 from .aoadmm.stopping import inner_counts, judge, needs_residuals
 from .aoadmm.subproblem import Context
 from .aoadmm.sweep import sweep
@@ -20,22 +23,28 @@ _LARGEST_MISFIT = 0.5
 
 def step(problem: Problem, state: State, plan: Plan) -> State:
     """Accelerate, update every mode, and keep the result unless extrapolation made it worse."""
-    rule, before = problem.method.rho, state.measures
+    method, before = problem.method, state.measures
     schedule = branch(
-        plan.reviews_rho > 0, lambda: rule.reviewed(problem, state), lambda: state.schedule
+        method.adaptive_rho and plan.reviews_rho > 0,
+        lambda: reviewed(problem, state),
+        lambda: state.schedule,
     )
-    prepared, start = state._replace(schedule=schedule), state.model
-    for acceleration in problem.method.accelerations:
-        prepared, start = acceleration.prepare(problem, prepared, start)
+    prepared = state._replace(schedule=schedule)
+    prepared = rebalanced(problem, prepared) if method.rebalancing else prepared
+    prepared, start = (
+        extrapolated(problem, prepared) if method.momentum else (prepared, prepared.model)
+    )
     misfit = misfit_of(problem, before.objective)
-    context = Context(plan, prepared.model, schedule.boost, state.sizes, misfit, state.coupling)
+    context = Context(
+        plan, prepared.model, schedule.multiplier, state.sizes, misfit, state.coupling
+    )
     result = sweep(problem, start, context)
     smooth = result.loss if state.coupling is None else result.loss + result.coupling_penalty
 
     by_mode = map(measure_mode, problem.modes, result.model.modes, result.primals, state.sizes)
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
     penalties, merits, gaps = (
-        tl.concatenate(list(own), 0) for own in (penalties, merits, mode_gaps)
+        tl.concatenate(list(parts), 0) for parts in (penalties, merits, mode_gaps)
     )
     objective = smooth + tl.sum(penalties, axis=0)
     error = tl.sqrt(result.squared_error / problem.data.squared_norm)
@@ -45,18 +54,24 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
     model, slopes, after, n_passed, gaps = select(
         is_rejected,
-        lambda: (state.model, state.slopes, before, state.n_passed, 0 * schedule.boost),
+        lambda: (state.model, state.slopes, before, state.n_passed, 0 * schedule.multiplier),
         lambda: (result.model, slopes, after, progress.n_passed, gaps),
     )
-    schedule, is_due = rule.recorded(
+    schedule, is_due = recorded(
         schedule, gaps, tl.abs(penalties - merits), progress.is_slow & ~is_rejected
     )
-    flags = [
-        needs_residuals(problem, after.error),
-        is_ill_conditioned(result.conditioning, gaps[1:2], problem.settings.feasibility_tol),
-        is_due,
-    ]
     counts = inner_counts(problem, model, gaps, schedule.is_stalled)
+    is_sensitive = is_ill_conditioned(
+        result.conditioning, gaps[1:2], problem.settings.feasibility_tol
+    )
+    next_plan = Plan(
+        inner_0=counts[:1],
+        inner_1=counts[1:2],
+        inner_2=counts[2:],
+        needs_residuals=as_float(needs_residuals(problem, after.error), error),
+        is_ill_conditioned=as_float(is_sensitive, error),
+        reviews_rho=as_float(is_due, error),
+    )
     return State(
         model=model,
         previous=prepared.previous,
@@ -68,7 +83,7 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
         slopes=slopes,
         sizes=state.sizes,
         measures=after,
-        requests=tl.concatenate([counts, as_float(tl.concatenate(flags, 0), error)], 0),
+        plan=next_plan,
         coupling=state.coupling,
     )
 

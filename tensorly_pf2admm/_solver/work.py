@@ -9,6 +9,9 @@ from .problem import Problem
 
 OVERHEAD = 1e6
 """The part of a step that is the same for any size and any number of runs."""
+LARGEST_CORRECTION = 1_400_000
+_BATCH_ENTRIES = 2**18
+"""The factors of a batch have at most this many entries, or else it has a single run."""
 
 
 def factor_entries(problem: Problem) -> int:
@@ -34,3 +37,16 @@ def trial_work(problem: Problem) -> float:
     )
     system = len(data.layout.lengths) * rank**4 * (40 + 2 * rank) + rank**6
     return hessians + system + (3 + rank * rank / 4) * data.entry_passes
+
+
+def can_correct(n_slices: int, rank: int) -> bool:
+    """Whether a correction's blocks, about slices times rank⁴ numbers, are few enough to hold."""
+    return n_slices * rank**4 <= LARGEST_CORRECTION
+
+
+def batch_width(problem: Problem) -> int:
+    """The most runs in one batch."""
+    # A correction, and a pass that visits every entry, hold about as much as so many entries.
+    correction = len(problem.data.layout.lengths) * problem.rank**4 * problem.method.corrections
+    entries = factor_entries(problem) + (correction + problem.data.entry_passes) // 25
+    return max(_BATCH_ENTRIES // entries, 1)

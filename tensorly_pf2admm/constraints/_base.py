@@ -116,11 +116,11 @@ class Constraint(Value):
         tensor
             The minimiser of ``g(z) + ‖z − matrix‖² / (2 step)``.
         """
-        own = self._matched_to_matrix(matrix)
-        matrix, site = own._accept(matrix)
+        matched = self._matched_to_matrix(matrix)
+        matrix, site = matched._accept(matrix)
         if isinstance(step, np.ndarray) or not tl.is_tensor(step):
             step = place(check_positive("step", step), matrix)
-        return own._call(_prox_of, site, matrix, step)
+        return matched._call(_prox_of, site, matrix, step)
 
     def penalty(self, matrix: Tensor) -> Tensor:
         """Evaluate the penalty.
@@ -134,9 +134,9 @@ class Constraint(Value):
         scalar
             ``g(matrix)``, which is 0 for a hard constraint.
         """
-        own = self._matched_to_matrix(matrix)
-        matrix, site = own._accept(matrix)
-        return own._call(_penalty_of, site, matrix)
+        matched = self._matched_to_matrix(matrix)
+        matrix, site = matched._accept(matrix)
+        return matched._call(_penalty_of, site, matrix)
 
     def prox_batch(self, matrices: Tensor, step: Tensor, mask: Tensor) -> Tensor:
         """The hook for a subclass to apply its proximal operator to many matrices.
@@ -325,10 +325,10 @@ class RowBound(Constraint):
     def _form(self) -> Constraint:
         return Constraint._form(self._without_labels({}))
 
-    def _common_order(self, own: Axis, data: Labels, mode: int) -> Order:
+    def _common_order(self, given: Axis, data: Labels, mode: int) -> Order:
         """The order of a matrix that all of a mode's matrices share."""
         matcher = Matcher(f"{type(self).__name__} on mode {mode}")
-        orders = [matcher.order(own, wanted, KINDS[mode]) for wanted in data.of_mode(mode)]
+        orders = [matcher.order(given, wanted, KINDS[mode]) for wanted in data.of_mode(mode)]
         return next((order for order in orders if order is not None), None)
 
 

@@ -47,8 +47,8 @@ class OnComponents(Constraint):
 
     def prox(self, matrix: Tensor, step: float = 1.0) -> Tensor:
         """Apply the proximal operator to the chosen columns. A list must fuse into one."""
-        if (own := self._matched_to_matrix(matrix)) is not self:
-            return own.prox(to_host(matrix), step)
+        if (matched := self._matched_to_matrix(matrix)) is not self:
+            return matched.prox(to_host(matrix), step)
         matrix, _ = self._accept(matrix)
         rank = matrix.shape[-1]
         if len(self._members) == 1:
@@ -69,8 +69,8 @@ class OnComponents(Constraint):
 
     def penalty(self, matrix: Tensor) -> Tensor:
         """Evaluate the penalty on the chosen columns."""
-        if (own := self._matched_to_matrix(matrix)) is not self:
-            return own.penalty(to_host(matrix))
+        if (matched := self._matched_to_matrix(matrix)) is not self:
+            return matched.penalty(to_host(matrix))
         chosen = self._chosen(self._accept(matrix)[0])
         return sum(member.penalty(chosen) for member in self._members)
 
@@ -103,9 +103,9 @@ class OnComponents(Constraint):
 
     def _placed_on(self, components: tuple[int, ...]) -> list[Placed]:
         self._check_rank(len(components))
-        own = tuple(components[r] for r in self.components)
-        return [placed for member in self._members for placed in member._placed_on(own)]
+        chosen = tuple(components[r] for r in self.components)
+        return [placed for member in self._members for placed in member._placed_on(chosen)]
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
-        own = [constraint._for_slices(mode, members) for constraint in self._members]
-        return None if None in own else OnComponents(own, self.components)
+        parts = [constraint._for_slices(mode, members) for constraint in self._members]
+        return None if None in parts else OnComponents(parts, self.components)

@@ -98,7 +98,7 @@ class Adapted(Constraint):
 
     def _for_repeats(self, tensors: tuple[Tensor, ...], repeats: Tensor) -> tuple[Tensor, ...]:
         return tuple(
-            tl.reshape(own[:, None] * repeats.shape[0] + repeats, (-1,)) for own in tensors
+            tl.reshape(tensor[:, None] * repeats.shape[0] + repeats, (-1,)) for tensor in tensors
         )
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:

@@ -35,8 +35,8 @@ class _ByEntry(RowBound):
         else:
             matrices, found, names = [check(self._name, given)], [[names] if names else axes], None
         pairs = [
-            [*(own or []), *list(map(Axis.numbered, matrix.shape))[len(own or []) :]]
-            for own, matrix in zip(found, matrices, strict=True)
+            [*(padded or []), *list(map(Axis.numbered, matrix.shape))[len(padded or []) :]]
+            for padded, matrix in zip(found, matrices, strict=True)
         ]
         if any(not axis.is_plain for pair in [*pairs, [names] if names else []] for axis in pair):
             stored = tuple((rows.stored, columns.stored) for rows, columns in pairs)
@@ -49,14 +49,14 @@ class _ByEntry(RowBound):
             return self
         names, items = self._labelled(data, mode)
 
-        def matched(matrix: np.ndarray, own: Axis, rows: Axis) -> np.ndarray:
-            order = self._order(matcher, own, rows, KINDS[mode], matrix)
+        def matched(matrix: np.ndarray, given: Axis, rows: Axis) -> np.ndarray:
+            order = self._order(matcher, given, rows, KINDS[mode], matrix)
             return matrix if order is None else _with_nan_for_lacking(matrix, order)
 
         if self._is_shared:
             distinct = {rows: matched(*items[0], rows) for rows in dict.fromkeys(wanted)}
             first = distinct[wanted[0]]
-            if all(np.array_equal(first, own, equal_nan=True) for own in distinct.values()):
+            if all(np.array_equal(first, other, equal_nan=True) for other in distinct.values()):
                 return self._without_labels({self._name: first})
             return self._without_labels({self._name: tuple(distinct[rows] for rows in wanted)})
         if mode == 1:
@@ -72,10 +72,12 @@ class _ByEntry(RowBound):
             passed = data.as_passed().of_mode(mode)
             items = [
                 (
-                    matched(matrix, own if own.is_labelled or len(own) != len(was) else was, rows),
+                    matched(
+                        matrix, given if given.is_labelled or len(given) != len(was) else was, rows
+                    ),
                     rows,
                 )
-                for (matrix, own), was, rows in zip(items, passed, wanted, strict=True)
+                for (matrix, given), was, rows in zip(items, passed, wanted, strict=True)
             ]
         return self._without_labels({self._name: tuple(matrix for matrix, _ in items)})
 
@@ -85,7 +87,7 @@ class _ByEntry(RowBound):
         if self._labels is None:
             return Axis.numbered(len(matrices)), [(m, Axis.numbered(len(m))) for m in matrices]
         names = Axis(*self._labels[0]) if self._labels[0] else Axis.numbered(1)
-        pairs = [[Axis(*own) for own in pair] for pair in self._labels[1]]
+        pairs = [[Axis(*axis) for axis in pair] for pair in self._labels[1]]
         if not self._is_shared and all(pair == self._labels[1][0] for pair in self._labels[1]):
             axes = [names, *pairs[0]]
             order = np.argsort(places_among(axes, [data.slices, *wanted], by_labels=False))
@@ -97,17 +99,17 @@ class _ByEntry(RowBound):
         ]
 
     def _order(
-        self, matcher: Matcher, own: Axis, wanted: Axis, kind: str, values: np.ndarray
+        self, matcher: Matcher, given: Axis, wanted: Axis, kind: str, values: np.ndarray
     ) -> Order:
         """Like the matcher's, but with -1 for what partial `values` leave out."""
-        is_partial = self._may_be_partial and own.is_labelled and len(own) != len(wanted)
-        found = own.positions_of(wanted) if is_partial and wanted.is_labelled else None
+        is_partial = self._may_be_partial and given.is_labelled and len(given) != len(wanted)
+        found = given.positions_of(wanted) if is_partial and wanted.is_labelled else None
         if found is None or (found >= 0).all():
-            return matcher.order(own, wanted, kind, may_have_more=True)
+            return matcher.order(given, wanted, kind, may_have_more=True)
         if strays := sorted(set(np.flatnonzero(~np.isnan(values).all(axis=1))) - set(found)):
             raise ValueError(
                 f"{matcher.argument} has values for the {kind}s "
-                f"{[own.values[int(k)] for k in strays[:5]]}, which the data lacks."
+                f"{[given.values[int(k)] for k in strays[:5]]}, which the data lacks."
             )
         return found
 
@@ -147,10 +149,12 @@ class _ByEntry(RowBound):
 
     def _block(self, rows: Rows, rank: int) -> np.ndarray:
         """The bucket's matrices as columns, padded with zeros."""
-        own = [self._matrices[0 if self._is_shared else i] for i in rows.members]
-        for matrix, length in zip(own, rows.lengths, strict=True):
+        matrices = [self._matrices[0 if self._is_shared else i] for i in rows.members]
+        for matrix, length in zip(matrices, rows.lengths, strict=True):
             self._check_shape(matrix, length, rank)
-        return pad(own[:1] if self._is_shared else own, rows.padded_length, own[0].dtype).mT
+        return pad(
+            matrices[:1] if self._is_shared else matrices, rows.padded_length, matrices[0].dtype
+        ).mT
 
     def _for_columns(self, chosen: Sequence[int], count: int) -> Constraint:
         for matrix in self._matrices:
@@ -196,7 +200,7 @@ class Support(_ByEntry):
     _traits = Traits(entrywise=True, clips="before", makes_zeros=True, has_places=True)
 
     def __init__(self, mask: Any) -> None:
-        self.mask = self._read(mask, lambda name, own: check_matrix(name, own) != 0)
+        self.mask = self._read(mask, lambda name, value: check_matrix(name, value) != 0)
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
         return place(self._block(rows, rank), like, slice_axis=0)
@@ -254,10 +258,11 @@ class Known(_ByEntry):
         ]
         return [
             Placed(
-                kind._for_columns(own.tolist(), len(components)), tuple(components[r] for r in own)
+                kind._for_columns(given.tolist(), len(components)),
+                tuple(components[r] for r in given),
             )
-            for kind, own in kinds
-            if len(own)
+            for kind, given in kinds
+            if len(given)
         ]
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
@@ -270,7 +275,7 @@ class Known(_ByEntry):
         return is_free, place(np.nan_to_num(block), like, slice_axis=0)
 
     def _for_repeats(self, tensors: tuple[Tensor, ...], repeats: Tensor) -> tuple[Tensor, ...]:
-        return tuple(repeated(own, repeats.shape[0]) for own in tensors)
+        return tuple(repeated(tensor, repeats.shape[0]) for tensor in tensors)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         is_free, values = site.tensors

@@ -35,7 +35,9 @@ class Fused(NamedTuple):
         return self._of(forms), numbers
 
     def with_numbers(self, numbers: Sequence[dict[str, Any]]) -> Fused:
-        return self._of([form._with(own) for form, own in zip(self.members, numbers, strict=True)])
+        return self._of(
+            [form._with(values) for form, values in zip(self.members, numbers, strict=True)]
+        )
 
     def _of(self, members: Sequence[Any]) -> Fused:
         return Fused(members[0], self.non_negative, *members[1:])
@@ -46,9 +48,11 @@ class Fused(NamedTuple):
 
     def operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         """The prox, on columns with or without an axis of runs. The step has that axis too."""
+        build = self.core._non_negative_operator if self.non_negative else self.core._operator
+        if self.core._takes_runs and self.ball is None:
+            return build(site, step, first)
         site, fold, unfold = folding(self.core, site, step)
         step = fold(step)
-        build = self.core._non_negative_operator if self.non_negative else self.core._operator
         prox, ball = build(site, step, lambda: tuple(map(fold, first()))), self.ball
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,11 +42,11 @@ class Partition(Constraint):
         cores = [traits_of(part.fused.core) for part in self.parts]
         members = [traits_of(member) for part in self.parts for member in part.fused.members]
         of_all = {
-            name: all(getattr(own, name) for own in cores)
+            name: all(getattr(traits, name) for traits in cores)
             for name in ("hard", "convex", "columnwise")
         }
         of_any = {
-            name: any(getattr(own, name) for own in members)
+            name: any(getattr(traits, name) for traits in members)
             for name in (
                 "couples_slices",
                 "limits_scale",
@@ -57,11 +57,13 @@ class Partition(Constraint):
                 "ties_rows",
             )
         }
-        degrees = {own.degree for own in cores if not own.hard} or {own.degree for own in cores}
+        degrees = {traits.degree for traits in cores if not traits.hard} or {
+            traits.degree for traits in cores
+        }
         non_negative = sum(len(p.components) for p in self.parts if p.fused.is_non_negative)
         return Traits()._replace(
             **of_all | of_any,  # type: ignore[arg-type]
-            entrywise=all(own.entrywise for own in members),
+            entrywise=all(traits.entrywise for traits in members),
             degree=None if None in degrees else degrees.pop(),
             non_negative=non_negative == self.rank,
         )
@@ -85,17 +87,24 @@ class Partition(Constraint):
         return tuple(p.fused.core._prepare(rows, len(p.components), like) for p in self.parts)
 
     def _sites(self, site: Site) -> list[tuple[Part, Site]]:
-        return [(p, Site(site.rows, own)) for p, own in zip(self.parts, site.tensors, strict=True)]
+        return [
+            (p, Site(site.rows, tensors))
+            for p, tensors in zip(self.parts, site.tensors, strict=True)
+        ]
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
-        def for_part(part: Part, own: Site) -> Operator:
-            return part.fused.operator(own, part.of(step), lambda: tuple(map(part.of, first())))
+        def for_part(part: Part, part_site: Site) -> Operator:
+            return part.fused.operator(
+                part_site, part.of(step), lambda: tuple(map(part.of, first()))
+            )
 
         operators = list(itertools.starmap(for_part, self._sites(site)))
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
             pairs = zip(self.parts, operators, strict=True)
-            results, hints = zip(*[own(p.of(columns), p.of(hint)) for p, own in pairs], strict=True)
+            results, hints = zip(
+                *[prox(p.of(columns), p.of(hint)) for p, prox in pairs], strict=True
+            )
             return self._joined(results, columns), self._joined(hints, hint)
 
         return operator
@@ -105,8 +114,8 @@ class Partition(Constraint):
         shares = [
             part.of(zeros)
             if traits_of(part.fused.core).hard
-            else part.fused.penalty(part.of(columns), own)
-            for part, own in self._sites(site)
+            else part.fused.penalty(part.of(columns), part_site)
+            for part, part_site in self._sites(site)
         ]
         if self._traits.degree:
             return self._joined(shares, zeros)
@@ -129,12 +138,6 @@ class Partition(Constraint):
         return tl.concatenate(columns, axis=-2)
 
 
-def operators_in(split: Fused) -> list[Fused]:
-    return (
-        [part.fused for part in split.core.parts] if isinstance(split.core, Partition) else [split]
-    )
-
-
 def splits_for(placed: Sequence[Placed], rank: int) -> list[Fused]:
     """Like `fuse`, which serves each group of components that have the same constraints."""
     everything = tuple(range(rank))
@@ -142,20 +145,20 @@ def splits_for(placed: Sequence[Placed], rank: int) -> list[Fused]:
         return fuse([constraint for constraint, _ in placed])
     groups: dict[tuple[int, ...], tuple[int, ...]] = {}
     for r in everything:
-        acting = tuple(k for k, own in enumerate(placed) if r in own.components)
+        acting = tuple(k for k, part in enumerate(placed) if r in part.components)
         groups[acting] = (*groups.get(acting, ()), r)
     # One that ties its columns together cannot be dealt out.
     whole = [
-        own
-        for own in placed
-        if not traits_of(own.constraint).columnwise and own.components not in groups.values()
+        part
+        for part in placed
+        if not traits_of(part.constraint).columnwise and part.components not in groups.values()
     ]
     parts = []
     for acting, components in groups.items():
         constraints = [_narrowed(placed[k], components) for k in acting if placed[k] not in whole]
         parts += [Part(fused, components) for fused in fuse(constraints)]
     layers: list[list[Part]] = []
-    for part in [*parts, *(Part(Fused(own.constraint), own.components) for own in whole)]:
+    for part in [*parts, *(Part(Fused(part.constraint), part.components) for part in whole)]:
         layer = next((layer for layer in layers if all(_may_share(part, p) for p in layer)), [])
         layers += [layer] * (not layer)
         layer.append(part)

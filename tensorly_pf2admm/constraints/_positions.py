@@ -45,35 +45,37 @@ class Positioned(Constraint):
 
     def _positions_in(self, rows: Rows) -> list[np.ndarray]:
         """Those of each matrix in a bucket, or a single array that all of them share."""
-        own = self._all_positions
-        return [own[i] for i in rows.members] if len(own) > 1 else list(own)
+        arrays = self._all_positions
+        return [arrays[i] for i in rows.members] if len(arrays) > 1 else list(arrays)
 
     def _check_lengths(self, lengths: list[int]) -> None:
-        name, own = type(self).__name__, list(map(len, self._all_positions))
-        if isinstance(self.positions, tuple) and len(own) != len(lengths):
+        name, counts = type(self).__name__, list(map(len, self._all_positions))
+        if isinstance(self.positions, tuple) and len(counts) != len(lengths):
             raise ValueError(
-                f"{name} has positions for {len(own)} slices, but the factor has {len(lengths)} "
+                f"{name} has positions for {len(counts)} slices, but the factor has {len(lengths)} "
                 "matrices. Only mode 1 takes an array for each slice. For new slices, give a dict "
                 "that names them too."
             )
-        for i, (count, length) in enumerate(zip(own * len(lengths), lengths, strict=False)):
+        for i, (count, length) in enumerate(zip(counts * len(lengths), lengths, strict=False)):
             if count != length:
                 where = f"slice {i}" if len(lengths) > 1 else "the factor"
                 raise ValueError(f"{name} has {count} positions, but {where} has {length} rows.")
 
     def _matched_to(self, data: Labels, mode: int) -> Constraint:
-        own, matcher = self.positions, Matcher(f"{type(self).__name__}'s positions")
+        positions, matcher = self.positions, Matcher(f"{type(self).__name__}'s positions")
         if self._labels is not None:
             order = matcher.order(Axis(*self._labels), data.of_mode(mode)[0], KINDS[mode])
-            return self._placed_at(taken(own, order))
-        if mode != 1 or not isinstance(own, tuple):
+            return self._placed_at(taken(positions, order))
+        if mode != 1 or not isinstance(positions, tuple):
             return self
         if self._slices is not None:
             order = matcher.order(Axis(*self._slices), data.slices, "slice", may_have_more=True)
-            own = own if order is None else tuple(own[k] for k in order)
-        if list(map(len, own)) == list(map(len, data.rows)):
-            own = tuple(taken(places, data.row_order(i)) for i, places in enumerate(own))
-        return self._placed_at(own)
+            positions = positions if order is None else tuple(positions[k] for k in order)
+        if list(map(len, positions)) == list(map(len, data.rows)):
+            positions = tuple(
+                taken(places, data.row_order(i)) for i, places in enumerate(positions)
+            )
+        return self._placed_at(positions)
 
     def _placed_at(self, positions: Any) -> Constraint:
         """The constraint with these positions, and without labels."""
@@ -81,12 +83,12 @@ class Positioned(Constraint):
         return self._from_state(state | {"positions": positions})
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
-        own = self.positions
-        if own is None or members is None:
+        positions = self.positions
+        if positions is None or members is None:
             return self
-        if isinstance(own, tuple):
-            return self._with({"positions": tuple(own[i] for i in members)})
-        return self._with({"positions": own[list(members)]}) if mode == 0 else self
+        if isinstance(positions, tuple):
+            return self._with({"positions": tuple(positions[i] for i in members)})
+        return self._with({"positions": positions[list(members)]}) if mode == 0 else self
 
 
 def _checked(positions: Any) -> np.ndarray:

@@ -83,17 +83,18 @@ def _parse_one(item: Any) -> Constraint:
 def matched_to(constraints: PerMode, data: Labels) -> PerMode:
     """Each mode's constraints in the data's order, and without labels of their own."""
     return tuple(
-        tuple(c._matched_to(data, mode) for c in own) for mode, own in enumerate(constraints)
+        tuple(c._matched_to(data, mode) for c in on_mode)
+        for mode, on_mode in enumerate(constraints)
     )
 
 
 def for_new_slices(constraints: PerMode) -> PerMode:
     """Without what is known of the fitted slices in particular."""
-    own = [tuple(c._for_slices(mode, None) or c for c in constraints[mode]) for mode in (0, 1)]
-    return *own, constraints[2]
+    kept = [tuple(c._for_slices(mode, None) or c for c in constraints[mode]) for mode in (0, 1)]
+    return *kept, constraints[2]
 
 
 def for_some_slices(constraints: PerMode, members: Sequence[int]) -> dict[int, Any] | None:
     """None if a constraint needs all the slices."""
-    own = {mode: [c._for_slices(mode, members) for c in constraints[mode]] for mode in (0, 1)}
-    return None if None in own[0] + own[1] else {**own, 2: constraints[2]}
+    kept = {mode: [c._for_slices(mode, members) for c in constraints[mode]] for mode in (0, 1)}
+    return None if None in kept[0] + kept[1] else {**kept, 2: constraints[2]}

@@ -19,8 +19,8 @@ def needing_a_ball(
     needed: dict[int, tuple[int, ...]] = {}
     for r in range(rank):
         traits = {
-            mode: [traits_of(constraint) for constraint, components in own if r in components]
-            for mode, own in enumerate(placed)
+            mode: [traits_of(constraint) for constraint, components in on_mode if r in components]
+            for mode, on_mode in enumerate(placed)
             if mode not in fixed_modes
         }
         if any(t.limits_scale and not t.hard for group in traits.values() for t in group):
@@ -37,8 +37,8 @@ def ball_on(components: tuple[int, ...], rank: int) -> Constraint:
 def check_ball_fits(
     placed: Sequence[Placed], components: tuple[int, ...], mode: int, length: int
 ) -> None:
-    for box, own in placed:
-        if isinstance(box, Box) and set(own) & set(components):
+    for box, covered in placed:
+        if isinstance(box, Box) and set(covered) & set(components):
             low, high = box._bounds
             if max(low, -high) * math.sqrt(length) > 1:
                 raise ValueError(

@@ -34,7 +34,7 @@ class _Span(Constraint):
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> Tensor:
         bases = self._bases(rows)
-        block = np.zeros((len(bases), rows.padded_length, max(own.shape[1] for own in bases)))
+        block = np.zeros((len(bases), rows.padded_length, max(basis.shape[1] for basis in bases)))
         for padded, basis in zip(block, bases, strict=True):
             padded[: len(basis), : basis.shape[1]] = basis
         return place(block, like, slice_axis=0)
@@ -68,7 +68,7 @@ class Subspace(RowBound, _Span):
     def _matched_to(self, data: Labels, mode: int) -> Constraint:
         if self._labels is None:
             return self
-        basis, axes = self.basis, [Axis(*own) for own in self._labels]
+        basis, axes = self.basis, [Axis(*axis) for axis in self._labels]
         if places_among(axes, [data.axes[mode], Axis.numbered(1)]) == [1, 0]:
             basis, axes = basis.T, axes[::-1]
         return self._without_labels(
@@ -115,8 +115,8 @@ class Spline(Positioned, _Span):
         return _even_basis(length, self.n_basis, self.degree)
 
     def _bases(self, rows: Rows) -> list[np.ndarray]:
-        own = [_spline_basis(at, self.n_basis, self.degree) for at in self._positions_in(rows)]
-        return own or super()._bases(rows)
+        bases = [_spline_basis(at, self.n_basis, self.degree) for at in self._positions_in(rows)]
+        return bases or super()._bases(rows)
 
 
 @functools.lru_cache(maxsize=4)

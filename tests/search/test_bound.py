@@ -32,11 +32,9 @@ def test_the_bound_with_gaps_is_near_that_without(rng):
     assert diagnostics.error_bound < diagnostics.errors[-1]
 
 
-def test_rivals_are_raced_only_when_the_fit_is_in_doubt(monkeypatch, rng):
-    races, race = [], Search._raced
-    monkeypatch.setattr(
-        Search, "_raced", lambda *a, **k: races.append(a[2].n_runs) or race(*a, **k)
-    )
+def test_other_starts_are_raced_only_when_the_fit_is_in_doubt(monkeypatch, rng):
+    races, race = [], Search._better
+    monkeypatch.setattr(Search, "_better", lambda *a: races.append(len(a[2])) or race(*a))
     slices = make_data()[0]
     assert fit(slices, 2, {0: "non_negative"})[1].agreement is None
     assert not races

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._solver.acceleration import corrector
+from tensorly_pf2admm._solver.method import Method
 
-from ..helpers import fit, make_data, rebuild, squared_error
+from ..helpers import fit, fit_by, make_data, rebuild, squared_error
 
 NN = "non_negative"
 
@@ -24,6 +26,7 @@ def congruence(truth, model):
     return np.abs(first.T @ second).max(axis=1).min()
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("mode", "index", "factor", "constraints"),
     [
@@ -35,13 +38,47 @@ def congruence(truth, model):
         (0, np.s_[:, 0], 300, NN),
     ],
 )
-def test_a_strong_sample_column_or_compound(mode, index, factor, constraints):
-    slices, truth, limit = uneven(mode, index, factor)
-    model, diagnostics = fit(slices, 3, constraints)
+def test_a_strong_sample_column_or_compound(mode, index, factor, constraints, seed):
+    slices, truth, limit = uneven(mode, index, factor, seed)
+    model, diagnostics = fit(slices, 3, constraints, random_state=seed)
     assert diagnostics.converged
-    assert diagnostics.n_iter < 500
     assert squared_error(slices, model) < limit
     assert congruence(truth, model) > 0.97
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_corrections_end_the_crawl_beside_a_strong_sample(seed):
+    slices = uneven(0, 0, 100, seed)[0]
+    corrected, plain = (
+        fit_by(slices, 3, {0: NN}, Method(corrections=flag), n_iter_max=200, random_state=seed)
+        for flag in (True, False)
+    )
+    assert corrected.converged
+    assert not plain.converged
+    assert corrected.objective < plain.objective
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_converged_fit_has_nothing_left_to_gain(seed):
+    slices = uneven(0, 0, 1000)[0]
+    model, diagnostics = fit(slices, 3, NN, random_state=seed)
+    assert diagnostics.converged
+    assert fit_by(slices, 3, NN, init=model).objective > (1 - 5e-4) * diagnostics.objective
+
+
+def test_the_last_correction_is_not_skipped_after_one_that_failed(monkeypatch):
+    """Every correction before convergence promises far more than it gains."""
+    tried, correct = [], corrector.correct
+
+    def overpromising(problem, model, stakes):
+        tried.append(stakes.prices.max() == 0)
+        return (model, stakes.objectives, 1) if not tried[-1] else correct(problem, model, stakes)
+
+    monkeypatch.setattr(corrector, "correct", overpromising)
+    monkeypatch.setattr(corrector, "_is_converging_fast", lambda run: False)
+    assert fit(make_data(noise=0.2)[0], 2, NN, init="svd", tol=1e-10)[1].converged
+    assert not tried[0]
+    assert tried[-1]
 
 
 def test_a_strong_column_with_gaps(rng):

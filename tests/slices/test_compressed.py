@@ -58,6 +58,6 @@ def test_a_constraint_on_the_rows_keeps_them(compressions):
 
 
 def test_tall_noisy_slices_are_no_cause_for_doubt(monkeypatch):
-    monkeypatch.setattr(Search, "_generation", None)
+    monkeypatch.setattr(Search, "_better", None)
     slices, truth = pf.simulate(1, shape=(12, 2000, 12), random_state=0)
     assert pf.factor_match_score(truth, fit(slices, 3, {0: "non_negative"})[0]) > 0.85

@@ -52,13 +52,15 @@ def plot_components(
     model = read_labelled(decomposition, tensor_slices)
     labels, rank = model.labels, len(model.weights)
     sizes = model.scores if check_flag("scaled", scaled) else np.ones(len(model.scores))
-    profiles = [_without_padding(own) * a for own, a in zip(model.evolving, sizes, strict=True)]
+    profiles = [
+        _without_padding(profile) * a for profile, a in zip(model.evolving, sizes, strict=True)
+    ]
     overlaid = evolving == "lines" or (evolving == "auto" and len(profiles) <= _MOST_OVERLAID)
     rows, places = _common_rows(labels.rows)
     at_values = overlaid and places is not None
     if places is not None and not overlaid:
         rows, profiles = _resampled(rows, places, profiles)
-    places = places or [np.arange(len(own)) for own in profiles]
+    places = places or [np.arange(len(profile)) for profile in profiles]
 
     figure, axes = subplots(rank, 3, (12, 2 + 1.9 * rank), sharex="col", width_ratios=[2, 3, 2])
     for r, (first, second, third) in enumerate(axes):
@@ -87,12 +89,14 @@ def plot_components(
 def _common_rows(all_rows: Sequence[Axis]) -> tuple[Axis, list[np.ndarray] | None]:
     """An axis for all slices, and where each one's rows lie on it, if they lie at their values."""
     longest = max(all_rows, key=len)
-    places = [own for own in map(coordinates, all_rows) if own is not None]
-    if len(places) == len(all_rows) and len({own.dtype.kind == "M" for own in places}) == 1:
-        spans = [np.ptp(own.astype(float)) for own in (*places, np.concatenate(places))]
+    places = [axis_places for axis_places in map(coordinates, all_rows) if axis_places is not None]
+    if len(places) == len(all_rows) and len({at.dtype.kind == "M" for at in places}) == 1:
+        spans = [np.ptp(at.astype(float)) for at in (*places, np.concatenate(places))]
         if np.median(spans[:-1]) >= _LEAST_OVERLAP * spans[-1]:
             return longest, places
-    is_shared = all(list(own.values) == list(longest.values[: len(own)]) for own in all_rows)
+    is_shared = all(
+        list(row_axis.values) == list(longest.values[: len(row_axis)]) for row_axis in all_rows
+    )
     return longest if is_shared else Axis.numbered(len(longest)), None
 
 
@@ -100,13 +104,13 @@ def _resampled(
     longest: Axis, places: list[np.ndarray], profiles: list[np.ndarray]
 ) -> tuple[Axis, list[np.ndarray]]:
     """The profiles on one grid, as a heat map needs them, with NaN where a slice has no rows."""
-    if all(np.array_equal(own, positions(longest)[: len(own)]) for own in places):
+    if all(np.array_equal(at, positions(longest)[: len(at)]) for at in places):
         return longest, profiles
     joined = np.concatenate(places)
     grid = np.linspace(joined.astype(float).min(), joined.astype(float).max(), 4 * len(longest))
     resampled = []
-    for own, columns in zip(places, profiles, strict=True):
-        at, columns = np.sort(own).astype(float), columns[np.argsort(own)]
+    for unsorted, columns in zip(places, profiles, strict=True):
+        at, columns = np.sort(unsorted).astype(float), columns[np.argsort(unsorted)]
         resampled.append(np.transpose([np.interp(grid, at, y, np.nan, np.nan) for y in columns.T]))
     values = grid.astype(np.int64).astype(joined.dtype) if joined.dtype.kind == "M" else grid
     return Axis(tuple(values.tolist()), longest.name), resampled
@@ -124,10 +128,10 @@ def _overlay(axis: Any, places: list[np.ndarray], curves: list[np.ndarray], name
     from matplotlib.colors import Normalize
 
     colours = ScalarMappable(Normalize(0, max(len(curves) - 1, 1)), "viridis")
-    for own, curve, colour in zip(
+    for at, curve, colour in zip(
         places, curves, colours.to_rgba(np.arange(len(curves))), strict=True
     ):
-        axis.plot(own, curve, color=colour, linewidth=1, alpha=0.8)
+        axis.plot(at, curve, color=colour, linewidth=1, alpha=0.8)
     bar = axis.figure.colorbar(colours, ax=axis, pad=0.02)
     label_axis(bar.ax.yaxis, names, "Slice", at_values=False)
     # Beside the bar, its name would seem to belong to the next plot.

@@ -22,8 +22,8 @@ def short_names(labels: Sequence[Any], longest: int = _LONGEST) -> list[str]:
         words: Any = [_WORDS.findall(name) for name in names]
         for _ in range(2):
             shared = min(_n_shared(words), min(map(len, words)) - 1)
-            words = [own[max(shared, 0) :][::-1] for own in words]
-        names = ["".join(own) for own in words]
+            words = [word[max(shared, 0) :][::-1] for word in words]
+        names = ["".join(word) for word in words]
     if len(set(names)) > 1 and max(map(len, names)) > longest:
         # What is shared may be part of one long word, such as the start of a serial number.
         first = max(_n_shared(names) - longest // 3, 0)

@@ -44,9 +44,9 @@ def plot_outliers(result: Outliers) -> Figure:
     axis.axvline(limits[0], color="0.5", linestyle="--")
     axis.axhline(limits[1], color="0.5", linestyle="--")
     excess = points / (limits + np.finfo(float).tiny)
-    for set_scale, own in zip((axis.set_xscale, axis.set_yscale), excess.T, strict=True):
+    for set_scale, ratios in zip((axis.set_xscale, axis.set_yscale), excess.T, strict=True):
         # One gross outlier must not squeeze all other slices into a corner.
-        set_scale("log" if own.max() > 30 and own.min() > 0 else "linear")
+        set_scale("log" if ratios.max() > 30 and ratios.min() > 0 else "linear")
 
     names, worst = short_names(result.names), np.argsort(-excess.max(axis=1))
     named = sorted(worst[: min(flagged.sum(), _MOST_NAMED)], key=lambda i: -result.q[i])

@@ -10,7 +10,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
-_FILES = "sequential", "banded", "small_matrices", "products", "missing", "losses", "updates"
+_FILES = "sequential", "banded", "small_matrices", "products", "missing", "losses"
 
 
 @functools.cache

@@ -72,16 +72,16 @@ def _factorise(
     scaled = np.empty(width)
     for item in range(first, end):
         i, r = divmod(item, factors.shape[1])
-        own, matrix = factors[i, r], bands[i % len(bands)]
+        factor, matrix = factors[i, r], bands[i % len(bands)]
         for j in range(length):
             reach, pivot = min(j, width - 1), damping[i, r, 0] + weight[i, r, 0] * matrix[j, 0]
             for k in range(reach, 0, -1):
                 entry = weight[i, r, 0] * matrix[j, k]
                 for m in range(k + 1, reach + 1):
-                    entry -= scaled[m] * own[j - k, m - k]
-                scaled[k], own[j, k] = entry, entry * own[j - k, 0]
-                pivot -= entry * own[j, k]
-            own[j, 0] = 1 / pivot
+                    entry -= scaled[m] * factor[j - k, m - k]
+                scaled[k], factor[j, k] = entry, entry * factor[j - k, 0]
+                pivot -= entry * factor[j, k]
+            factor[j, 0] = 1 / pivot
 
 
 @jit
@@ -90,16 +90,16 @@ def _substitute(first: int, end: int, columns: Array, factors: Array) -> None:
     x = np.empty(length)
     for item in range(first, end):
         i, r = divmod(item, columns.shape[1])
-        own, column = factors[i % factors.shape[0], r % factors.shape[1]], columns[i, r]
+        factor, column = factors[i % factors.shape[0], r % factors.shape[1]], columns[i, r]
         for j in range(length):
             value = np.float64(column[j])
             for k in range(min(j, width - 1), 0, -1):
-                value -= own[j, k] * x[j - k]
+                value -= factor[j, k] * x[j - k]
             x[j] = value
         for j in range(length - 1, -1, -1):
-            value = x[j] * own[j, 0]
+            value = x[j] * factor[j, 0]
             for k in range(min(length - 1 - j, width - 1), 0, -1):
-                value -= own[j + k, k] * x[j + k]
+                value -= factor[j + k, k] * x[j + k]
             x[j] = column[j] = value
 
 
@@ -110,10 +110,10 @@ def _pivots(first: int, end: int, pivots: Array, inside: Array, diagonals: Array
     for i in range(first, end):
         before = np.zeros(n_lanes)
         for j in range(length):
-            own = pivots[i, j]
+            pivot = pivots[i, j]
             for lane in range(n_lanes):
                 k = min(i * n_lanes + lane, len(diagonals) - 1)
-                own[lane] = before[lane] = inside[k, j] / (diagonals[k] - before[lane])
+                pivot[lane] = before[lane] = inside[k, j] / (diagonals[k] - before[lane])
 
 
 @jit
@@ -121,7 +121,7 @@ def _smooth(first: int, end: int, result: Array, columns: Array, pivots: Array) 
     _, length, n_lanes = pivots.shape
     slopes = np.zeros((length + 1, n_lanes))
     for i in range(first, end):
-        own, n = pivots[i], min(n_lanes, len(columns) - i * n_lanes)
+        block, n = pivots[i], min(n_lanes, len(columns) - i * n_lanes)
         slopes[length] = 0
         for lane in range(n):
             column = columns[i * n_lanes + lane]
@@ -129,10 +129,10 @@ def _smooth(first: int, end: int, result: Array, columns: Array, pivots: Array) 
                 slopes[j + 1, lane] = np.float64(column[j + 1]) - column[j]
         for j in range(length):
             for lane in range(n_lanes):
-                slopes[j + 1, lane] = (slopes[j + 1, lane] + slopes[j, lane]) * own[j, lane]
+                slopes[j + 1, lane] = (slopes[j + 1, lane] + slopes[j, lane]) * block[j, lane]
         for j in range(length - 2, -1, -1):
             for lane in range(n_lanes):
-                slopes[j + 1, lane] += slopes[j + 2, lane] * own[j, lane]
+                slopes[j + 1, lane] += slopes[j + 2, lane] * block[j, lane]
         for lane in range(n):
             column, smooth = columns[i * n_lanes + lane], result[i * n_lanes + lane]
             for j in range(length):

@@ -101,15 +101,15 @@ def _model_row(row: Array, scores: Array, loadings: Array, j: int, start: int) -
 @jit_sums
 def _weight_row(row: Array, weights: Array, j: int, start: int) -> bool:
     """Likewise from one slice's weights. Return whether any of them is positive."""
-    own = weights[min(j, len(weights) - 1)]
-    if len(own) == 1:
+    source = weights[min(j, len(weights) - 1)]
+    if len(source) == 1:
         for k in range(len(row)):
-            row[k] = own[0]
-        return own[0] > 0
-    own, total = own[start:], 0.0
+            row[k] = source[0]
+        return source[0] > 0
+    source, total = source[start:], 0.0
     for k in range(len(row)):
-        row[k] = own[k]
-        total += own[k]
+        row[k] = source[k]
+        total += source[k]
     return total > 0
 
 
@@ -149,12 +149,12 @@ def _sums(
     model, w = np.empty(width, data.dtype), np.ones(width, data.dtype)
     ratios, shares, exponents = np.empty(width), np.empty(width), np.empty(width, np.int32)
     for i in range(first, end):
-        for own in range(scores.shape[1]):
+        for member in range(scores.shape[1]):
             squares = loss = 0.0
             for j in range(length):
                 if weights is not None and not _weight_row(w, weights[i], j, 0):
                     continue
-                _model_row(model, scores[i, own], loadings[0, own], j, 0)
+                _model_row(model, scores[i, member], loadings[0, member], j, 0)
                 x = data[i, j]
                 for k in range(width):
                     residual = x[k] - model[k]
@@ -174,8 +174,8 @@ def _sums(
                         parabola = below * (below * ratio - 2 * x[k]) * steepness
                         rest += w[k] * (parabola - 2 * level * (ratio - 1))
                     loss += rest + _weighted_logs(ratios, shares, exponents)
-            sums[0, i, own, 0, 0] = squares
-            sums[1, i, own, 0, 0] = squares if kind == _SQUARED else loss
+            sums[0, i, member, 0, 0] = squares
+            sums[1, i, member, 0, 0] = squares if kind == _SQUARED else loss
 
 
 @jit_sums
@@ -212,24 +212,24 @@ def _by_row(
     (_, n_runs, rank, length), width = scores.shape, data.shape[2]
     targets, w = np.empty(width, data.dtype), np.empty(width, data.dtype)
     for i in range(first, end):
-        for own in range(n_runs):
+        for member in range(n_runs):
             for j in range(length):
                 if not _weight_row(w, weights[i], j, 0):
                     continue
-                _model_row(targets, scores[i, own], loadings[0, own], j, 0)
+                _model_row(targets, scores[i, member], loadings[0, member], j, 0)
                 _quadratic(kind, data[i, j], targets, w, number)
                 for r in range(rank):
                     total = 0.0
                     for k in range(width):
-                        total += targets[k] * left[0, own, r, k]
-                    sides[i, own, r, j] = total
+                        total += targets[k] * left[0, member, r, k]
+                    sides[i, member, r, j] = total
                     for s in range(r + 1 if is_symmetric else rank):
                         total = 0.0
                         for k in range(width):
-                            total += w[k] * left[0, own, r, k] * loadings[0, own, s, k]
-                        grams[i, own, r, s, j] = total
+                            total += w[k] * left[0, member, r, k] * loadings[0, member, s, k]
+                        grams[i, member, r, s, j] = total
                         if is_symmetric:
-                            grams[i, own, s, r, j] = total
+                            grams[i, member, s, r, j] = total
 
 
 @jit_sums
@@ -251,25 +251,25 @@ def _by_column(
     for start in range(first * _CHUNK, end * _CHUNK, _CHUNK):
         n = min(_CHUNK, data.shape[2] - start)
         targets, w = np.empty(n, data.dtype), np.empty(n, data.dtype)
-        for own in range(n_runs):
+        for member in range(n_runs):
             sums = np.zeros((rank, rank + 1, n))
             for row in range(count * length):
                 i, j = divmod(row, length)
                 if not _weight_row(w, weights[i], j, start):
                     continue
-                _model_row(targets, scores[i, own], loadings[0, own], j, start)
+                _model_row(targets, scores[i, member], loadings[0, member], j, start)
                 _quadratic(kind, data[i, j, start:], targets, w, number)
                 for r in range(rank):
-                    score = left[i, own, r, j]
+                    score = left[i, member, r, j]
                     for k in range(n):
                         sums[r, rank, k] += score * targets[k]
                     for s in range(r + 1 if is_symmetric else rank):
-                        pair = score * scores[i, own, s, j]
+                        pair = score * scores[i, member, s, j]
                         for k in range(n):
                             sums[r, s, k] += pair * w[k]
             for r in range(rank):
                 for k in range(n):
-                    sides[0, own, r, start + k] = sums[r, rank, k]
+                    sides[0, member, r, start + k] = sums[r, rank, k]
                     for s in range(rank):
                         index = (s, r, k) if is_symmetric and s > r else (r, s, k)
-                        grams[0, own, r, s, start + k] = sums[index]
+                        grams[0, member, r, s, start + k] = sums[index]

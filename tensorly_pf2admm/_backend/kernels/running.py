@@ -61,8 +61,8 @@ def run(kernel: Kernel, count: int, work: int, *arguments: Any) -> None:
 
     Numba's own pool is not safe in every program that forks, or that fits in several threads.
     """
-    wanted = min(count, count * work // _THREAD_WORK)
-    if wanted < 2 or (n_threads := min(wanted, _most_threads())) < 2:
+    wanted = count * work // _THREAD_WORK
+    if wanted < 2 or (n_threads := min(count, wanted, _most_threads())) < 2:
         return kernel(0, count, *arguments)
     errors: list[BaseException] = []
 

@@ -127,10 +127,10 @@ def _gram_schmidt(first: int, end: int, result: Array, columns: Array) -> None:
 @jit
 def _load(lanes: Array, matrices: Array, start: int, n: int) -> None:
     for lane in range(n):
-        own = (start + lane) % len(matrices)
+        source = (start + lane) % len(matrices)
         for r in range(len(lanes)):
             for s in range(len(lanes)):
-                lanes[r, s, lane] = matrices[own, r, s]
+                lanes[r, s, lane] = matrices[source, r, s]
 
 
 @jit

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import operator
@@ -24,32 +23,27 @@ Scalings = dict[int, Scaling]
 
 _NEGLIGIBLE_POWER = 0.3
 """A penalty under eps to this power of the objective is not worth the digits it would cost."""
+_LARGEST_STEP = 2.0
+"""A scale changes by no more than this factor in one step, so that the duals can follow."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Rebalancing:
+def rebalanced(problem: Problem, state: State) -> State:
     """Under penalties, most plain iterations would only move scale between the modes."""
-
-    largest_step: float = 2.0
-    """A scale changes by no more than this factor in one step, so that the duals can follow."""
-
-    def prepare(self, problem: Problem, state: State, start: Model) -> tuple[State, Model]:
-        if not any(state.slopes):
-            return state, start
-        scales = best_scales(
-            problem, state.model, state.slopes, state.measures.objective, self.largest_step
-        )
-        model, previous = rescaled(state.model, scales), rescaled(state.previous, scales)
-        start = model if start is state.model else rescaled(start, scales)
-        return state._replace(model=model, previous=previous), start
+    if not any(state.slopes):
+        return state
+    scales = best_scales(
+        problem, state.model, state.slopes, state.measures.objective, _LARGEST_STEP
+    )
+    model, previous = rescaled(state.model, scales), rescaled(state.previous, scales)
+    return state._replace(model=model, previous=previous)
 
 
 def rescaled(model: Model, scales: Mapping[int, Tensor]) -> Model:
     """Multiply the columns of each given mode by its ``(1, runs, rank, 1)`` scales."""
     for mode, scale in scales.items():
-        own = model.modes[mode].moved(functools.partial(Stack.scaled, weights=scale))
+        variables = model.modes[mode].moved(functools.partial(Stack.scaled, weights=scale))
         # The multiplier, which is rho times the scaled dual, is a gradient and scales inversely.
-        model = model.with_mode(mode, own._replace(rho=own.rho / scale))
+        model = model.with_mode(mode, variables._replace(rho=variables.rho / scale))
     return model._replace(blueprint=model.blueprint * scales[1]) if 1 in scales else model
 
 
@@ -71,7 +65,7 @@ def normalised(problem: Problem, model: Model, only_free: bool = False) -> Model
     """Give columns unit norm, and their scale to the mode that takes it best."""
 
     def scales_for(scalings: Scalings) -> Scales:
-        modes = [i for i, own in scalings.items() if own.is_free or not only_free]
+        modes = [i for i, scaling in scalings.items() if scaling.is_free or not only_free]
         return carried({i: 1 / column_norms(model.columns(i)) for i in modes[1:]}, modes)
 
     return rescaled(model, by_group(problem, scales_for))
@@ -108,13 +102,14 @@ def _best_scales(
     limit: float,
     scalings: Scalings,
 ) -> Scales:
-    movable = [i for i, own in scalings.items() if not own.is_pinned]
+    movable = [i for i, scaling in scalings.items() if not scaling.is_pinned]
     penalised = {i: slope for i in movable if scalings[i].is_penalised and (slope := slopes[i])}
     bounded = [i for i in movable if scalings[i].is_bounded]
     if not penalised or len(penalised) + len(bounded) < 2:
         return {}
 
-    # A column in its penalty's null space would grow for ever. It stops once little is left.
+    # If a column has no penalty, as when it is flat under `Smooth`, it would grow for ever. The
+    # floor stops that once the other modes' penalties are negligible too.
     negligible = eps(objective) ** _NEGLIGIBLE_POWER * tl.minimum(objective, problem.data.energy)
     logs_of_slopes = _log(
         at_least(tl.stack([slope.value for slope in penalised.values()]), negligible)
@@ -130,10 +125,10 @@ def _best_scales(
     return {mode: scales[k] for k, mode in enumerate([*penalised, *bounded])}
 
 
-def _gauge(mode: Mode, own: Variables) -> Tensor:
+def _gauge(mode: Mode, variables: Variables) -> Tensor:
     gauges = [
-        mode.layout.real_rows(copy).per_matrix(member._gauge)
-        for term, copy in zip(mode.terms, own.copies, strict=True)
+        mode.layout.real_rows(auxiliary).per_matrix(member._gauge)
+        for term, auxiliary in zip(mode.terms, variables.auxiliaries, strict=True)
         for member in term.fused.members
         if traits_of(member).has_gauge
     ]

@@ -9,7 +9,6 @@ On the host, every array has the runs of the batch along its first axis.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -25,6 +24,21 @@ from . import gauss_newton
 from .gauss_newton import Forces, Freedom, Point, Quadratic, of_runs, with_runs
 from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restricted
 
+_MOST_TRIALS = 30
+"""After so many trials the duals, which stay as they are, are out of date."""
+_MOST_UPHILL = 4
+"""So many trials in a row may end above the best point before the damping rises."""
+_CHORD_STEPS = 3
+"""So many further solves with the same matrix bend a step to follow a narrow, curved valley."""
+_FIRST_DAMPING = 1e-2
+"""Damping starts at this share of the relative squared error, as less curvature is noise."""
+_DAMPING_RANGE = 1e-14, 1e-1
+"""Less damping would leave only rounding, and with more the sweep would take longer steps."""
+_STAKE = 1e-3
+"""A descent may take as long as steps would need to gain this share of the objective."""
+_DIMINISHING = 3e-2
+"""A trial that ends within this share of the gain from the best point is the last."""
+
 
 class Stakes(NamedTuple):
     """What a correction has to gain, with a number for each run."""
@@ -36,70 +50,54 @@ class Stakes(NamedTuple):
     """What plain steps would gain in the time of one trial."""
 
 
-class _Landing(NamedTuple):
-    """A point that a descent has tried, with what it found there."""
+class _Trial(NamedTuple):
+    """A point at which the augmented Lagrangian has been evaluated."""
 
     point: Point
-    height: np.ndarray
+    merit: np.ndarray
     """The augmented Lagrangian there, but for a constant."""
     forces: Forces
     slices: np.ndarray
     """The data within the spans. Under weights, it stands for the loss only near this point."""
 
 
-@dataclasses.dataclass(frozen=True)
-class LevenbergMarquardt:
-    """A damped descent, which may go uphill for a few trials."""
-
-    most_trials: int = 30
-    """After so many trials the duals, which stay as they are, are out of date."""
-    most_uphill: int = 4
-    """So many trials in a row may end above the best point before the damping rises."""
-    chord_steps: int = 3
-    """So many further solves with the same matrix bend a step to follow a narrow, curved valley."""
-    first_damping: float = 1e-2
-    """Damping starts at this share of the relative squared error, as less curvature is noise."""
-    least_damping: float = 1e-14
-    """With less damping, the normal equations would be rounding."""
-    most_damping: float = 1e-1
-    """With more damping, the alternating updates would take longer steps."""
-    diminishing: float = 3e-2
-    """A trial that ends within this share of the gain from the best point is the last."""
-
-    def descend(
-        self,
-        stepped: Callable[[_Landing, np.ndarray, np.ndarray], _Landing],
-        first: _Landing,
-        relative_errors: np.ndarray,
-        stakes: Stakes,
-    ) -> tuple[_Landing, int]:
-        """Each run's lowest landing, and the number of trials. `stepped` moves the flagged runs."""
-        _, negligible, prices = stakes
-        best, last, n_trials = first, first, 0
-        damping, n_uphill = self.first_damping * relative_errors, np.zeros(len(negligible))
-        goes_on = np.isfinite(first.height) & (first.height > negligible)
-        while goes_on.any() and n_trials < self.most_trials:
-            damping, n_trials = np.maximum(damping, self.least_damping), n_trials + 1
-            # A trial that ran into a constraint has learnt of it, and the next may slide along it.
-            ceiling = np.where(n_uphill > 0, last.height, math.inf)
-            last = stepped(last, damping, goes_on)
-            change = best.height - last.height
-            is_better = goes_on & (change > 0)
-            may_climb = ~is_better & (n_uphill < self.most_uphill) & (last.height < ceiling)
-            best = with_runs(best, is_better, of_runs(last, is_better))
-            last = with_runs(best, may_climb, of_runs(last, may_climb))
-            damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
-            n_uphill = (n_uphill + 1) * may_climb
-            gains = first.height - best.height
-            is_level = np.abs(change) <= np.maximum(self.diminishing * gains, negligible)
-            is_in_debt = (n_trials - self.most_uphill) * prices > gains
-            goes_on &= ~(is_level | is_in_debt | (damping > self.most_damping))
-        return best, n_trials
+def _levenberg_marquardt(
+    stepped: Callable[[_Trial, np.ndarray, np.ndarray], _Trial],
+    first: _Trial,
+    relative_errors: np.ndarray,
+    stakes: Stakes,
+) -> tuple[_Trial, int]:
+    """Each run's best trial, and the number of trials. `stepped` moves the flagged runs."""
+    objectives, negligible, prices = stakes
+    best, last, n_trials = first, first, 0
+    damping, n_uphill = _FIRST_DAMPING * relative_errors, np.zeros(len(negligible))
+    after_first = first.merit
+    goes_on = np.isfinite(first.merit) & (first.merit > negligible)
+    while goes_on.any() and n_trials < _MOST_TRIALS:
+        damping, n_trials = np.maximum(damping, _DAMPING_RANGE[0]), n_trials + 1
+        # A trial that hits a constraint gets that constraint's curvature, so the next trial
+        # starts from there, and may move along the constraint.
+        ceiling = np.where(n_uphill > 0, last.merit, math.inf)
+        last = stepped(last, damping, goes_on)
+        change = best.merit - last.merit
+        is_better = goes_on & (change > 0)
+        may_climb = ~is_better & (n_uphill < _MOST_UPHILL) & (last.merit < ceiling)
+        best = with_runs(best, is_better, of_runs(last, is_better))
+        last = with_runs(best, may_climb, of_runs(last, may_climb))
+        damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
+        n_uphill = (n_uphill + 1) * may_climb
+        gains = first.merit - best.merit
+        # The first trial also trades feasibility against the duals, which says nothing of the rest.
+        after_first = best.merit if n_trials == 1 else after_first
+        is_level = np.abs(change) <= np.maximum(
+            _DIMINISHING * (after_first - best.merit), negligible
+        )
+        is_wasteful = (n_trials - _MOST_UPHILL) * prices > gains + _STAKE * objectives
+        goes_on &= ~(is_level | is_wasteful | (damping > _DAMPING_RANGE[1]))
+    return best, n_trials
 
 
-def correct(
-    problem: Problem, model: Model, stakes: Stakes, descent: LevenbergMarquardt
-) -> tuple[Model, np.ndarray, int]:
+def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.ndarray, int]:
     """Lower the augmented Lagrangian within each run's spans, while the gain is not negligible.
 
     Return the model, each run's gain, and the number of trials. Only a run with a gain has moved
@@ -118,43 +116,46 @@ def correct(
     freedom = Freedom(movable, held, rotates=not problem.modes[1].fixed)
 
     @functools.lru_cache(1)
-    def of_lanes(lanes: tuple[int, ...]) -> tuple[Model, Spans]:
+    def of_indices(indices: tuple[int, ...]) -> tuple[Model, Spans]:
         return (
             (model, spans)
-            if len(lanes) == len(a)
-            else taken_runs((model, spans), lanes, problem.like)
+            if len(indices) == len(a)
+            else taken_runs((model, spans), indices, problem.like)
         )
 
-    def landed(point: Point, flags: np.ndarray) -> _Landing:
-        """The landing of the flagged runs, which are all that `point` holds."""
-        own_model, own_spans = of_lanes(tuple(np.flatnonzero(flags).tolist()))
-        at, own_weights = _coordinates(problem, point), weights[flags]
-        height, forces = _forces(problem, own_model, own_spans, point, at, own_weights)
+    def evaluated(point: Point, flags: np.ndarray) -> _Trial:
+        """The trial of the flagged runs, which are all that `point` holds."""
+        part_model, part_spans = of_indices(tuple(np.flatnonzero(flags).tolist()))
+        at, part_weights = _coordinates(problem, point), weights[flags]
+        merit, forces = _forces(problem, part_model, part_spans, point, at, part_weights)
         if weight is None:
             errors = np.sum((point.fitted - slices[flags]) ** 2, (1, 2, 3))
-            return _Landing(point, height + errors, forces, slices[flags])
-        loss, residuals = map(_on_host, loss_near(problem, own_spans, at))
-        return _Landing(
-            point, height + loss.ravel(), forces, point.fitted + residuals / own_weights
-        )
+            return _Trial(point, merit + errors, forces, slices[flags])
+        loss, residuals = map(_on_host, loss_near(problem, part_spans, at))
+        return _Trial(point, merit + loss.ravel(), forces, point.fitted + residuals / part_weights)
 
-    def stepped(last: _Landing, damping: np.ndarray, moves: np.ndarray) -> _Landing:
-        own = of_runs(last, moves)
+    def stepped(last: _Trial, damping: np.ndarray, moves: np.ndarray) -> _Trial:
+        moving = of_runs(last, moves)
         try:
             point = gauss_newton.step(
-                own.slices, own.point, own.forces, damping[moves], freedom, descent.chord_steps
+                moving.slices,
+                moving.point,
+                moving.forces,
+                damping[moves],
+                freedom,
+                _CHORD_STEPS * problem.method.chord_steps,
             )
             # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
             if compiles():
-                return landed(with_runs(last.point, moves, point), np.ones(len(a), bool))
-            return with_runs(last, moves, landed(point, moves))
+                return evaluated(with_runs(last.point, moves, point), np.ones(len(a), bool))
+            return with_runs(last, moves, evaluated(point, moves))
         except np.linalg.LinAlgError:
-            return last._replace(height=last.height + math.inf)
+            return last._replace(merit=last.merit + math.inf)
 
-    first = landed(start, np.ones(len(a), bool))
+    first = evaluated(start, np.ones(len(a), bool))
     relative_errors = objectives / (objectives + np.sum(weights * slices**2, (1, 2, 3)))
-    best, n_trials = descent.descend(stepped, first, relative_errors, stakes)
-    gains = np.where(first.height - best.height > negligible, first.height - best.height, 0)
+    best, n_trials = _levenberg_marquardt(stepped, first, relative_errors, stakes)
+    gains = np.where(first.merit - best.merit > negligible, first.merit - best.merit, 0)
     if gains.any():
         model = moved_to(problem, model, spans, _coordinates(problem, best.point))
     return model, gains, n_trials
@@ -165,9 +166,9 @@ def _on_host(tensor: Tensor) -> np.ndarray:
 
 
 def _coordinates(problem: Problem, point: Point) -> Coordinates:
-    own = (point.amounts[..., None], point.evolving)
+    by_slice = (point.amounts[..., None], point.evolving)
     return Coordinates(
-        *[place(part.swapaxes(0, 1), problem.like, slice_axis=0) for part in own],
+        *[place(part.swapaxes(0, 1), problem.like, slice_axis=0) for part in by_slice],
         *[place(part[None], problem.like) for part in (point.loadings, point.blueprint)],
     )
 
@@ -183,7 +184,7 @@ def _forces(
             2 * weights.reshape(-1, *[1] * (part.ndim - 1))
         )
 
-    height, derivatives = envelopes(problem, model, spans, at)
+    merit, derivatives = envelopes(problem, model, spans, at)
     gradient, on_ones, on_itself, *others = map(halved, derivatives)
     # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
     image, amounts = on_itself[..., 0], point.amounts
@@ -194,7 +195,7 @@ def _forces(
     is_clear = along > 0.1 * np.linalg.norm(image, axis=1, keepdims=True)
     rank_one = np.where(is_clear, image / np.sqrt(along), 0)
     diagonal = np.maximum(on_ones - (rank_one * rank_one.sum(1, keepdims=True))[..., None], 0)
-    return _on_host(height).ravel(), Forces(
+    return _on_host(merit).ravel(), Forces(
         Quadratic(gradient, diagonal[..., None]),
         Quadratic(others[0], _semidefinite(problem.modes[1], others[1])),
         Quadratic(others[2], _semidefinite(problem.modes[2], others[3])),

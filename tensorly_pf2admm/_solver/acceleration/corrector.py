@@ -1,156 +1,151 @@
-"""When a batch gets a correction, and when one is taken back."""
+"""When a batch gets a Gauss-Newton correction, and when one is undone.
+
+A correction is tried at intervals, and whenever the stopping test passes: alternating updates also
+pass it far up a narrow valley. Only a run that a correction cannot improve has converged.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+import sys
 
 import numpy as np
 import tensorly as tl
 
-from ..._arrays.batches import chosen_runs, taken_runs
 from ..._backend import Tensor, compiled, to_host
 from ..aoadmm.stopping import DOMINANCE
 from ..problem import Problem
-from ..record import Record
-from ..state import Measures, State
+from ..run import Run, Status, in_one_batch
+from ..state import State
 from ..work import OVERHEAD, step_work, trial_work
-from .correction import LevenbergMarquardt, Stakes, correct
+from .correction import Stakes, correct
 from .momentum import restarted
 
-
-@dataclasses.dataclass(frozen=True)
-class Corrections:
-    descent: LevenbergMarquardt = dataclasses.field(default_factory=LevenbergMarquardt)
-    period: int = 16
-    """The steps between corrections while they pay, in which the duals catch up with the last."""
-    remaining: float = 100
-    """A converged fit may still gain this many times `tol` by a correction."""
-    unsettled: float = 1e-2
-    """While the gaps cost this share of the objective, the duals are no guide for a correction."""
-    brisk: float = 0.25
-    """Steps whose gain shrinks to this share every quarter of a period need no help."""
-    largest: int = 1_400_000
-    """The most slices times rank⁴, which is about how many numbers one run's correction holds."""
-
-    def suit(self, n_slices: int, rank: int) -> bool:
-        return n_slices * rank**4 <= self.largest
-
-    def applied(
-        self,
-        problem: Problem,
-        state: State,
-        least_gains: np.ndarray | float,
-        prices: np.ndarray | float = 0,
-    ) -> tuple[State, np.ndarray, int]:
-        """The corrected batch, each run's gain, and the number of trials that it took.
-
-        A run that would gain less than its `least_gains`, or than `tol` allows, gains 0.
-        """
-        objectives, negligible = to_host(_stakes(problem, state)).astype(float)[..., 0, 0]
-        stakes = Stakes(objectives, np.maximum(negligible, least_gains), np.asarray(prices))
-        model, gains, n_trials = correct(problem, state.model, stakes, self.descent)
-        if gains.any():
-            state = chosen_runs(gains > 0, restarted(state, model), state, problem.like)
-        return state, gains, n_trials
-
-
-@compiled
-def _stakes(problem: Problem, state: State) -> Tensor:
-    """Each run's objective, and the least gain that counts."""
-    objective, corrections = state.measures.objective, problem.method.corrections
-    assert corrections is not None
-    by_tol = corrections.remaining * problem.settings.tol * objective
-    least = tl.maximum(by_tol, 4 * problem.data.resolution(objective))
-    return tl.concatenate(
-        [objective, tl.where(objective > problem.exact_objective, least, math.inf)], 0
-    )
-
-
-class _Pending(NamedTuple):
-    """A batch as it was before a correction that has yet to prove itself."""
-
-    state: State
-    measures: list[Measures]
-    gains: np.ndarray
+_INTERVAL = 16
+"""The duals need about so many steps to catch up with a correction."""
+_LEAST_GAIN = 100
+"""A correction that would gain less than this many times `tol` is not made."""
+_MOST_GAP_COST = 1e-2
+"""While the gaps cost this share of the objective, the duals are too rough for a correction."""
+_MOST_LAST_FAILURES = 3
+"""A failed correction still moves the duals, so a run that has passed the test gets so many."""
+_FAST_DECAY = 0.25
+"""Steps whose gain shrinks to this share in a quarter of the interval need no help."""
 
 
 class Corrector:
     """The schedule of one batch's corrections."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rule = problem, problem.method.corrections
-        self.wait = self.period = self.rule.period if self.rule else 2**62
-        self._n_failures, self._is_resting = 0, False
-        self._pending: _Pending | None = None
+        self.problem, self.is_active = problem, problem.method.corrections
+        self.steps_to_go = self._interval = _INTERVAL if self.is_active else sys.maxsize
+        self._n_failures = self._n_last_failures = 0
 
-    def keep(self, lanes: Sequence[int]) -> None:
-        if self._pending is not None:
-            state, measures, gains = self._pending
-            state = taken_runs(state, lanes, self.problem.like)
-            self._pending = _Pending(state, [measures[k] for k in lanes], gains[lanes])
+    def after(self, runs: list[Run], n_steps: int) -> list[Run]:
+        """The runs of a batch that has taken `n_steps` more steps, corrected if that is due."""
+        self.steps_to_go -= n_steps
+        if self.is_active and self.steps_to_go > 0 and not all(map(_has_passed, runs)):
+            return runs
+        if self.is_active:
+            self.steps_to_go = self._interval
+            runs, is_wanted = self._reviewed(runs)
+            if self.is_active and any(is_wanted):
+                runs = self._corrected(in_one_batch(runs), is_wanted)
+        return [run.with_status(Status.CONVERGED) if _has_passed(run) else run for run in runs]
 
-    def corrected(self, state: State, records: list[Record]) -> tuple[State, list[Record]]:
-        """Review the last correction, and make another for the runs that it would repay."""
-        rule, pending, self._pending = self.rule, self._pending, None
-        if rule is None or (self._is_resting and self.wait > 0):
-            return state, records
-        objectives, merits = np.array([(r.current.objective, r.current.merit) for r in records]).T
-        has_failed = np.zeros(len(records), bool)
-        if pending is not None:
-            # A gain can be had by straining the constraints, which the duals then undo.
-            rises = np.where(
-                pending.gains > 0, merits - [m.merit for m in pending.measures], -np.inf
-            )
-            has_failed = ~(rises <= -pending.gains / DOMINANCE)
-            if (is_undone := ~(rises <= 0)).any():
-                earlier = restarted(pending.state, pending.state.model)
-                state = chosen_runs(is_undone, earlier, state, self.problem.like)
-                records = _resumed(records, is_undone, pending.measures)
-        self._is_resting = pending is not None and bool(has_failed[pending.gains > 0].all())
-        if self._is_resting:
+    def _reviewed(self, runs: list[Run]) -> tuple[list[Run], list[bool]]:
+        """The runs without any correction that did harm, and which of them should get another.
+
+        A correction may lower the objective only by violating a constraint. The dual updates then
+        raise it again, so such a correction is undone, and the next one is put off.
+        """
+        reviewed, is_wanted, have_failed = [], [], []
+        for run in runs:
+            has_failed = False
+            if run.last_correction is not None:
+                before, promised = run.last_correction
+                gain = before.measures.merit - run.measures.merit
+                has_failed = not gain >= promised / DOMINANCE
+                have_failed.append(has_failed)
+                if _has_passed(before):
+                    self._n_last_failures = self._n_last_failures + 1 if has_failed else 0
+                    self.is_active &= self._n_last_failures < _MOST_LAST_FAILURES
+                run = dataclasses.replace(run, last_correction=None)
+                run = run if gain >= 0 else run.continued_from(before)
+            reviewed.append(run)
+            is_wanted.append(_has_passed(run) or not (has_failed or _is_converging_fast(run)))
+        if have_failed and all(have_failed):
             self._n_failures += 1
-            self.wait = rule.period * 2**self._n_failures
-            return state, records
+            self.steps_to_go = _INTERVAL * 2**self._n_failures if self.is_active else sys.maxsize
+            is_wanted = list(map(_has_passed, reviewed))
+        return reviewed, is_wanted
 
-        self.wait, gap_costs = self.period, np.abs(objectives - merits)
-        paces, is_brisk = np.array([_pace(record, rule) for record in records]).T
-        is_wanted = (gap_costs <= rule.unsettled * objectives) & ~has_failed & (is_brisk == 0)
-        if not is_wanted.any():
-            return state, records
-        # A correction has repaid its work if it beat the steps that its trials took the time of.
-        n_runs = len(records)
-        cost = (OVERHEAD + n_runs * trial_work(self.problem)) / (
-            OVERHEAD + n_runs * step_work(self.problem)
+    def _corrected(self, runs: list[Run], is_wanted: list[bool]) -> list[Run]:
+        problem, batch = self.problem, runs[0].batch
+        objectives, merits = np.array([(r.measures.objective, r.measures.merit) for r in runs]).T
+        gap_costs, paces = np.abs(objectives - merits), np.array(list(map(_pace, runs)))
+        is_ready = is_wanted & (gap_costs <= _MOST_GAP_COST * objectives)
+        if not is_ready.any():
+            return runs
+
+        steps_per_trial = (OVERHEAD + len(runs) * trial_work(problem)) / (
+            OVERHEAD + len(runs) * step_work(problem)
         )
-        least_gains, prices = np.where(is_wanted, 0, np.inf), np.maximum(cost * paces, 0)
-        better, gains, n_trials = rule.applied(self.problem, state, least_gains, prices)
-        gains = np.where(gains > np.maximum(paces * rule.period / 2, gap_costs), gains, 0)
-        has_repaid = (gains > n_trials * prices).any()
-        self.wait = self.period = (
-            rule.period if has_repaid else max(2 * self.period, round(n_trials * cost))
+        least_gains = to_host(_least_gains(problem, batch)).astype(float).ravel()
+        stakes = Stakes(
+            objectives, np.where(is_ready, least_gains, np.inf), steps_per_trial * paces
         )
-        if not gains.any():
-            return state, records
-        measures = [record.current for record in records]
-        self._pending = _Pending(state, measures, gains)
-        return chosen_runs(gains > 0, better, state, self.problem.like), _resumed(
-            records, gains > 0, measures
+        model, gains, n_trials = correct(problem, batch.model, stakes)
+        # A jump costs a run its momentum, so it must gain more than a few steps would.
+        is_kept = gains > np.maximum(paces * _INTERVAL / 2, gap_costs)
+        has_repaid = (is_kept & (gains > n_trials * stakes.prices)).any()
+        self.steps_to_go = self._interval = (
+            _INTERVAL if has_repaid else max(2 * self._interval, round(n_trials * steps_per_trial))
         )
+        better = restarted(batch, model) if is_kept.any() else batch
+        return [
+            _jumped(run, better, gain) if keeps else run
+            for run, keeps, gain in zip(runs, is_kept, gains, strict=True)
+        ]
 
 
-def _pace(record: Record, rule: Corrections) -> tuple[float, bool]:
-    """The merit's recent fall in each step, and whether the steps are converging briskly."""
-    if record.current.converged:
-        return 0, False
-    first, middle, last = (
-        record.history[-n - 1 :][0].merit for n in (rule.period // 2, rule.period // 4, 0)
-    )
-    return (first - last) / (rule.period // 2), abs(middle - last) < rule.brisk * (first - middle)
+def corrected_start(problem: Problem, state: State, least_gain: float) -> State:
+    """A batch that has taken no step yet, after a correction."""
+    objectives = to_host(state.measures.objective).astype(float).ravel()
+    least_gains = np.maximum(to_host(_least_gains(problem, state)).ravel(), least_gain)
+    model, gains, _ = correct(problem, state.model, Stakes(objectives, least_gains, 0 * objectives))
+    return restarted(state, model) if gains.any() else state
 
 
-def _resumed(records: list[Record], flags: np.ndarray, measures: list[Measures]) -> list[Record]:
-    triples = zip(records, flags, measures, strict=True)
-    return [record.resumed(own) if flag else record for record, flag, own in triples]
+def _jumped(run: Run, batch: State, gain: float) -> Run:
+    measures = run.measures._replace(has_passed=0.0)
+    return dataclasses.replace(run, batch=batch, measures=measures, last_correction=(run, gain))
+
+
+@compiled
+def _least_gains(problem: Problem, state: State) -> Tensor:
+    """For each run, the least gain that counts. A fit that is exact has nothing to gain."""
+    objective = state.measures.objective
+    by_tol = _LEAST_GAIN * problem.settings.tol * objective
+    least = tl.maximum(by_tol, 4 * problem.data.resolution(objective))
+    return tl.where(objective > problem.exact_objective, least, math.inf)
+
+
+def _has_passed(run: Run) -> bool:
+    return bool(run.measures.has_passed)
+
+
+def _merit_before(run: Run, n_steps: int) -> float:
+    return run.history[-n_steps - 1 :][0].merit
+
+
+def _pace(run: Run) -> float:
+    """The merit's recent fall in each step."""
+    fall = _merit_before(run, _INTERVAL // 2) - _merit_before(run, 0)
+    return 0 if _has_passed(run) else max(fall, 0) / (_INTERVAL // 2)
+
+
+def _is_converging_fast(run: Run) -> bool:
+    first, middle, last = (_merit_before(run, n) for n in (_INTERVAL // 2, _INTERVAL // 4, 0))
+    return abs(middle - last) < _FAST_DECAY * (first - middle)

@@ -86,7 +86,7 @@ def of_runs(arrays: Any, flags: np.ndarray) -> Any:
     if flags.all():
         return arrays
     return (
-        arrays._make(of_runs(own, flags) for own in arrays)
+        arrays._make(of_runs(part, flags) for part in arrays)
         if not isinstance(arrays, np.ndarray)
         else arrays[flags]
     )
@@ -98,7 +98,7 @@ def with_runs(arrays: Any, flags: np.ndarray, new: Any) -> Any:
         return new if flags.all() else arrays
     if not isinstance(arrays, np.ndarray):
         return arrays._make(
-            with_runs(old, flags, own) for old, own in zip(arrays, new, strict=True)
+            with_runs(old, flags, part) for old, part in zip(arrays, new, strict=True)
         )
     result = arrays.copy()
     result[flags] = new
@@ -142,12 +142,12 @@ def step(
         if not (shrinks := length < longest).any():
             break
         longest = np.where(shrinks, length, -1)
-        own, shared = steps[0] * system.own_scales, steps[1] * system.shared_scales
-        skew = (own[..., :-rank].clip(-2, 2) / 2 @ generators.reshape(-1, rank * rank)).reshape(
+        local, shared = steps[0] * system.local_scales, steps[1] * system.shared_scales
+        skew = (local[..., :-rank].clip(-2, 2) / 2 @ generators.reshape(-1, rank * rank)).reshape(
             frames.shape
         )
         new = Point(
-            start.amounts + own[..., -rank:],
+            start.amounts + local[..., -rank:],
             start.blueprint + shared[:, : rank * rank].reshape(n_runs, rank, rank),
             start.loadings + shared[:, rank * rank : -rank].reshape(n_runs, rank, -1),
             np.linalg.solve(identity - skew, identity + skew),  # This is Cayley's transform.
@@ -177,7 +177,9 @@ def _with_norms_of(start: Point, moved: Point, freedom: Freedom) -> Point:
     """The same model, with the norms that are held exactly as at the start."""
     old, new = ([point.amounts.mT, point.blueprint, point.loadings] for point in (start, moved))
     for mode in freedom.held:
-        before, after = (np.vecdot(own[mode], own[mode])[..., None] for own in (old, new))
+        before, after = (
+            np.vecdot(factors[mode], factors[mode])[..., None] for factors in (old, new)
+        )
         scales = np.where(before * after > 0, np.sqrt(before / after), 1)
         new[mode], new[freedom.modes[0]] = new[mode] * scales, new[freedom.modes[0]] / scales
     return Point(new[0].mT, new[1], new[2], moved.rotations)
@@ -227,7 +229,7 @@ def _normal_blocks(
             *leading, rank, -1
         )
         tb, ta = turns @ bb.reshape(*leading, rank * rank, -1), turns @ ba
-        own = _joined([tb @ turns.mT, ta], [ta.mT, aa])
+        local = _joined([tb @ turns.mT, ta], [ta.mT, aa])
         links = _joined(
             [tb, turns @ bc, 0 * ta], [ba.mT, ac, rank_one[:, chunk, :, None] * identity]
         )
@@ -241,7 +243,7 @@ def _normal_blocks(
             shared[:, -rank:, -rank:] = -identity
         bb, cc = bb.reshape(n_runs, rank * rank, -1), cc.reshape(n_runs, rank * width, -1)
         shared[:, :-rank, :-rank] = _joined([bb, bc], [bc.mT, cc])
-        yield own, links, shared
+        yield local, links, shared
 
 
 def _joined(*rows: list[np.ndarray]) -> np.ndarray:
@@ -279,21 +281,21 @@ class _System:
         is_free: list[np.ndarray],
         damping: np.ndarray,
     ) -> None:
-        n_runs, (n_own, n_shared) = len(damping), map(len, is_free)
-        self.damping, self.own_scales = damping[:, None, None], np.empty((n_runs, count, n_own))
+        n_runs, (n_local, n_shared) = len(damping), map(len, is_free)
+        self.damping, self.local_scales = damping[:, None, None], np.empty((n_runs, count, n_local))
         self.inverse, self.responses = (
-            np.empty((n_runs, count, n_own, n)) for n in (n_own, n_shared)
+            np.empty((n_runs, count, n_local, n)) for n in (n_local, n_shared)
         )
         whole, eliminated = np.zeros((2, n_runs, n_shared, n_shared))
         chunk = slice(0, 0)
-        for own, links, shared in blocks:
-            chunk = slice(chunk.stop, chunk.stop + own.shape[1])
-            self.own_scales[:, chunk] = scales = _scales(own) * is_free[0]
+        for local, links, shared in blocks:
+            chunk = slice(chunk.stop, chunk.stop + local.shape[1])
+            self.local_scales[:, chunk] = scales = _scales(local) * is_free[0]
             links *= scales[..., None]
-            own = scales[..., None] * own * scales[:, :, None] + self.damping[..., None] * np.eye(
-                n_own
-            )
-            self.inverse[:, chunk] = inverse = np.linalg.inv(own)
+            local = scales[..., None] * local * scales[:, :, None] + self.damping[
+                ..., None
+            ] * np.eye(n_local)
+            self.inverse[:, chunk] = inverse = np.linalg.inv(local)
             self.responses[:, chunk] = responses = inverse @ links
             eliminated += links.reshape(n_runs, -1, n_shared).mT @ responses.reshape(
                 n_runs, -1, n_shared
@@ -309,15 +311,17 @@ class _System:
         self, gradients: tuple[np.ndarray, np.ndarray], steps: tuple[np.ndarray, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scaled steps so far, improved by the gradients where they led."""
-        own = self.own_scales * gradients[0] + self.damping * steps[0]
+        local = self.local_scales * gradients[0] + self.damping * steps[0]
         shared = self.shared_scales * gradients[1] + self.damping[:, 0] * steps[1]
-        responses = self.responses.reshape(len(own), own[0].size, -1)
+        responses = self.responses.reshape(len(local), local[0].size, -1)
         # SciPy could keep the factors, but its BLAS's threads fight NumPy's, at far greater cost.
         shared = np.linalg.solve(
-            self.schur, shared[..., None] - responses.mT @ own.reshape(len(own), -1, 1)
+            self.schur, shared[..., None] - responses.mT @ local.reshape(len(local), -1, 1)
         )
-        own = (self.inverse @ own[..., None])[..., 0] - (responses @ shared).reshape(own.shape)
-        return steps[0] - own, steps[1] - shared[..., 0]
+        local = (self.inverse @ local[..., None])[..., 0] - (responses @ shared).reshape(
+            local.shape
+        )
+        return steps[0] - local, steps[1] - shared[..., 0]
 
 
 def _scales(matrices: np.ndarray) -> np.ndarray:

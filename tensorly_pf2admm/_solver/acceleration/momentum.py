@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import tensorly as tl
 
 from ..._arrays.layout import Stack
@@ -11,41 +9,49 @@ from ..._backend import Tensor, compiled
 from ..problem import Mode, Problem
 from ..state import Model, State, Variables
 
-
-@dataclasses.dataclass(frozen=True)
-class Momentum:
-    flat_steps: int = 5
-    """After so many steps with a flat merit, momentum stays off and lets the gaps settle."""
-    oldest: int = 300
-    """Momentum inflates each step's change, so it restarts at this age for the stopping test."""
-
-    def prepare(self, problem: Problem, state: State, start: Model) -> tuple[State, Model]:
-        """Carry on along the last step, with Nesterov's weight.
-
-        The duals stay where they are. A mode's copies all move alike, which keeps their gaps.
-        """
-        is_spent = (state.n_flat >= self.flat_steps) | (state.momentum_age >= self.oldest)
-        restarts = state.has_worsened | state.schedule.is_stalled | is_spent
-        age = tl.where(restarts, 0.0, state.momentum_age + 1)
-        weight = age / (age + 3)
-
-        def stride(now: Tensor, before: Tensor) -> Tensor:
-            result = now - before
-            result *= weight
-            return result
-
-        def ahead(mode: Mode, own: Variables, before: Variables) -> Variables:
-            return own if mode.fixed else own.moved(_lead(own).map(stride, before.value).__add__)
-
-        modes = tuple(map(ahead, problem.modes, start.modes, state.previous.modes))
-        blueprint = start.blueprint + stride(start.blueprint, state.previous.blueprint)
-        return state._replace(previous=trail(start), momentum_age=age), Model(modes, blueprint)
+_FLAT_STEPS = 5
+"""After so many steps with a flat merit, momentum stays off and lets the gaps settle."""
+_OLDEST = 300
+"""Momentum inflates each step's change, so it restarts at this age for the stopping test."""
 
 
-def trail(model: Model) -> Model:
-    """What momentum needs of a model later: one copy of each mode, and the blueprint."""
+def extrapolated(problem: Problem, state: State) -> tuple[State, Model]:
+    """The state, and a model further along the last step, from which the sweep is to start.
+
+    The duals stay where they are. A mode's auxiliaries all move alike, which keeps their gaps.
+    """
+    is_spent = (state.n_flat >= _FLAT_STEPS) | (state.momentum_age >= _OLDEST)
+    restarts = state.has_worsened | state.schedule.is_stalled | is_spent
+    age = tl.where(restarts, 0.0, state.momentum_age + 1)
+    start, weight = state.model, age / (age + 3)
+
+    def stride(now: Tensor, before: Tensor) -> Tensor:
+        result = now - before
+        result *= weight
+        return result
+
+    def ahead(mode: Mode, variables: Variables, before: Variables) -> Variables:
+        return (
+            variables
+            if mode.fixed
+            else variables.moved(_extrapolated_part(variables).map(stride, before.value).__add__)
+        )
+
+    modes = tuple(map(ahead, problem.modes, start.modes, state.previous.modes))
+    blueprint = start.blueprint + stride(start.blueprint, state.previous.blueprint)
+    return state._replace(previous=momentum_memory(start), momentum_age=age), Model(
+        modes, blueprint
+    )
+
+
+def momentum_memory(model: Model) -> Model:
+    """What momentum needs of a model later: one auxiliary of each mode, and the blueprint."""
     return Model(
-        tuple(Variables(_lead(own), (), (), own.rho) for own in model.modes), model.blueprint
+        tuple(
+            Variables(_extrapolated_part(variables), (), (), variables.rho)
+            for variables in model.modes
+        ),
+        model.blueprint,
     )
 
 
@@ -55,14 +61,14 @@ def restarted(state: State, model: Model) -> State:
     zero = 0 * state.n_flat
     return state._replace(
         model=model,
-        previous=trail(model),
+        previous=momentum_memory(model),
         has_worsened=zero == 0,
         n_flat=zero,
         n_passed=zero,
-        measures=state.measures._replace(converged=zero),
+        measures=state.measures._replace(has_passed=zero),
     )
 
 
-def _lead(own: Variables) -> Stack:
-    """The copy whose steps are extrapolated."""
-    return (own.value, *own.copies)[-1]
+def _extrapolated_part(variables: Variables) -> Stack:
+    """The auxiliary whose steps are extrapolated."""
+    return (variables.value, *variables.auxiliaries)[-1]

@@ -1,6 +1,6 @@
 """The problem within the spans of the present ``B_i`` and C, where it is tiny.
 
-Each split is seen through its Moreau envelope, the augmented Lagrangian with the split's copy
+Each split is seen through its Moreau envelope, the augmented Lagrangian with the split's auxiliary
 at its best. That needs only the prox, so it serves every constraint.
 """
 
@@ -66,27 +66,29 @@ def _values(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Stack, Sta
 class _Envelope:
     """What one mode's constraints add to the objective, near `value`."""
 
-    def __init__(self, mode: Mode, own: Variables, value: Stack) -> None:
-        self.mode, self.rho = mode, own.rho
-        self.height: Tensor = 0 * run_sum(own.rho)
+    def __init__(self, mode: Mode, variables: Variables, value: Stack) -> None:
+        self.mode, self.rho = mode, variables.rho
+        self.merit: Tensor = 0 * run_sum(variables.rho)
         self.gradient = value.map(tl.zeros_like)
         self.splits: list[tuple[Projection, Stack, Stack]] = []
-        self.sizes = tl.sqrt(value.per_matrix(squared_norms)) + tiny(self.height) ** 0.5
+        self.sizes = tl.sqrt(value.per_matrix(squared_norms)) + tiny(self.merit) ** 0.5
         if mode.fixed:
             return
         if mode.ridge is not None:
-            self.height = run_sum(mode.ridge_penalties(value))
+            self.merit = run_sum(mode.ridge_penalties(value))
             self.gradient += mode.layout.real_rows(value).scaled(2 * mode.ridge)
-        for term, hint, dual in zip(mode.terms, own.copies, own.duals, strict=True):
+        for term, hint, dual in zip(
+            mode.terms, variables.auxiliaries, variables.duals, strict=True
+        ):
             point = value + dual
-            prox = term.operator(step_sizes(mode, own.rho), lambda p=point: p, hint)  # type: ignore[misc]
-            copy = prox(point, hint)[0]
-            excess = point - copy
-            self.height = self.height + run_sum(self.rho * excess.per_matrix(squared_norms)) / 2
+            prox = term.operator(step_sizes(mode, variables.rho), lambda p=point: p, hint)  # type: ignore[misc]
+            auxiliary = prox(point, hint)[0]
+            excess = point - auxiliary
+            self.merit = self.merit + run_sum(self.rho * excess.per_matrix(squared_norms)) / 2
             if not term.traits.hard:
-                self.height = self.height + run_sum(term.penalties(copy))
+                self.merit = self.merit + run_sum(term.penalties(auxiliary))
             self.gradient += excess.scaled(self.rho)
-            self.splits.append((prox, point, copy))
+            self.splits.append((prox, point, auxiliary))
 
     def hessian_times(self, direction: Stack) -> Stack:
         """The Hessian times a direction of about unit norm, by finite differences of each prox."""
@@ -94,8 +96,8 @@ class _Envelope:
         if self.mode.ridge is not None:
             result += direction.scaled(2 * self.mode.ridge)
         lengths = self.sizes * eps(self.sizes) ** (1 / 3)
-        for prox, point, copy in self.splits:
-            moved = prox(point + direction.scaled(lengths), copy)[0] - copy
+        for prox, point, auxiliary in self.splits:
+            moved = prox(point + direction.scaled(lengths), auxiliary)[0] - auxiliary
             result += (direction - moved.scaled(1 / lengths)).scaled(self.rho)
         return result
 
@@ -116,7 +118,7 @@ class _Envelope:
             )
             diagonal = self.hessian_times(direction).map(lambda block: positive_part(block) / level)
             sums = diagonal.per_matrix(
-                lambda own, block: cross(own, rowwise.pairs(block, block)), basis
+                lambda curvatures, block: cross(curvatures, rowwise.pairs(block, block)), basis
             )
             return gradient, tl.reshape(sums, tuple(hessian.shape))
 
@@ -145,17 +147,17 @@ def envelopes(
     images = map(first.hessian_times, (ones, values[0].scaled(1 / first.sizes)))
     of_amounts = [problem.data.layout.spread(s.blocks[0]) for s in (first.gradient, *images)]
     derivatives = (*of_amounts, *second.within(spans.evolving), *third.within(spans.loadings))
-    return first.height + second.height + third.height, derivatives
+    return first.merit + second.merit + third.merit, derivatives
 
 
 @compiled
 def moved_to(problem: Problem, model: Model, spans: Spans, at: Coordinates) -> Model:
-    """The model at these coordinates, with each copy at its best and the duals as they were."""
+    """The model at these coordinates, with the best auxiliary variables and the same duals."""
     for index, value in enumerate(_values(problem, spans, at)):
-        mode, own = problem.modes[index], model.modes[index]
+        mode, variables = problem.modes[index], model.modes[index]
         if mode.fixed:
             continue
-        copies = tuple(copy for *_, copy in _Envelope(mode, own, value).splits)
-        value = copies[0] if mode.value_is_copy else value
-        model = model.with_mode(index, own._replace(value=value, copies=copies))
+        auxiliaries = tuple(auxiliary for *_, auxiliary in _Envelope(mode, variables, value).splits)
+        value = auxiliaries[0] if mode.value_is_auxiliary else value
+        model = model.with_mode(index, variables._replace(value=value, auxiliaries=auxiliaries))
     return model._replace(blueprint=at.blueprint)

@@ -14,7 +14,7 @@ from ..measures import component_sizes
 from ..problem import Mode, Problem
 from ..state import Model, Variables
 from .coupling import Pull, Update, pulls_of
-from .projection import Blueprint, fused_kernel, orthogonalises, project
+from .projection import Blueprint, project
 from .subproblem import Context, Subproblem
 
 _DAMPING = 1e-3
@@ -26,7 +26,7 @@ def update_evolving(
 ) -> tuple[Model, Stack | None, Blueprint]:
     """Return the model, the primal variable if it is not the value, and the last projection's B."""
     mode, is_ill_conditioned = problem.modes[1], context.plan.is_ill_conditioned
-    start, pull = Blueprint(model.blueprint, context.boost[1:2]), None
+    start, pull = Blueprint(model.blueprint, context.multiplier[1:2]), None
     if context.coupling is not None:
         weights = pulls_of(problem, model, context.coupling)
         pull = Pull(weights, mode.holds_blueprint, is_ill_conditioned)
@@ -36,7 +36,7 @@ def update_evolving(
         return model._replace(blueprint=blueprint.columns), None, blueprint
     subproblem = Subproblem.of(problem, 1, equations, model, context)
     start = start._replace(conditioning=subproblem.curvature[:, :, :1])
-    update = _by_procrustes if isinstance(equations, SharedEquations) else _with_own_split
+    update = _by_procrustes if isinstance(equations, SharedEquations) else _with_parafac2_split
     variables, blueprint, primal = update(subproblem, start, pull, is_ill_conditioned)
     if not mode.holds_blueprint:
         variables, blueprint = _follow_zeros(mode, variables, blueprint)
@@ -51,48 +51,39 @@ def _by_procrustes(
     When the rows of a slice share their Gram matrix, the data term plus the splits' pull is a
     Procrustes problem, so PARAFAC2 needs no split. With no split at all, this is the step of ALS.
     """
-    mode, own, (grams, rhs) = subproblem.mode, subproblem.variables, subproblem.equations
+    mode, variables, (grams, rhs) = subproblem.mode, subproblem.variables, subproblem.equations
 
     def solver(grams: Tensor, unit: Any) -> Update:
         """The minimiser of the quadratic whose right side is `unit` times a given point."""
         if pull is None:
             return _projector(mode, grams, unit, is_ill_conditioned)
         solve = pull.solver(grams)
-        return lambda point, last: solve(point.scaled(unit + 0 * own.rho), last)
+        return lambda point, last: solve(point.scaled(unit + 0 * variables.rho), last)
 
     if not mode.terms:
         grams, rhs = subproblem.damped(
             _DAMPING * subproblem.curvature + SOLVABLE * eps(grams) * diagonal(grams)
         )
         value, blueprint = solver(grams, 1.0)(rhs, start)
-        return own._replace(value=value), blueprint, None
+        return variables._replace(value=value), blueprint, None
 
-    half_rho = own.rho / 2
+    half_rho = variables.rho / 2
     offset = rhs.scaled(1 / half_rho)
     grams = grams + eye(grams) * (len(mode.terms) * half_rho)
-    is_exact = pull is None and not (mode.holds_blueprint or mode.layout.has_virtual_rows)
-    fast = fused_kernel("non_negative_projections", offset)
-    if fast and is_exact and mode.is_only_non_negative:
-        first = offset.blocks[0]
-        given = first, half_rho, start.columns, inverse(total(grams))
-        split = own.copies[0].blocks[0], own.duals[0].blocks[0], subproblem.n_iter
-        if found := fast(*given, orthogonalises(first, is_ill_conditioned), *split):
-            value, copy, dual = (Stack((found[k],)) for k in (0, 3, 4))
-            return Variables(value, (copy,), (dual,), own.rho), Blueprint(*found[1:3]), None
     solve = solver(grams, half_rho)
 
     def update(
-        copies: Sequence[Stack], duals: Sequence[Stack], last: Blueprint
+        auxiliaries: Sequence[Stack], duals: Sequence[Stack], last: Blueprint
     ) -> tuple[Stack, Blueprint]:
-        target = summed_targets(copies, duals)
+        target = summed_targets(auxiliaries, duals)
         target += offset
         return solve(target, last)
 
     end = subproblem.by_admm(update, start)
-    return Variables(end.primal, end.copies, end.duals, own.rho), end.hints[0], None
+    return Variables(end.primal, end.auxiliaries, end.duals, variables.rho), end.hints[0], None
 
 
-def _with_own_split(
+def _with_parafac2_split(
     subproblem: Subproblem, start: Blueprint, pull: Pull | None, is_ill_conditioned: Any
 ) -> tuple[Variables, Blueprint, Stack]:
     """The paper's ADMM as it stands, for rows that each have a Gram matrix of their own."""
@@ -102,7 +93,7 @@ def _with_own_split(
     else:
         prox = pull.prox(rho / 2)
     end = subproblem.by_least_squares((lambda *_: prox, start))
-    variables = Variables(end.copies[0], end.copies[1:], end.duals[1:], rho, end.duals[0])
+    variables = Variables(end.auxiliaries[0], end.auxiliaries[1:], end.duals[1:], rho, end.duals[0])
     return variables, end.hints[1], end.primal
 
 
@@ -111,14 +102,16 @@ def _projector(mode: Mode, grams: Tensor, weights: Any, is_ill_conditioned: Any)
     return lambda point, last: project(point, weights, last.columns, resolvent, is_ill_conditioned)
 
 
-def _follow_zeros(mode: Mode, own: Variables, blueprint: Blueprint) -> tuple[Variables, Blueprint]:
+def _follow_zeros(
+    mode: Mode, variables: Variables, blueprint: Blueprint
+) -> tuple[Variables, Blueprint]:
     """Zero a column of B that a prox has zeroed in every slice.
 
-    Zero is the tip of the PARAFAC2 cone, which ADMM would circle without ever arriving.
+    The projection is not continuous at a zero column, so ADMM alone would never reach it.
     """
-    for term, copy in zip(mode.terms, own.copies, strict=True):
+    for term, auxiliary in zip(mode.terms, variables.auxiliaries, strict=True):
         if term.traits.makes_zeros:
-            is_alive = as_float(component_sizes(copy) > 0, own.rho)
-            own = own._replace(value=own.value.scaled(is_alive))
+            is_alive = as_float(component_sizes(auxiliary) > 0, variables.rho)
+            variables = variables._replace(value=variables.value.scaled(is_alive))
             blueprint = blueprint._replace(columns=blueprint.columns * is_alive)
-    return own, blueprint
+    return variables, blueprint

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -30,8 +28,6 @@ _GAPS_TO_RESOLVE = 1e-5, 1e-2
 """A projection resolves the present gap, but within this range, and the tolerance if smaller."""
 _MARGIN = 100
 """A projection must be this many times more accurate than the gap that it is closing."""
-_SMALL = 2**17
-"""Up to this many entries, the overhead of many calls outweighs what BLAS and threads gain."""
 
 
 class Procrustes(NamedTuple):
@@ -46,7 +42,7 @@ class Procrustes(NamedTuple):
 
     def applied_to(self, blueprint: Tensor) -> Stack:
         """``P_i B``."""
-        return self.basis.mixed(tl.matmul(blueprint, self.mixing))
+        return self.basis.mixed(blueprint @ self.mixing)
 
 
 class Blueprint(NamedTuple):
@@ -68,11 +64,6 @@ def project(
     `resolvent` is the inverse of ``Σ G_i``, or None to keep B. With ``G_i = weights_i = rho_i``
     this is the paper's projection, and with the data term it is ALS (Kiers et al., 1999).
     """
-    if resolvent is not None and (fast := fused_kernel("projection_pass", points)):
-        first = points.blocks[0]
-        given = first, tl.zeros_like(first[..., :1]) + weights, blueprint, resolvent
-        if found := fast(*given, orthogonalises(first, is_ill_conditioned)):
-            return Stack(found[:1]), Blueprint(*found[1:])
     projections = procrustes(points, blueprint * weights, is_ill_conditioned)
     if resolvent is not None:
         blueprint = resolvent @ total(weights * projections.overlap)
@@ -81,14 +72,7 @@ def project(
     )
 
 
-def fused_kernel(name: str, points: Stack) -> Callable[..., Any] | None:
-    """A kernel that makes whole passes of `project`, if these points are few enough for one."""
-    first = points.blocks[0]
-    is_small = len(points.blocks) == 1 and math.prod(first.shape) <= _SMALL
-    return small_kernel(name, first) if is_small else None
-
-
-def orthogonalises(like: Tensor, is_ill_conditioned: Any) -> Any:
+def _needs_orthogonalising(like: Tensor, is_ill_conditioned: Any) -> Any:
     """Whether a Gram matrix will not do. Single precision seldom has the digits for one."""
     return is_single(like) or not factorises_batches(like) or is_ill_conditioned > 0
 
@@ -106,7 +90,7 @@ def procrustes(points: Stack, targets: Tensor, is_ill_conditioned: Any) -> Procr
     They are the polar factors ``U Vᵀ`` of ``points_i targets_iᵀ``.
     """
     return branch(
-        orthogonalises(targets, is_ill_conditioned),
+        _needs_orthogonalising(targets, is_ill_conditioned),
         lambda: _by_orthogonalising(points, targets),
         lambda: _by_gram_matrix(points, targets),
     )

@@ -14,7 +14,7 @@ from ..state import Measures, Model, State
 DOMINANCE = 10
 """One quantity outweighs another if it is this many times larger."""
 _PASSES = 3
-"""The outer test must pass this often in a row, as the objective rings with the gap."""
+"""The outer test must pass this often in a row, as the objective oscillates while a gap closes."""
 _INNER_TOL = 1e-5
 """The paper's tolerance for the inner loops."""
 _FEWEST_INNER = 3
@@ -39,8 +39,8 @@ def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
 def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Progress]:
     """The outer test: the objective is still or the fit exact, and the splits agree.
 
-    The objective rings with the gap, and is still by chance at every turning point. So the
-    steps before must have passed too, by the objective or by the steadier merit.
+    While a gap closes, the objective oscillates, and barely changes at each turning point. So the
+    steps before must have passed too, by the objective or by the steadier augmented Lagrangian.
     """
     settings, before = problem.settings, state.measures
     noise = problem.data.resolution(after.objective)
@@ -53,9 +53,9 @@ def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Pr
     n_passed = tl.where(passes, state.n_passed + 1, 0.0)
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     is_rounding = after.gap <= 2 * SOLVABLE * eps(noise)
-    converged = (n_passed >= _PASSES) & (is_still | is_rounding) & (settings.tol > 0)
+    has_passed = (n_passed >= _PASSES) & (is_still | is_rounding) & (settings.tol > 0)
     after = after._replace(
-        change=change / (after.objective + tiny(change)), converged=as_float(converged, noise)
+        change=change / (after.objective + tiny(change)), has_passed=as_float(has_passed, noise)
     )
     n_flat = tl.where(is_flat, state.n_flat + 1, 0.0)
     return after, Progress(~(fall >= -noise), gain <= DOMINANCE * negligible, n_flat, n_passed)

@@ -7,13 +7,12 @@ import operator
 from typing import Any, NamedTuple
 
 from ..._arrays.layout import Stack
-from ..._arrays.linalg import small_kernel
 from ..._backend import Tensor, at_least
 from ..._slices import Equations
 from ..problem import Mode, Problem, Split
 from ..state import Model, Plan, Variables
 from .admm import Iterate, PrimalUpdate, admm
-from .rho import step_sizes
+from .rho import curvature_of, step_sizes, with_new_rho
 
 
 class Context(NamedTuple):
@@ -22,7 +21,7 @@ class Context(NamedTuple):
     plan: Plan
     current: Model
     """The model without momentum, from which iterative operators start best."""
-    boost: Tensor
+    multiplier: Tensor
     sizes: tuple[Tensor, ...]
     misfit: Tensor
     """The square root of the objective, relative to the data's norm."""
@@ -46,31 +45,36 @@ class Subproblem(NamedTuple):
     def of(
         cls, problem: Problem, index: int, equations: Equations, model: Model, context: Context
     ) -> Subproblem:
-        mode, own, rule = problem.modes[index], model.modes[index], problem.method.rho
+        mode, variables, method = problem.modes[index], model.modes[index], problem.method
         if mode.ridge is not None:
             # The ridge is on the real rows, so it pulls the virtual ones to where they are.
-            equations = equations.pulled(mode.ridge, mode.layout.virtual_rows(own.value))
+            equations = equations.pulled(mode.ridge, mode.layout.virtual_rows(variables.value))
         typical, stiffness = equations.curvatures(mode.layout)
         expected = problem.data.energy / context.sizes[index]
-        curvature = rule.curvature(mode, typical, expected, context.misfit)
-        if own.copies or own.parafac2_dual is not None:
-            own = rule.with_new_rho(mode, own, curvature, context.boost[index : index + 1])
-        hints = context.current.modes[index].copies
-        return cls(mode, equations, curvature, stiffness, own, hints, context.plan.inner(index))
+        curvature = curvature_of(method, mode, typical, expected, context.misfit)
+        if variables.auxiliaries or variables.parafac2_dual is not None:
+            variables = with_new_rho(
+                method, mode, variables, curvature, context.multiplier[index : index + 1]
+            )
+        hints = context.current.modes[index].auxiliaries
+        return cls(
+            mode, equations, curvature, stiffness, variables, hints, context.plan.inner(index)
+        )
 
     def damped(self, strengths: Tensor) -> Any:
         """The equations with a pull to the present value, which settles what they leave open."""
-        own: Any = strengths if self.stiffness is None else self.stiffness.scaled(strengths)
-        return self.equations.pulled(own, self.variables.value)
+        each: Any = strengths if self.stiffness is None else self.stiffness.scaled(strengths)
+        return self.equations.pulled(each, self.variables.value)
 
     def by_admm(self, update: PrimalUpdate, hint: Any) -> Iterate:
         """Run ADMM with this primal update, in which every split pulls by the plain rho."""
-        own, steps = self.variables, step_sizes(self.mode, self.variables.rho)
+        variables, steps = self.variables, step_sizes(self.mode, self.variables.rho)
         splits = [functools.partial(term.operator, steps) for term in self.mode.terms]
         return admm(
             update,
             splits,
-            Iterate(own.value, own.copies, own.duals, (hint, *self.hints), self.n_iter),
+            Iterate(variables.value, variables.auxiliaries, variables.duals, (hint, *self.hints)),
+            self.n_iter,
         )
 
     def by_least_squares(self, parafac2: tuple[Split, Any] | None = None) -> Iterate:
@@ -79,44 +83,36 @@ class Subproblem(NamedTuple):
         A constraint on single entries takes a rho for each, which follows that entry's curvature.
         Between calls, all duals are scaled by the plain rho.
         """
-        mode, own, stiffness = self.mode, self.variables, self.stiffness
-        is_plain = stiffness is None and mode.is_only_non_negative
-        if is_plain and (fast := small_kernel("non_negative_admm", self.equations[0])):
-            given = (
-                self.equations.rhs.blocks[0],
-                own.rho,
-                own.copies[0].blocks[0],
-                own.duals[0].blocks[0],
-            )
-            primal, copy, dual = (
-                Stack((block,)) for block in fast(self.equations[0], *given, self.n_iter)
-            )
-            return Iterate(primal, (copy,), (dual,), (), 0)
+        mode, variables, stiffness = self.mode, self.variables, self.stiffness
         if stiffness is not None and parafac2 is not None:
-            # A split that pulled less than PARAFAC2's would never be met.
+            # A constraint with a smaller rho than PARAFAC2's split would never close its gap.
             stiffness = stiffness.map(lambda block: at_least(block, 1))
         shares = [stiffness if term.is_entrywise else None for term in mode.terms]
-        steps = step_sizes(mode, own.rho)
+        steps = step_sizes(mode, variables.rho)
         splits: list[Split] = [
             functools.partial(
                 term.operator, steps if share is None else share.map(_inverted).scaled(steps)
             )
             for term, share in zip(mode.terms, shares, strict=True)
         ]
-        copies, duals, hints = own.copies, own.duals, self.hints
+        auxiliaries, duals, hints = variables.auxiliaries, variables.duals, self.hints
         if parafac2 is not None:
-            assert own.parafac2_dual is not None
+            assert variables.parafac2_dual is not None
             splits, hints, shares = [parafac2[0], *splits], (parafac2[1], *hints), [None, *shares]
-            copies, duals = (own.value, *copies), (own.parafac2_dual, *duals)
-        solve = self.equations.solver(own.rho / 2, shares)
+            auxiliaries, duals = (variables.value, *auxiliaries), (variables.parafac2_dual, *duals)
+        solve = self.equations.solver(variables.rho / 2, shares)
         start = Iterate(
-            own.value,
-            copies,
+            variables.value,
+            auxiliaries,
             _by_shares(operator.truediv, duals, shares),
             (None, *hints),
+        )
+        end = admm(
+            lambda auxiliaries, duals, hint: (solve(auxiliaries, duals), hint),
+            splits,
+            start,
             self.n_iter,
         )
-        end = admm(lambda copies, duals, hint: (solve(copies, duals), hint), splits, start)
         return end._replace(duals=_by_shares(operator.mul, end.duals, shares))
 
 

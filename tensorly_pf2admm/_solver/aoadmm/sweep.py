@@ -74,5 +74,5 @@ def _update(
         value = subproblem.damped(subproblem.curvature * eps(subproblem.curvature) ** 0.5).solved()
         return model.with_mode(index, subproblem.variables._replace(value=value)), None
     end = subproblem.by_least_squares()
-    variables = Variables(end.copies[0], end.copies, end.duals, subproblem.variables.rho)
+    variables = Variables(end.auxiliaries[0], end.auxiliaries, end.duals, subproblem.variables.rho)
     return model.with_mode(index, variables), end.primal

@@ -41,8 +41,8 @@ class Differences(NamedTuple):
         n_blocks = -(-rows.padded_length // order)
         inside = np.arange(n_blocks * order) + order < lengths[:, None]
         stencils = np.multiply.outer(np.array(stencil, float), inside)
-        for i, own in enumerate(positions):
-            stencils[:, i, inside[i]] = _divided_differences(own, order)
+        for i, places in enumerate(positions):
+            stencils[:, i, inside[i]] = _divided_differences(places, order)
 
         # bands[k][j] is the entry of DᵀD in row j and column j - k.
         bands = np.zeros((2 * order, *inside.shape))
@@ -68,8 +68,8 @@ class Differences(NamedTuple):
             ),
             tuple(place(difference, like, slice_axis=0) for difference in wrapping),
             tuple(
-                place(own[:, None, : rows.padded_length], like, slice_axis=0)
-                for own in (stencils if positions else ())
+                place(stencil[:, None, : rows.padded_length], like, slice_axis=0)
+                for stencil in (stencils if positions else ())
             ),
         )
 

@@ -47,7 +47,7 @@ class Presence(NamedTuple):
     """Whether two places have the same known values, so that exchanging them changes nothing."""
 
     @property
-    def handicaps(self) -> np.ndarray:
+    def penalties(self) -> np.ndarray:
         """What is added to the objective of each placement, when placements are compared."""
         strongest = np.where(self.is_faint, 0, self.energies).max(axis=1, keepdims=True)
         ties = self.slack.min(axis=1, keepdims=True) * (strongest > 0)
@@ -60,7 +60,7 @@ def presences(problem: Problem, low_rank: LowRank, factors: Factors) -> list[lis
     found: list[list[Presence]] = [[] for _ in range(factors.amounts.shape[1])]
     values = Stack((factors.amounts,)), factors.evolving, Stack((factors.loadings,))
     for index, mode in enumerate(problem.modes):
-        if mode.anchor is not None:
+        if mode.known is not None:
             parts = [
                 to_host(part)[0].astype(float) for part in _at_known_entries(mode, values[index])
             ]
@@ -70,8 +70,8 @@ def presences(problem: Problem, low_rank: LowRank, factors: Factors) -> list[lis
                 *map(np.nan_to_num, parts),
                 strict=True,
             )
-            for own, *given in by_run:
-                own.append(_presence(problem, low_rank, index, *given))
+            for run_presences, *given in by_run:
+                run_presences.append(_presence(problem, low_rank, index, *given))
     return found
 
 
@@ -105,33 +105,35 @@ def _beyond_chance(n_free: np.ndarray) -> np.ndarray:
     return 3 * n_free + 10
 
 
-def handicaps(problem: Problem, low_rank: LowRank, factors: Factors) -> np.ndarray:
-    """For each run, the sum of the handicaps of its components in the places where they are."""
+def placement_penalties(problem: Problem, low_rank: LowRank, factors: Factors) -> np.ndarray:
+    """For each run, the sum of the penalties of its components in the places where they are."""
     found = presences(problem, low_rank, factors)
-    return np.array([sum(np.trace(own.handicaps) for own in each) for each in found], float)
+    return np.array(
+        [sum(np.trace(presence.penalties) for presence in each) for each in found], float
+    )
 
 
-def rivals_for_places(presence: Presence, strains: np.ndarray) -> list[tuple[int, int]]:
+def ambiguous_places(presence: Presence, strains: np.ndarray) -> list[tuple[int, int]]:
     """Pairs of a calibrated place and another component that suits its known values as well.
 
     `strains` is ``(modes, places, components)``, for a model that was fitted without those values.
     """
     costs, misses = strains.sum(axis=0), np.diag(strains[presence.mode])[:, None]
-    own, energies = np.diag(costs), presence.energies
-    rises = costs + costs.T - own - own[:, None]
-    # A rival may miss the known values by twice the share by which the chosen component does.
+    in_place, energies = np.diag(costs), presence.energies
+    rises = costs + costs.T - in_place - in_place[:, None]
+    # Another component may miss the known values by twice the share of the chosen one.
     allowed = (
         presence.slack + 3 * misses * energies / np.maximum(np.diag(energies), 1e-300)[:, None]
     )
-    is_rival = (energies > presence.noise) & ~presence.is_faint & ~presence.are_twins
-    return [(p, r) for p, r in np.argwhere(is_rival & (rises <= allowed)).tolist()]
+    is_as_apt = (energies > presence.noise) & ~presence.is_faint & ~presence.are_twins
+    return [(p, r) for p, r in np.argwhere(is_as_apt & (rises <= allowed)).tolist()]
 
 
 @compiled
 def _at_known_entries(mode: Mode, value: Stack) -> tuple[Tensor, Tensor, Tensor]:
     """Each component's share at each place's entries, their number, and the values' Gram matrix."""
-    assert mode.anchor is not None
-    known = hard_projection([mode.anchor], value.map(tl.zeros_like))
+    assert mode.known is not None
+    known = hard_projection([mode.known], value.map(tl.zeros_like))
     flags, sizes = known.map(lambda block: as_float(block != 0, block)), component_sizes(value)
     squares = total(flags.per_matrix(cross, value.map(lambda block: block * block)))
     shares = squares / (transposed(sizes) + tiny(sizes))

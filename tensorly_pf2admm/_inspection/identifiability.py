@@ -16,11 +16,11 @@ from .._arrays.layout import Stack
 from .._arrays.linalg import cross, run_sum, squared_norms, tiny, total
 from .._backend import Tensor, compiled, place, read
 from .._slices import LowRank
-from .._solver.acceleration.corrector import Corrections
 from .._solver.acceleration.gauss_newton import Point, loading_covariance
 from .._solver.initialisation import hard_projection
 from .._solver.problem import Problem
 from .._solver.state import Factors
+from .._solver.work import LARGEST_CORRECTION
 from .components import Components
 
 _UNSETTLED = 0.15
@@ -57,7 +57,7 @@ def unsettled(
     """
     energies = components.energies * low_rank.unit_weight
     real = np.flatnonzero(is_beyond_noise(problem, low_rank, energies))
-    n_affordable = Corrections.largest // max(len(real), 1) ** 4
+    n_affordable = LARGEST_CORRECTION // max(len(real), 1) ** 4
     is_open = not any(mode.fixed or mode.holds_blueprint for mode in problem.modes)
     if not (is_open and 1 < len(real) <= problem.data.n_columns and n_affordable >= _FEWEST_SLICES):
         return []

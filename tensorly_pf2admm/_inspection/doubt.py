@@ -10,22 +10,22 @@ from .._arrays.linalg import SOLVABLE, eps
 from .._backend import Tensor, compiled, read, to_host
 from .._slices import LowRank
 from .._solver.problem import Problem
-from .._solver.record import Record
+from .._solver.run import Run
 from .._solver.state import Factors
 from .components import Components
-from .race import standing
-from .settling import is_beyond_noise, unsettled
+from .identifiability import is_beyond_noise, unsettled
 
 _WEAK = 1e-2
 """A component is weak if it has under this share of the strongest one's energy."""
 
 
-def is_in_doubt(problem: Problem, low_rank: LowRank, record: Record, factors: Factors) -> bool:
+def is_in_doubt(run: Run, low_rank: LowRank, reached: float) -> bool:
     """Whether noise cannot explain a fit's error, or a strong component may hide in a weak one."""
-    if standing(record) == math.inf or not record.current.error <= trusted_error(problem, low_rank):
+    problem = run.problem
+    if reached == math.inf or not run.measures.error <= trusted_error(problem, low_rank):
         return True
-    # Components of like size that are unsettled lie in one flat valley, where rivals gain nothing.
-    components = Components.of(problem, factors)
+    # Components of like size that are unsettled lie in one flat valley, where starts gain nothing.
+    components = Components.of(problem, run.factors)
     is_weak = components.energies < _WEAK * components.energies.max()
     return bool(is_weak.any() and is_weak[unsettled(problem, low_rank, components)].any())
 
@@ -73,11 +73,3 @@ def mostly_unobserved(problem: Problem, low_rank: LowRank, factors: Factors) -> 
 @compiled
 def _seen_shares(problem: Problem, factors: Factors) -> Tensor:
     return problem.data.seen_shares(factors.product(problem.data.layout))
-
-
-def hides_a_column(problem: Problem, components: Components) -> bool:
-    """Whether non-negativity holds an amount at zero, which cuts its column off from the data."""
-    amounts, evolving, _ = problem.modes
-    if not amounts.is_non_negative or amounts.has("makes_zeros") or amounts.fixed or evolving.fixed:
-        return False
-    return not np.delete(components.columns[0], components.dead, axis=0).all()

@@ -11,19 +11,16 @@ from .._arrays.checks import warn
 from .._arrays.labels import KINDS
 from .._arrays.linalg import is_single
 from .._backend import read
-from .._inputs.options import Options
-from .._inputs.padding import Padding
-from .._search.calibration import presences, rivals_for_places
-from .._search.candidates import Candidates, Guess
-from .._search.components import Components
-from .._search.doubt import mostly_unobserved
-from .._search.places import strains_by_place
-from .._search.race import EQUALLY_GOOD
-from .._search.settling import can_mix, noise_energy, unsettled
+from .._slices import LowRank
 from .._solver.problem import Problem
+from .._solver.regression import Guess, regressed_on
 from .._solver.state import Factors, Measures
-from .diagnostics import ConvergenceWarning
-from .task import Task
+from .components import EQUALLY_GOOD, Components
+from .doubt import mostly_unobserved
+from .identifiability import can_mix, noise_energy, unsettled
+from .places import strains_by_place
+from .presence import ambiguous_places, presences
+from .warnings import ConvergenceWarning
 
 _ALIKE = 0.95
 """From this congruence, two columns count as the same component."""
@@ -47,8 +44,10 @@ _NOT_UNIQUE = "so the components are unlikely to be unique."
 class Evidence(NamedTuple):
     """What the verdict is drawn from."""
 
-    task: Task
-    options: Options
+    low_rank: LowRank
+    tol: float
+    has_init: bool
+    has_padding: bool
     problem: Problem
     factors: Factors
     components: Components
@@ -73,16 +72,16 @@ class Verdict(NamedTuple):
 
 def verdict(fit: Evidence) -> Verdict:
     stop = _explain_stop(fit)
-    remarks = [*_on_components(fit), *_on_calibration(fit), *_on_data(fit.problem, fit.options)]
+    remarks = [*_on_components(fit), *_on_calibration(fit), *_on_data(fit)]
     alarms = [(sentence, UserWarning) for sentence, is_grave in remarks if is_grave]
-    if not (fit.history[-1].converged or fit.is_stopped or fit.options.tol == 0):
+    if not (fit.history[-1].has_passed or fit.is_stopped or fit.tol == 0):
         alarms.insert(0, (stop, ConvergenceWarning))
     return Verdict(" ".join([stop, *(sentence for sentence, _ in remarks)]), list(alarms))
 
 
 def _explain_stop(fit: Evidence) -> str:
-    last, count, tol = fit.history[-1], len(fit.history), fit.options.tol
-    if last.converged:
+    last, count, tol = fit.history[-1], len(fit.history), fit.tol
+    if last.has_passed:
         return f"Converged after {count} iterations."
     if fit.is_unresolved:
         cure = "Pass float64 data, or scale" if is_single(fit.problem.like) else "Scale"
@@ -113,7 +112,7 @@ def _explain_stop(fit: Evidence) -> str:
 
 
 def _why_slow(fit: Evidence) -> str:
-    problem, low_rank = fit.problem, fit.task.low_rank
+    problem, low_rank = fit.problem, fit.low_rank
     missing = 1 - low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
     if missing > _MANY_MISSING:
         return (
@@ -137,7 +136,7 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
         return
     if zeros:
         yield f"{_named(zeros)} dead, that is zero: lower the rank or the penalties.", False
-    unseen = mostly_unobserved(problem, fit.task.low_rank, fit.factors)
+    unseen = mostly_unobserved(problem, fit.low_rank, fit.factors)
     if unseen := [r for r in unseen if r not in zeros]:
         yield (
             f"{_named(unseen)} far larger in the gaps than where there is data, so the data cannot "
@@ -146,7 +145,7 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
         )
     cosines = np.triu(np.prod([components.congruences(components, i) for i in range(3)], 0), 1)
     cosines[zeros] = cosines[:, zeros] = 0
-    is_judged = fit.history[-1].converged and len(problem.data.layout.lengths) > 1
+    is_judged = fit.history[-1].has_passed and len(problem.data.layout.lengths) > 1
     if cosines.min() < _CANCELLING:
         first, second = divmod(int(cosines.argmin()), problem.rank)
         cure = "lower the rank, or add non-negativity or a ridge penalty"
@@ -155,17 +154,15 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
             f"degenerate: {cure}.",
             False,
         )
-    elif loose := is_judged and unsettled(problem, fit.task.low_rank, components, fit.factors):
+    elif loose := is_judged and unsettled(problem, fit.low_rank, components, fit.factors):
         yield (
             f"{_named(loose)} not settled by the data: other mixtures of the columns of C fit as "
             "well, within the noise. That happens when the amounts keep one ratio, as in a "
             "dilution series, or when one component is very weak beside another. Add slices with "
             "other ratios, or a known spectrum or selective columns by Known or Support on mode 2.",
-            bool(unsettled(problem, fit.task.low_rank, components, fit.factors, _ANY_MIXTURE)),
+            bool(unsettled(problem, fit.low_rank, components, fit.factors, _ANY_MIXTURE)),
         )
-    if problem.coupling is not None and can_mix(
-        problem, fit.task.low_rank, components, fit.factors
-    ):
+    if problem.coupling is not None and can_mix(problem, fit.low_rank, components, fit.factors):
         yield (
             "No constraint keeps the columns of C from mixing, and a finite coupling hardly does. "
             "Check the spectra: where they overlap much, exact PARAFAC2 can be nearer the truth.",
@@ -187,8 +184,8 @@ def _on_components(fit: Evidence) -> Iterator[tuple[str, bool]]:
 
 def _on_calibration(fit: Evidence) -> Iterator[tuple[str, bool]]:
     """Only known amounts are a calibration. In the other modes the same doubts are remarks."""
-    problem, low_rank, factors = fit.problem, fit.task.low_rank, fit.factors
-    if all(mode.anchor is None for mode in problem.modes):
+    problem, low_rank, factors = fit.problem, fit.low_rank, fit.factors
+    if all(mode.known is None for mode in problem.modes):
         return
     for presence in presences(problem, low_rank, factors)[0]:
         if faint := np.flatnonzero(np.diag(presence.is_faint)).tolist():
@@ -198,20 +195,13 @@ def _on_calibration(fit: Evidence) -> Iterator[tuple[str, bool]]:
                 "add a standard that holds more of the compound.",
                 presence.mode == 0,
             )
-    given = fit.task.given.whole or fit.task.given.shared
-    candidates = Candidates(
-        problem,
-        low_rank._replace(data=problem.data) if fit.task.shortcuts else low_rank,
-        fit.options.rng,
-        given,
-    )
     # A given model says which component goes where.
-    if not (candidates.has_places and fit.history[-1].converged):
+    if fit.has_init or problem.rank == 1 or not fit.history[-1].has_passed:
         return
-    free = candidates.regressed_on([Guess.of(problem, factors)])
+    free = regressed_on(problem, low_rank, [Guess.of(problem, factors)])
     strains = strains_by_place(problem, free)[0]
     for presence in presences(problem, low_rank, free)[0]:
-        if pairs := rivals_for_places(presence, strains):
+        if pairs := ambiguous_places(presence, strains):
             yield (
                 f"The values that Known gives for component {pairs[0][0]} suit component "
                 f"{pairs[0][1]} as well, so the data cannot tell which compound they belong to. "
@@ -221,14 +211,15 @@ def _on_calibration(fit: Evidence) -> Iterator[tuple[str, bool]]:
             )
 
 
-def _on_data(problem: Problem, options: Options) -> Iterator[tuple[str, bool]]:
-    data, rank, row_counts = problem.data, options.rank, problem.data.row_counts()
-    if Padding.around([counts > 0 for counts in row_counts], rank):
+def _on_data(fit: Evidence) -> Iterator[tuple[str, bool]]:
+    problem = fit.problem
+    data, rank, row_counts = problem.data, problem.rank, problem.data.row_counts()
+    if fit.has_padding:
         yield (
             "Rows missing at a slice's ends count as missing data: a list would drop them.",
             False,
         )
-    if rank == 1 or options.fixed_modes:
+    if rank == 1 or any(mode.fixed for mode in problem.modes):
         return
     if rank > data.n_columns:
         yield f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}", True

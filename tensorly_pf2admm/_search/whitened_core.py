@@ -1,46 +1,43 @@
 """Loadings from many random starts at once, on a tiny core with no large or small parts.
 
 With mode 1 free, PARAFAC2 is unchanged by a rotation of a slice's rows, by scaling a slice, and
-by any invertible map of the columns. So each slice shrinks to ``rank x rank``, and all are
-evened out. That is small enough for the host, in float64, alike for every backend.
+by any invertible map of the columns. So each slice shrinks to ``rank x rank``, and the columns are
+whitened. That is small enough for the host, in float64, alike for every backend.
 """
 
 from __future__ import annotations
 
-import dataclasses
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import host_kernel
-from .components import unit_rows
+from .._inspection.components import unit_rows
 
 _RIDGE = 1e-9
 """This ridge keeps every system solvable, on a core whose entries are about 1."""
 
+_ROUNDS = 3
+"""Normalising the slices and whitening the columns upset each other, so they take turns."""
+_FEWEST_SLICES = 16
+"""A batch fits a sample of the slices: so many, or two for each component."""
+_MOST_STEPS = 40
+"""So many steps tell the starts apart, and the solver does the rest."""
+_SETTLED = 1e-2
+"""The steps end sooner once the better starts' errors change by less than this share."""
+_MOMENTUM = 0.7
+"""This momentum is low enough to need no safeguard."""
 
-@dataclasses.dataclass(frozen=True)
-class EvenCore:
+
+class WhitenedCore(NamedTuple):
     slices: np.ndarray
     unwhitening: np.ndarray
     """The matrix that takes loadings, as columns, back to the coordinates of the given slices."""
-    rounds: ClassVar[int] = 3
-    """Normalising the slices and whitening the columns upset each other, so they take turns."""
-    fewest_slices: int = 16
-    """A batch fits a sample of the slices: so many, or two for each component."""
-    n_starts: int = 4
-    """A batch of so many starts costs about as much as five iterations of a small fit."""
-    most_steps: int = 40
-    """So many steps tell the starts apart, and the solver does the rest."""
-    settled: float = 1e-2
-    """The steps end sooner once the better starts' errors change by less than this share."""
-    momentum: float = 0.7
-    """This momentum is low enough to need no safeguard."""
 
     @classmethod
-    def of(cls, slices: np.ndarray) -> EvenCore:
+    def of(cls, slices: np.ndarray) -> WhitenedCore:
         unwhitening = np.eye(slices.shape[-1])
-        for _ in range(cls.rounds):
+        for _ in range(_ROUNDS):
             norms = np.linalg.norm(slices, axis=(1, 2), keepdims=True)
             slices = slices / np.where(norms > 0, norms, 1)
             _, values, axes = np.linalg.svd(np.concatenate(slices), full_matrices=False)
@@ -48,28 +45,31 @@ class EvenCore:
             slices, unwhitening = slices @ axes.T / values, values[:, None] * axes @ unwhitening
         return cls(slices, unwhitening)
 
-    def fits(self, rng: np.random.RandomState, signed: bool) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The loadings and blueprint of each of a batch of starts, best first.
+    def best_fits(
+        self, rng: np.random.RandomState, count: int, signed: bool
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The loadings and blueprints of the best `count` of twice as many starts, best first.
 
         The amounts stay non-negative unless `signed`.
         """
-        count, rank, _ = self.slices.shape
-        slices = self.slices[rng.permutation(count)[: max(self.fewest_slices, 2 * rank)]]
+        n_slices, rank, _ = self.slices.shape
+        slices = self.slices[rng.permutation(n_slices)[: max(_FEWEST_SLICES, 2 * rank)]]
         factors = [
-            np.ones((self.n_starts, rank, len(slices))),
-            np.tile(np.eye(rank), (self.n_starts, 1, 1)),
-            np.linalg.qr(rng.standard_normal((self.n_starts, rank, rank)))[0],
+            np.ones((2 * count, rank, len(slices))),
+            np.tile(np.eye(rank), (2 * count, 1, 1)),
+            np.linalg.qr(rng.standard_normal((2 * count, rank, rank)))[0],
         ]
         ahead, energy, errors = factors, np.sum(slices**2), np.inf
-        for _ in range(self.most_steps):
+        for _ in range(_MOST_STEPS):
             before, (factors, fit) = factors, _sweep(slices, ahead, signed)
             changes, errors = np.abs(energy - fit - errors), energy - fit
-            if (changes <= self.settled * errors)[np.argsort(errors)[: self.n_starts // 2]].all():
+            best = np.argsort(errors)[:count]
+            if (changes <= _SETTLED * errors)[best].all():
                 break
             ahead = [
-                new + self.momentum * (new - old) for new, old in zip(factors, before, strict=True)
+                new + _MOMENTUM * (new - old) for new, old in zip(factors, before, strict=True)
             ]
-        return [(factors[2][k] @ self.unwhitening, factors[1][k]) for k in np.argsort(-fit)]
+        return [(factors[2][k] @ self.unwhitening, factors[1][k]) for k in best]
 
 
 def _sweep(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,11 @@ from .._arrays.linalg import eps
 from .._backend import Tensor, compiled, to_host
 from .._slices import DataTerm
 from .._solver.problem import Problem
+from .._solver.run import Run
 from .._solver.state import Factors
 
+EQUALLY_GOOD = 1e-2
+"""Two runs whose objectives differ by less than this share fit equally well."""
 _TWINS = 0.98
 """From this product of their congruences in A and C, two components are at the same minimum."""
 _DEAD = 1e-4
@@ -34,6 +38,13 @@ class Components(NamedTuple):
         return cls.of_batch(problem, factors)[0]
 
     @classmethod
+    def of_runs(cls, runs: Sequence[Run]) -> list[Components]:
+        """With one transfer for each batch that holds any of them."""
+        batches = {id(run.batch): run.batch.model.factors for run in runs}
+        found = {key: cls.of_batch(runs[0].problem, factors) for key, factors in batches.items()}
+        return [found[id(run.batch)][run.index] for run in runs]
+
+    @classmethod
     def of_batch(cls, problem: Problem, factors: Factors) -> list[Components]:
         parts = factors.amounts, factors.blueprint, factors.loadings
         joined = np.nan_to_num(to_host(_joined(parts, problem.data)).astype(float))
@@ -41,8 +52,8 @@ class Components(NamedTuple):
         energies = np.prod([np.vecdot(mode, mode) for mode in modes], axis=0)
         is_dead = energies <= _DEAD * eps(problem.like) * squared_norm[..., 0]
         return [
-            cls(columns, own, np.flatnonzero(dead).tolist())
-            for *columns, own, dead in zip(*map(unit_rows, modes), energies, is_dead, strict=True)
+            cls(columns, sizes, np.flatnonzero(dead).tolist())
+            for *columns, sizes, dead in zip(*map(unit_rows, modes), energies, is_dead, strict=True)
         ]
 
     def congruences(self, other: Components, mode: int) -> np.ndarray:

@@ -1,6 +1,9 @@
-"""First guesses at the factors. They are drawn on the host, alike for every backend."""
+"""Factors for a start: random ones, or the regression of each slice on a guess at C."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
@@ -13,22 +16,51 @@ from .._arrays.linalg import (
     cross,
     eps,
     eye,
-    inverse,
     outer,
     run_sum,
     squared_norms,
     tiny,
     total,
 )
-from .._backend import Tensor, compiled, gram, place, positive_part, sum_over
-from .._solver.aoadmm.projection import procrustes
-from .._solver.measures import component_sizes
-from .._solver.problem import Problem
-from .._solver.state import Factors
+from .._backend import Tensor, compiled, gram, place, positive_part, sum_over, to_host
+from .._slices import LowRank
+from .aoadmm.projection import procrustes
+from .measures import component_sizes
+from .problem import Problem
+from .state import Factors
 
 
-def random_guesses(problem: Problem, rng: np.random.RandomState, count: int) -> Factors:
-    """Uniform entries in every mode, as in the paper."""
+class Guess(NamedTuple):
+    """A guess at C, on which each slice is then regressed. The arrays are the host's."""
+
+    loadings: np.ndarray
+    blueprint: np.ndarray
+    usual_signs: np.ndarray
+    """The usual sign of each component's amounts, or 0 if they are all positive."""
+    may_move: bool = True
+    """Whether the components may change places, to suit constraints that tell them apart."""
+
+    @classmethod
+    def of(cls, problem: Problem, factors: Factors) -> Guess:
+        """One run's loadings, in their places."""
+        amounts, loadings, blueprint = (
+            to_host(factor)[0, 0].astype(float)
+            for factor in (factors.amounts, factors.loadings, factors.blueprint)
+        )
+        signs = np.where(amounts.sum(axis=1) < 0, -1, 1) * (not problem.modes[0].is_non_negative)
+        return cls(loadings, blueprint, signs, may_move=False)
+
+
+def regressed_on(problem: Problem, low_rank: LowRank, guesses: Sequence[Guess]) -> Factors:
+    """The models that the data suggests for these loadings, whatever the constraints."""
+    loadings, blueprints, signs, _ = map(np.array, zip(*guesses, strict=True))
+    parts = loadings[None], blueprints[None], signs[None, ..., None], low_rank.squared_error
+    placed = [place(part, problem.like) for part in parts]
+    return _from_loadings(problem.with_data(low_rank.data), *placed)
+
+
+def random_factors(problem: Problem, rng: np.random.RandomState, count: int) -> Factors:
+    """Uniform entries in every mode, as in the paper. The host draws them, for every backend."""
     rank, like, layout = problem.rank, problem.like, problem.data.layout
     lengths, draws = np.maximum(layout.lengths, rank), []
     for _ in range(count):
@@ -51,12 +83,12 @@ def _with_blueprint(
 
 
 @compiled
-def with_given(problem: Problem, guesses: Factors, given: Factors) -> Factors:
-    """The guesses, with one run's given factors in the modes that are fixed."""
-    given = joined_runs([given] * guesses.amounts.shape[1])
+def with_given(problem: Problem, starts: Factors, given: Factors) -> Factors:
+    """The starts, with one run's given factors in the modes that are fixed."""
+    given = joined_runs([given] * starts.amounts.shape[1])
     is_kept = [*(mode.fixed for mode in problem.modes), 1 not in problem.movable_modes]
     return Factors(
-        *[own if kept else new for kept, own, new in zip(is_kept, given, guesses, strict=True)]
+        *[old if kept else new for kept, old, new in zip(is_kept, given, starts, strict=True)]
     )
 
 
@@ -75,12 +107,16 @@ def regressed(problem: Problem, loadings: Tensor, squared_error: Tensor) -> Stac
 
 
 @compiled
-def from_loadings(
-    problem: Problem, loadings: Tensor, blueprint: Tensor, sides: Tensor, squared_error: Tensor
+def _from_loadings(
+    problem: Problem,
+    loadings: Tensor,
+    blueprint: Tensor,
+    usual_signs: Tensor,
+    squared_error: Tensor,
 ) -> Factors:
     """The model that the data suggests for these loadings, with each slice regressed on them.
 
-    Where `sides` is 0, the amounts are positive. Otherwise it is their usual signs, and
+    Where `usual_signs` is 0, the amounts are positive. Otherwise it is their usual signs, and
     each slice's are those that make its columns most like `blueprint`'s. `squared_error` is about
     what a good fit leaves.
     """
@@ -94,8 +130,8 @@ def from_loadings(
         pattern = (scores.scaled(1 / amounts)).per_matrix(_skews)
     else:
         pattern = _leading_signs(agreement)
-        pattern = pattern * sum_over(pattern * norms * sides, (2,))
-    signs = tl.where((pattern < 0) & (sides != 0), -1.0, tl.zeros_like(norms) + 1)
+        pattern = pattern * sum_over(pattern * norms * usual_signs, (2,))
+    signs = tl.where((pattern < 0) & (usual_signs != 0), -1.0, tl.zeros_like(norms) + 1)
 
     if not problem.modes[1].holds_blueprint:
         cosines = cosines * outer(signs)
@@ -118,20 +154,6 @@ def _leading_signs(matrices: Tensor) -> Tensor:
     for _ in range(4):
         links = normalised(tl.matmul(links, links))
     return tl.where(links[..., :1] < 0, -1.0, tl.zeros_like(links[..., :1]) + 1)
-
-
-@compiled
-def loadings_of_slices(problem: Problem, factors: Factors, is_chosen: Tensor) -> Tensor:
-    """The loadings that fit the chosen slices best. A component that they lack keeps its own."""
-    data, layout = problem.data, problem.data.layout
-    product = factors.product(layout)
-    scores = layout.real_rows(product.scores)
-    chosen = scores.scaled(layout.spread(is_chosen))
-    ridge = SOLVABLE * eps(is_chosen) * component_sizes(scores) + tiny(is_chosen)
-    grams = total(chosen.per_matrix(gram))
-    pull = data.residual_transposed_times(product, chosen) / data.unit_weight
-    loadings = factors.loadings + tl.matmul(inverse(grams + eye(grams) * ridge), pull)
-    return positive_part(loadings) if problem.modes[2].is_non_negative else loadings
 
 
 @compiled

@@ -11,7 +11,6 @@ from .._arrays.linalg import tiny
 from .._backend import Tensor, column_dot, compiled, positive_part, read
 from .aoadmm.coupling import Pull, mean_blueprint, penalty, pulls_of
 from .aoadmm.projection import Blueprint, explicit_projections
-from .driver import Run
 from .measures import component_sizes, measure_mode
 from .problem import Problem
 from .state import Measures, Model, State
@@ -28,14 +27,14 @@ class Solution(NamedTuple):
     """Under a finite coupling, the matrix that turns B's columns into those it pulled towards."""
 
 
-def solution_of(problem: Problem, run: Run) -> Solution:
+def solution_of(problem: Problem, state: State, last: Measures) -> Solution:
     """The run has converged only if the model that the user gets is feasible too."""
-    model, projections, to_target, numbers = _explicit(problem, run.state)
+    model, projections, to_target, numbers = _explicit(problem, state)
     objective, error, gap, tolerance = read(numbers)
-    last = run.record.current
     gap = max(gap, last.gap)
-    converged = last.converged * (gap <= tolerance)
-    measures = last._replace(objective=objective, error=error, gap=gap, converged=converged)
+    measures = last._replace(
+        objective=objective, error=error, gap=gap, has_passed=last.has_passed * (gap <= tolerance)
+    )
     return Solution(model, projections, measures, gap <= tolerance, to_target)
 
 
@@ -54,11 +53,11 @@ def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, Tensor, lis
         projections, to_target = model.modes[1].value.mixed(undoing), undoing @ model.blueprint
         model = model._replace(blueprint=blueprint)
     by_mode = [
-        measure_mode(mode, own, None, size)
-        for mode, own, size in zip(problem.modes, model.modes, state.sizes, strict=True)
+        measure_mode(mode, variables, None, size)
+        for mode, variables, size in zip(problem.modes, model.modes, state.sizes, strict=True)
     ]
     squared_error, loss = problem.data.total_misfits(problem.product(model))
-    objective = sum((own.penalty for own in by_mode), loss + pulled)
+    objective = sum((part.penalty for part in by_mode), loss + pulled)
     error = tl.sqrt(squared_error / problem.data.squared_norm)
     numbers = [objective, error, by_mode[1].gap, problem.settings.feasibility_tol]
     return model, projections, to_target, numbers
@@ -67,9 +66,9 @@ def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, Tensor, lis
 @compiled
 def ball_multipliers(problem: Problem, model: Model) -> Tensor:
     """The ridge strengths ``(rank, 1)`` that would hold one run's mode 0 where its ball does."""
-    own = model.modes[0]
-    splits = zip(problem.modes[0].terms, own.duals, strict=True)
+    variables = model.modes[0]
+    splits = zip(problem.modes[0].terms, variables.duals, strict=True)
     duals = [dual for term, dual in splits if term.traits.has_gauge or term.fused.ball]
-    sizes = component_sizes(own.value)
-    pull = own.rho * sum(duals[1:], duals[0]).per_matrix(column_dot, own.value)
+    sizes = component_sizes(variables.value)
+    pull = variables.rho * sum(duals[1:], duals[0]).per_matrix(column_dot, variables.value)
     return (positive_part(pull) / (2 * sizes + tiny(sizes)))[0, 0]

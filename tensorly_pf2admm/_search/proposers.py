@@ -1,0 +1,96 @@
+"""Sources of starts that might beat the best run. Each yields batches, or nothing."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import scipy.optimize
+
+from .._backend import place, to_host
+from .._inspection.components import Components, unit_rows
+from .._inspection.presence import presences
+from .._solver.driver import advance
+from .._solver.initialisation import state_from_model
+from .._solver.problem import Problem
+from .._solver.regression import Guess, worst_rows
+from .._solver.run import Run
+from . import race
+from .starts import Starts
+
+Proposer = Callable[[Starts, Run], Iterator[list[Run]]]
+
+SETTLING_STEPS = 16
+"""A start at a finished model needs about so many steps for its duals to catch up."""
+
+
+def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
+    """Starts of both kinds in turn, which then share a batch."""
+    others = _replaced(starts, best) if starts.replaces_columns else starts.fresh
+    pairs = zip(starts.fresh, others, strict=True)
+    guesses = itertools.chain(_from_related_fit(starts, best), itertools.chain.from_iterable(pairs))
+    return starts.in_batches(itertools.islice(guesses, starts.count))
+
+
+def without_non_convex(starts: Starts, best: Run) -> Iterator[list[Run]]:
+    """The fit without the non-convex constraints, which has far fewer minima."""
+    if (convex := starts.convex) is None:
+        return
+    batch = Run.all_of(convex, state_from_model(convex, best.factors))
+    (run,) = race.raced(batch, starts.low_rank, math.inf, race.LONGEST)
+    state = state_from_model(starts.problem, run.factors)
+    yield advance(Run.all_of(starts.problem, state), SETTLING_STEPS)
+
+
+def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:
+    """Starts that mend a dead component, a trace among the standards, or a hidden column."""
+    problem, components = starts.problem, Components.of(starts.problem, best.factors)
+    can_revive = bool(components.dead) and not problem.modes[2].fixed
+    (found,) = presences(problem, starts.low_rank, best.factors)
+    is_misplaced = starts.has_places and any(np.diag(each.is_faint).any() for each in found)
+    guesses = [_with_new_columns(starts, best, components.dead) for _ in range(2 * can_revive)]
+    if is_misplaced or _hides_a_column(problem, components) or (components.dead and not guesses):
+        guesses.append(Guess.of(problem, best.factors)._replace(may_move=is_misplaced))
+    for guess in guesses:
+        yield starts.at([guess])
+
+
+def _hides_a_column(problem: Problem, components: Components) -> bool:
+    """Whether non-negativity holds an amount at zero, which cuts its profile off from the data."""
+    amounts, evolving, _ = problem.modes
+    if not amounts.is_non_negative or amounts.has("makes_zeros") or amounts.fixed or evolving.fixed:
+        return False
+    return not np.delete(components.columns[0], components.dead, axis=0).all()
+
+
+def _replaced(starts: Starts, best: Run) -> Iterator[Guess]:
+    """The best run's loadings with one column replaced, for a compound that it has missed."""
+    while True:
+        for component in starts.rng.permutation(starts.problem.rank):
+            yield _with_new_columns(starts, best, [component])
+
+
+def _with_new_columns(starts: Starts, best: Run, components: Sequence[int]) -> Guess:
+    """The run's loadings, with these columns taken from rows that a random slice fits badly."""
+    problem, rng, factors = starts.problem, starts.rng, best.factors
+    n_slices, guess = factors.amounts.shape[-1], Guess.of(problem, factors)
+    directions = place(rng.standard_normal(tuple(factors.loadings.shape)), problem.like)
+    is_chosen = (np.arange(n_slices) == rng.randint(n_slices))[None, None, None]
+    rows = worst_rows(problem, factors, directions, place(is_chosen, problem.like, slice_axis=3))
+    is_new = np.isin(np.arange(problem.rank), components)[:, None]
+    loadings = np.where(is_new, unit_rows(to_host(rows)[0, 0].astype(float)), guess.loadings)
+    return guess._replace(loadings=loadings, may_move=True)
+
+
+def _from_related_fit(starts: Starts, best: Run) -> Iterator[Guess]:
+    """The loadings of a fit at a lower rank, each in place of the best run's that is most alike."""
+    if (related := starts.related) is None:
+        return
+    guess = Guess.of(starts.problem, best.factors)
+    loadings = unit_rows(guess.loadings)
+    congruences = loadings @ related.T
+    places, matches = scipy.optimize.linear_sum_assignment(np.abs(congruences), maximize=True)
+    loadings[places] = related[matches] * np.where(congruences[places, matches] < 0, -1, 1)[:, None]
+    yield guess._replace(loadings=loadings)

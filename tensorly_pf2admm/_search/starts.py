@@ -1,0 +1,147 @@
+"""Making starts, in batches of a size that suits the problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from .._arrays.factorisations import qr
+from .._backend import Tensor, compiled, place, to_host
+from .._inspection.components import unit_rows
+from .._inspection.places import in_best_places
+from .._slices import LowRank
+from .._solver.acceleration.corrector import corrected_start
+from .._solver.initialisation import state_from_guess
+from .._solver.problem import Problem
+from .._solver.regression import Guess, random_factors, regressed, regressed_on, with_given
+from .._solver.run import Run
+from .._solver.state import Factors, State
+from .._solver.work import batch_width, step_work
+from .whitened_core import WhitenedCore
+
+_FEWEST_STARTS = 6
+"""A proposer offers so many starts, and two more for each component."""
+_STIFF = 1e-3
+"""A problem is stiff if its lower bound leaves under this share of the data's energy."""
+_MOST_WORK = 1e8
+"""A proposer's starts may take this long for one step each, but there are at least three."""
+
+
+@dataclasses.dataclass
+class Starts:
+    problem: Problem
+    low_rank: LowRank
+    rng: np.random.RandomState
+    given: Factors | None = None
+    """The source of the modes that are fixed."""
+    convex: Problem | None = None
+    """The problem without its non-convex constraints, if it has any."""
+    related: np.ndarray | None = None
+    """The loadings of a fit of the same data at this or a lower rank, which spare most starts."""
+    uses_core: bool = True
+    replaces_columns: bool = True
+
+    @property
+    def has_places(self) -> bool:
+        """Whether constraints tell the components apart, and no given model says where they go."""
+        return self.problem.has_places and self.given is None and self.problem.rank > 1
+
+    @functools.cached_property
+    def width(self) -> int:
+        return batch_width(self.problem)
+
+    @functools.cached_property
+    def n_affordable(self) -> int:
+        return max(int(_MOST_WORK // step_work(self.problem)), 3)
+
+    @property
+    def count(self) -> int:
+        """How many starts a proposer offers."""
+        count = min(_FEWEST_STARTS + 2 * self.problem.rank, self.n_affordable)
+        return count if self.related is None else max(count // 3, 2)
+
+    def at_random(self, count: int) -> list[Run]:
+        """The paper's starts."""
+        factors = random_factors(self.problem, self.rng, count)
+        return Run.all_of(self.problem, self._state(factors, np.ones(count, bool)))
+
+    def at(self, guesses: Sequence[Guess]) -> list[Run]:
+        problem, low_rank = self.problem, self.low_rank
+        factors = regressed_on(problem, low_rank, guesses)
+        state = self._state(factors, np.array([guess.may_move for guess in guesses]))
+        # Beside a part that is 1,000 times the rest, the first sweep would meet the constraints at
+        # the cost of the weak parts, and the run would never get them back.
+        is_stiff = low_rank.squared_error < _STIFF * low_rank.squared_norm
+        if is_stiff and problem.method.corrections and problem.method.correction_at_start:
+            state = corrected_start(problem, state, low_rank.squared_error)
+        return Run.all_of(problem, state)
+
+    def in_batches(self, guesses: Iterable[Guess]) -> Iterator[list[Run]]:
+        """Starts at these guesses, with room for the best run in each batch."""
+        guesses = iter(guesses)
+        while batch := list(itertools.islice(guesses, max(self.width - 1, 1))):
+            yield self.at(batch)
+
+    def _state(self, factors: Factors, may_move: np.ndarray) -> State:
+        if self.has_places and may_move.any():
+            factors = in_best_places(self.problem, self.low_rank, factors, may_move)
+        if self.given is not None:
+            factors = with_given(self.problem, factors, self.given)
+        return state_from_guess(self.problem, factors)
+
+    @functools.cached_property
+    def fresh(self) -> Iterator[Guess]:
+        """An endless series of guesses that owe nothing to any run."""
+        if not self.uses_core:
+            return _random_loadings(self.rng, self._directions.shape)
+        problem = self.problem.with_data(self.low_rank.data)
+        given = self._directions[None, None], self.low_rank.squared_error
+        triangles = _triangles(problem, *[place(part, problem.like) for part in given])
+        core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
+        signed = not problem.modes[0].is_non_negative
+        count = max(self.count // (4 if signed else 2), 2)
+        return _core_fits(core, self._directions, self.rng, count, signed)
+
+    def from_svd(self) -> Guess:
+        """The data's leading right singular vectors."""
+        rank, directions = self.problem.rank, self._directions
+        directions = directions * np.where(np.sum(directions**3, axis=1) < 0, -1, 1)[:, None]
+        if self.problem.modes[2].is_non_negative:
+            directions = np.abs(directions)
+        spare = np.random.RandomState(0).uniform(size=directions.shape)
+        loadings = np.where(directions.any(axis=1, keepdims=True), directions, spare)
+        return Guess(loadings, np.eye(rank), np.zeros(rank))
+
+    @functools.cached_property
+    def _directions(self) -> np.ndarray:
+        """The data's leading directions, and zeros for any that it has too few columns for."""
+        directions = to_host(self.low_rank.directions)[0, 0].astype(float)
+        return np.pad(directions, ((0, self.problem.rank - len(directions)), (0, 0)))
+
+
+def _core_fits(
+    core: WhitenedCore, directions: np.ndarray, rng: np.random.RandomState, count: int, signed: bool
+) -> Iterator[Guess]:
+    """Two fits for the first start, and then `count` at a time, if `signed` every other time so."""
+    for size, is_signed in zip(
+        itertools.chain([2], itertools.repeat(count)),
+        itertools.cycle([False, signed]),
+        strict=False,
+    ):
+        for loadings, blueprint in core.best_fits(rng, size, is_signed):
+            signs = np.full(len(blueprint), float(is_signed))
+            yield Guess(unit_rows(loadings @ directions), blueprint, signs)
+
+
+def _random_loadings(rng: np.random.RandomState, shape: tuple[int, ...]) -> Iterator[Guess]:
+    while True:
+        yield Guess(rng.uniform(size=shape), np.eye(shape[0]), np.zeros(shape[0]))
+
+
+@compiled
+def _triangles(problem: Problem, directions: Tensor, squared_error: Tensor) -> Tensor:
+    return regressed(problem, directions, squared_error).per_matrix(lambda block: qr(block)[1])

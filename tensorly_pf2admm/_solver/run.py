@@ -1,0 +1,102 @@
+"""One start on its way to a minimum: what the solver takes, and what it returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+from .._arrays.batches import joined_runs, taken_runs
+from .acceleration.momentum import restarted
+from .problem import Problem
+from .solution import Solution, solution_of
+from .state import Factors, Measures, State
+
+_UNMEASURED = Measures(math.inf, math.inf, math.inf, math.inf, math.inf, has_passed=0.0)
+
+
+class Status(enum.Enum):
+    RUNNING = "running"
+    DROPPED = "dropped"
+    """A stopping rule has given the run up. It can be taken further."""
+    OUT_OF_ITERATIONS = "out_of_iterations"
+    CONVERGED = "converged"
+    """The run passed the stopping test, and a correction then found nothing to gain."""
+    STOPPED = "stopped"
+    """The user has ended the fit."""
+    DIVERGED = "diverged"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    """Runs are stepped in batches, so a run's state is given as its index in a batch."""
+
+    problem: Problem
+    batch: State
+    index: int = 0
+    start: int | None = None
+    """The run's number among the user's `n_init` starts. The search's own starts have none."""
+    status: Status = Status.RUNNING
+    history: tuple[Measures, ...] = ()
+    """What each step measured."""
+    measures: Measures = _UNMEASURED
+    """The measures of the present state, which are the last step's unless the run has jumped."""
+    last_correction: tuple[Run, float] | None = None
+    """The run before a correction that has yet to prove itself, and the gain that it promised."""
+
+    @classmethod
+    def all_of(cls, problem: Problem, batch: State) -> list[Run]:
+        return [cls(problem, batch, index) for index in range(batch.n_runs)]
+
+    @functools.cached_property
+    def state(self) -> State:
+        """The state as a batch of one."""
+        if self.batch.n_runs == 1:
+            return self.batch
+        return taken_runs(self.batch, [self.index], self.problem.like)
+
+    @functools.cached_property
+    def solution(self) -> Solution:
+        """The model as the user would get it, measured afresh."""
+        return solution_of(self.problem, self.state, self.measures)
+
+    @property
+    def factors(self) -> Factors:
+        return self.state.model.factors
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether more iterations would change nothing."""
+        return self.status in (Status.CONVERGED, Status.STOPPED, Status.DIVERGED)
+
+    def with_status(self, status: Status) -> Run:
+        return dataclasses.replace(self, status=status)
+
+    def continued_from(self, other: Run) -> Run:
+        """This run's history, going on from the other's model, which must converge again."""
+        return dataclasses.replace(
+            self,
+            problem=other.problem,
+            batch=restarted(other.state, other.state.model),
+            index=0,
+            status=Status.STOPPED if self.status is Status.STOPPED else Status.RUNNING,
+            measures=other.measures._replace(has_passed=0.0),
+            last_correction=None,
+        )
+
+
+def in_one_batch(runs: Sequence[Run]) -> list[Run]:
+    """The same runs, in a batch that holds just them and in this order."""
+    batches = {id(run.batch): run.batch for run in runs}
+    sizes = [batch.n_runs for batch in batches.values()]
+    offsets = dict(zip(batches, itertools.accumulate(sizes, initial=0), strict=False))
+    indices = [offsets[id(run.batch)] + run.index for run in runs]
+    batch = joined_runs(list(batches.values())) if len(batches) > 1 else runs[0].batch
+    if indices != list(range(batch.n_runs)):
+        batch = taken_runs(batch, indices, runs[0].problem.like)
+    elif len(batches) == 1:
+        return list(runs)
+    return [dataclasses.replace(run, batch=batch, index=k) for k, run in enumerate(runs)]

@@ -1,0 +1,102 @@
+"""The search on data that is not PARAFAC2, where every proposer gets its turn."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+import tensorly as tl
+
+import tensorly_pf2admm as pf
+from tensorly_pf2admm._search import peaks, proposers, search
+from tensorly_pf2admm._search.starts import Starts
+from tensorly_pf2admm._search.strategy import Strategy
+from tensorly_pf2admm._solver.driver import advance
+
+from ..helpers import fit, fit_by, reduced, squared_error, tensor
+
+UNIMODAL = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
+
+
+def two_peaked(seed):
+    """The second component has two peaks of about one size, and a unimodal fit must choose."""
+    rng, t = np.random.default_rng(seed), np.arange(24)[:, None]
+    loadings, slices = rng.uniform(size=(8, 2)) ** 2, []
+    for _ in range(8):
+        peaks = np.exp(-((t - rng.normal([12, 4, 19], 0.7)) ** 2) / 4) * rng.uniform(0.8, 1.2, 3)
+        profiles = peaks @ [[2, 0], [0, 1], [0, 1]] * rng.uniform(0.5, 1.5, 2)
+        slices.append(profiles @ loadings.T + 0.01 * rng.standard_normal((24, 8)))
+    return np.array(slices)
+
+
+def starts_for(slices, seed, **options):
+    task, checked = reduced(slices, UNIMODAL, random_state=seed, **options)
+    return Starts(task.problem, task.low_rank, checked.rng, task.given.whole, task.convex)
+
+
+def stuck_run(starts):
+    """The worst of some random starts."""
+    return max(advance(starts.at_random(8), 100), key=lambda run: run.measures.objective)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "proposer",
+    [proposers.fresh_and_replaced, proposers.without_non_convex, peaks.best_in_each_slice],
+)
+def test_each_proposer_frees_a_stuck_run(proposer, seed):
+    def end(*asked):
+        searching = search.Search(starts, Strategy(asked, (), ()), 1000, None)
+        return searching.converged(searching.explored(stuck)).measures.objective
+
+    best = fit(two_peaked(seed), 2, UNIMODAL, n_init=5)[1].objective
+    with np.errstate(all="ignore"):
+        starts = starts_for(two_peaked(seed), seed)
+        stuck = stuck_run(starts)
+        assert end() > 1.03 * best
+        assert end(proposer) < 1.02 * best
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_component_is_revived(seed):
+    slices, truth = pf.simulate(1, 0.05, random_state=seed)
+    weights, (amounts, blueprint, loadings), projections = truth
+    start = weights, (amounts * [1, 1, 0], blueprint, loadings * [1, 1, 0]), projections
+    ends = [
+        fit_by(slices, 3, "non_negative", strategy=strategy, init=start).objective
+        for strategy in (Strategy(), Strategy(repairs=()))
+    ]
+    assert ends[0] < squared_error(slices, truth) < ends[1]
+
+
+def test_the_search_runs_on_every_backend(backend, monkeypatch):
+    monkeypatch.setattr(search, "is_in_doubt", lambda *_: True)
+    slices = two_peaked(1)
+    given = tensor(slices)
+    if backend == "jax":
+        from ..backend.test_devices import sharded
+
+        given = sharded(slices)
+    model, diagnostics = fit(given, 2, "non_negative", tol=1e-6)
+    assert diagnostics.agreement is not None
+    assert diagnostics.objective == pytest.approx(squared_error(slices, model))
+    tl.set_backend("numpy")
+    assert diagnostics.objective == pytest.approx(fit(slices, 2, "non_negative")[1].objective, 1e-3)
+
+
+def test_the_bar_moves_while_other_starts_run(monkeypatch):
+    counts = []
+    monkeypatch.setattr("tqdm.std.tqdm.update", lambda _, n: counts.append(n))
+    assert fit(two_peaked(1), 2, UNIMODAL, verbose=True)[1].n_iter < sum(counts) / 2
+
+
+def test_the_data_is_let_go_as_soon_as_the_fit_returns():
+    slices = two_peaked(1)
+    kept = weakref.ref(slices)
+    gc.disable()
+    try:
+        fit(slices, 2, "non_negative")
+        del slices
+        assert kept() is None
+    finally:
+        gc.enable()
