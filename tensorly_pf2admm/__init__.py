@@ -20,6 +20,7 @@ from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics
+from ._inputs.splitting import SplitSlices, split_slices
 from ._inspection.warnings import ConvergenceWarning
 from ._slices.losses import Bernoulli, Huber, Poisson
 from .constraints import (
@@ -83,6 +84,7 @@ __all__ = [
     "Simplex",
     "Smooth",
     "Spline",
+    "SplitSlices",
     "Subspace",
     "Support",
     "TemporalSmoothness",
@@ -106,6 +108,7 @@ __all__ = [
     "simulate",
     "slice_explained_variance",
     "slice_residuals",
+    "split_slices",
     "to_frames",
 ]
 

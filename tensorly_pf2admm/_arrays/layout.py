@@ -163,10 +163,6 @@ class Layout:
     def has_virtual_rows(self) -> bool:
         return any(rows.virtual is not None for rows in self.buckets)
 
-    def with_length(self, length: int, like: Tensor) -> Layout:
-        """The same buckets, for matrices that all have this length."""
-        return self.build([length] * len(self.lengths), like, [r.members for r in self.buckets])
-
     def ordered(self, per_bucket: Sequence[Iterable[Any]]) -> list[Any]:
         """Items that are listed bucket by bucket, in the caller's order."""
         items: dict[int, Any] = {}
@@ -188,7 +184,8 @@ class Layout:
         """The stack with its virtual rows zeroed."""
         if not self.has_virtual_rows:
             return stack
-        return Stack(tuple(map(Rows.masked, self.buckets, stack.blocks)))
+        pairs = zip(self.buckets, stack.blocks, strict=True)
+        return Stack(tuple(b if rows.virtual is None else rows.masked(b) for rows, b in pairs))
 
     def virtual_rows(self, stack: Stack) -> Stack | None:
         """The stack with all but its virtual rows zeroed, or None if it has none."""

@@ -28,7 +28,7 @@ from .._backend import (
 
 SOLVABLE = 64
 """In units of eps: the share of its diagonal that makes even a singular Gram matrix invertible."""
-_LARGEST_SMALL = 12
+_LARGEST_SMALL = 32
 """Beyond this size, LAPACK factorises a matrix as fast as the compiled kernels do."""
 
 

@@ -315,9 +315,10 @@ class Backend:
         """The runs that begin wherever `starts` is true, as it must be at each first entry."""
         return RunsByDoubling(starts, self.take)
 
-    def place_sparse(self, matrix: scipy.sparse.csr_array, like: Tensor) -> Any:
-        """A CSR matrix in the form that `sparse_matmul` takes, on like's device."""
+    def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
+        """A sparse matrix in the form that `sparse_matmul` takes, on like's device."""
         # A stored zero opens each row, so that every row is one run of the entries.
+        matrix = matrix.tocsr()
         counts = np.diff(matrix.indptr) + 1
         rows = np.repeat(np.arange(matrix.shape[0]), counts)
         columns = np.insert(matrix.indices, matrix.indptr[:-1], 0)

@@ -140,7 +140,7 @@ class NumpyBackend(Backend):
     def runs_from(self, starts: Tensor) -> Runs:
         return _Runs(starts)
 
-    def place_sparse(self, matrix: scipy.sparse.csr_array, like: Tensor) -> Any:
+    def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         return matrix.astype(like.dtype, copy=False)
 
     def sparse_matmul(self, matrix: Any, dense: Tensor) -> Tensor:

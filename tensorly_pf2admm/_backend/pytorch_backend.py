@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from . import kernels
@@ -150,6 +151,17 @@ class PyTorchBackend(Backend):
 
     def runs_from(self, starts: Tensor) -> Runs:
         return _Runs(starts)
+
+    def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
+        # On the CPU, SciPy needs no transposed copy, and no temporary for each stored entry.
+        if like.device.type == "cpu":
+            return matrix.astype(self.host_dtype(like), copy=False)
+        return super().place_sparse(matrix, like)
+
+    def sparse_matmul(self, matrix: Any, dense: Tensor) -> Tensor:
+        if scipy.sparse.issparse(matrix):
+            return torch.from_numpy(matrix @ dense.numpy())
+        return super().sparse_matmul(matrix, dense)
 
     def _sum_by_row(self, terms: Tensor, rows: Tensor, row_starts: Tensor) -> Tensor:
         return terms.new_zeros(len(row_starts), terms.shape[1]).index_add_(0, rows, terms)

@@ -62,6 +62,10 @@ class Applied(NamedTuple):
     def has_penalties(self) -> bool:
         return any(not traits_of(c).hard for mode in self.placed for c, _ in mode)
 
+    @property
+    def has_custom(self) -> bool:
+        return any(isinstance(c, Adapted) for mode in self.placed for c, _ in mode)
+
     def without_non_convex(self) -> Applied | None:
         """None if there is no non-convex constraint, but for those that set a scale."""
 

@@ -7,61 +7,67 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import tensorly as tl
 
-from .._arrays.layout import Stack
-from .._backend import Tensor, compiled, place
+from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import is_single
+from .._arrays.precision import with_dtype
+from .._backend import Tensor, compiled, host_dtype, place, why_not_float64
 from .._inputs.init import HostModel
+from .._inputs.options import Options
 from .._slices import DataTerm, LowRank
 from .._solver.acceleration.balance import normalised, rescaled
-from .._solver.problem import Problem
-from .._solver.state import Model
+from .._solver.problem import Problem, Settings
+from .._solver.state import Model, State
+from .._solver.work import size_factor
+from .applied import Applied
+
+_TALL = 3
+"""Compressing the rows pays if it leaves at most one in so many."""
+_NARROW = 20
+"""With up to this many columns for each component, the QR costs only some ten steps."""
 
 
 class Reduction(Protocol):
-    """A change of the data, under which A, B and C keep their meaning."""
+    """A smaller problem, in which A, B and C keep their meaning."""
 
-    def reduce(self, problem: Problem) -> Problem: ...
+    @property
+    def reduced(self) -> Problem: ...
 
-    def lift(self, evolving: Stack) -> Stack:
-        """Columns of mode 1 of the reduced problem, as those of the problem before."""
+    def lift(self, state: State) -> State:
+        """A state of the reduced problem, as one of the problem before. It needs a restart."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Compression:
+class RowCompression(NamedTuple):
     """Tall slices as their QR triangles, which a model with a free mode 1 fits exactly as well."""
 
-    data: DataTerm
+    reduced: Problem
     bases: Stack
     """Each slice's orthonormal Q, as columns."""
-    tall: ClassVar[float] = 3
-    """Compression pays if slices have this many rows for each column, on average."""
-    narrow: ClassVar[float] = 20
-    """With up to this many columns for each component, the QR costs only some ten steps."""
 
     @classmethod
-    def of(cls, problem: Problem) -> Compression | None:
+    def of(cls, problem: Problem) -> RowCompression | None:
         """None if a constraint sees the rows, or compressing them would not pay."""
-        data, width = problem.data, problem.data.compressible_width
-        lengths = data.layout.lengths
-        if (
-            width is None
-            or problem.modes[1].terms
-            or not problem.rank <= width <= cls.narrow * problem.rank
-        ):
+        data, width, rank = problem.data, problem.data.compressible_width, problem.rank
+        if width is None or problem.modes[1].terms or not rank <= width <= _NARROW * rank:
             return None
-        if min(lengths) < width or sum(lengths) < cls.tall * width * len(lengths):
+        lengths = np.minimum(data.layout.lengths, width).tolist()
+        if _TALL * sum(lengths) > sum(data.layout.lengths):
             return None
-        triangles, bases = data.storage.triangles(data.layout.with_length(width, problem.like))
-        return cls(data.with_storage(triangles), bases)
+        members = [rows.members for rows in data.layout.buckets]
+        triangles, bases = data.storage.triangles(
+            Layout.build(lengths, problem.like, members, rank)
+        )
+        return cls(problem.with_data(data.with_storage(triangles)), bases)
 
-    def reduce(self, problem: Problem) -> Problem:
-        return problem.with_data(self.data)
+    def lift(self, state: State) -> State:
+        evolving = state.model.modes[1].moved(self.in_rows)
+        return state._replace(model=state.model.with_mode(1, evolving))
 
-    def lift(self, evolving: Stack) -> Stack:
+    def in_rows(self, evolving: Stack) -> Stack:
         return _in_bases(evolving, self.bases)
 
 
@@ -70,30 +76,44 @@ def _in_bases(coordinates: Stack, bases: Stack) -> Stack:
     return coordinates.map(tl.matmul, bases)
 
 
-@dataclasses.dataclass(frozen=True)
-class StandIn:
-    """Cheaper data with nearly the same minima, which serves only the search."""
+class ColumnCompression(NamedTuple):
+    """The data within its leading directions, which has nearly the same minima."""
 
-    data: DataTerm
-    fewest_entries: ClassVar[float] = 2_000_000
-    """With fewer entries, the two products with the data take no longer than the rest of a step."""
-    least_saving: ClassVar[float] = 4
-    """A stand-in must be this many times cheaper than the data."""
+    reduced: Problem
 
     @classmethod
-    def of(cls, problem: Problem, low_rank: LowRank) -> StandIn | None:
-        """None if the data has no stand-in, or is small enough as it is."""
-        cost = problem.data.storage.cost
-        if low_rank.stand_in is None or cost < cls.fewest_entries:
+    def of(cls, problem: Problem, low_rank: LowRank) -> ColumnCompression | None:
+        return None if low_rank.compressed is None else cls(problem.with_data(low_rank.compressed))
+
+    def lift(self, state: State) -> State:
+        return state
+
+
+class DoublePrecision(NamedTuple):
+    """A compressed float32 problem in float64, where a slow descent is no longer mere rounding."""
+
+    reduced: Problem
+    single: np.dtype
+
+    @classmethod
+    def of(cls, problem: Problem, applied: Applied, options: Options) -> DoublePrecision | None:
+        """None if the device has no float64, or a prox of the user's may not expect it."""
+        if not is_single(problem.like) or why_not_float64(problem.like) or applied.has_custom:
             return None
-        data = low_rank.stand_in()
-        return cls(data) if cls.least_saving * data.storage.cost <= cost else None
+        like, data = with_dtype((problem.like, problem.data), np.dtype(float))
+        layouts = problem.modes[0].layout, data.layout, problem.modes[2].layout
+        modes = tuple(applied.modes(options, layouts, like, holds_blueprint=False))
+        settings = settings_for(options, data, like)
+        double = dataclasses.replace(problem, data=data, modes=modes, settings=settings, like=like)
+        return cls(double, host_dtype(problem.like))
 
-    def reduce(self, problem: Problem) -> Problem:
-        return problem.with_data(self.data)
+    def lift(self, state: State) -> State:
+        return with_dtype(state, self.single)
 
-    def lift(self, evolving: Stack) -> Stack:
-        return evolving
+
+def settings_for(options: Options, data: DataTerm, like: Tensor) -> Settings:
+    tol = options.tol * size_factor(data, options.rank)
+    return Settings.build(tol, options.feasibility_tol, options.n_iter_inner, like)
 
 
 class Scales(NamedTuple):

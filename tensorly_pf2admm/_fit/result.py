@@ -41,7 +41,7 @@ def result_of(task: Task, options: Options, run: Run) -> Result:
     model = task.scales.lift(problem, solution.model)
     stacks = solution.projections, (*model.modes[1].auxiliaries, model.modes[1].value)[0]
     if task.compression:
-        stacks = task.compression.lift(stacks[0]), task.compression.lift(stacks[1])
+        stacks = task.compression.in_rows(stacks[0]), task.compression.in_rows(stacks[1])
     weights, factors, projections, evolving = _as_matrices(model, *stacks)
     shown = factors
     if options.normalize_factors:
@@ -61,11 +61,11 @@ def lifted(task: Task, run: Run) -> Run:
     """A run of the search, as one on the data itself."""
     if run.problem is not task.searched or not task.shortcuts:
         return run
-    model = run.state.model
+    state = run.state
     for reduction in reversed(task.shortcuts):
-        model = model.with_mode(1, model.modes[1].moved(reduction.lift))
+        state = reduction.lift(state)
     return dataclasses.replace(
-        run, problem=task.problem, batch=run.state._replace(model=model), index=0
+        run, problem=task.problem, batch=state, index=0, last_correction=None
     )
 
 

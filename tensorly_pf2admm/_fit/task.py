@@ -20,11 +20,18 @@ from .._inputs.weights import Factored, refuse_blanks
 from .._slices import LowRank, best_low_rank
 from .._slices.losses import Loss
 from .._solver.method import Method
-from .._solver.problem import Mode, Problem, Settings
+from .._solver.problem import Mode, Problem
 from .._solver.state import Factors
-from .._solver.work import can_correct
+from .._solver.work import corrections_pay
 from .applied import Applied, check_model_is_non_negative
-from .reductions import Compression, Reduction, Scales, StandIn
+from .reductions import (
+    ColumnCompression,
+    DoublePrecision,
+    Reduction,
+    RowCompression,
+    Scales,
+    settings_for,
+)
 
 
 class Learnt(NamedTuple):
@@ -59,7 +66,7 @@ class Task:
     shortcuts: tuple[Reduction, ...]
     padding: Padding | None
     scales: Scales
-    compression: Compression | None
+    compression: RowCompression | None
     given: Given
     applied: Applied
     loss: Loss
@@ -107,9 +114,14 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
 
     # The paper's random start, like a given model, is made of the slices' own rows.
     may_compress = is_named and init != "random"
-    if compression := Compression.of(problem) if may_compress else None:
-        problem = compression.reduce(problem)
-    low_rank = best_low_rank(problem.data, rank, like)
+    if compression := RowCompression.of(problem) if may_compress else None:
+        problem = compression.reduced
+    # Without a tolerance, a run would never leave a compressed problem, and no gain of a
+    # correction could be called negligible.
+    is_searched = is_named and options.tol > 0
+    low_rank = best_low_rank(problem.data, rank, like, may_compress=is_searched)
+    if not (options.tol and len(options.fixed_modes) < 3 and corrections_pay(problem, low_rank)):
+        problem = problem.without_corrections()
     if loss._number is None:
         model = given.whole.product(data.layout) if given.whole and not learnt else low_rank.model
         assert model is not None
@@ -119,18 +131,17 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
     if isinstance(options.coupling, float) and (given.whole or not options.tol):
         problem = problem.coupled(options.coupling)
 
-    # Without a tolerance, a run would never leave the stand-in.
-    searched, shortcuts = (
-        _with_shortcuts(problem, low_rank, may_compress)
-        if is_named and options.tol
-        else (problem, ())
+    shortcuts = (
+        _shortcuts(problem, low_rank, applied, options, compression is not None)
+        if is_searched
+        else ()
     )
-    if shortcuts:
-        low_rank = low_rank._replace(data=searched.data)
+    searched = shortcuts[-1].reduced if shortcuts else problem
+    low_rank = low_rank._replace(data=searched.data, compressed=None) if shortcuts else low_rank
     convex = None
     if is_named and (relaxed := applied.without_non_convex()) is not None:
         layouts = [mode.layout for mode in searched.modes]
-        modes = relaxed.modes(options, layouts, like, holds_blueprint=False)
+        modes = relaxed.modes(options, layouts, searched.like, holds_blueprint=False)
         convex = dataclasses.replace(searched, modes=tuple(modes))
     return Task(
         problem=problem,
@@ -170,10 +181,7 @@ def _scaled_problem(
         unit, {mode: np.sqrt(factors) for mode, factors in moved.items() if factors is not None}
     )
 
-    # Without a tolerance, no gain of a correction could be called negligible.
-    may_correct = options.tol > 0 and len(options.fixed_modes) < 3 and can_correct(count, rank)
-    method = dataclasses.replace(method, corrections=method.corrections and may_correct)
-    settings = Settings.build(options.tol, options.feasibility_tol, options.n_iter_inner, like)
+    settings = settings_for(options, term, like)
     return Problem(term, tuple(modes), settings, like, rank, method), scales, loss
 
 
@@ -189,15 +197,18 @@ def _factored_weights(
     )
 
 
-def _with_shortcuts(
-    problem: Problem, low_rank: LowRank, may_compress: bool
-) -> tuple[Problem, tuple[Reduction, ...]]:
-    if (stand_in := StandIn.of(problem, low_rank)) is None:
-        return problem, ()
-    problem = stand_in.reduce(problem)
-    if compression := Compression.of(problem) if may_compress else None:
-        return compression.reduce(problem), (stand_in, compression)
-    return problem, (stand_in,)
+def _shortcuts(
+    problem: Problem, low_rank: LowRank, applied: Applied, options: Options, is_compressed: bool
+) -> tuple[Reduction, ...]:
+    """The reductions that serve only the search, each of the problem that the last has left."""
+    found: list[Reduction] = []
+    if columns := ColumnCompression.of(problem, low_rank):
+        rows = RowCompression.of(columns.reduced) if options.init != "random" else None
+        found += [columns, rows] if rows else [columns]
+    problem = found[-1].reduced if found else problem
+    if (found or is_compressed) and (double := DoublePrecision.of(problem, applied, options)):
+        found.append(double)
+    return tuple(found)
 
 
 def _for_other_slices(model: HostModel, lengths: list[int]) -> HostModel:

@@ -11,7 +11,7 @@ import tensorly as tl
 
 from .._arrays.checks import available_dtype
 from .._arrays.labels import Labels
-from .._arrays.layout import Layout, Rows, Stack, group_by_length, pad
+from .._arrays.layout import Layout, Rows, Stack, group_by_length
 from .._backend import (
     Tensor,
     as_working_tensor,
@@ -22,7 +22,7 @@ from .._backend import (
     place,
     slice_squares,
 )
-from .containers import Opened
+from .containers import Opened, is_on_disk
 from .reading import Data
 
 
@@ -42,6 +42,8 @@ class Arranged(NamedTuple):
     weights: list[np.ndarray] | None = None
     name: str = "tensor_slices"
     """The name of the argument that held the slices, for errors."""
+    means: np.ndarray | None = None
+    """What is to be subtracted from each column of the sparse slices."""
 
 
 def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
@@ -59,12 +61,19 @@ def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
     layout = Layout.build(lengths, like, members, minimum=rank)
     arranged = Arranged(layout, like, n_columns, labels, weights=weights, name=name)
     if masks is None and (sparse := _as_sparse(data)):
-        return arranged._replace(sparse=sparse)
+        return arranged._replace(sparse=sparse, means=data.means)
     with numerical_context(like):
         missing = masks and _blocks(_missing(masks), layout, like, np.dtype(bool))
         values = _blocks(data, layout, like, data.dtype)
         with np.errstate(all="ignore"):
             return arranged._replace(values=values, mask=missing, squared_norm=squared_norm(values))
+
+
+def densified(data: Arranged) -> Arranged:
+    """Sparse slices as dense ones, with their means subtracted."""
+    source = Opened(data.sparse, host_dtype(data.like), means=data.means)
+    values = _blocks(source, data.layout, data.like, source.dtype)
+    return data._replace(sparse=None, means=None, values=values, squared_norm=squared_norm(values))
 
 
 @compiled
@@ -80,6 +89,8 @@ class OnHost(NamedTuple):
     opened: Opened
     labels: Labels
     name: str
+    means: np.ndarray | None = None
+    """What is to be subtracted from each column of sparse slices."""
 
     def like(self) -> Tensor:
         return _like(self.opened, self.name)
@@ -93,12 +104,16 @@ def on_host(read: Data) -> OnHost:
         matrices, entries = sparse, [matrix.data for matrix in sparse]
     else:
         matrices = entries = [_dense(matrix).astype(float) for matrix in data.matrices]
+        for matrix in matrices if data.means is not None else ():
+            matrix -= data.means
         for matrix, gone in zip(matrices, _missing(masks).matrices if masks else [], strict=False):
             matrix[gone] = np.nan
         for matrix, slice_weights in zip(matrices, weights, strict=True):
             np.copyto(matrix, np.nan, where=slice_weights == 0)
     refuse_infinities([np.isinf(values).any() for values in entries], name)
-    return OnHost(matrices, weights, opened, labels, name)
+    return OnHost(
+        matrices, weights, opened, labels, name, None if entries is matrices else data.means
+    )
 
 
 def refuse_infinities(is_infinite: Sequence[bool], name: str) -> None:
@@ -136,19 +151,25 @@ def _like(data: Opened, name: str) -> Tensor:
 
 
 def _as_sparse(data: Opened) -> list[scipy.sparse.csr_array] | None:
-    """Private CSR copies, if any slice is sparse and nothing is missing."""
+    """CSR matrices, if any slice is sparse and nothing is missing. They may be the caller's."""
     if not isinstance(data.slices, list) or not any(map(scipy.sparse.issparse, data.slices)):
         return None
     matrices = []
     for matrix in data.slices:
-        matrix = matrix if scipy.sparse.issparse(matrix) else matrix.astype(data.dtype)
-        matrices.append(scipy.sparse.csr_array(matrix, copy=True).astype(data.dtype, copy=False))
-        matrices[-1].sum_duplicates()
+        matrix = matrix if scipy.sparse.issparse(matrix) else _dense(matrix).astype(data.dtype)
+        if not isinstance(matrix, scipy.sparse.csr_array):
+            matrix = scipy.sparse.csr_array(matrix)
+        if matrix.dtype != data.dtype or not matrix.has_canonical_format:
+            matrix = matrix.copy().astype(data.dtype, copy=False)
+            matrix.sum_duplicates()
+        matrices.append(matrix)
     return None if any(np.isnan(matrix.data).any() for matrix in matrices) else matrices
 
 
 def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    if scipy.sparse.issparse(matrix):
+        return matrix.toarray()
+    return np.asarray(matrix) if is_on_disk(matrix) else matrix
 
 
 def _blocks(source: Opened, layout: Layout, like: Tensor, dtype: np.dtype) -> Stack:
@@ -162,12 +183,15 @@ def _blocks(source: Opened, layout: Layout, like: Tensor, dtype: np.dtype) -> St
             for part in parts
         ]
         return Stack(tuple(map(_with_virtual_rows, blocks, layout.buckets)))
-    matrices = source.matrices
-    padded = (
-        pad([_dense(matrices[i]) for i in rows.members], rows.padded_length, dtype)
-        for rows in layout.buckets
-    )
-    return Stack(tuple(place(block, like, slice_axis=0, dtype=dtype) for block in padded))
+    matrices, blocks = source.matrices, []
+    for rows in layout.buckets:
+        block = np.zeros((len(rows.members), rows.padded_length, matrices[0].shape[1]), dtype)
+        for padded, i, length in zip(block, rows.members, rows.lengths, strict=True):
+            padded[:length] = _dense(matrices[i])
+            if source.means is not None:
+                padded[:length] -= source.means
+        blocks.append(place(block, like, slice_axis=0, dtype=dtype))
+    return Stack(tuple(blocks))
 
 
 def _with_virtual_rows(block: Tensor, rows: Rows) -> Tensor:

@@ -30,6 +30,8 @@ class Opened(NamedTuple):
     """The labels of the slices."""
     axes: Sequence[tuple[Axis, Axis]] = ()
     """The labels of each slice's rows and columns."""
+    means: np.ndarray | None = None
+    """What is still to be subtracted from each column, which would make sparse slices dense."""
 
     @property
     def is_grouped(self) -> bool:
@@ -56,13 +58,17 @@ class Opened(NamedTuple):
         """The slices, each with its rows or columns in the given order."""
         if all(order is None for order in orders):
             return self
-        matrices = [m.tocsr() if scipy.sparse.issparse(m) else m for m in self.matrices]
+        matrices = [m.tocsr() if scipy.sparse.issparse(m) else np.asarray(m) for m in self.matrices]
         pairs = zip(matrices, orders, strict=True)
-        return self._replace(slices=[taken(matrix, order, axis) for matrix, order in pairs])
+        # Slices that have means come from one table, and so share one order of columns.
+        means = self.means if self.means is None or axis == -2 else taken(self.means, orders[0])
+        return self._replace(slices=[taken(m, order, axis) for m, order in pairs], means=means)
 
 
 def open_slices(container: Any, name: str, dimensions: Sequence[Axis] | None = None) -> Opened:
     """Open `container`, and read its labels. Axes named as in `dimensions` take those places."""
+    if hasattr(container, "_opened"):
+        return container._opened()
     if (parts := named_parts(container)) is not None:
         return _open_list(parts[1], name, dimensions, parts[0])
     axes = axes_of(container)
@@ -110,14 +116,14 @@ def _open_unnamed(container: Any, name: str, dimensions: Sequence[Axis] | None) 
     if holds_objects:
         return _open_list(list(container), name, dimensions)
     array = container if origin is not None and tl.is_tensor(origin) else _as_array(container, name)
-    return Opened(array, _working_dtype([_checked_dtype(array, name)]), origin)
+    return Opened(array, working_dtype([_checked_dtype(array, name)]), origin)
 
 
 def _advice_for(shape: tuple[Any, ...]) -> str:
     if len(shape) == 2:
         return (
             " For a single slice, pass [matrix]. A table of several needs a MultiIndex that starts "
-            "with the slice, or a groupby."
+            "with the slice, a groupby, or split_slices."
         )
     if len(shape) < 4:
         return ""
@@ -161,7 +167,7 @@ def _open_list(
             )
     origin = native[0][1] if native else None
     if all(is_sharded(item) and len(item.shape) == 3 for item in items):
-        return Opened(items, _working_dtype([_checked_dtype(item, name) for item in items]), origin)
+        return Opened(items, working_dtype([_checked_dtype(item, name) for item in items]), origin)
 
     names = names or names_from_coordinates(items) or Axis.numbered(len(items))
     matrices, axes, usual = [], [], dimensions and dimensions[1:]
@@ -173,7 +179,7 @@ def _open_list(
             and (sparse := sparse_matrices(item))
         ):
             item = sparse[0]
-        matrix = item if scipy.sparse.issparse(item) else _as_array(item, where)
+        matrix = item if scipy.sparse.issparse(item) or is_on_disk(item) else _as_array(item, where)
         _checked_dtype(matrix, where)
         if matrix.ndim != 2:
             cause = "is empty" if 0 in matrix.shape else f"makes {name} {matrix.ndim + 1}-way"
@@ -188,7 +194,12 @@ def _open_list(
         usual = usual or (item_axes if any(axis.name is not None for axis in item_axes) else None)
         matrices.append(matrix)
         axes.append((item_axes[0], item_axes[1]))
-    return Opened(matrices, _working_dtype([m.dtype for m in matrices]), origin, names, axes)
+    return Opened(matrices, working_dtype([m.dtype for m in matrices]), origin, names, axes)
+
+
+def is_on_disk(value: Any) -> bool:
+    """Whether it is an HDF5 or zarr array, which is best read straight into its bucket."""
+    return type(value).__module__.partition(".")[0] in ("h5py", "zarr") and hasattr(value, "ndim")
 
 
 def _as_array(value: Any, where: str) -> np.ndarray:
@@ -196,10 +207,10 @@ def _as_array(value: Any, where: str) -> np.ndarray:
         given = value.dtypes if value.ndim == 2 else [value.dtype]
         types = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
-            return value.to_numpy(dtype=_working_dtype(types), na_value=np.nan)
+            return value.to_numpy(dtype=working_dtype(types), na_value=np.nan)
     if isinstance(value, np.ma.MaskedArray):
         data = _as_array(value.data, where)
-        filled = data.astype(_working_dtype([_checked_dtype(data, where)]))
+        filled = data.astype(working_dtype([_checked_dtype(data, where)]))
         filled[np.ma.getmaskarray(value)] = np.nan
         return filled
     if hasattr(value, "fill_value") and hasattr(value, "todense"):
@@ -241,6 +252,6 @@ def _checked_dtype(array: Any, where: str) -> np.dtype:
     return dtype
 
 
-def _working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
+def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
     single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
     return np.dtype(np.float32 if single else np.float64)

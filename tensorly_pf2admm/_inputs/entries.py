@@ -13,7 +13,7 @@ from .._arrays.linalg import transposed
 from .._backend import Tensor, compiled, host_dtype, place, to_host
 from .._slices import DataTerm, building
 from .._slices.losses import Loss
-from .arrangement import Arranged, refuse_infinities, squared_norm
+from .arrangement import Arranged, densified, refuse_infinities, squared_norm
 from .weights import Factored, in_buckets
 
 # Sizes of data whose powers are safe in the solver, and sizes that can still be squared.
@@ -45,6 +45,8 @@ def load(
     arranged: Arranged, weights: Factored, loss: Loss, may_rescale: bool, needs_columns: bool
 ) -> Loaded:
     """The data as the solver takes it, times the roots of the weights of slices and columns."""
+    if arranged.means is not None and not (type(loss) is Loss and weights.rest is None):
+        arranged = densified(arranged)
     if arranged.sparse is None:
         term, unit = _load_dense(arranged, weights, type(loss), may_rescale, needs_columns)
     else:
@@ -96,8 +98,17 @@ def _load_sparse(
 ) -> tuple[DataTerm, float]:
     if (roots := weights.roots(len(matrices))) is not None:
         matrices = list(map(building.scaled, matrices, roots))
-    unit = _unit([float(np.abs(m.data).max(initial=0)) for m in matrices], arranged, may_rescale)
+    peaks = [float(max(m.data.max(initial=0), -m.data.min(initial=0))) for m in matrices]
+    unit = _unit(peaks, arranged, may_rescale)
     matrices = matrices if unit == 1 else [m / unit for m in matrices]
+    if arranged.means is not None:
+        of_slices = np.ones(len(matrices)) if weights.of_slices is None else weights.of_slices
+        means = (
+            arranged.means / unit * np.sqrt(1 if weights.of_columns is None else weights.of_columns)
+        )
+        return building.of_centred(
+            arranged.layout, matrices, means, np.sqrt(of_slices), arranged.like
+        ), unit
     rest = weights.rest, _rest(arranged, weights)
     return building.of_sparse(arranged.layout, matrices, *rest, loss, arranged.like), unit
 

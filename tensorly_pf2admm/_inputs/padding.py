@@ -68,7 +68,9 @@ class Padding(NamedTuple):
             for matrix, rows in zip(data.weights, self.kept, strict=True)
         ]
         result = arrange(read_data(matrices), rank, data.like)
-        return result._replace(labels=data.labels, weights=weights, name=data.name)
+        return result._replace(
+            labels=data.labels, weights=weights, name=data.name, means=data.means
+        )
 
     def reduce_model(self, model: HostModel) -> HostModel:
         pairs = zip(model.projections, self.kept, strict=True)

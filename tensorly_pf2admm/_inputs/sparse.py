@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -35,3 +36,12 @@ def _entries(tensor: Any) -> Entries | None:
     else:
         return sparse_entries(tensor)
     return Entries(np.asarray(tensor.coords), tensor.data)
+
+
+def row_range(matrix: scipy.sparse.csr_array, first: int, end: int) -> scipy.sparse.csr_array:
+    """These rows, sharing the matrix's memory. SciPy's own slicing and constructor would copy."""
+    pointers = matrix.indptr[first : end + 1]
+    entries, rows = slice(pointers[0], pointers[-1]), copy.copy(matrix)
+    rows.data, rows.indices = matrix.data[entries], matrix.indices[entries]
+    rows.indptr, rows._shape = pointers - pointers[0], (end - first, matrix.shape[1])
+    return rows

@@ -68,8 +68,7 @@ def _with_shared_factors_held(problem: Problem) -> Problem:
         dataclasses.replace(evolving, holds_blueprint=True),
         dataclasses.replace(loadings, fixed=True),
     )
-    method = dataclasses.replace(problem.method, corrections=False)
-    return dataclasses.replace(problem, modes=modes, method=method)
+    return dataclasses.replace(problem.without_corrections(), modes=modes)
 
 
 def _started(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,12 +14,12 @@ from .._backend import place, to_host
 from .._inspection.components import Components, unit_rows
 from .._inspection.presence import presences
 from .._solver.driver import advance
-from .._solver.initialisation import state_from_model
 from .._solver.problem import Problem
 from .._solver.regression import Guess, worst_rows
 from .._solver.run import Run
 from . import race
-from .starts import Starts
+from .starts import Starts, can_repay_a_search
+from .warm import warm_start
 
 Proposer = Callable[[Starts, Run], Iterator[list[Run]]]
 
@@ -38,10 +39,9 @@ def without_non_convex(starts: Starts, best: Run) -> Iterator[list[Run]]:
     """The fit without the non-convex constraints, which has far fewer minima."""
     if (convex := starts.convex) is None:
         return
-    batch = Run.all_of(convex, state_from_model(convex, best.factors))
-    (run,) = race.raced(batch, starts.low_rank, math.inf, race.LONGEST)
-    state = state_from_model(starts.problem, run.factors)
-    yield advance(Run.all_of(starts.problem, state), SETTLING_STEPS)
+    batch = dataclasses.replace(starts, problem=convex).at([*itertools.islice(starts.fresh, 4)])
+    run = min(race.raced(batch, starts.low_rank, math.inf, race.LONGEST), key=race.reached)
+    yield advance([warm_start(starts.problem, run.factors)], SETTLING_STEPS)
 
 
 def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:
@@ -51,7 +51,8 @@ def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:
     (found,) = presences(problem, starts.low_rank, best.factors)
     is_misplaced = starts.has_places and any(np.diag(each.is_faint).any() for each in found)
     guesses = [_with_new_columns(starts, best, components.dead) for _ in range(2 * can_revive)]
-    if is_misplaced or _hides_a_column(problem, components) or (components.dead and not guesses):
+    is_hidden = can_repay_a_search(best, starts.low_rank) and _hides_a_column(problem, components)
+    if is_misplaced or is_hidden or (components.dead and not guesses):
         guesses.append(Guess.of(problem, best.factors)._replace(may_move=is_misplaced))
     for guess in guesses:
         yield starts.at([guess])

@@ -17,9 +17,10 @@ from .._inspection.components import EQUALLY_GOOD, Components
 from .._inspection.doubt import is_in_doubt
 from .._solver.driver import Observer, advance
 from .._solver.run import Run, Status
+from .._solver.work import is_large
 from . import race
 from .proposers import Proposer
-from .starts import Starts
+from .starts import Starts, can_repay_a_search
 from .strategy import Strategy
 
 _MARGIN = 1e-4
@@ -42,7 +43,7 @@ class Search:
 
     def explored(self, first: Run) -> Run:
         """The best run that the proposers lead to from the first start, not yet converged."""
-        if self.starts.width > 2:
+        if self.starts.width > 2 and not is_large(first.problem):
             limit = min(self.n_iter_max, race.LONGEST)
             best = race.until_in_doubt(first, self.starts.low_rank, limit, self.observer)
         else:
@@ -80,6 +81,8 @@ class Search:
 
     def _proposers_for(self, best: Run) -> Sequence[Proposer]:
         if self.budget <= 0 or not is_in_doubt(best, self.starts.low_rank, race.reached(best)):
+            return ()
+        if not can_repay_a_search(best, self.starts.low_rank):
             return ()
         return self.strategy.first + self.strategy.further * self.has_several_minima
 

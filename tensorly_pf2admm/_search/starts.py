@@ -20,13 +20,11 @@ from .._solver.problem import Problem
 from .._solver.regression import Guess, random_factors, regressed, regressed_on, with_given
 from .._solver.run import Run
 from .._solver.state import Factors, State
-from .._solver.work import batch_width, step_work
+from .._solver.work import batch_width, is_large, step_work
 from .whitened_core import WhitenedCore
 
 _FEWEST_STARTS = 6
 """A proposer offers so many starts, and two more for each component."""
-_STIFF = 1e-3
-"""A problem is stiff if its lower bound leaves under this share of the data's energy."""
 _MOST_WORK = 1e8
 """A proposer's starts may take this long for one step each, but there are at least three."""
 
@@ -75,8 +73,7 @@ class Starts:
         state = self._state(factors, np.array([guess.may_move for guess in guesses]))
         # Beside a part that is 1,000 times the rest, the first sweep would meet the constraints at
         # the cost of the weak parts, and the run would never get them back.
-        is_stiff = low_rank.squared_error < _STIFF * low_rank.squared_norm
-        if is_stiff and problem.method.corrections and problem.method.correction_at_start:
+        if low_rank.is_stiff and problem.method.corrections and problem.method.correction_at_start:
             state = corrected_start(problem, state, low_rank.squared_error)
         return Run.all_of(problem, state)
 
@@ -145,3 +142,9 @@ def _random_loadings(rng: np.random.RandomState, shape: tuple[int, ...]) -> Iter
 @compiled
 def _triangles(problem: Problem, directions: Tensor, squared_error: Tensor) -> Tensor:
     return regressed(problem, directions, squared_error).per_matrix(lambda block: qr(block)[1])
+
+
+def can_repay_a_search(best: Run, low_rank: LowRank) -> bool:
+    """On large data, each start costs seconds. They are spent only if the loss might be halved."""
+    bound = low_rank.squared_error / low_rank.squared_norm
+    return not is_large(best.problem) or not best.measures.error**2 < 2 * bound

@@ -16,7 +16,7 @@ from .._backend import Tensor, as_float, column_dot, compiled, place, read
 from .filled import Filled
 from .losses import Loss
 from .pieces import SparsePieces
-from .storage import Dense, Sparse
+from .storage import Centred, Dense, Sparse
 from .term import DataTerm
 from .weighted import SparseWeighted, Weighted
 
@@ -65,7 +65,7 @@ def of_sparse(
         )
 
     def squared_norm(slices: Sequence[scipy.sparse.csr_array]) -> Tensor:
-        return place(sum(matrix.data @ matrix.data for matrix in slices), like)
+        return place(sum(float(matrix.data @ matrix.data) for matrix in slices), like)
 
     n_rows = sum(layout.lengths)
     if host_weights is None:
@@ -81,6 +81,37 @@ def of_sparse(
     storage, roots = (Sparse.build(slices, layout, like) for slices in (weighted, whitened))
     return SparseWeighted(
         storage, sizes[0], n_rows, weights, place(0, like), sizes, Loss, whitened=roots
+    )
+
+
+def of_centred(
+    layout: Layout,
+    matrices: Sequence[scipy.sparse.csr_array],
+    means: np.ndarray,
+    scales: np.ndarray,
+    like: Tensor,
+) -> DataTerm:
+    """The squared error of sparse slices, from whose rows their scale times `means` is taken."""
+    norms = np.array(
+        [squared_distance(m, s * means) for m, s in zip(matrices, scales, strict=True)]
+    )
+    order = np.concatenate([rows.members for rows in layout.buckets])
+    storage = Centred(
+        layout,
+        len(means),
+        Sparse.build(matrices, layout, like),
+        place(means[None], like),
+        *[place(part[order, None, None], like) for part in (scales, norms[:, None])],
+    )
+    return DataTerm(storage, place(norms.sum(), like), sum(layout.lengths))
+
+
+def squared_distance(matrix: scipy.sparse.csr_array, row: np.ndarray) -> float:
+    """The squared norm of a sparse matrix with this row subtracted from each of its rows."""
+    at_entries = row[matrix.indices]
+    differences = matrix.data - at_entries
+    return differences @ differences + max(
+        matrix.shape[0] * (row @ row) - at_entries @ at_entries, 0
     )
 
 

@@ -45,8 +45,15 @@ class SharedEquations(NamedTuple):
         """The equations with virtual rows as missing data, which the model fills in."""
         if not layout.has_virtual_rows:
             return self
-        whole = factor()
-        return self._replace(rhs=self.rhs + self.times(whole - layout.real_rows(whole)))
+        whole, blocks = factor(), []
+        grams = whole.split(self.gram)
+        for rows, rhs, part, gram_part in zip(
+            layout.buckets, self.rhs.blocks, whole.blocks, grams, strict=True
+        ):
+            blocks.append(
+                rhs if rows.virtual is None else rhs + gram_part @ (part * rows.virtual[:, None])
+            )
+        return self._replace(rhs=Stack(tuple(blocks)))
 
     def for_profiles(self, amounts: Tensor) -> SharedEquations:
         """From the equations for the scores, those for mode 1."""
@@ -69,7 +76,10 @@ class SharedEquations(NamedTuple):
 
     def pulled(self, strengths: Tensor, towards: Stack | None) -> SharedEquations:
         """With `strengths` times each column's squared distance from `towards`, or from zero."""
-        rhs = self.rhs if towards is None else self.rhs + towards.scaled(strengths)
+        rhs = self.rhs
+        if towards is not None:
+            rhs = towards.scaled(strengths)
+            rhs += self.rhs
         return SharedEquations(self.gram + eye(self.gram) * strengths, rhs)
 
     def curvatures(self, layout: Layout) -> Curvatures:

@@ -24,6 +24,12 @@ _MOST_PASSES = 20
 """Only directions that are about equally strong need more passes, and then it hardly matters."""
 _SETTLED = 1e-4
 """The passes end when the error would fall by less than this share."""
+LARGE = 2_000_000
+"""With fewer entries, the two products with the data take no longer than the rest of a step."""
+_LEAST_SAVING = 4
+"""Compressed data must be this many times cheaper to multiply by."""
+_STIFF = 1e-3
+"""A problem is stiff if its lower bound leaves under this share of the data's energy."""
 _BULK = 0.95
 """A robust fit starts from the data clipped at this quantile, so that spikes cannot lead it."""
 
@@ -46,16 +52,25 @@ class LowRank(NamedTuple):
     """The data term for regressions, with the weights that its loss has at this fit."""
     model: Product | None
     """The fit itself, which is kept if the loss is not the squared error."""
-    stand_in: Callable[[], DataTerm] | None
-    """Makes the data within a few leading directions, if its loss allows that."""
+    compressed: DataTerm | None
+    """The data within its leading directions, if that is allowed and far cheaper."""
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether the fit can be so close that parts far weaker than the rest still count."""
+        return self.squared_error < _STIFF * self.squared_norm
 
 
-def best_low_rank(data: DataTerm, wanted_rank: int, like: Tensor) -> LowRank:
+def best_low_rank(data: DataTerm, wanted_rank: int, like: Tensor, may_compress: bool) -> LowRank:
     rank = min(wanted_rank, data.n_columns)
-    size = min(rank + _SPARE_DIRECTIONS, data.n_columns)
+    # PARAFAC2's best C leans out of the leading directions, so a compression keeps many more.
+    width, rows, cost = 2 * rank + 10, sum(data.layout.lengths), data.storage.cost
+    is_large = cost >= max(LARGE, _LEAST_SAVING * width * (rows + data.n_columns))
+    compresses = may_compress and is_large and not isinstance(data, Weighted)
+    size = min(width if compresses else rank + _SPARE_DIRECTIONS, data.n_columns)
     start = np.linalg.qr(np.random.RandomState(0).standard_normal((data.n_columns, size)))[0]
     axes, leading = (place(part[None, None], like) for part in (start.T, np.eye(rank, size)))
-    fit = stand_in = None
+    fit = compressed = None
     if isinstance(data, Weighted):
         gauge = data.gauge(wanted_rank) if data.loss._deviations else None
         fit, found = _weighted_fit(data, axes, leading, gauge)
@@ -64,9 +79,8 @@ def best_low_rank(data: DataTerm, wanted_rank: int, like: Tensor) -> LowRank:
     else:
         span, found = _plain_fit(data, axes, leading)
         n_observed = data.n_rows * data.n_columns
-
-        def stand_in() -> DataTerm:
-            return data.with_storage(Projected.of(data.storage, *span))
+        if compresses:
+            compressed = data.with_storage(Projected.of(data.storage, *span))
 
     error, squared_norm, weakest, weight = read(found[1:])
     n_free = n_observed - rank * (data.n_rows + data.n_columns - rank)
@@ -81,7 +95,7 @@ def best_low_rank(data: DataTerm, wanted_rank: int, like: Tensor) -> LowRank:
         unit_weight=weight,
         data=data if fit is None else _around(data, fit),
         model=None if fit is None else fit.model,
-        stand_in=stand_in,
+        compressed=compressed,
     )
 
 

@@ -1,4 +1,4 @@
-"""The three ways in which slices are stored: dense, sparse, and within a few directions."""
+"""The ways in which slices are stored: dense, sparse, centred, and within a few directions."""
 
 from __future__ import annotations
 
@@ -183,7 +183,7 @@ class Sparse(Storage):
             layout,
             slices[0].shape[1],
             tuple(place_sparse(tall, like) for tall in talls),
-            tuple(place_sparse(tall.T.tocsr(), like) for tall in talls),
+            tuple(place_sparse(tall.T, like) for tall in talls),
             place(np.reshape([values @ values for values in entries], (-1, 1, 1, 1)), like),
             sum(map(len, entries)) / (sum(layout.lengths) * slices[0].shape[1]),
         )
@@ -217,7 +217,45 @@ def _stack(slices: Sequence[scipy.sparse.csr_array], length: int) -> scipy.spars
     values = np.concatenate([matrix.data for matrix in slices])
     columns = np.concatenate([matrix.indices for matrix in slices])
     pointers = np.concatenate([[0], np.cumsum(counts)])
+    # SciPy would widen the columns to the type of the pointers.
+    pointers = pointers.astype(np.int32 if len(values) < 2**31 else np.int64)
     return scipy.sparse.csr_array((values, columns, pointers), (counts.size, slices[0].shape[1]))
+
+
+@tree
+@dataclasses.dataclass(frozen=True)
+class Centred(Storage):
+    """Sparse slices less their columns' means, which are a term of rank one in each product."""
+
+    sparse: Sparse
+    means: Tensor
+    """``(1, n_columns)``."""
+    scales: Tensor
+    """The multiple of the means that each slice loses, ``(slices, 1, 1)`` in bucket order."""
+    slice_norms: Tensor
+
+    forms_residuals: ClassVar[bool] = False
+
+    @property
+    def cost(self) -> int:
+        return self.sparse.cost
+
+    def _times(self, columns: Tensor) -> Stack:
+        offsets, result = cross(columns, self.means), self.sparse._times(columns)
+        result -= self._row_scales().map(lambda scales: scales * offsets)
+        return result
+
+    def _transposed_times(self, columns: Stack) -> Tensor:
+        sums = tl.sum(columns.per_matrix(column_dot, self._row_scales()), axis=0)
+        return self.sparse._transposed_times(columns) - sums * self.means
+
+    def _row_scales(self) -> Stack:
+        return Stack(tuple(rows.mask(self.means) for rows in self.layout.buckets)).scaled(
+            self.scales
+        )
+
+    def squared_norms(self) -> Tensor:
+        return self.slice_norms
 
 
 @tree

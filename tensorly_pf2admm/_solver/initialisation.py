@@ -98,6 +98,7 @@ def _initial_state(problem: Problem, model: Model) -> State:
         momentum_age=zero,
         has_worsened=zero == 0,
         n_passed=zero,
+        streak_merit=unknown,
         n_flat=zero,
         schedule=initial_schedule(zero),
         slopes=penalty_slopes(problem, model),

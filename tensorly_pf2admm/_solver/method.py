@@ -14,13 +14,10 @@ class Method:
     corrections: bool = True
     correction_at_start: bool = True
     """Whether a start gets one before its first step, if the data has next to no noise."""
-    chord_steps: bool = True
-    """Whether a correction reuses its matrix, to follow a curved valley."""
     schur_curvature: bool = True
     """Whether mode 1's rho follows the curvature that is left when the other columns adapt."""
     weak_slice_floor: bool = True
     """Whether rho is kept up in the slices where a component is weak."""
-    doubled_evolving_rho: bool = True
     short_duals: bool = True
     """Whether rho rises until the scaled dual of a non-convex split is short."""
     adaptive_rho: bool = True

@@ -290,11 +290,12 @@ class Problem:
     coupling: Tensor | None = None
     """The coupling that a new state gets, or None for exact PARAFAC2."""
 
-    def coupled(self, coupling: float | None = None) -> Problem:
-        """The problem for states with a finite coupling, which the corrections do not model."""
-        method = dataclasses.replace(self.method, corrections=False)
-        strength = None if coupling is None else place(coupling, self.like)
-        return dataclasses.replace(self, method=method, coupling=strength)
+    def without_corrections(self) -> Problem:
+        return dataclasses.replace(self, method=dataclasses.replace(self.method, corrections=False))
+
+    def coupled(self, coupling: float) -> Problem:
+        """The problem under a finite coupling, which the corrections do not model."""
+        return dataclasses.replace(self.without_corrections(), coupling=place(coupling, self.like))
 
     def product(self, model: Model) -> Product:
         return model.factors.product(self.data.layout)

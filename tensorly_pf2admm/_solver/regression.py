@@ -24,7 +24,7 @@ from .._arrays.linalg import (
 )
 from .._backend import Tensor, compiled, gram, place, positive_part, sum_over, to_host
 from .._slices import LowRank
-from .aoadmm.projection import procrustes
+from .aoadmm.projection import completed_projections, procrustes
 from .measures import component_sizes
 from .problem import Problem
 from .state import Factors
@@ -140,6 +140,8 @@ def _from_loadings(
     evolving = procrustes(scores.scaled(signs * lengths / amounts), blueprint, True).applied_to(
         blueprint
     )
+    # A slice of lower rank than the model leaves its projection incomplete, and no step mends that.
+    evolving = completed_projections(evolving, blueprint).mixed(blueprint)
     return Factors(layout.collect(signs * norms / lengths), evolving, loadings, blueprint)
 
 

@@ -143,6 +143,8 @@ class State(NamedTuple):
     """Whether the last step did not lower the merit, or the model came from elsewhere."""
     n_passed: Tensor
     """The number of steps in a row that passed the stopping test."""
+    streak_merit: Tensor
+    """The merit before those steps."""
     n_flat: Tensor
     """The number of steps in a row that left the merit as it was."""
     schedule: RhoSchedule

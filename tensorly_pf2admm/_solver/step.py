@@ -52,10 +52,17 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     after, progress = judge(problem, state, after)
 
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
-    model, slopes, after, n_passed, gaps = select(
+    model, slopes, after, n_passed, streak_merit, gaps = select(
         is_rejected,
-        lambda: (state.model, state.slopes, before, state.n_passed, 0 * schedule.multiplier),
-        lambda: (result.model, slopes, after, progress.n_passed, gaps),
+        lambda: (
+            state.model,
+            state.slopes,
+            before,
+            state.n_passed,
+            state.streak_merit,
+            0 * schedule.multiplier,
+        ),
+        lambda: (result.model, slopes, after, progress.n_passed, progress.streak_merit, gaps),
     )
     schedule, is_due = recorded(
         schedule, gaps, tl.abs(penalties - merits), progress.is_slow & ~is_rejected
@@ -78,6 +85,7 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
         momentum_age=prepared.momentum_age,
         has_worsened=progress.has_worsened,
         n_passed=n_passed,
+        streak_merit=streak_merit,
         n_flat=progress.n_flat,
         schedule=schedule,
         slopes=slopes,

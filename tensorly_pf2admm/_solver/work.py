@@ -5,11 +5,15 @@ The unit is about a nanosecond of NumPy on one core. Only ratios of these estima
 
 from __future__ import annotations
 
+from .._slices import DataTerm, LowRank
 from .problem import Problem
 
 OVERHEAD = 1e6
 """The part of a step that is the same for any size and any number of runs."""
 LARGEST_CORRECTION = 1_400_000
+"""The most slices times rank⁴, which is about how many numbers one run's correction holds."""
+_MANY_UNKNOWNS = 25_000
+_LARGEST_SIZE_FACTOR = 100
 _BATCH_ENTRIES = 2**18
 """The factors of a batch have at most this many entries, or else it has a single run."""
 
@@ -39,9 +43,28 @@ def trial_work(problem: Problem) -> float:
     return hessians + system + (3 + rank * rank / 4) * data.entry_passes
 
 
-def can_correct(n_slices: int, rank: int) -> bool:
-    """Whether a correction's blocks, about slices times rank⁴ numbers, are few enough to hold."""
-    return n_slices * rank**4 <= LARGEST_CORRECTION
+def n_unknowns(data: DataTerm, rank: int) -> int:
+    """The number of entries in the factors that the user gets, whatever has been compressed."""
+    return rank * (data.n_rows + data.n_columns)
+
+
+def size_factor(data: DataTerm, rank: int) -> float:
+    """How many times `tol` a negligible change of the objective is.
+
+    Each unknown fits one entry's noise, which leaves the objective of a large model uncertain by
+    far more than `tol`. Its many weakly determined directions would creep for thousands of steps.
+    """
+    return min(max(n_unknowns(data, rank) / _MANY_UNKNOWNS, 1) ** 2, _LARGEST_SIZE_FACTOR)
+
+
+def is_large(problem: Problem) -> bool:
+    return size_factor(problem.data, problem.rank) == _LARGEST_SIZE_FACTOR
+
+
+def corrections_pay(problem: Problem, low_rank: LowRank) -> bool:
+    """Whether corrections fit in memory, and are either cheap or the only way down the valley."""
+    size = len(problem.data.layout.lengths) * problem.rank**4
+    return size <= LARGEST_CORRECTION and (low_rank.is_stiff or not is_large(problem))
 
 
 def batch_width(problem: Problem) -> int:

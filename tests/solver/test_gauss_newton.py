@@ -38,7 +38,7 @@ def test_steps_end_where_scipy_does(chunk, rng, monkeypatch):
     for _ in range(200):
         parts = point.amounts[..., None], point.evolving, point.loadings[:, None]
         forces = Forces(*map(penalty, parts), np.zeros_like(point.amounts))
-        point = gauss_newton.step(slices, point, forces, damping, Freedom([0, 2, 1], [], True), 3)
+        point = gauss_newton.step(slices, point, forces, damping, Freedom([0, 2, 1], [], True))
     for run in range(2):
         vector = np.concatenate([a, b, c, 0 * slices[0]], None)
         expected = scipy.optimize.least_squares(

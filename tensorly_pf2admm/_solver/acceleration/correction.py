@@ -28,8 +28,6 @@ _MOST_TRIALS = 30
 """After so many trials the duals, which stay as they are, are out of date."""
 _MOST_UPHILL = 4
 """So many trials in a row may end above the best point before the damping rises."""
-_CHORD_STEPS = 3
-"""So many further solves with the same matrix bend a step to follow a narrow, curved valley."""
 _FIRST_DAMPING = 1e-2
 """Damping starts at this share of the relative squared error, as less curvature is noise."""
 _DAMPING_RANGE = 1e-14, 1e-1
@@ -138,12 +136,7 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
         moving = of_runs(last, moves)
         try:
             point = gauss_newton.step(
-                moving.slices,
-                moving.point,
-                moving.forces,
-                damping[moves],
-                freedom,
-                _CHORD_STEPS * problem.method.chord_steps,
+                moving.slices, moving.point, moving.forces, damping[moves], freedom
             )
             # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
             if compiles():

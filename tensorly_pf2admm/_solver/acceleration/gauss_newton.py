@@ -59,9 +59,6 @@ class Quadratic(NamedTuple):
     hessian: np.ndarray
     """``(runs, matrices, rank, size, size)``, with one matrix for each column."""
 
-    def gradient_at(self, move: np.ndarray) -> np.ndarray:
-        return self.gradient + np.vecdot(self.hessian, move[..., None, :])
-
 
 class Forces(NamedTuple):
     """The constraints of all modes near a point. Mode 0 has a matrix of size 1 for each slice."""
@@ -111,9 +108,8 @@ def step(
     forces: Forces,
     damping: np.ndarray,
     freedom: Freedom,
-    n_chords: int,
 ) -> Point:
-    """One Levenberg-Marquardt step for each run, and `n_chords` more with the same matrix."""
+    """One Levenberg-Marquardt step for each run."""
     n_runs, count, rank = point.amounts.shape
     # In each slice's own frame, all slices share B and the directions in which it can turn.
     frames = point.rotations
@@ -131,28 +127,16 @@ def step(
     blocks = _normal_blocks(start, forces, turns, freedom.held)
     system = _System(blocks, count, np.split(is_free, [sum(sizes[:2])]), damping)
 
-    steps = np.zeros((n_runs, count, sum(sizes[:2]))), np.zeros((n_runs, sum(sizes[2:])))
-    moved, longest = start, np.full(n_runs, np.inf)
-    for _ in range(1 + n_chords):
-        before, steps = steps, system.solve(_gradient(slices, start, moved, forces, turns), steps)
-        length = np.sum((steps[0] - before[0]) ** 2, (1, 2)) + np.sum(
-            (steps[1] - before[1]) ** 2, 1
-        )
-        # A run keeps its last point once its chord steps no longer shrink.
-        if not (shrinks := length < longest).any():
-            break
-        longest = np.where(shrinks, length, -1)
-        local, shared = steps[0] * system.local_scales, steps[1] * system.shared_scales
-        skew = (local[..., :-rank].clip(-2, 2) / 2 @ generators.reshape(-1, rank * rank)).reshape(
-            frames.shape
-        )
-        new = Point(
-            start.amounts + local[..., -rank:],
-            start.blueprint + shared[:, : rank * rank].reshape(n_runs, rank, rank),
-            start.loadings + shared[:, rank * rank : -rank].reshape(n_runs, rank, -1),
-            np.linalg.solve(identity - skew, identity + skew),  # This is Cayley's transform.
-        )
-        moved = with_runs(moved, shrinks, of_runs(_with_norms_of(start, new, freedom), shrinks))
+    local, shared = system.solve(*_gradient(slices, start, forces, turns))
+    halves = local[..., :-rank].clip(-2, 2) / 2
+    skew = (halves @ generators.reshape(-1, rank * rank)).reshape(frames.shape)
+    moved = Point(
+        start.amounts + local[..., -rank:],
+        start.blueprint + shared[:, : rank * rank].reshape(n_runs, rank, rank),
+        start.loadings + shared[:, rank * rank : -rank].reshape(n_runs, rank, -1),
+        np.linalg.solve(identity - skew, identity + skew),  # This is Cayley's transform.
+    )
+    moved = _with_norms_of(start, moved, freedom)
     return moved._replace(rotations=moved.rotations @ frames)
 
 
@@ -252,17 +236,15 @@ def _joined(*rows: list[np.ndarray]) -> np.ndarray:
 
 
 def _gradient(
-    slices: np.ndarray, start: Point, moved: Point, forces: Forces, turns: np.ndarray
+    slices: np.ndarray, point: Point, forces: Forces, turns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``Jᵀ r``, with the Jacobian at `start` and the residuals at `moved`."""
-    a, b, c = start.amounts, start.blueprint[:, None], start.loadings[:, None]
-    residuals, move = moved.fitted - slices, moved.amounts - a
+    """``Jᵀ r``, for each slice's unknowns and for the shared ones."""
+    a, b, c = point.amounts, point.blueprint[:, None], point.loadings[:, None]
+    residuals = point.fitted - slices
     along_c = c @ residuals.mT
-    of_b = along_c * a[..., None] + forces.evolving.gradient_at(moved.evolving - b)
-    of_a = np.vecdot(along_c, b) + forces.amounts.gradient_at(move[..., None])[..., 0]
-    of_a += forces.rank_one * (forces.rank_one * move).sum(1, keepdims=True)
-    of_c = (a[..., None] * (b @ residuals)).sum(1)
-    of_c += forces.loadings.gradient_at(moved.loadings[:, None] - c)[:, 0]
+    of_b = along_c * a[..., None] + forces.evolving.gradient
+    of_a = np.vecdot(along_c, b) + forces.amounts.gradient[..., 0]
+    of_c = (a[..., None] * (b @ residuals)).sum(1) + forces.loadings.gradient[:, 0]
     of_b = of_b.reshape(*a.shape[:2], -1)
     shared = [of_b.sum(1), of_c.reshape(len(a), -1), np.zeros_like(a[:, 0])]
     return np.concatenate([of_b @ turns.mT, of_a], axis=-1), np.concatenate(shared, axis=-1)
@@ -307,21 +289,16 @@ class _System:
             :, None
         ] + self.damping * np.eye(n_shared)
 
-    def solve(
-        self, gradients: tuple[np.ndarray, np.ndarray], steps: tuple[np.ndarray, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled steps so far, improved by the gradients where they led."""
-        local = self.local_scales * gradients[0] + self.damping * steps[0]
-        shared = self.shared_scales * gradients[1] + self.damping[:, 0] * steps[1]
+    def solve(self, local: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The step against these gradients."""
+        local, shared = self.local_scales * local, self.shared_scales * shared
         responses = self.responses.reshape(len(local), local[0].size, -1)
-        # SciPy could keep the factors, but its BLAS's threads fight NumPy's, at far greater cost.
-        shared = np.linalg.solve(
-            self.schur, shared[..., None] - responses.mT @ local.reshape(len(local), -1, 1)
-        )
+        sides = shared[..., None] - responses.mT @ local.reshape(len(local), -1, 1)
+        shared = np.linalg.solve(self.schur, sides)
         local = (self.inverse @ local[..., None])[..., 0] - (responses @ shared).reshape(
             local.shape
         )
-        return steps[0] - local, steps[1] - shared[..., 0]
+        return -local * self.local_scales, -shared[..., 0] * self.shared_scales
 
 
 def _scales(matrices: np.ndarray) -> np.ndarray:

@@ -26,6 +26,8 @@ from ..state import Model
 
 _GAPS_TO_RESOLVE = 1e-5, 1e-2
 """A projection resolves the present gap, but within this range, and the tolerance if smaller."""
+_LARGEST_WHITENED = 12
+"""Beyond this rank, LAPACK's eigendecomposition is faster than the kernel's."""
 _MARGIN = 100
 """A projection must be this many times more accurate than the gap that it is closing."""
 
@@ -99,7 +101,7 @@ def procrustes(points: Stack, targets: Tensor, is_ill_conditioned: Any) -> Procr
 def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
     """This way is fast, but it squares the condition number."""
     grams = points.per_matrix(gram)
-    if fast := small_kernel("whitened", grams):
+    if grams.shape[-1] <= _LARGEST_WHITENED and (fast := small_kernel("whitened", grams)):
         return Procrustes(points, *fast(grams, targets))
     # Products of small matrices are much faster when neither is a transposed view.
     turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
@@ -141,16 +143,20 @@ def _unit(column: Tensor, least: float) -> Tensor:
 
 
 def explicit_projections(model: Model) -> Stack:
-    """Orthonormal ``P_i`` with ``P_i B`` equal to mode 1's value, even if B is singular.
+    return completed_projections(model.modes[1].value, model.blueprint)
 
-    Along B's right singular vectors the value's columns are orthogonal, so QR normalises
+
+def completed_projections(evolving: Stack, blueprint: Tensor) -> Stack:
+    """Orthonormal ``P_i`` with ``P_i B`` equal to the evolving factors, even if B is singular.
+
+    Along B's right singular vectors their columns are orthogonal, so QR normalises
     them, and completes those that are zero.
     """
-    norms = column_norms(model.blueprint)
-    left, _, right = svd(model.blueprint / norms)
+    norms = column_norms(blueprint)
+    left, _, right = svd(blueprint / norms)
 
     def orthonormal(columns: Tensor) -> Tensor:
         basis, triangle = qr(tl.matmul(transposed(left), columns / norms))
         return tl.matmul(transposed(right), tl.where(diagonal(triangle) < 0, -basis, basis))
 
-    return model.modes[1].value.map(orthonormal)
+    return evolving.map(orthonormal)

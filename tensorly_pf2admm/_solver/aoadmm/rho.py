@@ -28,8 +28,6 @@ from .stopping import DOMINANCE
 
 _WEAK_SLICE_SHARE = 0.4
 """A slice's curvature is at least this share of the mean over slices, times the misfit."""
-_EVOLVING_FACTOR = 2
-"""Mode 1's rho is this many times larger, since at the bare curvature its ADMM can cycle."""
 _DUAL_SHORTNESS = 3
 """A non-convex split keeps its scaled dual this many times shorter than its variable."""
 _MOST_STIFFENING = 2.0**14
@@ -50,17 +48,14 @@ def curvature_of(
     The paper's rho is the mean of the diagonal. One for each column makes the iteration blind
     to the components' sizes. `expected` is the order of magnitude that the start had.
     """
-    precision, slack = eps(gram), None
+    precision, values = eps(gram), diagonal(gram)
     # The floor is far below rounding, and only keeps the inverse of rho finite.
-    floor = precision**2 * expected + tiny(gram)
+    least = precision / 100 * run_max(values) + (precision**2 * expected + tiny(gram))
     if mode.evolves and method.schur_curvature:
-        slack = misfit * misfit + SOLVABLE * precision
-    values = diagonal(gram)
-    least = precision / 100 * run_max(values) + floor
-    if slack is not None:
         # Similar columns of C can compensate for each other, so the Schur complement, which is
         # the curvature that a constraint really meets, can be far less than the diagonal.
-        values = 1 / diagonal(inverse(gram + eye(gram) * (slack * values + least)))
+        slack = (misfit * misfit + SOLVABLE * precision) * values + least
+        values = 1 / diagonal(inverse(gram + eye(gram) * slack))
     if values.shape[0] > 1 and method.weak_slice_floor:
         # Where a component is weak in a slice, its gradient is mostly noise, which a small rho
         # would let through.
@@ -72,11 +67,7 @@ def with_new_rho(
     method: Method, mode: Mode, variables: Variables, curvature: Tensor, multiplier: Tensor
 ) -> Variables:
     """Set rho from the curvature, and rescale the duals to match."""
-    rho = curvature * (
-        _EVOLVING_FACTOR * multiplier
-        if mode.evolves and method.doubled_evolving_rho
-        else multiplier
-    )
+    rho = curvature * multiplier
     for term, auxiliary, dual in zip(
         mode.terms, variables.auxiliaries, variables.duals, strict=True
     ):

@@ -15,6 +15,8 @@ DOMINANCE = 10
 """One quantity outweighs another if it is this many times larger."""
 _PASSES = 3
 """The outer test must pass this often in a row, as the objective oscillates while a gap closes."""
+_MOST_PASSES = 16
+"""It must pass up to this often if `tol` is under the rounding error, as in float32."""
 _INNER_TOL = 1e-5
 """The paper's tolerance for the inner loops."""
 _FEWEST_INNER = 3
@@ -29,6 +31,7 @@ class Progress(NamedTuple):
     """Whether the merit is all but flat."""
     n_flat: Tensor
     n_passed: Tensor
+    streak_merit: Tensor
 
 
 def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
@@ -44,21 +47,29 @@ def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Pr
     """
     settings, before = problem.settings, state.measures
     noise = problem.data.resolution(after.objective)
-    negligible = tl.maximum(settings.tol * after.objective, noise)
+    by_tol, is_exact = settings.tol * after.objective, after.objective <= problem.exact_objective
+    negligible = tl.maximum(by_tol, noise)
     change, fall = tl.abs(after.objective - before.objective), before.merit - after.merit
-    is_still = (after.objective <= problem.exact_objective) | (change <= negligible)
+    is_still = is_exact | (change <= negligible)
     gain = tl.abs(fall)
     is_flat = gain <= negligible
     passes = (is_still | is_flat) & (after.gap <= settings.feasibility_tol)
-    n_passed = tl.where(passes, state.n_passed + 1, 0.0)
+    # Where rounding hides one step's change, the steps of a longer streak are judged together.
+    drift = tl.abs(state.streak_merit - after.merit)
+    is_streak = (drift <= noise + (state.n_passed + 1) * by_tol) | (noise <= by_tol) | is_exact
+    n_passed = tl.where(passes & is_streak, state.n_passed + 1, 0.0)
+    streak_merit = tl.where(n_passed > 0, state.streak_merit, after.merit)
+    is_long = (n_passed * by_tol >= noise) | (n_passed >= _MOST_PASSES) | is_exact
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     is_rounding = after.gap <= 2 * SOLVABLE * eps(noise)
-    has_passed = (n_passed >= _PASSES) & (is_still | is_rounding) & (settings.tol > 0)
+    has_passed = (n_passed >= _PASSES) & is_long & (is_still | is_rounding) & (settings.tol > 0)
     after = after._replace(
         change=change / (after.objective + tiny(change)), has_passed=as_float(has_passed, noise)
     )
     n_flat = tl.where(is_flat, state.n_flat + 1, 0.0)
-    return after, Progress(~(fall >= -noise), gain <= DOMINANCE * negligible, n_flat, n_passed)
+    return after, Progress(
+        ~(fall >= -noise), gain <= DOMINANCE * negligible, n_flat, n_passed, streak_merit
+    )
 
 
 def inner_counts(problem: Problem, model: Model, gaps: Tensor, is_stalled: Tensor) -> Tensor:

@@ -48,6 +48,7 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
         ridge = layout.collect(strengths * squared_norms(product.loadings))
         equations = equations.pulled(Stack((ridge,)), None)
     model, primal_0 = _update(problem, 0, model, equations, context)
+    del of_scores  # It is as large as mode 1, like the scores that come next.
     product = problem.product(model)
     scores = product.scores
 
