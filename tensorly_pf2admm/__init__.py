@@ -1,6 +1,6 @@
 """PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
 
-from ._analysis.areas import profile_areas
+from ._analysis.areas import amounts_per_row, profile_areas
 from ._analysis.cross_validation import CrossValidation, cross_validate
 from ._analysis.frames import to_frames
 from ._analysis.metrics import (
@@ -19,9 +19,9 @@ from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.simulation import simulate
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
-from ._fit.diagnostics import Diagnostics
+from ._fit.diagnostics import Diagnostics, FitInterrupted
 from ._inputs.splitting import SplitSlices, split_slices
-from ._inspection.warnings import ConvergenceWarning
+from ._inspection.findings import ConvergenceWarning, Finding
 from ._slices.losses import Bernoulli, Huber, Poisson
 from .constraints import (
     L0,
@@ -63,6 +63,8 @@ __all__ = [
     "ConvergenceWarning",
     "CrossValidation",
     "Diagnostics",
+    "Finding",
+    "FitInterrupted",
     "GraphLaplacian",
     "GroupLasso",
     "Huber",
@@ -91,6 +93,7 @@ __all__ = [
     "TotalVariation",
     "Unimodal",
     "UnitNorm",
+    "amounts_per_row",
     "core_consistency",
     "cross_validate",
     "factor_match_score",

@@ -7,6 +7,7 @@ from typing import Any
 
 from ._fit.stages import fit, read
 from ._inputs.options import Options
+from ._inspection.findings import warn_of
 
 
 def parafac2_aoadmm(
@@ -48,7 +49,8 @@ def parafac2_aoadmm(
         Slices with the same columns and any numbers of rows: arrays, tensors, DataFrames or
         scipy.sparse matrices. NaN and masked entries are missing, and rows at a slice's
         ends that are missing whole are padding. A groupby, or a DataFrame whose MultiIndex
-        starts with the slice, is split into slices. Every argument that has labels is matched
+        starts with the slice, is split into slices, and `split_slices` splits any stacked table.
+        Every argument that has labels is matched
         to the data by them, and the result remembers the data's.
     rank : int
         The number of components, at most 1,000.
@@ -61,7 +63,8 @@ def parafac2_aoadmm(
         The most outer iterations for each start.
     tol : float, default 1e-8
         The relative change of the objective under which it has settled. 0 runs all
-        `n_iter_max` iterations.
+        `n_iter_max` iterations. Beyond 25,000 entries in the factors it is widened, up to 100
+        times from 250,000 on, as noise leaves so large a model far less certain.
     feasibility_tol : float, default 1e-5
         How far apart, relatively, the copies of a component may be at convergence. Both
         tolerances are floored at what the dtype resolves.
@@ -114,12 +117,18 @@ def parafac2_aoadmm(
     diagnostics : Diagnostics
         If `return_diagnostics`.
 
+    Raises
+    ------
+    FitInterrupted
+        On Ctrl-C, with the best model so far.
+
     Warns
     -----
     ConvergenceWarning
         If the iterations run out before both tolerances are met.
     UserWarning
-        If the data leaves the components in doubt, or they are all zero.
+        If the data leaves the components in doubt, or seems to hold a slip. Each warning has its
+        `Finding` as `finding`.
 
     References
     ----------
@@ -151,7 +160,7 @@ def parafac2_aoadmm(
         callback=callback,
     )
     result = fit(*read(tensor_slices, mask, entry_weights, options))
-    result.verdict.sound_alarms()
+    warn_of(result.diagnostics.findings)
     decomposition, diagnostics = result.decomposition, result.diagnostics
     extras = [list(diagnostics.errors)] * bool(return_errors)
     if return_diagnostics:

@@ -13,6 +13,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from ._arrays.checks import warn
 from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
+from ._fit import new_slices as adapting
 from ._fit.comparison import Comparison, explained_shares, model_of
 from ._fit.stages import fit, read
 from ._fit.tables import as_frame, as_polars_frame
@@ -23,10 +24,11 @@ from ._inputs.entries import AllZeroError
 from ._inputs.init import HostModel, read_model
 from ._inputs.options import Options
 from ._inputs.reading import Data, read_data, with_common_rows
+from ._inputs.weights import column_weights
+from ._inspection.findings import warn_of
 from ._sklearn import ScikitLearnProtocols
 from ._slices.losses import parse_loss
 from ._solver.solution import ball_multipliers
-from .constraints._resolve import for_new_slices
 
 # TensorLy's estimators share this mixin, which it does not export by name.
 DecompositionMixin: Any = Parafac2.__base__
@@ -127,8 +129,8 @@ callback
         self.errors_ = list(self.diagnostics_.errors)
 
         ridge = None
-        if on_mode_0 := found.task.applied.added_balls.get(0):
-            has_ball = np.isin(np.arange(options.rank), on_mode_0)[:, None]
+        if normed := adapting.normed_components(found.diagnostics.constraints[0], options.rank):
+            has_ball = np.isin(np.arange(options.rank), list(normed))[:, None]
             ridge = (
                 to_host(ball_multipliers(found.run.problem, found.result.solution.model)) * has_ball
             )
@@ -140,11 +142,15 @@ callback
             "axes": data.labels.stored,
             "companions": _companions(data),
             "normalised": options.normalize_factors,
-            "column_weights": _column_weights(data.weights),
+            "column_weights": column_weights(data.weights),
+            "balls": {1: balls[1]} if 1 in (balls := found.task.applied.added_balls) else {},
         }
+        if adapting.has_positions(options.given_constraints, options.rank):
+            given = on_host(read_data(tensor, mask, entry_weights))
+            self._learnt["signatures"] = adapting.signatures(given)
         if (to_target := found.result.solution.to_target) is not None:
             self._learnt["to_target"] = to_host(to_target)[0, 0].astype(float)
-        found.verdict.sound_alarms()
+        warn_of(found.diagnostics.findings)
         return self
 
     def fit_transform(
@@ -171,7 +177,7 @@ callback
         """Fit new slices against the learnt ``B`` and ``C``, as the model was fitted.
 
         The constraints, the loss and the coupling are those that `fit` applied.
-        A ball that the scale rule put on mode 0 would shrink the weights more, the more
+        A norm on mode 0, such as the scale rule's ball, would shrink the weights more, the more
         slices there are. Its place is taken by the ridge penalty that it amounted to.
 
         Parameters
@@ -260,7 +266,9 @@ callback
         options = dataclasses.replace(
             Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
             rank=rank,
-            given_constraints=for_new_slices(learnt["constraints"]),
+            given_constraints=adapting.constraints_for(
+                learnt["constraints"], rank, self._members(new), self._labels, new.labels
+            ),
             loss=parse_loss(self.diagnostics_.loss),
             coupling=self.diagnostics_.coupling,
             fixed_modes=frozenset({2}),
@@ -268,7 +276,15 @@ callback
         ).matched_to(new.labels)
         data = arrange(new, rank)
         try:
-            found = fit(data, options, Learnt(self._start(data), learnt["ridge"]))
+            found = fit(
+                data,
+                options,
+                Learnt(
+                    self._start(new, options),
+                    learnt["ridge"],
+                    learnt.get("balls", {}) if options.coupling else {},
+                ),
+            )
         except AllZeroError:
             zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
             placed = [
@@ -277,7 +293,7 @@ callback
             if any(to_host(c.prox(zeros[:, : len(components)])).any() for c, components in placed):
                 raise
             return self._for_blanks(zeros, data)
-        found.verdict.sound_alarms()
+        warn_of(found.diagnostics.findings)
         result = found.decomposition
         if options.coupling:
             # The new slices have a mean B of their own, but the result is to have the learnt one.
@@ -292,21 +308,33 @@ callback
             result.weights, *result.factors = [place(to_host(p).copy(), data.like) for p in parts]
         return result
 
-    def _start(self, data: Arranged) -> HostModel:
-        """The learnt model, with its projections if the new slices may be the training slices."""
+    def _members(self, new: Data) -> list[int | None]:
+        """Which training slice each new one is, where the constraints need to know."""
+        if "signatures" in self._learnt:
+            return adapting.recognised(
+                adapting.signatures(on_host(new)), self._learnt["signatures"]
+            )
+        # Earlier releases kept only the labels and the lengths to tell by.
+        count = len(new.labels.slices)
+        return list(range(count)) if self._labels.describes(new.labels) else [None] * count
+
+    def _start(self, new: Data, options: Options) -> HostModel:
+        """The learnt model, with projections if those of the training slices are a useful start."""
         (amounts, blueprint, loadings), labels = self._learnt["factors"], self._labels
         # Under a finite coupling, the profiles were pulled towards another B than their mean.
         turn = self._learnt.get("to_target", np.eye(len(blueprint))).T
         factors = [amounts, turn @ blueprint, loadings]
-        model = HostModel(np.ones(len(blueprint)), factors, [], labels)
-        if not labels.describes(data.labels):
-            return model
+        shared = HostModel(np.ones(len(blueprint)), factors, [], labels)
         fitted = read_model(self.decomposition_, "decomposition_")
         undoing = np.linalg.pinv(turn)
         projections = [projection @ undoing for projection in fitted.projections]
-        fitted = fitted._replace(weights=model.weights, factors=factors, projections=projections)
-        fitted = fitted.matched_to(data.labels, Matcher("the model"), (0, 1))
-        return fitted if list(map(len, fitted.projections)) == data.layout.lengths else model
+        whole = shared._replace(projections=projections, labels=fitted.labels)
+        if labels.describes(new.labels):
+            whole = whole.matched_to(new.labels, Matcher("the model"), (0, 1))
+        has_minima = options.constraints[1] or options.coupling or self._learnt["ridge"] is not None
+        if has_minima:
+            return adapting.borrowed_start(whole, on_host(new))
+        return whole if whole.shapes == new.values.shapes else shared
 
     def _for_blanks(self, zeros: Tensor, data: Arranged) -> Parafac2Tensor:
         """Any profiles would do, so each slice borrows a training slice's if one fits in it."""
@@ -336,14 +364,5 @@ def _companions(data: Arranged) -> list[str]:
         pairs = zip(map(to_host, data.mask.blocks), map(to_host, data.values.blocks), strict=True)
         names += ["mask"] * any((gone & ~np.isnan(values)).any() for gone, values in pairs)
     return names + ["entry_weights"] * (
-        data.weights is not None and _column_weights(data.weights) is None
+        data.weights is not None and column_weights(data.weights) is None
     )
-
-
-def _column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:
-    """A row of weights that all rows of all slices share, if there is one."""
-    if weights is None or any(
-        len(matrix) > 1 or not np.array_equal(matrix, weights[0]) for matrix in weights
-    ):
-        return None
-    return weights[0].copy()

@@ -18,7 +18,7 @@ from .._fit.stages import fit, loadings_from_each_start
 from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
-from .._inspection.warnings import ConvergenceWarning
+from .._inspection.findings import ConvergenceWarning
 
 T = TypeVar("T")
 
@@ -34,6 +34,8 @@ class Study(NamedTuple):
     options: dict[str, Any]
     column_scales: np.ndarray
     """The roots of the columns' mean weights, in whose units columns of C are compared."""
+    means: np.ndarray | None
+    """What is to be subtracted from each column of sparse slices."""
 
     @classmethod
     def of(cls, data: OnHost, options: dict[str, Any], caller: str) -> Study:
@@ -50,7 +52,9 @@ class Study(NamedTuple):
         means = [np.broadcast_to(matrix.mean(axis=0), width) for matrix in data.weights]
         scales = np.sqrt(np.mean(means, axis=0))
         like = data.like()
-        return cls(data.slices, weights, like, host_dtype(like), defaults | options, scales)
+        return cls(
+            data.slices, weights, like, host_dtype(like), defaults | options, scales, data.means
+        )
 
     def with_options(self, **changes: Any) -> Study:
         return self._replace(options=self.options | changes)
@@ -81,6 +85,7 @@ class Study(NamedTuple):
         return loadings_from_each_start(data, options)
 
     def _arranged(self, data: Data, options: Options) -> Arranged:
+        data = data._replace(values=data.values._replace(means=self.means))
         return arrange(data, options.rank, as_working_tensor(self.like, self.dtype))
 
 

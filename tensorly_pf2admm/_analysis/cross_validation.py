@@ -12,7 +12,7 @@ import scipy.sparse
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
 from .._arrays.public import PickledByPublicName
-from .._fit.comparison import Comparison, for_data
+from .._fit.comparison import Comparison, dense_rows, for_data
 from .._fit.progress_bar import say_below_bar
 from .._inputs.init import HostModel, read_model
 from .._slices.losses import Loss, as_public, parse_loss
@@ -155,10 +155,8 @@ def cross_validate(
     data = read_for_study(tensor_slices, mask, entry_weights)
     matched = [dict(enumerate(matched_to(candidate, data.labels))) for candidate in parsed]
     if scipy.sparse.issparse(data.slices[0]):
-        pairs = zip(data.slices, data.weights, strict=True)
-        data = data._replace(
-            slices=[np.where(factors > 0, m.toarray(), np.nan) for m, factors in pairs]
-        )
+        dense = (dense_rows(data, i, slice(None)) for i in range(len(data.slices)))
+        data = data._replace(slices=[np.where(w > 0, m, np.nan) for m, w in dense], means=None)
     loss, splits = for_data(parse_loss(loss), data), _deal(data.slices, n_splits, rng)
     options = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31), **options}
     study = Study.of(data, {**options, "loss": loss}, "cross_validate")

@@ -117,14 +117,9 @@ def consistency_of(comparison: Comparison) -> float:
         loadings / _norms(loadings),
     ]
     inverses = list(map(np.linalg.pinv, factors))
-    projected, total, count = [], 0.0, 0
-    for at, projection in zip(comparison.entries(), model.projections, strict=True):
-        weights = comparison.loss._weights(np, at)
-        curvatures, targets = comparison.loss._quadratic(np, at)
-        residuals = targets - curvatures * at.model
-        projected.append(inverses[1] @ projection.T @ (residuals @ inverses[2].T))
-        total, count = total + weights.sum(), count + int(np.count_nonzero(weights))
-    core = np.tensordot(inverses[0], projected, axes=1) * (count / total)
+    pairs = zip(model.projections, comparison.residuals_times(inverses[2].T), strict=True)
+    projected = [inverses[1] @ (projection.T @ residual) for projection, residual in pairs]
+    core = np.tensordot(inverses[0], projected, axes=1) / comparison.mean_weight()
     # The model's own part, which is the superdiagonal unless columns depend on each other.
     core += np.einsum("ar,br,cr->abc", *map(np.matmul, inverses, factors))
     core[np.diag_indices(len(core), ndim=3)] -= 1
@@ -235,5 +230,5 @@ def huber_weights(
         raise ValueError(f'loss must be "huber" or Huber(...), got {loss!r}.')
     return [
         comparison.loss._weights(np, at) / np.where(at.weights > 0, at.weights, np.nan)
-        for at in comparison.entries()
+        for at in map(comparison.entries, range(len(comparison.data.slices)))
     ]

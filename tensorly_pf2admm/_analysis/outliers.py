@@ -6,12 +6,16 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy.sparse
 
 from .._arrays.checks import check_positive
+from .._arrays.labels import Axis, Matcher, taken
 from .._arrays.public import PickledByPublicName
-from .._fit.comparison import Comparison
+from .._fit.comparison import Comparison, observed_by_row
+from .._inputs.weights import column_weights
+from .._inspection.findings import Finding, warn_of
 from .._slices.losses import Loss, as_public, parse_loss
+from .limits import hotelling, normal_slices
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -49,8 +53,8 @@ class Outliers(metaclass=PickledByPublicName):
     level: float
     names: list[Any]
     loss: Any
-    _normal: dict[str, np.ndarray]
-    """The normal amounts' `mean` and `whitening`, and the `gram` matrix of the model's C."""
+    _normal: dict[str, Any]
+    """What `normal_slices` found, the `gram` matrix of the model's C, and the weights."""
 
     def __repr__(self) -> str:
         lines = [
@@ -74,10 +78,10 @@ def find_outliers(
 ) -> Outliers:
     """Flag the slices that fit badly, by Q, or that have unusual amounts, by Hotelling's T².
 
-    Q's limit is that of a scaled χ² with the slices' mean and variance. T² is taken of the rows
-    of ``A`` over the root of each slice's length, and its limit is that for a new slice, from the
-    F distribution. Outliers widen the limits that they are part of, so take the limits from normal
-    slices where you can, and pass that result as `reference`.
+    Q's limit is that of a scaled χ² with the slices' mean and variance, and T²'s is that for a new
+    slice, from the F distribution. Gross outliers are left out of both. T² is taken of the rows of
+    ``A``, over the root of each slice's length if the amounts grow with it. Mild outliers still
+    widen the limits, so take those from normal slices where you can, and pass that as `reference`.
 
     Parameters
     ----------
@@ -85,7 +89,7 @@ def find_outliers(
     decomposition : Parafac2Tensor
         Their model. With a `reference`, get it from `Parafac2AOADMM.transform`.
     reference : Outliers, optional
-        An earlier result, to whose limits, level and loss these slices are held.
+        An earlier result, to whose limits, level, loss and column weights these slices are held.
     level : float, default 0.99
         The share of normal slices that each limit should let pass.
     mask, entry_weights, loss : optional
@@ -111,24 +115,57 @@ def find_outliers(
         raise TypeError(f"reference must come from find_outliers, got {type(reference).__name__}.")
     loss = parse_loss(loss) if reference is None else _loss_of(reference, parse_loss(loss))
     comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
-    model = comparison.model
-    counts, lengths = np.array([_extent(at.weights) for at in comparison.entries()]).T
+    if reference is not None:
+        comparison = _with_weights_of(reference, comparison, entry_weights is not None)
+    model, rows = comparison.model, observed_by_row(comparison.data)
+    counts = np.array([by_row.sum() for by_row in rows])
     if not counts.all():
         raise ValueError(f"Slice {np.argmin(counts)} of tensor_slices has nothing observed.")
-    q, amounts = comparison.losses()[0] / counts, model.scores / np.sqrt(lengths[:, None])
-    gram = model.factors[2].T @ model.factors[2]
+    lengths = np.array([np.ptp(np.flatnonzero(by_row)) + 1 for by_row in rows])
+    q, gram = comparison.losses()[0] / counts, model.factors[2].T @ model.factors[2]
     if reference is None:
-        normal = {"mean": amounts.mean(axis=0), "whitening": _whitening(amounts), "gram": gram}
-        limits = _q_limit(q, level), _t_squared_limit(len(q), normal["whitening"].shape[1], level)
+        normal, limits = normal_slices(q, model.scores, lengths, level)
+        normal |= {"gram": gram, **_weights_to_keep(comparison, entry_weights is not None)}
     else:
         normal, level = reference._normal, reference.level
         limits = reference.q_limit, reference.t_squared_limit
         _check_same_loadings(gram, normal["gram"])
-    t_squared = np.sum(((amounts - normal["mean"]) @ normal["whitening"]) ** 2, axis=1)
+    t_squared = hotelling(normal, model.scores, lengths)
     flagged, names = (q > limits[0]) | (t_squared > limits[1]), list(model.labels.slices.values)
     return Outliers(
         q, t_squared, flagged, *limits, level, names, as_public(comparison.loss), normal
     )
+
+
+def _weights_to_keep(comparison: Comparison, is_weighted: bool) -> dict[str, Any]:
+    kept = column_weights(comparison.data.weights) if is_weighted else None
+    return {
+        "is_weighted": is_weighted,
+        "column_weights": kept,
+        "columns": comparison.data.labels.columns.stored,
+    }
+
+
+def _with_weights_of(reference: Outliers, comparison: Comparison, is_weighted: bool) -> Comparison:
+    normal, data = reference._normal, comparison.data
+    if not is_weighted and (kept := normal.get("column_weights")) is not None:
+        order = Matcher("reference").order(Axis(*normal["columns"]), data.labels.columns, "column")
+        kept = kept if kept.size == 1 else taken(kept, order, axis=1)
+        if kept.shape[1] in (1, len(data.labels.columns)):
+            slices = [
+                m if scipy.sparse.issparse(m) else np.where(kept > 0, m, np.nan)
+                for m in data.slices
+            ]
+            return comparison._replace(
+                data=data._replace(slices=slices, weights=[kept] * len(slices))
+            )
+    elif normal.get("is_weighted", is_weighted) != is_weighted:
+        text = (
+            f"The limits of reference were set {'without' if is_weighted else 'with'} "
+            "entry_weights, and Q cannot be held to them unless these slices are weighted alike."
+        )
+        warn_of([Finding("reference_weights", text, True)])
+    return comparison
 
 
 def _loss_of(reference: Outliers, given: Loss) -> Loss:
@@ -146,36 +183,3 @@ def _check_same_loadings(gram: np.ndarray, wanted: np.ndarray) -> None:
             "decomposition has other components than the model of reference, so their amounts "
             "cannot be compared. Get it from the same estimator's transform."
         )
-
-
-def _extent(weights: np.ndarray) -> tuple[int, int]:
-    """A slice's number of observed entries, and of rows without the padding at its ends."""
-    rows = np.flatnonzero(weights.any(axis=1))
-    return int(np.count_nonzero(weights)), int(np.ptp(rows)) + 1 if rows.size else 0
-
-
-def _whitening(amounts: np.ndarray) -> np.ndarray:
-    """The matrix that gives the amounts unit covariance, in the directions in which they vary."""
-    count, rank = amounts.shape
-    if count < rank + 2:
-        raise ValueError(
-            f"tensor_slices has {count} slices, but limits at rank {rank} need at least "
-            f"{rank + 2}. Pass an earlier result as reference."
-        )
-    sizes = np.abs(amounts).max(axis=0) + np.finfo(float).tiny
-    _, values, axes = np.linalg.svd((amounts - amounts.mean(axis=0)) / sizes, full_matrices=False)
-    varies = values > 1e-10
-    return (axes[varies] / sizes).T * (np.sqrt(count - 1) / values[varies])
-
-
-def _q_limit(q: np.ndarray, level: float) -> float:
-    """Box's approximation, ``g χ²(ν)``."""
-    if np.ptp(q) == 0:
-        return float(q[0])
-    scale = q.mean() * np.var(q / q.mean(), ddof=1) / 2
-    return float(scale * scipy.special.chdtri(q.mean() / scale, 1 - level))
-
-
-def _t_squared_limit(count: int, size: int, level: float) -> float:
-    quantile = scipy.special.fdtri(max(size, 1), count - size, level)
-    return float(size * (count**2 - 1) / (count * (count - size)) * quantile)

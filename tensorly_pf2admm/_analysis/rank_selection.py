@@ -275,7 +275,7 @@ def _as_tensor(model: HostModel, study: Study, labels: Labels) -> Parafac2Tensor
     weights, *parts = (
         place(part, study.like) for part in (model.weights, *model.factors, *model.projections)
     )
-    return make_tensor(weights, parts[:3], parts[3:], labels)
+    return make_tensor(weights, parts[:3], parts[3:], labels, model.is_measured)
 
 
 def _of_half(half: Study, ranks: list[int], seed: int) -> list[np.ndarray]:

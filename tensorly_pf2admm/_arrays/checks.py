@@ -103,7 +103,7 @@ def available_dtype(name: str, dtype: np.dtype, parts: Iterable[Any], like: Any)
     return np.dtype(np.float32)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: Any, category: type[Warning]) -> None:
     """Warn at the caller's line, however deep in the package this is."""
     package, level, frame = __name__.rsplit(".", 2)[0], 1, inspect.currentframe()
     while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(f"{package}."):

@@ -38,6 +38,8 @@ class Axis:
     """The name of the dimension or the index. A MultiIndex has a list, with one for each level."""
     is_header: bool = False
     """Whether these are a DataFrame's columns, which another DataFrame's columns must match."""
+    is_default: bool = False
+    """Whether the numbers are pandas' default index, which may or may not be meant as labels."""
     index: Any = None
     """The pandas index that the labels came from, if it is still at hand."""
 
@@ -53,10 +55,10 @@ class Axis:
         index: Any = labels
         name = list(index.names) if index.nlevels > 1 else index.name
         if name is None and hasattr(index, "step") and (index.start, index.step) == (0, 1):
-            return cls(range(len(index)), None, is_header, index)
+            return cls(range(len(index)), None, is_header, True, index)
         is_clean = index.nlevels == 1 and not index.hasnans
         values = index.tolist() if is_clean else map(_without_nan, index)
-        return cls(tuple(values), name, is_header, index)
+        return cls(tuple(values), name, is_header, index=index)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -73,7 +75,7 @@ class Axis:
     @functools.cached_property
     def stored(self) -> tuple[Any, ...]:
         """The arguments that make this axis again, in plain containers for a pickle."""
-        return self.values, self.name, self.is_header
+        return self.values, self.name, self.is_header, *[True] * self.is_default
 
     def taken(self, order: Order) -> Axis:
         if order is None:
@@ -81,7 +83,7 @@ class Axis:
         if not self.is_labelled:
             return Axis(range(len(order)), self.name, self.is_header)
         index = None if self.index is None else self.index[order]
-        return Axis(tuple(self.values[k] for k in order), self.name, self.is_header, index)
+        return Axis(tuple(self.values[k] for k in order), self.name, self.is_header, index=index)
 
     def positions_of(self, wanted: Axis) -> np.ndarray | None:
         """Where each wanted label is on this axis, or -1. None if this axis repeats a label."""
@@ -100,6 +102,10 @@ class Axis:
             return False
         found = self.positions_of(wanted)
         return self.values == wanted.values if found is None else bool((found >= 0).all())
+
+
+def _are_shuffled_numbers(axis: Axis, count: int) -> bool:
+    return list(axis.values) != list(range(count)) and set(axis.values) == set(range(count))
 
 
 def _without_nan(label: Any) -> Any:
@@ -203,6 +209,13 @@ class Matcher:
             if len(given) != len(wanted) or (self.is_strict and are_headers):
                 raise ValueError(f"{problem}.")
             self.warn_once(kind, f"{problem}. Its {kind}s are taken by position.")
+        elif given.is_default and kind != "row" and _are_shuffled_numbers(wanted, len(given)):
+            self.warn_once(
+                kind,
+                f"{self.argument} has pandas' default index, but the {kind} labels of "
+                f"{self.reference} are the same numbers in another order. It is taken by position. "
+                "To match it by label, give its index a name, as by rename_axis.",
+            )
         elif None not in (given.name, wanted.name) and given.name != wanted.name:
             self.warn_once(
                 kind,

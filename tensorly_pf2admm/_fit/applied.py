@@ -32,9 +32,13 @@ class Applied(NamedTuple):
 
     @classmethod
     def of(
-        cls, options: Options, lengths: Sequence[list[int]], like: Tensor, adds_balls: bool
+        cls,
+        options: Options,
+        lengths: Sequence[list[int]],
+        like: Tensor,
+        balls: dict[int, tuple[int, ...]] | None,
     ) -> Applied:
-        """`lengths` are those of each mode's matrices."""
+        """`lengths` are those of each mode's matrices. New slices get the learnt `balls`."""
         shown: dict[int, tuple[Constraint, ...]] = dict.fromkeys(range(3), ())
         active: list[list[Placed]] = [[], [], []]
         for mode, constraints in enumerate(options.constraints):
@@ -51,7 +55,8 @@ class Applied(NamedTuple):
                 shown[mode] += (given,) * bool(placed)
                 active[mode] += [part for part in placed if not part.constraint._is_idle]
             _check_known_signs(active[mode], mode)
-        balls = needing_a_ball(active, options.fixed_modes, options.rank) if adds_balls else {}
+        if balls is None:
+            balls = needing_a_ball(active, options.fixed_modes, options.rank)
         for mode, components in balls.items():
             check_ball_fits(active[mode], components, mode, max(lengths[mode]))
             shown[mode] += (ball_on(components, options.rank),)

@@ -12,8 +12,11 @@ from .._arrays.labels import Matcher
 from .._inputs.arrangement import OnHost, on_host
 from .._inputs.init import HostModel, read_model
 from .._inputs.reading import Data, read_data
+from .._slices.building import squared_distance
 from .._slices.losses import Entries, Loss, parse_loss
 from .._slices.threshold import quantile_rule
+
+_BLOCK_ENTRIES = 2**17
 
 
 class Comparison(NamedTuple):
@@ -41,40 +44,78 @@ class Comparison(NamedTuple):
             )
         return cls(data, model, loss)
 
-    def entries(self) -> Iterator[Entries]:
-        """Each slice in turn, dense. A gap is 0, and has no weight."""
-        for i, (matrix, weights) in enumerate(zip(*self.data[:2], strict=True)):
-            matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-            weights = np.where(np.isnan(matrix), 0.0, weights)
-            yield Entries(np.nan_to_num(matrix), self.model.slice(i), weights, self.loss._number)
+    def entries(self, i: int, rows: slice = slice(None)) -> Entries:
+        """Some rows of a slice, dense. A gap is 0, and has no weight."""
+        matrix, weights = dense_rows(self.data, i, rows)
+        return Entries(
+            np.nan_to_num(matrix), self.model.fitted(i, rows), weights, self.loss._number
+        )
+
+    def blocks(self, i: int) -> Iterator[tuple[slice, Entries]]:
+        """A slice a few rows at a time, so that sparse data is never dense as a whole."""
+        return ((rows, self.entries(i, rows)) for rows in row_blocks(self.data, i))
+
+    @property
+    def is_plain_sparse(self) -> bool:
+        """Whether sparse products give all that is needed, with no visit to each entry."""
+        is_even = all(weights.size == 1 for weights in self.data.weights)
+        return type(self.loss) is Loss and is_even and scipy.sparse.issparse(self.data.slices[0])
 
     def losses(self) -> np.ndarray:
         """Each slice's loss, and the loss that a model of zeros would have."""
-        is_plain = type(self.loss) is Loss and all(np.all(w == 1) for w in self.data.weights)
-        if is_plain and scipy.sparse.issparse(self.data.slices[0]):
+        if self.is_plain_sparse:
             return self._sparse_squares()
-        values = self.loss._values
-        sums = [
-            (values(np, at).sum(), values(np, at._replace(model=np.zeros(1))).sum())
-            for at in self.entries()
-        ]
-        return np.array(sums).T
+        values, sums = self.loss._values, np.zeros((2, len(self.data.slices)))
+        for i, slice_sums in enumerate(sums.T):
+            for _, at in self.blocks(i):
+                slice_sums += values(np, at).sum(), values(np, at._replace(model=np.zeros(1))).sum()
+        return sums
+
+    def residuals_times(self, columns: np.ndarray) -> Iterator[np.ndarray]:
+        """Each slice's weighted residual, which is minus half the loss's gradient, times these."""
+        overlaps, amounts, is_plain = (
+            self.model.factors[2].T @ columns,
+            self.model.scores,
+            self.is_plain_sparse,
+        )
+        for i, profiles in enumerate(self.model.evolving):
+            if is_plain:
+                residual = self.data.times(i, columns) - profiles * amounts[i] @ overlaps
+                yield self.data.weights[i] * residual
+                continue
+            parts = []
+            for _, at in self.blocks(i):
+                curvatures, targets = self.loss._quadratic(np, at)
+                parts.append((targets - curvatures * at.model) @ columns)
+            yield np.concatenate(parts)
+
+    def mean_weight(self) -> float:
+        """The mean of the observed entries' weights, with those that the loss gives them."""
+        if self.is_plain_sparse:
+            return float(
+                np.average(np.ravel(self.data.weights), weights=observed_counts(self.data) + 0.0)
+            )
+        blocks = (at for i in range(len(self.data.slices)) for _, at in self.blocks(i))
+        return (
+            sum(self.loss._weights(np, at).sum() for at in blocks)
+            / observed_counts(self.data).sum()
+        )
 
     def _sparse_squares(self) -> np.ndarray:
-        loadings, sums = self.model.factors[2], []
+        loadings, amounts, sums = self.model.factors[2], self.model.scores, []
         loading_gram = loadings.T @ loadings
-        for matrix, weights, evolving in zip(
-            self.data.slices, self.model.scores, self.model.evolving, strict=True
-        ):
-            scores, total = evolving * weights, matrix.data @ matrix.data
-            fit = np.sum(scores * (2 * (matrix @ loadings) - scores @ loading_gram))
-            sums.append((max(total - fit, 0), total))
+        means = np.zeros(len(loadings)) if self.data.means is None else self.data.means
+        for i, evolving in enumerate(self.model.evolving):
+            scores, total = evolving * amounts[i], squared_distance(self.data.slices[i], means)
+            fit = np.sum(scores * (2 * self.data.times(i, loadings) - scores @ loading_gram))
+            sums.append(self.data.weights[i].item() * np.array([max(total - fit, 0), total]))
         return np.array(sums).T
 
     def _deviation(self) -> float:
         """The residuals' robust standard deviation, by the rule of the fit."""
         sizes, count, peak = [], 0, 0.0
-        for data, model, weights, _ in self.entries():
+        blocks = (at for i in range(len(self.data.slices)) for _, at in self.blocks(i))
+        for data, model, weights, _ in blocks:
             sizes.append((np.sqrt(weights) * np.abs(data - model))[(data != 0) & (weights > 0)])
             count += int(np.count_nonzero(weights))
             peak = max(peak, np.abs(np.sqrt(weights) * data).max())
@@ -82,6 +123,36 @@ class Comparison(NamedTuple):
         share, factor = quantile_rule(len(self.model.weights) * (sum(rows) + columns[0]), count)
         deviation = factor * np.quantile(np.concatenate(sizes), share) if peak else 1
         return max(deviation, np.finfo(float).eps * peak)
+
+
+def row_blocks(data: OnHost, i: int) -> list[slice]:
+    length, width = data.slices[i].shape
+    step = max(_BLOCK_ENTRIES // width, 1)
+    return [slice(first, first + step) for first in range(0, length, step)]
+
+
+def dense_rows(data: OnHost, i: int, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows of a slice, and a weight for each of their entries, which is 0 in the gaps."""
+    matrix, weights = data.slices[i][rows], data.weights[i]
+    matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+    matrix = matrix if data.means is None else matrix - data.means
+    return matrix, np.where(np.isnan(matrix), 0.0, weights[rows] if len(weights) > 1 else weights)
+
+
+def observed_by_row(data: OnHost) -> list[np.ndarray]:
+    """The number of observed entries in each row of each slice."""
+    return [
+        np.broadcast_to(
+            np.count_nonzero(weights, 1) * (matrix.shape[1] // weights.shape[1]), matrix.shape[0]
+        )
+        if scipy.sparse.issparse(matrix)
+        else np.count_nonzero(~np.isnan(matrix), 1)
+        for matrix, weights in zip(data.slices, data.weights, strict=True)
+    ]
+
+
+def observed_counts(data: OnHost) -> np.ndarray:
+    return np.array([counts.sum() for counts in observed_by_row(data)])
 
 
 def explained_shares(losses: np.ndarray, totals: np.ndarray) -> np.ndarray:
@@ -117,9 +188,11 @@ def for_data(loss: Loss, data: OnHost) -> Loss:
     if not loss._is_non_negative:
         return loss
     total = count = 0.0
-    for matrix, weights in zip(data.slices, data.weights, strict=True):
-        matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-        observed = matrix[~np.isnan(matrix) & (weights > 0)]
+    blocks = (
+        dense_rows(data, i, rows) for i in range(len(data.slices)) for rows in row_blocks(data, i)
+    )
+    for matrix, weights in blocks:
+        observed = matrix[weights > 0]
         loss._check_least(loss._margins(np, observed).min(initial=0), data.name)
         total, count = total + observed.sum(), count + observed.size
     return loss._for_mean(total / count if total else 1)

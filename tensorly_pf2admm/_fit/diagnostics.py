@@ -11,6 +11,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.public import PickledByPublicName
 from .._backend import Tensor
+from .._inspection.findings import Finding
 from ..constraints import Constraint
 
 
@@ -51,6 +52,11 @@ class Diagnostics(metaclass=PickledByPublicName):
     coupling : float or None
         The coupling that was applied, or None if PARAFAC2 holds exactly.
 
+    status : {"converged", "out_of_iterations", "stalled", "stopped"}
+        How the fit ended. It has stalled if its dtype lacks the digits to go on.
+    findings : tuple of Finding
+        Every reason to doubt the fit, whose texts `message` holds too.
+
     Examples
     --------
     >>> slices, _ = simulate(1, random_state=0)
@@ -74,11 +80,28 @@ class Diagnostics(metaclass=PickledByPublicName):
     agreement: float | None = None
     loss: Any = "squared"
     coupling: float | None = None
+    status: str = ""
+    findings: tuple[Finding, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Earlier releases told the status only in their message.
+        if not self.status:
+            endings = {"Stopped": "stopped", "Not converged: the fit stalled": "stalled"}
+            told = (status for start, status in endings.items() if self.message.startswith(start))
+            vars(self)["status"] = (
+                "converged" if self.converged else next(told, "out_of_iterations")
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         starts = ", ".join(f"{objective:.6g}" for objective in self.start_objectives)
         lines = [
             f"converged={self.converged}",
+            f"status={self.status!r}",
+            f"findings={[finding.code for finding in self.findings]}",
             f"message={self.message!r}",
             f"n_iter={self.n_iter}",
             f"objective={self.objective:.6g}",
@@ -96,6 +119,28 @@ class Diagnostics(metaclass=PickledByPublicName):
 
 def _short(number: float | None) -> str:
     return "None" if number is None else f"{number:.4g}"
+
+
+class FitInterrupted(KeyboardInterrupt, metaclass=PickledByPublicName):
+    """Ctrl-C has ended a fit.
+
+    Attributes
+    ----------
+    decomposition : Parafac2Tensor or None
+        The best model so far, which `init` can go on from. None before the first iteration.
+
+    Examples
+    --------
+    >>> def press_ctrl_c(progress):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     parafac2_aoadmm(simulate(1)[0], 3, callback=press_ctrl_c)
+    ... except FitInterrupted as interruption:
+    ...     interruption.decomposition.rank
+    3
+    """
+
+    decomposition: Parafac2Tensor | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -111,8 +111,12 @@ class DoublePrecision(NamedTuple):
         return with_dtype(state, self.single)
 
 
+def effective_tol(options: Options, data: DataTerm) -> float:
+    return options.tol * size_factor(data, options.rank)
+
+
 def settings_for(options: Options, data: DataTerm, like: Tensor) -> Settings:
-    tol = options.tol * size_factor(data, options.rank)
+    tol = effective_tol(options, data)
     return Settings.build(tol, options.feasibility_tol, options.n_iter_inner, like)
 
 

@@ -6,17 +6,19 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._backend import read
 from .._inputs.options import Options
 from .._inputs.padding import Padding
+from .._inspection.checks import findings_of
 from .._inspection.components import Components
 from .._inspection.doubt import lacks_digits
-from .._inspection.verdict import Evidence, Verdict, verdict
+from .._inspection.ending import explain_ending
+from .._inspection.evidence import Evidence
 from .._slices.losses import Loss, as_public
 from .._solver.run import Run, Status
+from .._solver.state import Measures
 from .diagnostics import Diagnostics
 from .relaxing import share_held_by_parafac2
 from .result import Result, result_of
@@ -27,7 +29,6 @@ from .task import Task
 class Fit(NamedTuple):
     decomposition: Parafac2Tensor
     diagnostics: Diagnostics
-    verdict: Verdict
     task: Task
     run: Run
     result: Result
@@ -51,31 +52,30 @@ def report(task: Task, options: Options, run: Run, coupling: float | None, loser
     if len(losers.starts) > 1 or run.problem is task.searched:
         # Ordering the components changes the objective by rounding, which would break ties.
         last = last._replace(objective=run.solution.measures.objective)
-    is_unresolved = bool(last.has_passed) and lacks_digits(problem, low_rank, last.error)
-    history = [*run.history[:-1], last._replace(has_passed=last.has_passed and not is_unresolved)]
+    status = _status(task, run, last)
+    history = [*run.history[:-1], last]
     components = Components.of(problem, factors)
-    agreement = _agreement(components, losers.components)
-    seen_rows = [counts > 0 for counts in problem.data.row_counts()]
-    said = verdict(
-        Evidence(
-            low_rank=low_rank._replace(data=problem.data) if task.shortcuts else low_rank,
-            tol=options.tol,
-            has_init=any(task.given),
-            has_padding=Padding.around(seen_rows, problem.rank) is not None,
-            problem=problem,
-            factors=factors,
-            components=components,
-            history=history,
-            is_stopped=run.status is Status.STOPPED,
-            is_unresolved=is_unresolved,
-            agreement=agreement,
-            held_share=0 if options.coupling else share_held_by_parafac2(problem, low_rank, run),
-        )
+    evidence = Evidence(
+        problem=problem,
+        low_rank=low_rank._replace(data=problem.data) if task.shortcuts else low_rank,
+        labels=task.labels,
+        tol=options.tol,
+        status=status,
+        history=history,
+        factors=factors,
+        components=components,
+        as_good=losers.components,
+        has_init=any(task.given),
+        has_padding=not task.padding and bool(Padding.around(task.is_measured or [], problem.rank)),
+        strained_share=0 if options.coupling else share_held_by_parafac2(problem, low_rank, run),
+        is_unsearched=losers.were_unaffordable,
     )
+    findings = (*findings_of(evidence), *task.slips)
+    ending = [explain_ending(evidence)] * (status is Status.CONVERGED)
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
     diagnostics = Diagnostics(
-        converged=bool(history[-1].has_passed),
-        message=said.message,
+        converged=status is Status.CONVERGED,
+        message=" ".join([*ending, *(finding.text for finding in findings)]),
         n_iter=len(history),
         objective=last.objective * unit,
         objectives=[step.objective * unit for step in history],
@@ -87,11 +87,15 @@ def report(task: Task, options: Options, run: Run, coupling: float | None, loser
         constraints=task.applied.shown,
         evolving_factors=result.evolving_factors,
         error_bound=min(bound, last.error) if low_rank.is_bound else None,
-        agreement=agreement,
+        agreement=float(components.agreements(losers.components).min())
+        if losers.components
+        else None,
         loss=as_public(loss),
         coupling=coupling,
+        status=status.value,
+        findings=findings,
     )
-    return Fit(result.decomposition, diagnostics, said, task, run, result, components, loss)
+    return Fit(result.decomposition, diagnostics, task, run, result, components, loss)
 
 
 def _start_objectives(winner: Run, objective: float, losers: Losers) -> list[float]:
@@ -106,6 +110,10 @@ def _start_objectives(winner: Run, objective: float, losers: Losers) -> list[flo
     return [objective_of(ends[start]) for start in sorted(ends)]
 
 
-def _agreement(winner: Components, others: list[Components]) -> float | None:
-    """The least congruence of a column of C with its match in a run that is about as good."""
-    return float(np.abs([winner.matched(other)[1] for other in others]).min()) if others else None
+def _status(task: Task, run: Run, last: Measures) -> Status:
+    """A fit has converged only if the model that the user gets is the one that passed the test."""
+    if run.status is not Status.CONVERGED:
+        return Status.STOPPED if run.status is Status.STOPPED else Status.OUT_OF_ITERATIONS
+    if lacks_digits(run.problem, task.low_rank, last.error):
+        return Status.STALLED
+    return Status.CONVERGED if last.has_passed else Status.OUT_OF_ITERATIONS

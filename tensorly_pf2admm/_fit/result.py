@@ -51,7 +51,9 @@ def result_of(task: Task, options: Options, run: Run) -> Result:
         parts = task.layout.unpack(matrices)
         return task.padding.lift(parts) if task.padding else parts
 
-    decomposition = make_tensor(weights, shown, per_slice(projections), task.labels)
+    decomposition = make_tensor(
+        weights, shown, per_slice(projections), task.labels, task.is_measured
+    )
     return Result(
         solution, factors, decomposition, in_callers_rows(per_slice(evolving), task.labels)
     )

@@ -31,6 +31,8 @@ class Losers:
     """Each start's objective, or the run itself if the loss will change under it."""
     components: list[Components] = dataclasses.field(default_factory=list)
     """The components of the runs that fit about as well as the winner."""
+    were_unaffordable: bool = False
+    """Whether the winner was in doubt, but the data too large for other starts."""
 
 
 def search(
@@ -58,6 +60,7 @@ def search(
 
     best = best_of(searching, _asked_for(task, options, starts), options.init == "auto", on_end)
     losers.components = searching.as_good_as(best)
+    losers.were_unaffordable = searching.was_unaffordable and options.n_init == 1
     return best, losers
 
 

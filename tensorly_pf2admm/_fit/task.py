@@ -16,7 +16,9 @@ from .._inputs.entries import load
 from .._inputs.init import HostModel, check_is_exact, fits_slices, with_virtual_rows
 from .._inputs.options import Options
 from .._inputs.padding import Padding
+from .._inputs.slips import find_slips
 from .._inputs.weights import Factored, refuse_blanks
+from .._inspection.findings import Finding
 from .._slices import LowRank, best_low_rank
 from .._slices.losses import Loss
 from .._solver.method import Method
@@ -38,9 +40,11 @@ class Learnt(NamedTuple):
     """An earlier fit, whose B and C are kept for new slices."""
 
     model: HostModel
-    """It has projections only if the new slices may be the ones that it was fitted to."""
+    """If it has projections, it is also a start for the new slices as it stands."""
     ridge: np.ndarray | None
     """The strengths that take the place of the scale rule's ball on mode 0."""
+    balls: dict[int, tuple[int, ...]]
+    """The scale rule's other balls that still matter, as in `Applied.added_balls`."""
 
 
 class Given(NamedTuple):
@@ -74,6 +78,9 @@ class Task:
     labels: Labels
     layout: Layout
     """The layout of the slices before any compression."""
+    is_measured: list[np.ndarray] | None
+    """Which of the user's rows are no padding, if some are."""
+    slips: list[Finding]
 
     @property
     def loss_unit(self) -> float:
@@ -99,9 +106,10 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
     if whole and 1 in options.fixed_modes and options.coupling is None:
         check_is_exact(whole)
     lengths = [len(data.layout.lengths)], data.layout.lengths, [data.n_columns]
-    applied = Applied.of(options, lengths, like, adds_balls=learnt is None)
+    applied = Applied.of(options, lengths, like, learnt and learnt.balls)
     may_trim = applied.can_lose_end_rows() and 1 not in options.fixed_modes and not is_sharded(like)
-    if padding := Padding.of(data, rank) if may_trim else None:
+    ends = Padding.of(data)
+    if padding := Padding.around(ends.is_kept, rank) if ends and may_trim else None:
         data, whole = padding.reduce(data, rank), whole and padding.reduce_model(whole)
     problem, scales, loss = _scaled_problem(data, options, applied, learnt, method)
     shared = shared and _for_other_slices(shared, data.layout.lengths)
@@ -128,7 +136,7 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
         problem = problem.with_data(problem.data.with_threshold_for(model)[0])
 
     # Other starts are searched for under exact PARAFAC2, which has far fewer minima.
-    if isinstance(options.coupling, float) and (given.whole or not options.tol):
+    if isinstance(options.coupling, float) and (given.whole or learnt or not options.tol):
         problem = problem.coupled(options.coupling)
 
     shortcuts = (
@@ -138,6 +146,8 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
     )
     searched = shortcuts[-1].reduced if shortcuts else problem
     low_rank = low_rank._replace(data=searched.data, compressed=None) if shortcuts else low_rank
+    noise_share = low_rank.squared_error / low_rank.squared_norm
+    is_non_negative = all(mode.is_non_negative for mode in problem.modes)
     convex = None
     if is_named and (relaxed := applied.without_non_convex()) is not None:
         layouts = [mode.layout for mode in searched.modes]
@@ -157,6 +167,8 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
         loss=loss,
         labels=data.labels,
         layout=data.layout,
+        is_measured=ends and ends.is_kept,
+        slips=find_slips(data, noise_share if is_non_negative else None),
     )
 
 

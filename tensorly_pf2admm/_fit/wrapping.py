@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.labels import Labels
+from .._arrays.labels import Labels, taken
 from .._backend import Tensor, place, to_host
-from .._inputs.init import LABELS
+from .._inputs.init import LABELS, MEASURED
 
 
 def make_tensor(
@@ -16,6 +17,7 @@ def make_tensor(
     factors: Sequence[Tensor],
     projections: list[Tensor],
     labels: Labels | None = None,
+    is_measured: list[np.ndarray] | None = None,
 ) -> Parafac2Tensor:
     """A `Parafac2Tensor` that remembers `labels`, in whose order its factors are given.
 
@@ -26,6 +28,9 @@ def make_tensor(
     if labels is not None and not labels.is_plain:
         projections = in_callers_rows(projections, labels)
         setattr(tensor, LABELS, labels.as_passed().stored)
+    if labels is not None and is_measured is not None:
+        orders = map(labels.restoring_order, range(len(is_measured)))
+        setattr(tensor, MEASURED, list(map(taken, is_measured, orders)))
     tensor.weights, tensor.factors, tensor.projections = weights, list(factors), projections
     tensor.shape = tuple((projection.shape[0], factors[2].shape[0]) for projection in projections)
     tensor.rank = factors[0].shape[1]

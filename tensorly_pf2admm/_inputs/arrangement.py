@@ -92,6 +92,11 @@ class OnHost(NamedTuple):
     means: np.ndarray | None = None
     """What is to be subtracted from each column of sparse slices."""
 
+    def times(self, i: int, columns: np.ndarray) -> np.ndarray:
+        """A slice without gaps, times these columns."""
+        product = self.slices[i] @ columns
+        return product if self.means is None else product - self.means @ columns
+
     def like(self) -> Tensor:
         return _like(self.opened, self.name)
 

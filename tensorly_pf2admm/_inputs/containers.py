@@ -208,6 +208,7 @@ def _as_array(value: Any, where: str) -> np.ndarray:
         types = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
             return value.to_numpy(dtype=working_dtype(types), na_value=np.nan)
+    _refuse_columns_of_text(value, where)
     if isinstance(value, np.ma.MaskedArray):
         data = _as_array(value.data, where)
         filled = data.astype(working_dtype([_checked_dtype(data, where)]))
@@ -220,6 +221,18 @@ def _as_array(value: Any, where: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{where} must be a matrix, but its rows differ in length.") from error
     return _from_objects(array, where) if array.dtype.kind == "O" else array
+
+
+def _refuse_columns_of_text(table: Any, where: str) -> None:
+    for k, name in enumerate(getattr(table, "columns", ())):
+        column = np.asarray(table.iloc[:, k] if hasattr(table, "iloc") else table[name])
+        try:
+            _checked_dtype(
+                _from_objects(column, where) if column.dtype == object else column, where
+            )
+        except TypeError as error:
+            cure = "Drop it, make it the index, or group by it."
+            raise TypeError(f"{error} That is in column {name!r}. {cure}") from None
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:

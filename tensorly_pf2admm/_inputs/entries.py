@@ -120,15 +120,19 @@ def _rest(arranged: Arranged, weights: Factored) -> Stack:
 
 def _refuse_blanks(arranged: Arranged, slice_counts: list[int], column_counts: Any) -> None:
     nothing = "nothing observed" + " with positive entry_weights" * (arranged.weights is not None)
+    cure = "Drop it."
+    if (
+        arranged.mask is not None
+        and 2 * sum(slice_counts) < sum(arranged.layout.lengths) * arranged.n_columns
+    ):
+        cure = "mask must be True where an entry is observed: invert it with ~, or drop this."
     if 0 in slice_counts:
-        raise ValueError(
-            f"Slice {slice_counts.index(0)} of {arranged.name} has {nothing}. Drop it."
-        )
+        raise ValueError(f"Slice {slice_counts.index(0)} of {arranged.name} has {nothing}. {cure}")
     if len(empty := np.flatnonzero(np.equal(column_counts, 0))):
         columns = arranged.labels.columns
         label = f" ({columns.values[empty[0]]!r})" if columns.is_labelled else ""
         raise ValueError(
-            f"Column {empty[0]}{label} of {arranged.name} has {nothing} in any slice. Drop it."
+            f"Column {empty[0]}{label} of {arranged.name} has {nothing} in any slice. {cure}"
         )
 
 
@@ -146,7 +150,11 @@ def _unit(peaks: list[float], arranged: Arranged, may_rescale: bool) -> float:
     refuse_infinities([math.isinf(peak) for peak in peaks], arranged.name)
     peak, like = max(peaks), arranged.like
     if peak == 0:
-        raise AllZeroError(f"{arranged.name} is all zero, so there is nothing to fit.")
+        raise AllZeroError(
+            f"{arranged.name} is all zero, so there is nothing to fit."
+            + " If mask is True where entries are missing, invert it with ~."
+            * (arranged.mask is not None)
+        )
     if may_rescale and not _is_within(peak, _MODERATE, like):
         return peak
     if not _is_within(peak, _POSSIBLE, like):

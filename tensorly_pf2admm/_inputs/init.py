@@ -16,6 +16,8 @@ from .tables import named_parts
 STRATEGIES = ("auto", "random", "svd")
 LABELS = "_pf2admm_labels"
 """The attribute in which a `Parafac2Tensor` remembers its labels. Users' pickles hold it."""
+MEASURED = "_pf2admm_measured"
+"""Likewise for the rows that are no padding, if any are."""
 _NEARLY_ORTHONORMAL = 1e-3
 
 
@@ -26,6 +28,14 @@ class HostModel(NamedTuple):
     factors: list[np.ndarray]
     projections: list[np.ndarray]
     labels: Labels
+    is_measured: list[np.ndarray] | None = None
+    """For each slice, which rows are no padding, if the fit had any."""
+
+    @property
+    def measured_rows(self) -> list[Any]:
+        """An index for each slice's rows that leaves out its padding."""
+        whole: list[Any] = [slice(None)] * len(self.projections)
+        return self.is_measured or whole
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
@@ -36,9 +46,9 @@ class HostModel(NamedTuple):
         """Mode 0 with the weights."""
         return self.factors[0] * self.weights
 
-    def slice(self, i: int) -> np.ndarray:
+    def fitted(self, i: int, rows: slice) -> np.ndarray:
         first, blueprint, loadings = self.factors
-        return self.projections[i] @ (blueprint * first[i] * self.weights) @ loadings.T
+        return self.projections[i][rows] @ (blueprint * first[i] * self.weights) @ loadings.T
 
     @property
     def evolving(self) -> list[np.ndarray]:
@@ -50,6 +60,7 @@ class HostModel(NamedTuple):
         """The model with these modes in the data's order, and with the labels that either has."""
         (first, blueprint, loadings), projections = self.factors, self.projections
         slices, rows, columns = self.labels.slices, self.labels.rows, self.labels.columns
+        is_measured = self.is_measured
         if 2 in modes:
             order = matcher.order(columns, data.columns, "column")
             loadings, columns = taken(loadings, order), _merged(columns, order, data.columns)
@@ -58,15 +69,19 @@ class HostModel(NamedTuple):
             first, slices = taken(first, order), _merged(slices, order, data.slices)
             if order is not None:
                 projections, rows = [projections[k] for k in order], [rows[k] for k in order]
+                is_measured = is_measured and [is_measured[k] for k in order]
         if 1 in modes and list(map(len, rows)) == list(map(len, data.rows)):
             orders = [
                 matcher.order(given, wanted, "row") if given.is_labelled else data.row_order(i)
                 for i, (given, wanted) in enumerate(zip(rows, data.rows, strict=True))
             ]
             projections = list(map(taken, projections, orders))
+            is_measured = is_measured and list(map(taken, is_measured, orders))
             rows = list(map(_merged, rows, orders, data.rows))
         labels = Labels(slices, rows, columns)
-        return HostModel(self.weights, [first, blueprint, loadings], projections, labels)
+        return HostModel(
+            self.weights, [first, blueprint, loadings], projections, labels, is_measured
+        )
 
 
 def _merged(given: Axis, order: Order, wanted: Axis) -> Axis:
@@ -111,7 +126,12 @@ def read_model(model: Any, name: str) -> HostModel:
             projections, given = [projections[k] for k in order], [given[k] for k in order]
     rows = list(map(_row_labels, given, labels.rows))
     labels = Labels(slices, rows, _row_labels(third, labels.columns))
-    return HostModel(weights[0], factors, projections, labels)
+    return HostModel(weights[0], factors, projections, labels, _measured(model, projections))
+
+
+def _measured(model: Any, projections: list[np.ndarray]) -> list[np.ndarray] | None:
+    flags = getattr(model, MEASURED, None)
+    return flags if flags and list(map(len, flags)) == list(map(len, projections)) else None
 
 
 def _remembered(model: Any, lengths: list[int], n_columns: int) -> Labels:

@@ -26,7 +26,7 @@ class Padding(NamedTuple):
     """The number of rows that each slice had."""
 
     @classmethod
-    def of(cls, data: Arranged, rank: int) -> Padding | None:
+    def of(cls, data: Arranged) -> Padding | None:
         """None if there is nothing to drop."""
         may_hold_nan = data.squared_norm is not None and math.isnan(to_host(data.squared_norm))
         if data.mask is None and data.weights is None and not may_hold_nan:
@@ -40,7 +40,7 @@ class Padding(NamedTuple):
             ).blocks
             seen = data.layout.ordered(list(map(to_host, blocks)))
         pairs = zip(seen, data.layout.lengths, strict=True)
-        return cls.around([np.broadcast_to(flags[:n], n) for flags, n in pairs], rank)
+        return cls.around([np.broadcast_to(flags[:n], n) for flags, n in pairs], 1)
 
     @classmethod
     def around(cls, seen: list[np.ndarray], rank: int) -> Padding | None:
@@ -52,6 +52,13 @@ class Padding(NamedTuple):
             kept.append(slice(max(min(start, stop - rank), 0), stop))
         lengths = [len(rows) for rows in seen]
         return cls(kept, lengths) if kept != [slice(0, length) for length in lengths] else None
+
+    @property
+    def is_kept(self) -> list[np.ndarray]:
+        rows = map(np.arange, self.lengths)
+        return [
+            (at >= kept.start) & (at < kept.stop) for at, kept in zip(rows, self.kept, strict=True)
+        ]
 
     def reduce(self, data: Arranged, rank: int) -> Arranged:
         def unpacked(stack: Stack) -> list[np.ndarray]:

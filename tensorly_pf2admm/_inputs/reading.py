@@ -50,7 +50,7 @@ def read_data(
         mask = companion.followed(_open_mask(companion.matched(mask), values, name))
     if entry_weights is not None:
         companion = Companion("entry_weights", values, labels, orders)
-        weights = open_weights(companion.matched(entry_weights), values.shapes)
+        weights = open_weights(companion.matched(entry_weights), values.shapes, columns)
         entry_weights = companion.followed(Opened(weights, values.dtype)).slices
     return Data(values.reordered(orders, axis=-1), mask, entry_weights, labels, name)
 

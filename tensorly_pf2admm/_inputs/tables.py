@@ -43,8 +43,8 @@ def _groups(grouped: Any) -> tuple[Axis, list[Any]]:
     """The groups, without the columns and index levels that they were grouped by."""
     given = (getattr(grouped, attribute, None) for attribute in ("level", "keys", "by"))
     by: Any = next((keys_given for keys_given in given if keys_given is not None), [])
-    by = [key for key in (by if isinstance(by, list | tuple) else [by]) if _is_name(key)]
     by_level = getattr(grouped, "level", None) is not None
+    by = _key_names(by, getattr(grouped, "obj", None))
     keys, parts, names = [], [], by
     for key, part in grouped:
         keys.append(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
@@ -63,8 +63,26 @@ def _groups(grouped: Any) -> tuple[Axis, list[Any]]:
     return Axis(Axis.of(keys).values, names[0] if len(names) == 1 else list(names) or None), parts
 
 
-def _is_name(key: Any) -> bool:
-    return isinstance(key, str | int)
+def _key_names(by: Any, table: Any) -> list[Any]:
+    """The names of the columns or levels that these keys of a groupby stand for."""
+    if isinstance(by, str | int):
+        return [by]
+    if isinstance(by, list | tuple):
+        is_labels = table is not None and len(by) == len(table) > len(getattr(table, "columns", ()))
+        return [] if is_labels else [name for key in by for name in _key_names(key, table)]
+    if type(by).__name__.endswith("Grouper"):
+        return _key_names(by.key, table) if by.key is not None else []
+    if hasattr(by, "meta") and hasattr(by, "alias"):  # It is an expression of polars.
+        return by.meta.root_names() if by.meta.undo_aliases().meta.is_column() else []
+    name = getattr(by, "name", None)
+    if name is None or name not in getattr(table, "columns", [name]):
+        return (
+            _key_names(name, table)
+            if name in getattr(getattr(table, "index", None), "names", ()) and name is not None
+            else []
+        )
+    # A Series that was computed from a column keeps its name, but the column may still be data.
+    return [name] if table is None or (table[name].groupby(by).nunique() <= 1).all() else []
 
 
 def _without_levels(frame: Any, levels: list[Any]) -> Any:

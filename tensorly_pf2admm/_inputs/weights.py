@@ -18,7 +18,9 @@ _ROUNDING = 1e-12
 """Weights that are equal but for this share are taken to be equal."""
 
 
-def open_weights(weights: Any, shapes: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+def open_weights(
+    weights: Any, shapes: Sequence[tuple[int, int]], columns: Axis
+) -> list[np.ndarray]:
     is_list = _lists_matrices(weights)
     matrices = _from_list(weights) if is_list else _from_array(weights, len(shapes))
     if len(matrices) != len(shapes):
@@ -39,8 +41,18 @@ def open_weights(weights: Any, shapes: Sequence[tuple[int, int]]) -> list[np.nda
             (matrix < 0, "a negative value"),
         ):
             if is_wrong.any():
-                raise ValueError(f"{_NAME} must be finite and non-negative, but holds {cause}.")
+                raise ValueError(
+                    f"{_NAME} must be finite and non-negative, but holds {cause}."
+                    + _place_of(is_wrong, matrix, i, columns)
+                )
     return matrices
+
+
+def _place_of(is_wrong: np.ndarray, matrix: np.ndarray, i: int, columns: Axis) -> str:
+    k = int(is_wrong.any(axis=0).argmax())
+    where = f"column {columns.values[k]!r}" if matrix.shape[1] > 1 else f"slice {i}"
+    cure = ": if that is constant, and so has no variance to divide by, drop it"
+    return f" See {where}{cure * (not np.isfinite(matrix[:, k]).all())}."
 
 
 def _lists_matrices(weights: Any) -> bool:
@@ -145,3 +157,12 @@ def in_buckets(weights: Sequence[np.ndarray], layout: Layout, like: Tensor) -> S
             padded[:length] = weights[i]
         blocks.append(place(block, like, slice_axis=0))
     return Stack(tuple(blocks))
+
+
+def column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:
+    """A row of weights that all rows of all slices share, if there is one."""
+    if weights is None or any(
+        len(matrix) > 1 or not np.array_equal(matrix, weights[0]) for matrix in weights
+    ):
+        return None
+    return weights[0].copy()

@@ -64,6 +64,10 @@ class Components(NamedTuple):
         likeness = np.abs(self.congruences(other, 0) * self.congruences(other, 2))
         return all(likeness.max(axis=axis).min() > _TWINS for axis in (0, 1))
 
+    def agreements(self, others: Sequence[Components]) -> np.ndarray:
+        """For each column of C, the least congruence with its match in any of the others."""
+        return np.abs([self.matched(other)[1] for other in others]).min(axis=0)
+
     def matched(self, other: Components) -> tuple[np.ndarray, np.ndarray]:
         """Each component's match in `other` by its column of C, and their congruence."""
         congruences = self.congruences(other, 2)

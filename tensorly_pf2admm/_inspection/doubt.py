@@ -13,7 +13,7 @@ from .._solver.problem import Problem
 from .._solver.run import Run
 from .._solver.state import Factors
 from .components import Components
-from .identifiability import is_beyond_noise, unsettled
+from .identifiability import UNSETTLED, is_beyond_noise, mixing_deviations
 
 _WEAK = 1e-2
 """A component is weak if it has under this share of the strongest one's energy."""
@@ -27,7 +27,10 @@ def is_in_doubt(run: Run, low_rank: LowRank, reached: float) -> bool:
     # Components of like size that are unsettled lie in one flat valley, where starts gain nothing.
     components = Components.of(problem, run.factors)
     is_weak = components.energies < _WEAK * components.energies.max()
-    return bool(is_weak.any() and is_weak[unsettled(problem, low_rank, components)].any())
+    return bool(
+        is_weak.any()
+        and mixing_deviations(problem, low_rank, components)[is_weak].max() > UNSETTLED
+    )
 
 
 def trusted_error(problem: Problem, low_rank: LowRank) -> float:
@@ -68,6 +71,16 @@ def mostly_unobserved(problem: Problem, low_rank: LowRank, factors: Factors) -> 
     if observed == 1:
         return []
     return np.flatnonzero(to_host(_seen_shares(problem, factors)) < observed / 2).tolist()
+
+
+def are_tops_masked(problem: Problem, factors: Factors) -> bool:
+    """Whether most missing entries lie where the model is about the highest observed, or above."""
+    return read([_share_of_gaps_at_the_top(problem, factors)])[0] > 1 / 2
+
+
+@compiled
+def _share_of_gaps_at_the_top(problem: Problem, factors: Factors) -> Tensor:
+    return problem.data.share_of_gaps_at_the_top(factors.product(problem.data.layout))
 
 
 @compiled

@@ -17,13 +17,13 @@ from .._arrays.linalg import cross, run_sum, squared_norms, tiny, total
 from .._backend import Tensor, compiled, place, read
 from .._slices import LowRank
 from .._solver.acceleration.gauss_newton import Point, loading_covariance
-from .._solver.initialisation import hard_projection
+from .._solver.initialisation import distances_from_constraints
 from .._solver.problem import Problem
 from .._solver.state import Factors
 from .._solver.work import LARGEST_CORRECTION
 from .components import Components
 
-_UNSETTLED = 0.15
+UNSETTLED = 0.15
 """A column of C is unsettled if noise may have mixed this much of another unit column into it."""
 _CLEAR = 10
 """An energy or a cost is beyond doubt if it is this many times what noise would give."""
@@ -43,24 +43,21 @@ def is_beyond_noise(
     return np.greater(energies, _CLEAR * noise_energy(problem, low_rank))
 
 
-def unsettled(
-    problem: Problem,
-    low_rank: LowRank,
-    components: Components,
-    factors: Factors | None = None,
-    limit: float = _UNSETTLED,
-) -> list[int]:
-    """The components that PARAFAC2 leaves open, and with `factors` the hard constraints too.
+def mixing_deviations(
+    problem: Problem, low_rank: LowRank, components: Components, factors: Factors | None = None
+) -> np.ndarray:
+    """For each column of C, the standard deviation of how much of each other one it holds.
 
-    One that does not stand out from the noise is not among them, as it has no true column to miss.
-    `limit` is the standard deviation of a mixture from which it counts as open.
+    Only PARAFAC2 resists, and with `factors` the hard constraints too. A component that does not
+    stand out from the noise has zeros, as it has no true column to miss.
     """
+    result = np.zeros((problem.rank, problem.rank))
     energies = components.energies * low_rank.unit_weight
     real = np.flatnonzero(is_beyond_noise(problem, low_rank, energies))
     n_affordable = LARGEST_CORRECTION // max(len(real), 1) ** 4
     is_open = not any(mode.fixed or mode.holds_blueprint for mode in problem.modes)
     if not (is_open and 1 < len(real) <= problem.data.n_columns and n_affordable >= _FEWEST_SLICES):
-        return []
+        return result
     noise = max(low_rank.noise, read([problem.exact_objective])[0])
     information = _information(components, energies, real, n_affordable) / noise
     # No mixture is far beyond 1, and saying so keeps the inverses well conditioned.
@@ -74,9 +71,10 @@ def unsettled(
         return np.sqrt(found)
 
     if factors is not None and any(mode.has("hard") for mode in problem.modes[1:]):
-        for k in np.flatnonzero(deviations() > _UNSETTLED):
+        for k in np.flatnonzero(deviations() > UNSETTLED):
             is_free[k] = not _is_blocked(problem, factors, pairs[k], energies, noise)
-    return sorted(set(pairs[deviations() > limit, 0].tolist()))
+    result[tuple(pairs.T)] = deviations()
+    return result
 
 
 def can_mix(problem: Problem, low_rank: LowRank, components: Components, factors: Factors) -> bool:
@@ -113,10 +111,10 @@ def _is_blocked(
     They must resist either sign, since a fit at one edge of a feasible range is not settled.
     """
     mixture, data = np.zeros((1, 1, problem.rank, problem.rank)), problem.data
-    mixture[0, 0, pair[0], pair[1]] = _UNSETTLED
+    mixture[0, 0, pair[0], pair[1]] = UNSETTLED
     costs = read([_violation(problem, factors, place(s * mixture, problem.like)) for s in (1, -1)])
     # The noise in the column that is mixed in violates the constraints too.
-    by_chance = _UNSETTLED**2 * (data.n_rows + data.n_columns * np.divide(*energies[pair]))
+    by_chance = UNSETTLED**2 * (data.n_rows + data.n_columns * np.divide(*energies[pair]))
     return min(costs) > noise * (_CLEAR + by_chance)
 
 
@@ -131,10 +129,7 @@ def _violation(problem: Problem, factors: Factors, mixture: Tensor) -> Tensor:
         amounts / (amounts * amounts + tiny(amounts) ** 0.5), amounts
     )
     evolving = factors.evolving - factors.evolving.mixed(unmixing)
-    of_b, of_c = (
-        (hard_projection(mode.terms, value) - value).per_matrix(squared_norms)
-        for mode, value in zip(problem.modes[1:], (evolving, loadings), strict=True)
-    )
+    of_b, of_c = map(distances_from_constraints, problem.modes[1:], (evolving, loadings))
     scores = total(amounts * amounts * factors.evolving.per_matrix(squared_norms))
     cost = run_sum(of_b * amounts * amounts * squares) + run_sum(of_c * scores)
     return cost * problem.data.unit_weight

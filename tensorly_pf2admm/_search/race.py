@@ -16,7 +16,7 @@ PROGRESS = 1e-3
 """A run goes on only in the hope of gaining this share of the best score."""
 LONGEST = 300
 """A run that still gains after so many steps is creeping towards a degenerate model."""
-_HORIZON = 16
+_HORIZON = 24
 """A run is trusted to keep its pace for this many more steps."""
 _NEARLY_FEASIBLE = 1e-2
 """With a larger feasibility gap, the merit says little about where a run will end."""

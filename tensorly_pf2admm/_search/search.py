@@ -37,7 +37,7 @@ class Search:
         self.n_iter_max, self.observer = n_iter_max, observer
         self.budget = strategy.budget(starts)
         """How many more starts may be proposed."""
-        self.has_several_minima = False
+        self.has_several_minima = self.was_unaffordable = False
         self.losers: list[tuple[float, Components]] = []
         """The objective and the components at which each beaten run ended."""
 
@@ -65,30 +65,32 @@ class Search:
 
     def _improved(self, best: Run, proposers_for: Callable[[Run], Sequence[Proposer]]) -> Run:
         """Propose, race and accept, until no proposer makes progress."""
-        n_failures, lowest = 0, self.score(best)
+        n_failures, lowest = 0, math.inf
         while self._may_go_on(best) and n_failures < len(proposers := proposers_for(best)):
+            gain = 0.0
             for batch in proposers[n_failures](self.starts, best):
-                self.budget -= len(batch)
-                best = self._better(best, batch)
+                best, share = self._better(best, batch)
+                gain, self.budget = gain + share, self.budget - len(batch)
                 if self.budget <= 0 or not self._may_go_on(best):
                     return best
+            n_failures += 1
             # Runs with open gaps can beat each other in a circle, so only a new low is progress.
-            if (score := self.score(best)) < (1 - race.PROGRESS) * lowest:
-                n_failures, lowest = 0, score
-            else:
-                n_failures += 1
+            if gain > race.PROGRESS and (score := self.score(best)) < lowest:
+                n_failures, lowest, self.has_several_minima = 0, (1 - race.PROGRESS) * score, True
         return best
 
     def _proposers_for(self, best: Run) -> Sequence[Proposer]:
         if self.budget <= 0 or not is_in_doubt(best, self.starts.low_rank, race.reached(best)):
             return ()
         if not can_repay_a_search(best, self.starts.low_rank):
+            self.was_unaffordable = True
             return ()
         return self.strategy.first + self.strategy.further * self.has_several_minima
 
-    def _better(self, best: Run, proposed: list[Run]) -> Run:
-        """The winner of a race. The best run takes part if its steps come cheaply in the batch."""
+    def _better(self, best: Run, proposed: list[Run]) -> tuple[Run, float]:
+        """The winner of a race, and the share of the score that it has gained."""
         before = self.score(best)
+        # The best run takes part, and so goes on converging, if a batch has room for it.
         if 1 < len(proposed) < self.starts.width:
             runs = self._raced([best, *proposed], before)
         else:
@@ -97,9 +99,10 @@ class Search:
         is_accepted = scores.min() < (1 - _MARGIN) * scores[0] and self._may_go_on(runs[0])
         winner = int(np.argmin(scores)) if is_accepted else 0
         self._note(runs, winner)
-        self.has_several_minima |= bool(scores[winner] < (1 - race.PROGRESS) * scores[0])
+        if not is_accepted:
+            return runs[0], 0
         # The user sees one start, whose history goes on from the model that has won.
-        return runs[0].continued_from(runs[winner]) if winner else runs[0]
+        return runs[0].continued_from(runs[winner]), 1 - scores[winner] / scores[0]
 
     def _raced(self, runs: list[Run], to_beat: float = math.inf) -> list[Run]:
         limit = min(self.n_iter_max, race.LONGEST)
@@ -109,7 +112,10 @@ class Search:
         return float(race.scores([run], self.starts.low_rank)[0])
 
     def as_good_as(self, best: Run) -> list[Components]:
-        limit = (1 + EQUALLY_GOOD) * best.measures.objective
+        """The losers' components, where their fit differs little from the best run's."""
+        # If most of the data is noise, even a poor model is close in its share of the objective.
+        objective, error = best.measures.objective, best.measures.error
+        limit = objective * (1 + EQUALLY_GOOD * min(abs(1 / max(error, 0.5) ** 2 - 1), 1))
         return [components for objective, components in self.losers if objective <= limit]
 
     def _note(self, runs: list[Run], winner: int) -> None:

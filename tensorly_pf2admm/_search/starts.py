@@ -25,6 +25,8 @@ from .whitened_core import WhitenedCore
 
 _FEWEST_STARTS = 6
 """A proposer offers so many starts, and two more for each component."""
+_LARGEST_CORE = 40
+"""At a higher rank, fitting the whitened core would take as long as a whole start."""
 _MOST_WORK = 1e8
 """A proposer's starts may take this long for one step each, but there are at least three."""
 
@@ -95,6 +97,9 @@ class Starts:
         """An endless series of guesses that owe nothing to any run."""
         if not self.uses_core:
             return _random_loadings(self.rng, self._directions.shape)
+        if self.problem.rank > _LARGEST_CORE:
+            others = _random_loadings(self.rng, self._directions.shape)
+            return itertools.chain([self.from_svd()], others)
         problem = self.problem.with_data(self.low_rank.data)
         given = self._directions[None, None], self.low_rank.squared_error
         triangles = _triangles(problem, *[place(part, problem.like) for part in given])

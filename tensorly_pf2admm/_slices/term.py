@@ -162,3 +162,7 @@ class DataTerm:
     def seen_shares(self, model: Product) -> Tensor:
         """The share of each component's squared norm that lies in observed entries."""
         return 0 * model.loadings[..., :1] + 1
+
+    def share_of_gaps_at_the_top(self, model: Product) -> Tensor:
+        """The share of the missing entries where the model is near or above the data's top."""
+        return 0 * self.squared_norm

@@ -36,6 +36,8 @@ from .storage import Product, Sparse
 from .term import DataTerm
 from .threshold import Gauge
 
+_NEAR_THE_TOP = 0.8
+
 
 @tree
 @dataclasses.dataclass(frozen=True)
@@ -216,6 +218,13 @@ class Weighted(DataTerm):
         whole = total(scores.per_matrix(squared_norms)) * squared_norms(model.loadings)
         return tl.where(whole > tiny(whole), seen / whole, 1.0)
 
+    def share_of_gaps_at_the_top(self, model: Product) -> Tensor:
+        top = _NEAR_THE_TOP * tl.max(tl.stack([tl.max(at.data) for _, at in self._entries()]))
+        model, count = Product(self.layout.real_rows(model.scores), model.loadings), 0 * self.number
+        for _, at in self._entries(model):
+            count = count + tl.sum(as_float((at.weights == 0) & (at.model > top), count))
+        return count / (float(self.n_rows * self.n_columns) - self.n_observed())
+
     def _observed_rows(self) -> Stack:
         def counts(weights: Tensor, rows: Any) -> Tensor:
             seen = as_float(tl.sum(as_float(weights, self.number) > 0, axis=2), self.number)
@@ -319,6 +328,9 @@ class SparseWeighted(Weighted):
 
     def whitened_transposed_times(self, scores: Stack) -> Tensor:
         return self.whitened.transposed_times(scores)
+
+    def share_of_gaps_at_the_top(self, model: Product) -> Tensor:
+        return 0 * self.number
 
     def column_scales(self) -> float:
         return 1.0

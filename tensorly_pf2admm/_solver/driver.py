@@ -22,6 +22,8 @@ CHECK_INTERVAL = 4
 """A stopping rule is asked after every so many steps."""
 _LONGEST_BLOCK = 128
 """One compiled loop takes at most so many steps."""
+_LONGEST_WAIT = 2e8
+"""A block of steps has about this much work at most, so that Ctrl-C loses little."""
 
 StoppingRule = Callable[[list[Run]], Sequence[bool]]
 """Says which runs of a batch to drop."""
@@ -30,7 +32,8 @@ StoppingRule = Callable[[list[Run]], Sequence[bool]]
 class Observer(NamedTuple):
     see: Callable[[Run, int], bool]
     """Gets each run with its number of new steps, and returns True to stop the fit."""
-    interval: int
+    interval: int | None
+    """The most steps that may pass unseen."""
 
 
 def advance(
@@ -44,6 +47,8 @@ def advance(
     corrector, width, n_steps = Corrector(runs[0].problem), len(_running(runs)), 0
     interval = CHECK_INTERVAL if should_drop or width > 1 else _LONGEST_BLOCK
 
+    longest = max(int(_LONGEST_WAIT // step_work(runs[0].problem)), 1)
+
     while numbers := _running(runs):
         batch = [runs[k] for k in numbers]
         # Each size of batch is compiled anew, so there a run is repeated to keep the size.
@@ -51,7 +56,8 @@ def advance(
         while len(_running(batch[: len(numbers)])) == len(numbers):
             count = min(
                 interval - n_steps % interval,
-                observer.interval if observer else interval,
+                (observer and observer.interval) or interval,
+                longest,
                 n_iter_max - max(len(run.history) for run in batch),
                 corrector.steps_to_go,
             )

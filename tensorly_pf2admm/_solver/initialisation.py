@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import tensorly as tl
 
 from .._arrays.layout import Stack
-from .._arrays.linalg import absolute_sums, eye, outer, run_sum, tiny, total
+from .._arrays.linalg import absolute_sums, eye, outer, run_sum, squared_norms, tiny, total
 from .._backend import Tensor, as_float, compiled, gram
 from .acceleration.balance import (
     Scales,
@@ -136,6 +136,19 @@ def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
         return term.operator(one, lambda: point, zero)(point, zero)[0]
 
     return functools.reduce(project, [term for term in terms if term.traits.hard], value)
+
+
+def distances_from_constraints(mode: Mode, value: Stack) -> Tensor:
+    """Each column's squared distance from the hard constraints, with its scale left free."""
+    bounding = [term for term in mode.terms if term.traits.limits_scale]
+    sizes, wanted = (
+        stack.per_matrix(absolute_sums) for stack in (value, hard_projection(bounding, value))
+    )
+    scales = (wanted + tiny(sizes) ** 0.5) / (sizes + tiny(sizes) ** 0.5)
+    scaled = value.scaled(scales)
+    return (hard_projection(mode.terms, scaled) - scaled).per_matrix(squared_norms) / (
+        scales * scales + tiny(sizes)
+    )
 
 
 def _with_pinned_scales(

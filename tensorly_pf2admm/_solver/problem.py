@@ -241,7 +241,9 @@ class Mode:
 
     def with_ridge(self, strengths: Tensor) -> Mode:
         acting = tuple(traits | {Ridge._traits} for traits in self.acting)
-        return dataclasses.replace(self, ridge=strengths, acting=acting)
+        return dataclasses.replace(
+            self, ridge=strengths if self.ridge is None else self.ridge + strengths, acting=acting
+        )
 
     def ridge_penalties(self, value: Stack) -> Tensor:
         """The ridge penalty of each component."""

@@ -25,6 +25,8 @@ class Status(enum.Enum):
     OUT_OF_ITERATIONS = "out_of_iterations"
     CONVERGED = "converged"
     """The run passed the stopping test, and a correction then found nothing to gain."""
+    STALLED = "stalled"
+    """The run passed the stopping test, but its model shows that this was no minimum."""
     STOPPED = "stopped"
     """The user has ended the fit."""
     DIVERGED = "diverged"

@@ -65,10 +65,14 @@ def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, Tensor, lis
 
 @compiled
 def ball_multipliers(problem: Problem, model: Model) -> Tensor:
-    """The ridge strengths ``(rank, 1)`` that would hold one run's mode 0 where its ball does."""
+    """The ridge strengths ``(rank, 1)`` that would hold one run's mode 0 where its norms do."""
     variables = model.modes[0]
     splits = zip(problem.modes[0].terms, variables.duals, strict=True)
-    duals = [dual for term, dual in splits if term.traits.has_gauge or term.fused.ball]
+    duals = [
+        dual
+        for term, dual in splits
+        if (term.traits.hard and term.traits.limits_scale) or term.fused.ball
+    ]
     sizes = component_sizes(variables.value)
     pull = variables.rho * sum(duals[1:], duals[0]).per_matrix(column_dot, variables.value)
     return (positive_part(pull) / (2 * sizes + tiny(sizes)))[0, 0]

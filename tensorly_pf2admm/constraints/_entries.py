@@ -38,7 +38,8 @@ class _ByEntry(RowBound):
             [*(padded or []), *list(map(Axis.numbered, matrix.shape))[len(padded or []) :]]
             for padded, matrix in zip(found, matrices, strict=True)
         ]
-        if any(not axis.is_plain for pair in [*pairs, [names] if names else []] for axis in pair):
+        all_axes = [axis for pair in [*pairs, [names] if names else []] for axis in pair]
+        if any(not axis.is_plain or (axis.is_default and not axis.is_header) for axis in all_axes):
             stored = tuple((rows.stored, columns.stored) for rows, columns in pairs)
             self._labels = names and names.stored, stored
         return matrices[0] if names is None else tuple(matrices)

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays.checks import check_matrix
 from .._arrays.labels import KINDS, Axis, Labels, Matcher, axes_of, taken
 from .._arrays.layout import Rows
+from .._backend import to_host
 from ._base import Constraint
 
 
@@ -22,6 +23,8 @@ class Positioned(Constraint):
     """The labels of the slices, in plain containers, if the positions came in a dict."""
     _labels: Any = None
     """Likewise the labels of the rows, if a single array of positions had some."""
+    _row_labels: Any = None
+    """Likewise for each slice, if any of their positions had labels."""
 
     def _store_positions(self, positions: Any) -> None:
         if isinstance(positions, Mapping):
@@ -32,7 +35,11 @@ class Positioned(Constraint):
             raise TypeError(
                 f"positions must be an array, or one for each slice, got {positions!r}."
             )
-        is_nested = np.ndim(next(iter(positions))) > 0
+        is_nested = _n_axes(next(iter(positions))) > 0
+        if is_nested and isinstance(positions, list | tuple):
+            rows = [(axes_of(each) or [Axis.numbered(0)])[0] for each in positions]
+            if any(axis.is_labelled for axis in rows):
+                self._row_labels = tuple(axis.stored for axis in rows)
         if (axes := axes_of(positions)) and axes[0].is_labelled:
             setattr(self, "_slices" if is_nested else "_labels", axes[0].stored)
         self.positions = tuple(map(_checked, positions)) if is_nested else _checked(positions)
@@ -68,18 +75,56 @@ class Positioned(Constraint):
             return self._placed_at(taken(positions, order))
         if mode != 1 or not isinstance(positions, tuple):
             return self
+        rows = [Axis(*stored) for stored in self._row_labels or [(range(0),)] * len(positions)]
         if self._slices is not None:
             order = matcher.order(Axis(*self._slices), data.slices, "slice", may_have_more=True)
-            positions = positions if order is None else tuple(positions[k] for k in order)
+            if order is not None:
+                positions, rows = tuple(positions[k] for k in order), [rows[k] for k in order]
         if list(map(len, positions)) == list(map(len, data.rows)):
-            positions = tuple(
-                taken(places, data.row_order(i)) for i, places in enumerate(positions)
-            )
+            orders = [
+                matcher.order(given, wanted, "row")
+                if given.is_labelled and wanted.is_labelled
+                else data.row_order(i)
+                for i, (given, wanted) in enumerate(zip(rows, data.rows, strict=True))
+            ]
+            positions = tuple(map(taken, positions, orders))
         return self._placed_at(positions)
+
+    def _for_new_slices(
+        self, mode: int, members: Sequence[int | None], training: Labels, new: Labels
+    ) -> Constraint:
+        """Positions that belong to particular slices pass only to those.
+
+        `members` says which training slice each new one is, if any.
+        """
+        positions, names = self.positions, self._slices if mode == 1 else self._labels
+        if positions is None or (mode == 1 and not isinstance(positions, tuple)):
+            return self
+        if names is not None and Axis(*names).holds(new.slices):
+            return self
+        if mode == 1 and all(np.array_equal(each, positions[0]) for each in positions):
+            return self._placed_at(positions[0])
+        if None in members:
+            raise ValueError(
+                f"{type(self).__name__}'s positions on mode {mode} are those of the training "
+                f"slices, and slice {new.slices.values[members.index(None)]!r} is none of them. "
+                "For new slices, give a dict that names them too."
+            )
+        is_named = names is not None and Axis(*names).holds(training.slices)
+        order = Axis(*names).positions_of(training.slices) if is_named else None
+        chosen = np.array(members) if order is None else order[np.array(members)]
+        if mode == 0:
+            return self._placed_at(np.array(positions)[chosen])
+        rows = self._row_labels and {"_row_labels": tuple(self._row_labels[k] for k in chosen)}
+        return self._placed_at(tuple(positions[k] for k in chosen))._with(rows or {})
 
     def _placed_at(self, positions: Any) -> Constraint:
         """The constraint with these positions, and without labels."""
-        state = {k: value for k, value in vars(self).items() if k not in ("_slices", "_labels")}
+        state = {
+            k: value
+            for k, value in vars(self).items()
+            if k not in ("_slices", "_labels", "_row_labels")
+        }
         return self._from_state(state | {"positions": positions})
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
@@ -91,7 +136,12 @@ class Positioned(Constraint):
         return self._with({"positions": positions[list(members)]}) if mode == 0 else self
 
 
+def _n_axes(value: Any) -> int:
+    """Like `np.ndim`, which would try to read a tensor on a device."""
+    return len(value.shape) if hasattr(value, "shape") else np.ndim(value)
+
+
 def _checked(positions: Any) -> np.ndarray:
-    if np.ndim(positions) != 1:
-        raise ValueError(f"positions must have one axis, got shape {np.shape(positions)}.")
-    return check_matrix("positions", np.reshape(np.asarray(positions), (1, -1)))[0]
+    if _n_axes(positions) != 1:
+        raise ValueError(f"positions must have one axis, got shape {tuple(np.shape(positions))}.")
+    return check_matrix("positions", np.reshape(to_host(positions), (1, -1)))[0]

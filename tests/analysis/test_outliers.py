@@ -7,7 +7,8 @@ import scipy.stats
 
 import tensorly_pf2admm as pf
 
-from ..helpers import make_data, parts, rebuild
+from .. import peaks
+from ..helpers import fit, make_data, parts, rebuild
 
 
 def normal_slices(count, seed):
@@ -82,3 +83,35 @@ def test_areas_are_sums_or_integrals_over_the_labels():
     frames = [pd.DataFrame(x, index=-np.sqrt(np.arange(len(x)))) for x in slices]
     wanted = [np.trapezoid(b, -own.index, axis=0) for b, own in zip(evolving, frames, strict=True)]
     np.testing.assert_allclose(pf.profile_areas(model, frames), amounts * wanted)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gross_outliers_do_not_hide_each_other(seed):
+    amounts = peaks.amounts_for(30, seed)
+    amounts[3:6, 0] = 25
+    data, rng = peaks.runs(amounts, 0.05, seed), np.random.default_rng(seed + 9)
+    for i, size in enumerate([0.2, 0.25, 1]):
+        data[i] = rng.normal(data[i], size)
+    flagged = pf.find_outliers(data, fit(data, 3, "non_negative")[0]).flagged
+    assert flagged[:6].all()
+    assert flagged[6:].sum() <= 2
+
+
+def test_a_longer_run_is_no_outlier_but_a_richer_one_is(rng):
+    amounts = rng.normal(3, 0.15, (35, 3))
+    amounts[-1] *= 2
+    data = peaks.runs(amounts, times=[np.arange(48)] * 30 + [np.arange(90)] * 5)
+    estimator = pf.Parafac2AOADMM(3, "non_negative", random_state=0).fit(data[:30])
+    normal = pf.find_outliers(data[:30], estimator.decomposition_)
+    found = pf.find_outliers(data[30:], estimator.transform(data[30:]), reference=normal)
+    assert (found.t_squared > found.t_squared_limit).tolist() == [False] * 4 + [True]
+
+
+def test_a_reference_keeps_its_column_weights_and_names_others(rng):
+    data, weights = peaks.runs(peaks.amounts_for(12)), rng.uniform(10, 100, 24)
+    model = fit(data, 3, "non_negative")[0]
+    normal = pf.find_outliers(data, model, entry_weights=weights)
+    np.testing.assert_allclose(pf.find_outliers(data, model, reference=normal).q, normal.q)
+    by_entry = pf.find_outliers(data, model, entry_weights=rng.uniform(1, 2, np.shape(data)))
+    with pytest.warns(UserWarning, match="with entry_weights"):
+        pf.find_outliers(data, model, reference=by_entry)

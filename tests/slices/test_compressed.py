@@ -34,7 +34,7 @@ def test_the_objective_is_that_on_the_slices_themselves(backend, compressions):
 def test_the_model_and_the_bound_are_those_without_compression(compressions, monkeypatch):
     constraints = {0: "non_negative", 1: pf.Ridge(0.01), 2: "non_negative"}
     model, diagnostics = fit(SLICES, 2, constraints)
-    monkeypatch.setattr(reductions.Compression, "tall", np.inf)
+    monkeypatch.setattr(reductions, "_TALL", np.inf)
     expected, plain = fit(SLICES, 2, constraints)
     assert len(compressions) == 1
     assert_same_model(model, expected, 1e-4)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._arrays.checks import check_flag
+from ..._arrays.checks import check_flag, check_integer
 from ..._arrays.labels import Axis
 from ..._fit.comparison import read_labelled
 from .axes import coordinates, label_axis, positions, subplots
@@ -22,7 +22,12 @@ _LEAST_OVERLAP = 0.1
 
 
 def plot_components(
-    decomposition: Any, tensor_slices: Any = None, *, evolving: str = "auto", scaled: bool = True
+    decomposition: Any,
+    tensor_slices: Any = None,
+    *,
+    evolving: str = "auto",
+    scaled: bool = True,
+    components: Any = None,
 ) -> Figure:
     """Plot each component in a row, with a column for each mode.
 
@@ -37,6 +42,8 @@ def plot_components(
     scaled : bool, default True
         Whether each profile is drawn times its weight in ``A``, as it appears in the data. If not,
         the profiles of a component that a slice lacks show as noise of full size.
+    components : int or sequence of int, optional
+        Those to draw, which helps at a high rank. By default all.
 
     Returns
     -------
@@ -50,7 +57,10 @@ def plot_components(
     if evolving not in ("auto", "lines", "heatmap"):
         raise ValueError(f"evolving must be 'auto', 'lines' or 'heatmap', got {evolving!r}.")
     model = read_labelled(decomposition, tensor_slices)
-    labels, rank = model.labels, len(model.weights)
+    labels, last = model.labels, len(model.weights) - 1
+    chosen = range(last + 1) if components is None else np.ravel(components).tolist()
+    if not (shown := [check_integer("components", r, 0, last) for r in chosen]):
+        raise ValueError("components must not be empty.")
     sizes = model.scores if check_flag("scaled", scaled) else np.ones(len(model.scores))
     profiles = [
         _without_padding(profile) * a for profile, a in zip(model.evolving, sizes, strict=True)
@@ -62,8 +72,10 @@ def plot_components(
         rows, profiles = _resampled(rows, places, profiles)
     places = places or [np.arange(len(profile)) for profile in profiles]
 
-    figure, axes = subplots(rank, 3, (12, 2 + 1.9 * rank), sharex="col", width_ratios=[2, 3, 2])
-    for r, (first, second, third) in enumerate(axes):
+    figure, axes = subplots(
+        len(shown), 3, (12, 2 + 1.9 * len(shown)), sharex="col", width_ratios=[2, 3, 2]
+    )
+    for r, (first, second, third) in zip(shown, axes, strict=True):
         first.plot(positions(labels.slices), model.scores[:, r], "o", markersize=3, color=f"C{r}")
         first.set_ylabel(f"Component {r}")
         curves = [profile[:, r] for profile in profiles]
@@ -72,7 +84,12 @@ def plot_components(
         else:
             _heat_map(second, curves, labels.slices)
         style = "o-" if len(labels.columns) <= _MOST_MARKED else "-"
-        third.plot(positions(labels.columns), model.factors[2][:, r], style, ms=3, color=f"C{r}")
+        if _is_of_sticks(model.factors[2][:, r]):
+            third.vlines(positions(labels.columns), 0, model.factors[2][:, r], f"C{r}", lw=1.5)
+        else:
+            third.plot(
+                positions(labels.columns), model.factors[2][:, r], style, ms=3, color=f"C{r}"
+            )
     titles = (
         "Mode 0: weights, $A$",
         "Mode 1: evolving, $B_i$" + " times $a_i$" * scaled,
@@ -84,6 +101,14 @@ def plot_components(
     label_axis(axes[-1, 1].xaxis, rows, "Row", at_values)
     label_axis(axes[-1, 2].xaxis, labels.columns, "Column")
     return figure
+
+
+def _is_of_sticks(spectrum: np.ndarray) -> bool:
+    """Whether a few columns that owe little to their neighbours hold it, as in a mass spectrum."""
+    energies = np.sort(spectrum**2)[::-1]
+    is_sparse = energies[: len(spectrum) // 5].sum() > 0.9 * energies.sum()
+    is_rough = spectrum[1:] @ spectrum[:-1] < 0.6 * energies.sum()
+    return bool(len(spectrum) > _MOST_MARKED and is_sparse and is_rough)
 
 
 def _common_rows(all_rows: Sequence[Axis]) -> tuple[Axis, list[np.ndarray] | None]:

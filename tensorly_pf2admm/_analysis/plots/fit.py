@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._fit.comparison import Comparison
+from ..._fit.comparison import Comparison, observed_counts
 from .axes import label_axis, subplots
 from .names import short_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_LINES = 80
+"""A panel shows about so many columns of the data at a visible thickness."""
 
 
 def plot_fit(
@@ -46,7 +49,7 @@ def plot_fit(
     comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
     labels = comparison.model.labels
     names = short_names(labels.slices.values)
-    counts = [max(np.count_nonzero(at.weights), 1) for at in comparison.entries()]
+    counts = np.maximum(observed_counts(comparison.data), 1)
     misfits = np.sqrt(comparison.losses()[0] / counts)
     order = np.argsort(-misfits).tolist()
     shown = {order[len(order) // 2]: "median"} | dict(
@@ -64,9 +67,8 @@ def plot_fit(
     top.set(title="Misfit of each slice", ylabel="Root mean loss")
     label_axis(top.xaxis, labels.slices, "Slice", at_values=False)
 
-    for i, at in enumerate(comparison.entries()):
-        if i not in shown:
-            continue
+    for i in ranked:
+        at = comparison.entries(i)
         row, gaps = axes[1 + ranked.index(i)], np.where(at.weights > 0, 0, np.nan)
         sizes = np.sqrt(np.abs(comparison.loss._values(np, at)))
         residuals = np.sign(at.data - at.model) * sizes
@@ -78,7 +80,7 @@ def plot_fit(
             "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         }
         for axis, (title, (image, style)) in zip(row, panels.items(), strict=True):
-            drawn = axis.imshow(image.T, aspect="auto", origin="lower", **style)
+            drawn = axis.imshow(_with_thick_lines(image).T, aspect="auto", origin="lower", **style)
             # A common exponent above the bar would run into the title.
             figure.colorbar(drawn, ax=axis, format="%.3g")
             axis.set_title(title, fontsize="small" if len(title) > 32 else "medium")
@@ -86,3 +88,12 @@ def plot_fit(
             label_axis(axis.xaxis, labels.rows[i], "Row", at_values=False)
             label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
     return figure
+
+
+def _with_thick_lines(image: np.ndarray) -> np.ndarray:
+    """Each entry as the largest of its neighbours, or a single mass would vanish between pixels."""
+    reach, result = image.shape[1] // (2 * _MOST_LINES), image
+    for shift in range(-reach, reach + 1):
+        moved = image[:, np.clip(np.arange(image.shape[1]) + shift, 0, image.shape[1] - 1)]
+        result = np.where(np.abs(moved) > np.abs(result), moved, result)
+    return result

@@ -67,7 +67,8 @@ def with_new_rho(
     method: Method, mode: Mode, variables: Variables, curvature: Tensor, multiplier: Tensor
 ) -> Variables:
     """Set rho from the curvature, and rescale the duals to match."""
-    rho = curvature * multiplier
+    is_doubled = mode.evolves and method.doubled_evolving_rho
+    rho = curvature * (2 * multiplier if is_doubled else multiplier)
     for term, auxiliary, dual in zip(
         mode.terms, variables.auxiliaries, variables.duals, strict=True
     ):

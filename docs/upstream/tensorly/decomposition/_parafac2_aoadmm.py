@@ -264,7 +264,11 @@ def _check_slices(tensor_slices, rank):
     """The slices as a list of floating-point tensors of one dtype."""
     if not isinstance(tensor_slices, Iterable) or isinstance(tensor_slices, Mapping):
         raise TypeError("tensor_slices must be a 3-way tensor or a list of matrices.")
-    slices = [X if T.is_tensor(X) else T.tensor(X) for X in tensor_slices]
+    slices = list(tensor_slices)
+    if any(hasattr(X, "filled") and X.mask.any() for X in slices):
+        raise ValueError("tensor_slices has masked entries, which are not supported.")
+    slices = [X.filled() if hasattr(X, "filled") else X for X in slices]
+    slices = [X if T.is_tensor(X) else T.tensor(X) for X in slices]
     if not slices:
         raise ValueError("tensor_slices holds no slices.")
     kinds = {T.to_numpy(X).dtype for X in slices}

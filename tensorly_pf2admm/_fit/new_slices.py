@@ -1,0 +1,110 @@
+"""What a fit leaves for `transform`: the constraints and the starts that suit other slices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays.labels import Labels
+from .._inputs.arrangement import OnHost
+from .._inputs.init import HostModel, polar
+from ..constraints import Constraint, NonNegative, OnComponents
+from ..constraints._base import Placed
+from ..constraints._fusion import traits_of
+from ..constraints._positions import Positioned
+from ..constraints._resolve import PerMode, for_new_slices
+
+_SAME = 1e-4
+"""Two slices whose signatures differ by less than this share are taken to be the same."""
+
+
+def signatures(data: OnHost) -> np.ndarray:
+    """A few numbers for each slice, by which it is known again in any order of rows and columns."""
+    entries = (m.data if scipy.sparse.issparse(m) else m[~np.isnan(m)] for m in data.slices)
+    return np.array(
+        [[np.abs(x).sum(), np.linalg.norm(x), np.abs(x).max(initial=0)] for x in entries]
+    )
+
+
+def recognised(new: np.ndarray, training: np.ndarray) -> list[int | None]:
+    """For each new slice's signature, the number of the training slice that it is, if any."""
+    distances = [np.abs(training - row).max(axis=1) / (row.max() or 1) for row in new]
+    return [int(row.argmin()) if row.min() < _SAME else None for row in distances]
+
+
+def has_positions(constraints: PerMode, rank: int) -> bool:
+    placed = [part for mode in constraints[:2] for part in _placed(mode, rank)]
+    return any(isinstance(c, Positioned) and c.positions is not None for c, _ in placed)
+
+
+def normed_components(constraints: Sequence[Constraint], rank: int) -> set[int]:
+    """The components whose amounts these constraints on mode 0 limit over all slices together."""
+    return {r for c, components in _placed(constraints, rank) if _is_norm(c) for r in components}
+
+
+def constraints_for(
+    learnt: PerMode, rank: int, members: Sequence[int | None], training: Labels, new: Labels
+) -> PerMode:
+    """The constraints without what holds only for the training slices."""
+    adapted: list[list[Constraint]] = [[], []]
+    for mode, constraints in enumerate(for_new_slices(learnt)[:2]):
+        for constraint, components in _placed(constraints, rank):
+            if isinstance(constraint, Positioned):
+                constraint = constraint._for_new_slices(mode, members, training, new)
+            if mode == 0 and _is_norm(constraint):
+                if not traits_of(constraint).non_negative:
+                    continue
+                constraint = NonNegative()
+            is_whole = components == tuple(range(rank))
+            adapted[mode].append(constraint if is_whole else OnComponents(constraint, components))
+    return *map(tuple, adapted), learnt[2]
+
+
+def _placed(constraints: Sequence[Constraint], rank: int) -> list[Placed]:
+    return [part for c in constraints for part in c._placed_on(tuple(range(rank)))]
+
+
+def _is_norm(constraint: Constraint) -> bool:
+    traits = constraint._traits
+    return bool(traits and traits.hard and traits.limits_scale and not traits.entrywise)
+
+
+def borrowed_start(model: HostModel, data: OnHost) -> HostModel:
+    """For each new slice, the amounts and the projection of the training slice that fits it best.
+
+    Under constraints on mode 1 a slice has several minima, and regression alone may miss its own.
+    """
+    (amounts, blueprint, loadings), chosen = model.factors, []
+    lengths, gram = np.array(list(map(len, model.projections))), loadings.T @ loadings
+    scores: dict[int, Any] = {}
+    for i, (matrix, weights) in enumerate(zip(data.slices, data.weights, strict=True)):
+        length = int(lengths[np.abs(lengths - matrix.shape[0]).argmin()])
+        members = np.flatnonzero(lengths == length)
+        if length not in scores:
+            stack = np.array([model.projections[j] @ blueprint * amounts[j] for j in members])
+            scores[length] = stack, np.sum(stack @ gram * stack, axis=(1, 2))
+        stack, energies = scores[length]
+        count = min(length, matrix.shape[0])
+        if scipy.sparse.issparse(matrix) or (weights.size == 1 and not np.isnan(matrix).any()):
+            along_c = data.times(i, loadings)
+            errors = energies - 2 * np.tensordot(stack[:, :count], along_c[:count], 2)
+        else:
+            squares = ((matrix[:count] - part[:count] @ loadings.T) ** 2 for part in stack)
+            errors = np.array([np.nansum(weights[:count] * part) for part in squares])
+        chosen.append(members[errors.argmin()])
+    projections = [
+        _with_length(model.projections[j], matrix.shape[0])
+        for j, matrix in zip(chosen, data.slices, strict=True)
+    ]
+    return HostModel(
+        model.weights, [amounts[chosen], blueprint, loadings], projections, data.labels
+    )
+
+
+def _with_length(projection: np.ndarray, length: int) -> np.ndarray:
+    if len(projection) == length:
+        return projection
+    return polar(np.pad(projection[:length], ((0, max(length - len(projection), 0)), (0, 0))))[0]

@@ -1,0 +1,242 @@
+"""The checks of a finished fit. Each yields its findings, whatever the others have found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays.labels import KINDS
+from .._solver.problem import Problem
+from .._solver.regression import Guess, regressed_on
+from .._solver.run import Status
+from .components import EQUALLY_GOOD
+from .doubt import are_tops_masked, mostly_unobserved
+from .ending import explain_ending
+from .evidence import Evidence
+from .findings import Finding, subject
+from .identifiability import UNSETTLED, can_mix, is_beyond_noise, mixing_deviations
+from .places import strains_by_place
+from .presence import ambiguous_places, presences
+
+_ALIKE = 0.95
+"""From this congruence, two columns count as the same component."""
+_CANCELLING = -0.95
+"""The congruence below which two components are called degenerate."""
+_ANY_MIXTURE = 1
+"""From this deviation of a mixture, a column of C is arbitrary, and not merely noisy."""
+_ONE_RATIO = 0.99
+"""From this congruence of their amounts, two components keep one ratio."""
+_MANY_ROWS = 0.25
+"""The share of undetermined rows from which they sway the components too."""
+_SLICES_NEEDED = 3, 5
+"""The equations of three whole slices only just fix C and B. Those of five leave no doubt."""
+_MOST_LEFT = 0.6
+"""In between, lost rows are to blame if no more than this share of the equations is left."""
+_NOT_UNIQUE = "so the components are unlikely to be unique."
+
+
+def findings_of(fit: Evidence) -> list[Finding]:
+    """New slices are fitted to components that were judged when they were learnt."""
+    checks = [_ending, _calibration, _padding, _data_shape, _rows]
+    if not fit.problem.modes[1].holds_blueprint:
+        checks[1:1] = _dead, _gaps, _degenerate, _unsettled, _mixing, _strained, _other_starts
+    return [finding for check in checks for finding in check(fit)]
+
+
+def _ending(fit: Evidence) -> Iterator[Finding]:
+    if fit.status is not Status.CONVERGED:
+        is_asked_for = fit.status is Status.STOPPED or fit.tol == 0
+        yield Finding(fit.status.value, explain_ending(fit), not is_asked_for)
+
+
+def _dead(fit: Evidence) -> Iterator[Finding]:
+    dead = tuple(fit.components.dead)
+    if len(dead) == fit.problem.rank:
+        cause = "the penalties are too strong, or the constraints do not suit the data"
+        yield Finding("all_dead", f"Every component is zero: {cause}.", True, dead)
+    elif dead:
+        text = f"{subject(dead)} dead, that is zero: lower the rank or the penalties."
+        yield Finding("dead", text, False, dead)
+
+
+def _gaps(fit: Evidence) -> Iterator[Finding]:
+    found = mostly_unobserved(fit.problem, fit.low_rank, fit.factors)
+    if not (unseen := tuple(r for r in found if r not in fit.components.dead)):
+        return
+    if are_tops_masked(fit.problem, fit.factors):
+        text = (
+            f"{subject(unseen)} mostly above the highest observed value, as when a detector "
+            "saturates, so the amounts rest on the peaks' flanks. Pass the clipped values with "
+            "loss=Censored(upper=...), which also uses that the tops are above the limit."
+        )
+        yield Finding("masked_tops", text, True, unseen)
+    else:
+        text = (
+            f"{subject(unseen)} far larger in the gaps than where there is data, so the data "
+            "cannot determine the model. A weak Ridge on mode 1 holds it back."
+        )
+        yield Finding("large_in_gaps", text, True, unseen)
+
+
+def _degenerate(fit: Evidence) -> Iterator[Finding]:
+    components = fit.components
+    cosines = np.triu(np.prod([components.congruences(components, i) for i in range(3)], 0), 1)
+    cosines[components.dead] = cosines[:, components.dead] = 0
+    if cosines.min() < _CANCELLING:
+        first, second = divmod(int(cosines.argmin()), fit.problem.rank)
+        text = (
+            f"Components {first} and {second} largely cancel each other, so the model is "
+            "degenerate: lower the rank, or add non-negativity or a ridge penalty."
+        )
+        yield Finding("degenerate", text, False, (first, second))
+
+
+def _unsettled(fit: Evidence) -> Iterator[Finding]:
+    problem, components = fit.problem, fit.components
+    if not fit.tol or len(problem.data.layout.lengths) == 1 or fit.status is Status.STOPPED:
+        return
+    deviations = mixing_deviations(problem, fit.low_rank, components, fit.factors)
+    if not (loose := tuple(np.flatnonzero(deviations.max(axis=1) > UNSETTLED).tolist())):
+        return
+    # Where amounts keep one ratio, what little curvature there is comes from their noise.
+    keep_ratio = np.abs(components.congruences(components, 0)) > _ONE_RATIO
+    is_grave = deviations > np.where(keep_ratio, UNSETTLED, _ANY_MIXTURE)
+    text = (
+        f"{subject(loose)} not settled by the data: other mixtures of the columns of C fit as "
+        "well, within the noise. That happens when the amounts keep one ratio, as in a "
+        "dilution series, or when one component is very weak beside another. Add slices with "
+        "other ratios, or a known spectrum or selective columns by Known or Support on mode 2."
+    )
+    yield Finding("unsettled", text, bool(is_grave.any()) and fit.status is Status.CONVERGED, loose)
+
+
+def _mixing(fit: Evidence) -> Iterator[Finding]:
+    problem = fit.problem
+    if problem.coupling is not None and can_mix(problem, fit.low_rank, fit.components, fit.factors):
+        yield Finding(
+            "coupling_allows_mixing",
+            "No constraint keeps the columns of C from mixing, and a finite coupling hardly does. "
+            "Check the spectra: where they overlap much, exact PARAFAC2 can be nearer the truth.",
+        )
+
+
+def _strained(fit: Evidence) -> Iterator[Finding]:
+    if fit.strained_share:
+        yield Finding(
+            "strained",
+            f"PARAFAC2 itself causes up to {fit.strained_share:.0%} of the loss, as when peaks "
+            "shift apart or change their width, and that biases the amounts. Try coupling='auto'.",
+        )
+
+
+def _other_starts(fit: Evidence) -> Iterator[Finding]:
+    components, low_rank = fit.components, fit.low_rank
+    if fit.is_unsearched:
+        yield Finding(
+            "single_start",
+            "The data is large, so only one start was tried, and others may fit a little better. "
+            "Raise n_init to compare them.",
+        )
+    if not fit.as_good or components.dead:
+        return
+    # A component that does not stand out from the noise has no true column to agree on.
+    is_real = is_beyond_noise(fit.problem, low_rank, components.energies * low_rank.unit_weight)
+    agreements = components.agreements(fit.as_good)
+    if differ := np.flatnonzero(is_real & (agreements < _ALIKE)).tolist():
+        text = (
+            f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components in "
+            f"place of {differ} (congruence {agreements[differ].min():.2f}), so the data does not "
+            "settle them all."
+        )
+        yield Finding("starts_disagree", text, False, tuple(differ))
+
+
+def _calibration(fit: Evidence) -> Iterator[Finding]:
+    """Only known amounts are a calibration. In the other modes the same doubts are remarks."""
+    problem, low_rank, factors = fit.problem, fit.low_rank, fit.factors
+    if all(mode.known is None for mode in problem.modes):
+        return
+    for presence in presences(problem, low_rank, factors)[0]:
+        if faint := tuple(np.flatnonzero(np.diag(presence.is_faint)).tolist()):
+            text = (
+                f"{subject(faint)} all but absent from the {KINDS[presence.mode]}s where Known "
+                "gives values, so the scale rests on a trace or on noise. Check those values, or "
+                "add a standard that holds more of the compound."
+            )
+            yield Finding("known_is_a_trace", text, presence.mode == 0, faint)
+    # A given model says which component goes where.
+    if fit.has_init or problem.rank == 1 or fit.status is not Status.CONVERGED:
+        return
+    free = regressed_on(problem, low_rank, [Guess.of(problem, factors)])
+    strains = strains_by_place(problem, free)[0]
+    for presence in presences(problem, low_rank, free)[0]:
+        if pairs := ambiguous_places(presence, strains):
+            text = (
+                f"The values that Known gives for component {pairs[0][0]} suit component "
+                f"{pairs[0][1]} as well, so the data cannot tell which compound they belong to. "
+                "A blank, a standard in which the two are in another ratio, or the compound's "
+                "spectrum as Known on mode 2 would settle it."
+            )
+            yield Finding("known_is_ambiguous", text, presence.mode == 0, pairs[0])
+
+
+def _padding(fit: Evidence) -> Iterator[Finding]:
+    if fit.has_padding:
+        text = "Rows missing at a slice's ends count as missing data: a list would drop them."
+        yield Finding("padding_kept", text)
+
+
+def _could_be_ambiguous(problem: Problem) -> bool:
+    return problem.rank > 1 and not any(mode.fixed for mode in problem.modes)
+
+
+def _data_shape(fit: Evidence) -> Iterator[Finding]:
+    data = fit.problem.data
+    if _could_be_ambiguous(fit.problem) and fit.problem.rank > data.n_columns:
+        text = f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}"
+        yield Finding("rank_over_columns", text, True)
+    if _could_be_ambiguous(fit.problem) and len(data.layout.lengths) == 1:
+        yield Finding("one_slice", f"There is only one slice, {_NOT_UNIQUE}", True)
+
+
+def _rows(fit: Evidence) -> Iterator[Finding]:
+    problem, row_counts = fit.problem, fit.problem.data.row_counts()
+    if not _could_be_ambiguous(problem):
+        return
+    if (share := _underdetermined_share(problem, row_counts)) > _MANY_ROWS:
+        text = (
+            f"{share:.0%} of the rows have fewer entries than the rank, so the data cannot "
+            "determine the model in them, nor its values in their gaps. Lower the rank, or tie "
+            "the rows together with Smooth on mode 1."
+        )
+        yield Finding("sparse_rows", text, True)
+    lost = np.array([np.sum(counts == 0) for counts in row_counts], int)
+    if not problem.modes[1].has("ties_rows") and _leaves_doubt(lost, problem.rank):
+        text = (
+            f"{np.count_nonzero(lost)} of {len(lost)} slices have rows that are missing whole. "
+            f"Each such row is free to make up for a wrong C, {_NOT_UNIQUE} Interpolate those "
+            "rows from their neighbours."
+        )
+        slices = tuple(fit.labels.slices.values[i] for i in np.flatnonzero(lost).tolist())
+        yield Finding("lost_rows", text, True, slices=slices)
+
+
+def _underdetermined_share(problem: Problem, row_counts: list[np.ndarray]) -> float:
+    """The share of the rows with any entry at all that have fewer entries than the rank."""
+    mode = problem.modes[1]
+    if not row_counts or mode.has("ties_rows") or mode.ridge is not None:
+        return 0
+    counts = np.concatenate(row_counts)
+    return float(np.mean(counts[counts > 0] < min(problem.rank, problem.data.n_columns)))
+
+
+def _leaves_doubt(lost: np.ndarray, rank: int) -> bool:
+    """Whether the lost rows leave too few of the equations that fix C.
+
+    Beyond its amounts, a slice gives one equation for each pair of components. Its first lost row
+    takes `rank` of them, its second one fewer, and so on.
+    """
+    pairs, lost = rank * (rank - 1) // 2, np.minimum(lost, rank)
+    left = np.maximum(pairs - lost * rank + lost * (lost - 1) // 2, 0).sum() / pairs
+    return bool(lost.any() and left < np.clip(_MOST_LEFT * len(lost), *_SLICES_NEEDED))

@@ -1,0 +1,59 @@
+"""How a fit ended, in words."""
+
+from __future__ import annotations
+
+from .._arrays.linalg import is_single
+from .._backend import read
+from .._solver.run import Status
+from .evidence import Evidence
+from .identifiability import noise_energy
+
+_MANY_MISSING = 0.1
+"""The share of missing entries from which they are a likely cause of a slow fit."""
+_LIKE_NOISE = 2
+"""A direction is like noise if it has less than this many times the energy of pure noise."""
+
+
+def explain_ending(fit: Evidence) -> str:
+    last, count, tol = fit.history[-1], len(fit.history), fit.tol
+    if fit.status is Status.CONVERGED:
+        return f"Converged after {count} iterations."
+    if fit.status is Status.STALLED:
+        cure = "Pass float64 data, or scale" if is_single(fit.problem.like) else "Scale"
+        return (
+            f"Not converged: the fit stalled after {count} iterations, as the data's large and "
+            f"small parts differ by more than its dtype resolves. {cure} the largest slices or "
+            "columns down."
+        )
+    if fit.status is Status.STOPPED:
+        return f"Stopped by the callback after {count} iterations."
+    if tol == 0:
+        return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
+    (feasibility_tol,) = read([fit.problem.settings.feasibility_tol])
+    failures, advice = [], "Raise n_iter_max, or pass the result as init to go on."
+    change = max(step.change for step in fit.history[-3:])
+    if change > tol or last.gap <= feasibility_tol:
+        failures.append(
+            f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
+        )
+        advice += _why_slow(fit)
+    if last.gap > feasibility_tol:
+        failures.append(
+            f"the constraints are not met (feasibility gap {last.gap:.1e}, "
+            f"feasibility_tol={feasibility_tol:g})"
+        )
+        advice += " If the gap stays, check that the constraints can all hold together."
+    return f"Not converged after {count} iterations: {', and '.join(failures)}. {advice}"
+
+
+def _why_slow(fit: Evidence) -> str:
+    problem, low_rank = fit.problem, fit.low_rank
+    missing = 1 - low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
+    if missing > _MANY_MISSING:
+        return (
+            f" {missing:.0%} of the entries are missing, and the fit is slow where little is "
+            "observed. Smooth on the rows or the columns carries information into a gap."
+        )
+    if problem.rank > 1 and low_rank.weakest < _LIKE_NOISE * noise_energy(problem, low_rank):
+        return " The data has fewer directions above its noise, so the rank may be too high."
+    return ""

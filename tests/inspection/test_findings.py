@@ -1,0 +1,90 @@
+"""A program can read how a fit ended, and no doubt hides another."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tensorly_pf2admm as pf
+
+from ..helpers import fit, fit_by, squared_error
+from ..peaks import NN, amounts_for, runs
+
+DILUTIONS = np.linspace(1, 5, 10)[:, None] * [1, 0.7, 1.2]
+
+
+def codes(diagnostics, warnings_only=True):
+    return [f.code for f in diagnostics.findings if f.is_warning or not warnings_only]
+
+
+def test_each_status():
+    assert (fit(runs(), 3, NN)[1].status, codes(fit(runs(), 3, NN)[1])) == ("converged", [])
+    assert fit(runs(), 3, NN, callback=lambda _: True)[1].status == "stopped"
+    with pytest.warns(pf.ConvergenceWarning) as caught:
+        diagnostics = fit(runs(), 3, NN, n_iter_max=2)[1]
+    assert diagnostics.status == "out_of_iterations"
+    assert caught[0].message.finding is diagnostics.findings[0]
+    assert all(finding.text in diagnostics.message for finding in diagnostics.findings)
+
+
+def test_the_manual_lists_every_code():
+    root = Path(__file__).parents[2]
+    source = "".join(
+        p.read_text(encoding="utf-8") for p in (root / "tensorly_pf2admm").rglob("*.py")
+    )
+    used = set(re.findall(r'Finding\(\s*"(\w+)"', source)) | {
+        "out_of_iterations",
+        "stalled",
+        "stopped",
+    }
+    manual = (root / "docs/findings.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)) == used
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("on_spectra", [None, "unit_norm", pf.L2Ball(1)], ids=repr)
+def test_a_dilution_series_warns_whatever_fixes_the_scale(on_spectra, seed):
+    diagnostics = fit_by(runs(DILUTIONS, seed=seed), 3, {0: NN, 2: on_spectra}, tol=1e-6)
+    assert "unsettled" in codes(diagnostics)
+
+
+def test_masked_tops_point_to_censoring_and_random_gaps_do_not(rng):
+    data = np.array(runs(amounts_for(8) ** 3))
+    diagnostics = fit_by(np.where(data > 12, np.nan, data), 3, NN)
+    assert codes(diagnostics) == ["masked_tops"]
+    assert "Ridge" not in diagnostics.message
+    gappy = np.where(rng.uniform(size=data.shape) < 0.3, np.nan, data)
+    assert "masked_tops" not in codes(fit_by(gappy, 3, NN))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_model_that_is_returned_is_the_one_that_converged(seed):
+    """Most slices have a lower rank than the model, by being short or by rows of zeros."""
+    rng = np.random.default_rng(seed)
+    rates = rng.gamma(0.1, 1, (6, 30))
+    draws = [rng.poisson(rng.gamma(0.3, 0.5, (n, 6)) @ rates) for n in rng.integers(2, 12, 80)]
+    slices = [x * 1.0 for x in draws if x.any()]
+    diagnostics = fit_by(slices, 5, {0: NN, 2: NN}, tol=1e-6, init="svd")
+    assert diagnostics.converged
+    assert diagnostics.objective == pytest.approx(diagnostics.objectives[-2], rel=1e-4)
+
+
+def test_ctrl_c_keeps_the_best_model():
+    objectives = []
+
+    def interrupt(progress):
+        objectives.append(progress.objective)
+        if progress.iteration == 6:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fit(runs(), 3, init="random", callback=interrupt)
+    model = caught.value.decomposition
+    assert squared_error(runs(), model) == pytest.approx(min(objectives))
+    assert fit_by(runs(), 3, None, init=model).objective < min(objectives)
+
+
+def test_a_rank_far_beyond_the_data_ends():
+    diagnostics = fit_by(pf.simulate(1, shape=(3, 30, 20))[0], 150, None, n_iter_max=2)
+    assert "rank_over_columns" in codes(diagnostics)
