@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import tensorly_pf2admm as pf
 
-from . import baselines, reporting, shapes
+from . import amounts, baselines, reporting, shapes
 from .problems import Problem, factors_of
 from .reporting import processor_timed
 
@@ -28,9 +28,9 @@ def _padded(problem):
     return problem._replace(slices=np.array(slices))
 
 
-def errors(known, amounts, evolving, loadings):
+def errors(known, weights, evolving, loadings):
     """The worst compound's error in area, calibrated through zero, and in its unit spectrum."""
-    areas = amounts * [profiles.sum(axis=0) for profiles in evolving]
+    areas = weights * [profiles.sum(axis=0) for profiles in evolving]
     areas, truth = (own / _norms(own) for own in (areas, known.amounts))
     found, wanted = (areas, truth) if known.spectra is None else (loadings, known.spectra)
     cosines = np.abs((wanted / _norms(wanted)).T @ (found / _norms(found)))
@@ -38,6 +38,10 @@ def errors(known, amounts, evolving, loadings):
     least = np.abs(truth.T @ areas)[pairs].min(), cosines[pairs].min()
     of_areas, of_spectra = np.sqrt(1 - np.minimum(least, 1) ** 2)
     return of_areas, np.nan if known.spectra is None else of_spectra
+
+
+def area_error(known, model):
+    return errors(known, *factors_of(model))[0]
 
 
 def _norms(matrix):
@@ -162,7 +166,7 @@ def main():
     parser = reporting.parser(__doc__, data=True)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--peer-seeds", type=int, default=2)
-    parser.add_argument("--only", default="", help="areas, warnings, outliers or binary")
+    parser.add_argument("--only", default="", help="run the tables whose name holds this text")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = range(args.seeds)
@@ -176,6 +180,11 @@ def main():
         "areas": lambda: [compare(*case, args.peer_seeds) for case in tqdm(cases)],
         "warnings": lambda: [warnings_row(args.seeds)],
         "outliers": lambda: [outliers_row(args.data, args.seeds)],
+        "intervals": lambda: list(
+            amounts.interval_rows(amounts.real_standards(args.data), args.seeds)
+        ),
+        "rare": lambda: list(amounts.rare_rows(args.data, args.seeds)),
+        "censored": lambda: list(amounts.censored_rows(args.seeds, area_error)),
         "binary": lambda: [binary_row(args.seeds)],
     }
     with reporting.threads(1):

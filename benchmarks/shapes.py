@@ -14,7 +14,9 @@ class Known(NamedTuple):
     spectra: np.ndarray | None
 
 
-def chromatograms(fault, spectra, seed, count=14, length=70, width=40, rank=3, is_series=False):
+def chromatograms(
+    fault, spectra, seed, count=14, length=70, width=40, rank=3, is_series=False, amounts=None
+):
     """Overlapping peaks of unit area that all shift together, and perhaps have one more fault."""
     rng = np.random.default_rng([FAULTS.index(fault), SPECTRA.index(spectra), seed])
     if spectra == "mass":
@@ -25,7 +27,8 @@ def chromatograms(fault, spectra, seed, count=14, length=70, width=40, rank=3, i
     # The spectra of a dilution series overlap everywhere, or non-negativity would settle them.
     loadings += 0.3 * is_series
     loadings /= np.linalg.norm(loadings, axis=0)
-    amounts, times, slices = rng.uniform(1, 8, (count, rank)), np.arange(length)[:, None], []
+    amounts = rng.uniform(1, 8, (count, rank)) if amounts is None else amounts
+    times, slices = np.arange(length)[:, None], []
     if is_series:
         amounts = amounts[0] * np.linspace(0.25, 1.5, count)[:, None]
     for own in amounts:

@@ -1,7 +1,9 @@
 """PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
 
 from ._analysis.areas import amounts_per_row, profile_areas
+from ._analysis.calibration import Calibration, calibrate
 from ._analysis.cross_validation import CrossValidation, cross_validate
+from ._analysis.description import ComponentDescription, describe_components
 from ._analysis.frames import to_frames
 from ._analysis.metrics import (
     core_consistency,
@@ -11,6 +13,7 @@ from ._analysis.metrics import (
     slice_residuals,
 )
 from ._analysis.outliers import Outliers, find_outliers
+from ._analysis.plots.calibration import plot_calibration
 from ._analysis.plots.choices import plot_convergence, plot_cross_validation, plot_rank_selection
 from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
@@ -22,7 +25,7 @@ from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics, FitInterrupted
 from ._inputs.splitting import SplitSlices, split_slices
 from ._inspection.findings import ConvergenceWarning, Finding
-from ._slices.losses import Bernoulli, Huber, Poisson
+from ._slices.losses import Bernoulli, Censored, Huber, Poisson
 from .constraints import (
     L0,
     L1,
@@ -59,6 +62,9 @@ __all__ = [
     "L1",
     "Bernoulli",
     "Box",
+    "Calibration",
+    "Censored",
+    "ComponentDescription",
     "Constraint",
     "ConvergenceWarning",
     "CrossValidation",
@@ -94,12 +100,15 @@ __all__ = [
     "Unimodal",
     "UnitNorm",
     "amounts_per_row",
+    "calibrate",
     "core_consistency",
     "cross_validate",
+    "describe_components",
     "factor_match_score",
     "find_outliers",
     "huber_weights",
     "parafac2_aoadmm",
+    "plot_calibration",
     "plot_components",
     "plot_convergence",
     "plot_cross_validation",

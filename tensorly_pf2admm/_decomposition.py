@@ -86,7 +86,7 @@ def parafac2_aoadmm(
         ``(slices, 1, 1)`` slices. A list has a matrix for each slice, which broadcasts too.
     loss : {"squared", "huber", "poisson", "bernoulli"} or an instance, default "squared"
         "huber" is for spikes. "poisson" is for counts, and "bernoulli" for zeros and ones. Those
-        two need every mode non-negative.
+        two need every mode non-negative. `Censored` is for values at a detector's limits.
     coupling : float or "auto", optional
         For profiles that do not keep their overlaps, such as peaks that shift apart or broaden.
         A positive λ frees each ``B_i``, and adds ``λ Σ (a_ir ‖c_r‖)² ‖b_ir − P_i b_r‖²`` to the

@@ -80,6 +80,7 @@ def test_imports_are_public_and_few():
         "batch.py": {"joblib"},
         "tables.py": {"pandas", "polars"},
         "axes.py": {"matplotlib"},
+        "calibration.py": {"matplotlib"},
         "choices.py": {"matplotlib"},
         "components.py": {"matplotlib"},
         "fit.py": {"matplotlib"},

@@ -9,16 +9,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays.checks import MOST_COMPONENTS, check_integer, warn
+from .._arrays.checks import MOST_COMPONENTS, check_integer
 from .._backend import Tensor, as_working_tensor, host_dtype, with_active_backend
 from .._estimator import Parafac2AOADMM
 from .._fit.progress_bar import progress_bar
 from .._fit.reporting import Fit
 from .._fit.stages import fit, loadings_from_each_start
 from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
+from .._inputs.limits import Limits
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
-from .._inspection.findings import ConvergenceWarning
+from .._inspection.findings import Finding
+from .._slices.losses import Censored
 
 T = TypeVar("T")
 
@@ -46,6 +48,8 @@ class Study(NamedTuple):
             raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}.")
         init = Options.check(**defaults | options).matched_to(data.labels).init
         options = options if isinstance(init, str) else {**options, "init": init[:3]}
+        if limits := Limits.of(options.get("loss"), data.labels):
+            options = {**options, "loss": limits.as_loss()}
         is_weighted = any(np.any(matrix != 1) for matrix in data.weights)
         weights = data.weights if is_weighted else None
         width = data.slices[0].shape[1]
@@ -61,7 +65,10 @@ class Study(NamedTuple):
 
     def part(self, members: Sequence[int]) -> Study:
         weights = self.weights and [self.weights[i] for i in members]
-        return self._replace(slices=[self.slices[i] for i in members], weights=weights)
+        part = self._replace(slices=[self.slices[i] for i in members], weights=weights)
+        if isinstance(loss := self.options["loss"], Censored):
+            return part.with_options(loss=Limits(loss.lower, loss.upper).as_loss(members))
+        return part
 
     def fit(self, **changes: Any) -> Fit:
         """A single fit, which never warns."""
@@ -128,14 +135,14 @@ def _results(jobs: Sequence[Callable[[], T]], n_jobs: int | None) -> Iterator[T]
     return parallel(joblib.delayed(with_active_backend(job))() for job in jobs)
 
 
-def warn_of_unconverged(ranks: Sequence[int], converged: np.ndarray) -> None:
-    """Once for all the fits, whose flags have the ranks on their first axis."""
+def unconverged(ranks: Sequence[int], converged: np.ndarray) -> Iterator[Finding]:
+    """One finding for all the fits, whose flags have the ranks on their first axis."""
     if slow := [rank for rank, fits in zip(ranks, converged, strict=True) if not fits.all()]:
-        warn(
+        text = (
             f"{np.sum(~converged)} of {converged.size} fits did not converge, at ranks {slow}. "
-            "That is usual for a rank that is too high. Otherwise raise n_iter_max.",
-            ConvergenceWarning,
+            "That is usual for a rank that is too high. Otherwise raise n_iter_max."
         )
+        yield Finding("unconverged_fits", text, True)
 
 
 def remark_on_edge(rank: int, ranks: Sequence[int]) -> str:

@@ -15,10 +15,11 @@ from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, dense_rows, for_data
 from .._fit.progress_bar import say_below_bar
 from .._inputs.init import HostModel, read_model
+from .._inspection.findings import warn_of
 from .._slices.losses import Loss, as_public, parse_loss
 from ..constraints._base import Penalty
 from ..constraints._resolve import matched_to, parse_constraints
-from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, warn_of_unconverged
+from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, unconverged
 
 _NOT_HELD_OUT = -1
 _MISSING = -2
@@ -170,16 +171,18 @@ def cross_validate(
     results = [by_split[k][order.index((i, j))] for i, j, k in np.ndindex(*shape)]
     models, flags, losses = zip(*results, strict=True)
     # Errors under different thresholds could not be compared.
-    loss = min(losses, key=lambda fitted: fitted._number)
+    loss = min(losses, key=lambda fitted: fitted._number) if loss._number is None else loss
     errors, converged = np.empty(shape), np.reshape(flags, shape)
     for index, model in zip(np.ndindex(*shape), models, strict=True):
         weights = [
             matrix * (s == index[-1]) for matrix, s in zip(data.weights, splits, strict=True)
         ]
-        left, total = Comparison(data._replace(weights=weights), model, loss).losses().sum(axis=1)
+        left, total = (
+            Comparison.of(data._replace(weights=weights), model, loss).losses().sum(axis=1)
+        )
         errors[index] = np.sqrt(left / total)
     if options["tol"]:
-        warn_of_unconverged(ranks, converged)
+        warn_of(unconverged(ranks, converged))
     result = CrossValidation(ranks, candidates, errors, converged, as_public(loss))
     say_below_bar(verbose, result.message)
     return result

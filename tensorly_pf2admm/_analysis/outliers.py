@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays.checks import check_positive
+from .._arrays.checks import check_level
 from .._arrays.labels import Axis, Matcher, taken
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, observed_by_row
@@ -109,8 +109,7 @@ def find_outliers(
     >>> bool(find_outliers(new, estimator.transform(new), reference=normal).flagged[1])
     True
     """
-    if (level := check_positive("level", level)) >= 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.99, got {level!r}.")
+    level = check_level(level)
     if not (reference is None or isinstance(reference, Outliers)):
         raise TypeError(f"reference must come from find_outliers, got {type(reference).__name__}.")
     loss = parse_loss(loss) if reference is None else _loss_of(reference, parse_loss(loss))

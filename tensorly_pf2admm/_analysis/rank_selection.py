@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,27 +12,25 @@ import scipy.optimize
 import scipy.sparse
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state, warn
-from .._arrays.labels import Labels
+from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
+from .._arrays.labels import Axis, Labels
 from .._arrays.public import PickledByPublicName
 from .._backend import place, to_host
 from .._fit.comparison import Comparison, explained_shares, for_data
 from .._fit.progress_bar import say_below_bar
-from .._fit.wrapping import make_tensor
+from .._fit.tables import as_table
+from .._fit.wrapping import make_tensor, with_doubts
 from .._inputs.init import HostModel, read_model
 from .._inspection.components import unit_rows
+from .._inspection.findings import Finding, listed, message_of, subject, warn_of
 from .._inspection.identifiability import noise_energy
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
-from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, warn_of_unconverged
+from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, unconverged
+from .description import ComponentDescription, description_of
 from .metrics import consistency_of
+from .soundness import Judged, judged, unmodelled, worst_match
 
-REPLICATES = 0.9
-"""The congruence from which two fits have found the same component."""
-_INDISTINCT = 0.99
-"""The congruence from which two columns of C in one model are one component split in two."""
-_LIKE_NOISE = 1.15
-"""A direction with less than this many times the energy of pure noise cannot replicate."""
 _FEWEST_IN_HALF = 4
 """Fewer slices do not settle C."""
 _DRAWS = 20
@@ -59,9 +57,14 @@ class RankSelection(metaclass=PickledByPublicName):
     faults : list of str
         Why a rank cannot be recommended, or "".
     best_rank : int
-        The highest rank without a fault. If all have one, the most replicable.
+        Of the ranks without a fault, that with the most sound components. If all have one, the
+        most replicable.
     message : str
         Any reason to doubt the choice, such as that it is at the edge of the range.
+    findings : tuple of Finding
+        The same, one by one.
+    component_replicability : tuple of ndarray
+        For each component of each model, the congruence of its counterparts in two halves.
 
     Examples
     --------
@@ -80,11 +83,21 @@ class RankSelection(metaclass=PickledByPublicName):
     faults: list[str]
     best_rank: int
     message: str
+    # Earlier releases' pickles lack these, and so get the defaults.
+    findings: tuple[Finding, ...] = ()
+    component_replicability: tuple[np.ndarray, ...] = ()
 
     @property
     def best_model(self) -> Parafac2Tensor:
         """The model of the best rank."""
         return self.models[self.ranks.index(self.best_rank)]
+
+    def to_frame(self) -> Any:
+        """Return a DataFrame with a row for each rank."""
+        names = "explained_variance", "core_consistency", "replicability", "converged", "faults"
+        return as_table(
+            {name: getattr(self, name) for name in names}, Axis(tuple(self.ranks), "rank")
+        )
 
     def __repr__(self) -> str:
         lines = ["rank  explained  core consistency  replicability"]
@@ -97,6 +110,10 @@ class RankSelection(metaclass=PickledByPublicName):
                 f"{f'{consistency:.1f}' if consistency > -100 else '< -100':>16}  "
                 f"{self.replicability[i]:13.3f}  {', '.join(filter(None, remarks))}".rstrip()
             )
+        if self.component_replicability:
+            each = self.component_replicability[self.ranks.index(self.best_rank)]
+            figures = " ".join(f"{congruence:.2f}" for congruence in each)
+            lines.append(f"Replicability of each component at rank {self.best_rank}: {figures}")
         return "\n".join([*lines, self.message]).rstrip()
 
 
@@ -116,8 +133,9 @@ def select_rank(
 ) -> RankSelection:
     """Find the highest rank whose components come back in disjoint halves of the slices.
 
-    Each rank is fitted to all the slices, and to both halves of `n_splits` random splits. It
-    replicates if every column of C has a match in the other half, with a congruence of 0.9. With
+    Each rank is fitted to all the slices, and to both halves of `n_splits` random splits. A
+    component is sound if its columns of C in the two halves have a congruence of 0.9, or if it
+    stands far above the noise in a few slices. A rank may have one unsound component in ten. With
     fewer than 8 slices, pairs of random starts on all of them stand in for the halves, which is
     a weaker test.
 
@@ -159,8 +177,9 @@ def select_rank(
             constraint._placed_on(tuple(range(rank)))
     if not isinstance(options.get("init", ""), str):
         raise TypeError("init must be a name here, as a model would make all the fits agree.")
-    given = {"constraints": dict(enumerate(parsed)), "loss": for_data(parse_loss(loss), data)}
-    study = Study.of(data, options, "select_rank").with_options(**given)
+    loss = for_data(parse_loss(loss), data)
+    study = Study.of(data, {**options, "loss": loss}, "select_rank")
+    study = study.with_options(constraints=dict(enumerate(parsed)))
 
     rough = study.with_options(**{"tol": 1e-6, "feasibility_tol": 1e-4, **options})
     parts, remark = _halves(rough, n_splits, rng)
@@ -177,41 +196,59 @@ def select_rank(
     wholes, others = results[: len(ranks)], results[len(ranks) :]
     by_rank = list(zip(*others, strict=True)) if parts else others
     replicability = np.median(
-        [list(map(_worst_match, fits[::2], fits[1::2])) for fits in by_rank], 1
+        [list(map(worst_match, fits[::2], fits[1::2])) for fits in by_rank], 1
     )
 
     # Shares under different thresholds could not be compared.
-    common = min((whole.loss for whole in wholes), key=lambda fitted: fitted._number)
+    common = (
+        loss
+        if loss._number is not None
+        else min((w.loss for w in wholes), key=lambda fitted: fitted._number)
+    )
     comparisons = [Comparison.of(data, whole.model, common) for whole in wholes]
-    consistencies = np.array(list(map(consistency_of, comparisons)))
-    faults = [
-        _fault(*pair, by_starts=bool(remark)) for pair in zip(wholes, replicability, strict=True)
+    descriptions = list(map(description_of, comparisons))
+    verdicts = [
+        judged(whole.columns, whole.dead, whole.weakest, description, fits, by_starts=not parts)
+        for whole, description, fits in zip(wholes, descriptions, by_rank, strict=True)
     ]
-    if sound := [rank for rank, fault in zip(ranks, faults, strict=True) if not fault]:
-        best = max(sound)
-        doubt = _doubt(best, wholes[ranks.index(best)].agreement, consistencies[ranks.index(best)])
-        verdict = f"{doubt} {remark_on_edge(best, ranks)}".strip()
-    else:
-        best = ranks[int(np.argmax(replicability))]
-        verdict = f"No rank on offer is sound. Rank {best} is only the most replicable."
-        warn(verdict, UserWarning)
+    sound = [k for k, verdict in enumerate(verdicts) if not verdict.fault]
+    best = max(
+        sound, key=lambda k: (verdicts[k].n_sound, -ranks[k]), default=int(np.argmax(replicability))
+    )
+    consistencies = np.array(list(map(consistency_of, comparisons)))
     converged = np.array([whole.converged for whole in wholes])
-    if study.options["tol"] and not converged[ranks.index(best)]:
-        warn_of_unconverged(ranks, converged)
 
+    findings = [Finding("few_slices", remark)] * bool(remark)
+    if sound:
+        findings += _doubts(ranks[best], wholes[best], verdicts[best], consistencies[best])
+        findings += [
+            Finding("edge_of_range", text) for text in [remark_on_edge(ranks[best], ranks)] if text
+        ]
+    else:
+        text = f"No rank on offer is sound. Rank {ranks[best]} is only the most replicable."
+        findings.append(Finding("no_sound_rank", text, True, tuple(verdicts[best].weak)))
+    findings += _on_components(ranks, best, verdicts, descriptions[best])
+    findings += [
+        *unmodelled(comparisons[best]),
+        *(_labelled(slip, data.labels) for slip in wholes[best].slips),
+    ]
+    if study.options["tol"] and not converged[best]:
+        findings += unconverged(ranks, converged)
+    warn_of(findings)
+    say_below_bar(verbose, message_of(findings))
     sums = np.array([comparison.losses().sum(axis=1) for comparison in comparisons])
-    message = f"{remark} {verdict}".strip()
-    say_below_bar(verbose, message)
     return RankSelection(
         ranks=ranks,
         explained_variance=explained_shares(*sums.T),
         core_consistency=consistencies,
         replicability=replicability,
-        models=[_as_tensor(whole.model, study, data.labels) for whole in wholes],
+        models=[_as_tensor(whole, study, data.labels) for whole in wholes],
         converged=converged,
-        faults=faults,
-        best_rank=best,
-        message=message,
+        faults=[verdict.fault for verdict in verdicts],
+        best_rank=ranks[best],
+        message=message_of(findings),
+        findings=tuple(findings),
+        component_replicability=tuple(verdict.replicability for verdict in verdicts),
     )
 
 
@@ -248,34 +285,38 @@ class _Whole(NamedTuple):
     """On the host, since a tensor may lose its dtype on its way back from a worker."""
     converged: bool
     loss: Loss
-    has_dead: bool
+    columns: np.ndarray
+    """The unit columns of C, in the units in which they are compared."""
+    dead: list[int]
     weakest: float
     """The data's energy along the last direction of this rank, over that of pure noise."""
-    likeness: float
-    """The largest congruence between two of its columns of C."""
-    agreement: float | None
+    findings: tuple[Finding, ...]
+    slips: list[Finding]
 
 
 def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
-    low_rank, columns = fit.task.low_rank, _unit_loadings(study, fit.decomposition)
-    has_noise = low_rank.is_bound and rank < fit.run.problem.data.n_columns
+    low_rank, problem = fit.task.low_rank, fit.run.problem
+    has_noise = low_rank.is_bound and rank < problem.data.n_columns
     return _Whole(
-        read_model(fit.decomposition, "model"),
-        fit.diagnostics.converged,
-        fit.loss,
-        bool(fit.components.dead),
-        low_rank.weakest / noise_energy(fit.run.problem, low_rank) if has_noise else np.inf,
-        np.abs(np.triu(columns @ columns.T, 1)).max(),
-        fit.diagnostics.agreement,
+        model=read_model(fit.decomposition, "model"),
+        converged=fit.diagnostics.converged,
+        loss=fit.loss,
+        columns=_unit_loadings(study, fit.decomposition),
+        dead=fit.components.dead,
+        weakest=low_rank.weakest / noise_energy(problem, low_rank) if has_noise else np.inf,
+        findings=fit.diagnostics.findings,
+        slips=fit.task.slips,
     )
 
 
-def _as_tensor(model: HostModel, study: Study, labels: Labels) -> Parafac2Tensor:
+def _as_tensor(whole: _Whole, study: Study, labels: Labels) -> Parafac2Tensor:
+    model = whole.model
     weights, *parts = (
         place(part, study.like) for part in (model.weights, *model.factors, *model.projections)
     )
-    return make_tensor(weights, parts[:3], parts[3:], labels, model.is_measured)
+    tensor = make_tensor(weights, parts[:3], parts[3:], labels, model.is_measured)
+    return with_doubts(tensor, whole.findings)
 
 
 def _of_half(half: Study, ranks: list[int], seed: int) -> list[np.ndarray]:
@@ -297,32 +338,52 @@ def _unit_loadings(study: Study, model: Parafac2Tensor) -> np.ndarray:
     return unit_rows(to_host(model.factors[2]).T * study.column_scales)
 
 
-def _worst_match(first: np.ndarray, second: np.ndarray) -> float:
-    congruences = np.abs(first @ second.T)
-    return congruences[scipy.optimize.linear_sum_assignment(congruences, maximize=True)].min()
-
-
-def _doubt(rank: int, agreement: float | None, consistency: float) -> str:
-    """A sentence on why a rank that replicates may still be too high, or nothing."""
-    if agreement is not None and agreement < REPLICATES:
+def _doubts(rank: int, whole: _Whole, verdict: Judged, consistency: float) -> Iterator[Finding]:
+    """Why a rank that is sound may still be too high."""
+    if any(finding.code == "starts_disagree" for finding in whole.findings):
         reason = "starts that fit about as well found different components"
+        yield Finding("maybe_too_high", f"At rank {rank}, {reason}, so consider a lower rank too.")
     elif consistency < 0:
         reason = "the core consistency is negative"
-    else:
-        return ""
-    return f"At rank {rank}, {reason}, so consider a lower rank too."
+        yield Finding("maybe_too_high", f"At rank {rank}, {reason}, so consider a lower rank too.")
+    if weak := tuple(verdict.weak):
+        text = f"{subject(weak)} in doubt ({verdict.faults[weak[0]]}), but the others are sound."
+        yield Finding("weak_components", text, components=weak)
 
 
-def _fault(whole: _Whole, replicability: float, by_starts: bool) -> str:
-    if whole.has_dead:
-        return "a component is dead"
-    if replicability < REPLICATES:
-        return "does not replicate"
-    # A column must be more like its match in the other half than like another component's.
-    if whole.likeness > min(replicability, _INDISTINCT):
-        return "two components are alike"
-    # Such a column of C is a mixture of the others, and comes back if their shapes need mending.
-    if whole.weakest < _LIKE_NOISE and not by_starts:
-        return "a component only mends the others' shapes: try coupling='auto'"
-    # Starts on the same slices agree about their noise too.
-    return "a component is no more than noise" if whole.weakest < _LIKE_NOISE else ""
+def _on_components(
+    ranks: list[int], best: int, verdicts: list[Judged], description: ComponentDescription
+) -> Iterator[Finding]:
+    for r, slices in verdicts[best].rare.items():
+        text = (
+            f"Component {r} stands far above the noise only in slice {listed(slices)}, so it is "
+            "kept whether or not it replicates."
+        )
+        yield Finding("rare_component", text, components=(r,), slices=slices)
+    named = set(verdicts[best].rare.values())
+    for rank, verdict in sorted(zip(ranks, verdicts, strict=True), key=lambda pair: pair[0]):
+        for r, slices in verdict.rare.items() if rank > ranks[best] else ():
+            if slices not in named:
+                text = (
+                    f"At rank {rank}, component {r} stands far above the noise in slice "
+                    f"{listed(slices)} alone."
+                )
+                yield Finding("rare_at_higher_rank", text, slices=slices)
+            named.add(slices)
+    for group in description.twins:
+        text = f"{subject(group)} one thing split up, so add their areas, as calibrate does."
+        yield Finding("twins", text, components=group)
+
+
+def _labelled(slip: Finding, labels: Labels) -> Finding:
+    """The fits of a study see only numbers, in whose place the user's labels go."""
+    slices, columns = (
+        tuple(axis.values[k] for k in numbers)
+        for axis, numbers in ((labels.slices, slip.slices), (labels.columns, slip.columns))
+    )
+    text = (
+        slip.text.replace(f"Column {slip.columns[0]} ", f"Column {columns[0]!r} ")
+        if columns
+        else slip.text
+    )
+    return dataclasses.replace(slip, text=text, slices=slices, columns=columns)

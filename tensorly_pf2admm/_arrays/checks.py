@@ -55,6 +55,12 @@ def check_positive(name: str, value: Any) -> float:
     return number
 
 
+def check_level(level: Any) -> float:
+    if (number := check_positive("level", level)) >= 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.99, got {level!r}.")
+    return number
+
+
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, got {value!r}.")

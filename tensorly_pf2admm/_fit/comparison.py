@@ -11,6 +11,7 @@ import scipy.sparse
 from .._arrays.labels import Matcher
 from .._inputs.arrangement import OnHost, on_host
 from .._inputs.init import HostModel, read_model
+from .._inputs.limits import Limits
 from .._inputs.reading import Data, read_data
 from .._slices.building import squared_distance
 from .._slices.losses import Entries, Loss, parse_loss
@@ -24,6 +25,7 @@ class Comparison(NamedTuple):
     model: HostModel
     loss: Loss
     """With its number."""
+    limits: Limits | None = None
 
     @classmethod
     def read(
@@ -42,14 +44,15 @@ class Comparison(NamedTuple):
             loss = loss._with_number(
                 cls(data, model, Loss())._deviation() * (loss._deviations or 1)
             )
-        return cls(data, model, loss)
+        return cls(data, model, loss, Limits.of(loss, data.labels))
 
     def entries(self, i: int, rows: slice = slice(None)) -> Entries:
         """Some rows of a slice, dense. A gap is 0, and has no weight."""
         matrix, weights = dense_rows(self.data, i, rows)
-        return Entries(
-            np.nan_to_num(matrix), self.model.fitted(i, rows), weights, self.loss._number
-        )
+        number: Any = self.loss._number
+        if self.limits is not None:
+            matrix, number = self.limits.censor(matrix, i, rows)
+        return Entries(np.nan_to_num(matrix), self.model.fitted(i, rows), weights, number)
 
     def blocks(self, i: int) -> Iterator[tuple[slice, Entries]]:
         """A slice a few rows at a time, so that sparse data is never dense as a whole."""
@@ -89,17 +92,21 @@ class Comparison(NamedTuple):
                 parts.append((targets - curvatures * at.model) @ columns)
             yield np.concatenate(parts)
 
+    def column_weights(self) -> Iterator[np.ndarray]:
+        """For each slice, its columns' mean weights over its measured rows, the loss's included."""
+        is_plain = self.is_plain_sparse
+        for i, by_row in enumerate(observed_by_row(self.data)):
+            if is_plain:
+                yield np.broadcast_to(self.data.weights[i][0], len(self.model.factors[2]))
+            else:
+                sums = [self.loss._weights(np, at).sum(axis=0) for _, at in self.blocks(i)]
+                yield np.sum(sums, axis=0) / (np.count_nonzero(by_row) or 1)
+
     def mean_weight(self) -> float:
-        """The mean of the observed entries' weights, with those that the loss gives them."""
-        if self.is_plain_sparse:
-            return float(
-                np.average(np.ravel(self.data.weights), weights=observed_counts(self.data) + 0.0)
-            )
-        blocks = (at for i in range(len(self.data.slices)) for _, at in self.blocks(i))
-        return (
-            sum(self.loss._weights(np, at).sum() for at in blocks)
-            / observed_counts(self.data).sum()
-        )
+        """The mean of those weights over all observed entries."""
+        by_row = observed_by_row(self.data)
+        pairs = zip(self.column_weights(), by_row, strict=True)
+        return sum(w.sum() * np.count_nonzero(rows) for w, rows in pairs) / sum(map(np.sum, by_row))
 
     def _sparse_squares(self) -> np.ndarray:
         loadings, amounts, sums = self.model.factors[2], self.model.scores, []

@@ -24,6 +24,7 @@ from .relaxing import share_held_by_parafac2
 from .result import Result, result_of
 from .searching import Losers
 from .task import Task
+from .wrapping import with_doubts
 
 
 class Fit(NamedTuple):
@@ -95,7 +96,15 @@ def report(task: Task, options: Options, run: Run, coupling: float | None, loser
         status=status.value,
         findings=findings,
     )
-    return Fit(result.decomposition, diagnostics, task, run, result, components, loss)
+    return Fit(
+        with_doubts(result.decomposition, findings),
+        diagnostics,
+        task,
+        run,
+        result,
+        components,
+        loss,
+    )
 
 
 def _start_objectives(winner: Run, objective: float, losers: Losers) -> list[float]:

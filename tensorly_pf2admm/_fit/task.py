@@ -14,6 +14,7 @@ from .._backend import is_sharded, place
 from .._inputs.arrangement import Arranged
 from .._inputs.entries import load
 from .._inputs.init import HostModel, check_is_exact, fits_slices, with_virtual_rows
+from .._inputs.limits import Limits, censored
 from .._inputs.options import Options
 from .._inputs.padding import Padding
 from .._inputs.slips import find_slips
@@ -111,6 +112,8 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
     ends = Padding.of(data)
     if padding := Padding.around(ends.is_kept, rank) if ends and may_trim else None:
         data, whole = padding.reduce(data, rank), whole and padding.reduce_model(whole)
+    if limits := Limits.of(options.loss, data.labels):
+        data = censored(data, limits.of_rows(padding.kept) if padding else limits)
     problem, scales, loss = _scaled_problem(data, options, applied, learnt, method)
     shared = shared and _for_other_slices(shared, data.layout.lengths)
     given = Given(

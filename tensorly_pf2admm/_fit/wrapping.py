@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.labels import Labels, taken
 from .._backend import Tensor, place, to_host
-from .._inputs.init import LABELS, MEASURED
+from .._inputs.init import LABELS, MEASURED, UNSETTLED
+from .._inspection.findings import Finding
 
 
 def make_tensor(
@@ -34,6 +35,14 @@ def make_tensor(
     tensor.weights, tensor.factors, tensor.projections = weights, list(factors), projections
     tensor.shape = tuple((projection.shape[0], factors[2].shape[0]) for projection in projections)
     tensor.rank = factors[0].shape[1]
+    return tensor
+
+
+def with_doubts(tensor: Parafac2Tensor, findings: Iterable[Finding]) -> Parafac2Tensor:
+    """The tensor, which now remembers the doubts that `calibrate` must pass on."""
+    for finding in findings:
+        if finding.code == "unsettled" and finding.is_warning:
+            setattr(tensor, UNSETTLED, finding.components)
     return tensor
 
 

@@ -44,6 +44,8 @@ class Arranged(NamedTuple):
     """The name of the argument that held the slices, for errors."""
     means: np.ndarray | None = None
     """What is to be subtracted from each column of the sparse slices."""
+    sides: Stack | None = None
+    """Under a censored loss, which entries are at which limit."""
 
 
 def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:

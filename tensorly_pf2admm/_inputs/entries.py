@@ -51,7 +51,7 @@ def load(
         term, unit = _load_dense(arranged, weights, type(loss), may_rescale, needs_columns)
     else:
         term, unit = _load_sparse(arranged, arranged.sparse, weights, type(loss), may_rescale)
-    term, loss = building.with_loss(term, loss, unit, arranged.name)
+    term, loss = building.with_loss(term, loss, unit, arranged.name, arranged.sides)
     size = math.sqrt(to_host(term.squared_norm))
     if arranged.weights is not None and not _is_within(size, _POSSIBLE, arranged.like):
         raise ValueError(

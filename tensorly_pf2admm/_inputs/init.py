@@ -18,6 +18,8 @@ LABELS = "_pf2admm_labels"
 """The attribute in which a `Parafac2Tensor` remembers its labels. Users' pickles hold it."""
 MEASURED = "_pf2admm_measured"
 """Likewise for the rows that are no padding, if any are."""
+UNSETTLED = "_pf2admm_unsettled"
+"""Likewise for the components that the fit has warned of as unsettled, if any."""
 _NEARLY_ORTHONORMAL = 1e-3
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import tensorly as tl
@@ -12,6 +13,7 @@ from .._arrays.layout import Stack
 from .._backend import Tensor, compiled, is_sharded, to_host
 from .._inspection.findings import Finding
 from .arrangement import Arranged
+from .sparse import row_range
 
 _SAMPLE_ENTRIES = 2**17
 _SAMPLE_SLICES = 8
@@ -30,13 +32,15 @@ _FEWEST_VALUES = 10
 """The range of fewer distinct values says nothing, and only a row of nines is then a code."""
 _NEGATIVE_SHARE = 0.02
 """Negative entries matter from this share of the data's sum of squares."""
+_NEGATIVE_COUNT = 0.45
+"""Noise about a positive signal leaves a smaller share of the entries negative."""
 _LEAST_KEPT = 0.1
 """A mask that keeps a smaller share of the measured entries is likely to be inverted."""
 
 
 def find_slips(data: Arranged, noise_share: float | None) -> list[Finding]:
     """`noise_share` is noise's share of the data's energy, or None if the model has signs."""
-    if is_sharded(data.like):
+    if is_sharded(data.like) or data.n_columns > _SAMPLE_ENTRIES // 2:
         return []
     numbers, slices, hidden = _sample(data)
     values = np.concatenate([matrix[np.isfinite(matrix)] for matrix in slices], dtype=float)
@@ -57,7 +61,7 @@ def _sample(data: Arranged) -> tuple[list[int], list[np.ndarray], int]:
     stride, length = _sample_shape(len(rows.members), rows.padded_length, data.n_columns)
     numbers, lengths = list(rows.members[::stride]), rows.lengths[::stride]
     if data.sparse is not None:
-        slices = [data.sparse[i][:length].toarray() for i in numbers]
+        slices = [_first_rows(data.sparse[i], length) for i in numbers]
     else:
         assert data.values is not None
         block = np.array(to_host(_sampled(Stack(data.values.blocks[bucket : bucket + 1]))))
@@ -70,6 +74,13 @@ def _sample(data: Arranged) -> tuple[list[int], list[np.ndarray], int]:
         pairs = zip(numbers, slices, strict=True)
         slices = [np.where(data.weights[i][:length] > 0, matrix, np.nan) for i, matrix in pairs]
     return numbers, slices, n_hidden
+
+
+def _first_rows(matrix: Any, count: int) -> np.ndarray:
+    entries = row_range(matrix, 0, min(count, matrix.shape[0])).tocoo()
+    rows = np.zeros(entries.shape, entries.dtype)
+    rows[entries.coords] = entries.data
+    return rows
 
 
 def _sample_shape(count: int, length: int, width: int) -> tuple[int, int]:
@@ -136,7 +147,8 @@ def _negatives(data: Arranged, values: np.ndarray, noise_share: float | None) ->
     negative = np.minimum(values, 0)
     share = negative @ negative / (values @ values)
     is_centred = abs(values.sum()) < 1e-3 * -negative.sum() or data.means is not None
-    if is_centred or share > max(_NEGATIVE_SHARE, 2 * noise_share):
+    is_common = np.mean(values < 0) > _NEGATIVE_COUNT
+    if is_centred or (is_common and share > max(_NEGATIVE_SHARE, 2 * noise_share)):
         yield Finding(
             "negative_data",
             "The data is negative by more than its noise, as after centring, but all modes are "

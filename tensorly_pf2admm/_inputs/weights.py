@@ -18,23 +18,32 @@ _ROUNDING = 1e-12
 """Weights that are equal but for this share are taken to be equal."""
 
 
-def open_weights(
-    weights: Any, shapes: Sequence[tuple[int, int]], columns: Axis
+def broadcast_matrices(
+    values: Any, shapes: Sequence[tuple[int, int]], name: str
 ) -> list[np.ndarray]:
-    is_list = _lists_matrices(weights)
-    matrices = _from_list(weights) if is_list else _from_array(weights, len(shapes))
+    """A matrix for each slice that broadcasts against it."""
+    is_list = _lists_matrices(values)
+    matrices = _from_list(values, name) if is_list else _from_array(values, len(shapes), name)
     if len(matrices) != len(shapes):
-        raise ValueError(f"{_NAME} has {len(matrices)} slices, but the data has {len(shapes)}.")
+        raise ValueError(f"{name} has {len(matrices)} slices, but the data has {len(shapes)}.")
     for i, (matrix, shape) in enumerate(zip(matrices, shapes, strict=True)):
         if any(length not in (1, size) for length, size in zip(matrix.shape, shape, strict=True)):
             given = (
-                f"[{i}] has shape {matrix.shape}" if is_list else f" has shape {np.shape(weights)}"
+                f"[{i}] has shape {matrix.shape}" if is_list else f" has shape {np.shape(values)}"
             )
             raise ValueError(
-                f"{_NAME}{given}, which does not broadcast against slice {i}, of shape {shape}. "
+                f"{name}{given}, which does not broadcast against slice {i}, of shape {shape}. "
                 "Use shape (columns,) for columns, (slices, 1, 1) for slices, or a list with a "
                 "matrix for each slice."
             )
+    return matrices
+
+
+def open_weights(
+    weights: Any, shapes: Sequence[tuple[int, int]], columns: Axis
+) -> list[np.ndarray]:
+    matrices = broadcast_matrices(weights, shapes, _NAME)
+    for i, matrix in enumerate(matrices):
         for is_wrong, cause in (
             (np.isnan(matrix), "NaN. A missing entry has weight 0"),
             (np.isinf(matrix), "an infinite value"),
@@ -65,16 +74,16 @@ def _lists_matrices(weights: Any) -> bool:
     )
 
 
-def _from_list(weights: Any) -> list[np.ndarray]:
-    matrices = open_slices(list(weights), _NAME).slices
+def _from_list(weights: Any, name: str) -> list[np.ndarray]:
+    matrices = open_slices(list(weights), name).slices
     return [np.asarray(m.toarray() if scipy.sparse.issparse(m) else m, float) for m in matrices]
 
 
-def _from_array(weights: Any, count: int) -> list[np.ndarray]:
-    array = np.asarray(as_numbers(weights, _NAME), float)
+def _from_array(weights: Any, count: int, name: str) -> list[np.ndarray]:
+    array = np.asarray(as_numbers(weights, name), float)
     if array.ndim > 3 or array.size == 0:
         raise ValueError(
-            f"{_NAME} has shape {array.shape}, which does not broadcast against (slices, rows, "
+            f"{name} has shape {array.shape}, which does not broadcast against (slices, rows, "
             "columns)."
         )
     array = array.reshape((1, 1, 1, *array.shape)[-3:])

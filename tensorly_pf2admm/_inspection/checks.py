@@ -25,7 +25,7 @@ _CANCELLING = -0.95
 """The congruence below which two components are called degenerate."""
 _ANY_MIXTURE = 1
 """From this deviation of a mixture, a column of C is arbitrary, and not merely noisy."""
-_ONE_RATIO = 0.99
+_ONE_RATIO = 0.9995
 """From this congruence of their amounts, two components keep one ratio."""
 _MANY_ROWS = 0.25
 """The share of undetermined rows from which they sway the components too."""

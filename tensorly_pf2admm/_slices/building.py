@@ -115,7 +115,9 @@ def squared_distance(matrix: scipy.sparse.csr_array, row: np.ndarray) -> float:
     )
 
 
-def with_loss(data: DataTerm, loss: Loss, unit: float, name: str) -> tuple[DataTerm, Loss]:
+def with_loss(
+    data: DataTerm, loss: Loss, unit: float, name: str, sides: Stack | None
+) -> tuple[DataTerm, Loss]:
     """The finished data term of data that was divided by `unit`, and the loss with its number."""
     if not isinstance(data, Weighted) or isinstance(data, SparseWeighted):
         return data, loss
@@ -125,7 +127,7 @@ def with_loss(data: DataTerm, loss: Loss, unit: float, name: str) -> tuple[DataT
         loss._check_least(least * unit, name)
         loss = loss._for_mean(unit * total / count)
     number = place(loss._number / unit if loss._number else tiny(like), like)
-    return compiled(Weighted.measured)(dataclasses.replace(data, number=number)), loss
+    return compiled(Weighted.measured)(dataclasses.replace(data, number=number, sides=sides)), loss
 
 
 def scaled(matrix: scipy.sparse.csr_array, factors: np.ndarray) -> scipy.sparse.csr_array:
@@ -139,7 +141,7 @@ def _unmeasured(
     kind: type[Weighted], storage: Any, weights: Stack, loss: type[Loss], like: Tensor
 ) -> Weighted:
     zero = place(0, like)
-    if loss is not Loss:
+    if loss is not Loss and not loss._keeps_weights:
         weights = _without_padding(weights, storage.layout)
     return kind(storage, zero, sum(storage.layout.lengths), weights, zero, (zero, zero), loss)
 

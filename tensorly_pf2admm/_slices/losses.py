@@ -5,6 +5,7 @@ The formulas take the array library as `xp`, so that they serve the host too.
 
 from __future__ import annotations
 
+import copy
 from typing import Any, ClassVar, NamedTuple
 
 from .._arrays.checks import check_positive
@@ -39,6 +40,9 @@ class Loss(Value):
     """The automatic number, in robust standard deviations of the residuals, if it follows them."""
     _is_non_negative: ClassVar[bool] = False
     """Whether the data and the model must be non-negative."""
+
+    _keeps_weights: ClassVar[bool] = False
+    """Whether `_quadratic` changes only the data, so that rows can share their Gram matrices."""
 
     @property
     def _number(self) -> float | None:
@@ -245,6 +249,49 @@ def _above_zero(xp: Any, values: Tensor) -> Tensor:
     return (values + xp.abs(values)) / 2
 
 
+class Censored(Loss):
+    """Squared loss for a detector that saturates, or for values under a limit of detection.
+
+    An entry at or beyond a limit says only that the truth is beyond it too. It costs its squared
+    distance from the limit where the model is on the other side, and otherwise nothing.
+
+    Parameters
+    ----------
+    lower, upper : float, array, or sequence or dict of matrices, optional
+        They broadcast like `entry_weights`, and are matched by their labels. NaN is no limit.
+
+    Examples
+    --------
+    >>> model = None, ([[1.0]], [[9.0], [3.0], [1.0]], [[1.0]])
+    >>> slice_residuals([[[5], [5], [2]]], model, loss=Censored(upper=5)).round(9)  # 0 + 4 + 1
+    array([5.])
+    """
+
+    _keeps_weights = True
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        if lower is None and upper is None:
+            raise ValueError("Censored needs a lower or an upper limit.")
+        self.lower, self.upper = copy.deepcopy(lower), copy.deepcopy(upper)
+
+    # Here the entries' `number` is their side: 1 at the upper limit, -1 at the lower, or else 0.
+
+    @staticmethod
+    def _values(xp: Any, at: Entries) -> Tensor:
+        residuals = _censored_residuals(xp, at)
+        return at.weights * residuals * residuals
+
+    @classmethod
+    def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
+        # The model fills in the entries that it already places beyond their limit.
+        return at.weights, at.weights * (at.model + _censored_residuals(xp, at))
+
+
+def _censored_residuals(xp: Any, at: Entries) -> Tensor:
+    residuals = at.data - at.model
+    return residuals + at.number * _above_zero(xp, -at.number * residuals)
+
+
 _BY_NAME = {"squared": Loss, "huber": Huber, "poisson": Poisson, "bernoulli": Bernoulli}
 
 
@@ -255,8 +302,8 @@ def parse_loss(loss: Any) -> Loss:
         raise TypeError(f"loss is the class {loss.__name__}: write {loss.__name__}().")
     if not isinstance(loss, str) or loss not in _BY_NAME:
         raise (ValueError if isinstance(loss, str) else TypeError)(
-            f"loss must be {', '.join(map(repr, _BY_NAME))}, Huber(...), Poisson(...) or "
-            f"Bernoulli(...), got {loss!r}."
+            f"loss must be {', '.join(map(repr, _BY_NAME))}, Huber(...), Poisson(...), "
+            f"Bernoulli(...) or Censored(...), got {loss!r}."
         )
     return _BY_NAME[loss]()
 

@@ -53,6 +53,8 @@ class Weighted(DataTerm):
     loss: type[Loss] = dataclasses.field(metadata=STATIC)
     anchor: Product | None = None
     """The model at which regressions take their weights, if the loss's weights depend on one."""
+    sides: Stack | None = None
+    """Under censoring, 1 for the entries at their upper limit, and -1 for those at their lower."""
 
     @property
     def is_squared(self) -> bool:
@@ -74,7 +76,8 @@ class Weighted(DataTerm):
 
     @property
     def has_shared_equations(self) -> bool:
-        return self.is_squared and all(block.shape[1] == 1 for block in self.weights.blocks)
+        keeps_weights = self.is_squared or self.loss._keeps_weights
+        return keeps_weights and all(block.shape[1] == 1 for block in self.weights.blocks)
 
     @property
     def entry_passes(self) -> int:
@@ -245,7 +248,8 @@ class Weighted(DataTerm):
             fitted = (
                 0 * self.number if model is None else piece.of_model(model.scores, model.loadings)
             )
-            yield piece, Entries(values[:, None], fitted, weights[:, None], self.number)
+            number = self.number if self.sides is None else piece.of_entries(self.sides)[:, None]
+            yield piece, Entries(values[:, None], fitted, weights[:, None], number)
 
     def _step_kernel(self, name: str) -> Callable[..., Any] | None:
         """A kernel for a step's equations. The squared error's weights serve all runs at once."""
@@ -271,7 +275,7 @@ class Weighted(DataTerm):
         if model is not None and not self.is_squared:
             model = Product(self.layout.real_rows(model.scores), model.loadings)
         for piece, at in self._entries(None if self.is_squared else model, width):
-            if for_step:
+            if for_step or self.loss._keeps_weights:
                 yield piece, *self.loss._quadratic(tl, at)
             else:
                 weights = self.loss._weights(tl, at)

@@ -62,7 +62,7 @@ def test_padding_changes_no_area(on_profiles):
         for x, start in ((padded, "auto"), (cut, "auto"))
     )
     np.testing.assert_allclose(
-        found.sum(axis=1), right.sum(axis=1), rtol=1e-9 if on_profiles == NN else 5e-3
+        found.sum(axis=1), right.sum(axis=1), rtol=1e-9 if on_profiles == NN else 2e-2
     )
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from ..._arrays.labels import Axis
 from ..._fit.diagnostics import Diagnostics
 from ..cross_validation import CrossValidation
-from ..rank_selection import REPLICATES, RankSelection
+from ..rank_selection import RankSelection
+from ..soundness import REPLICATES
 from .axes import label_axis, subplots
 from .names import short_names
 

@@ -1,0 +1,147 @@
+"""Which components of one rank's model can be believed, and why the others cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from .._fit.comparison import Comparison
+from .._inspection.findings import Finding, listed
+from .description import ComponentDescription
+
+REPLICATES = 0.9
+"""The congruence from which two fits have found the same component."""
+_INDISTINCT = 0.99
+"""The congruence from which two columns of C in one model are one component split in two."""
+_LIKE_NOISE = 1.15
+"""A direction with less than this many times the energy of pure noise cannot replicate."""
+_FAR_ABOVE_NOISE = 5
+_RARE_SHARE = 0.25
+"""A component that is in no larger share of the slices is often missing from one half."""
+_CONTRAST = 5
+"""A slice has next to nothing of a component if its signal is so many times under the best."""
+_TOLERATED = 10
+"""A rank is still sound with one weak component among so many."""
+_MOST_RESIDUALS = 32, 2**20
+"""The residuals of so many slices, of at most so many entries, are searched for a compound."""
+
+
+class Judged(NamedTuple):
+    replicability: np.ndarray
+    faults: list[str]
+    """For each component, why it cannot be believed, or ""."""
+    rare: dict[int, tuple[Any, ...]]
+    """The components that are real but in too few slices to replicate, with those slices."""
+
+    @property
+    def weak(self) -> list[int]:
+        return [r for r, fault in enumerate(self.faults) if fault]
+
+    @property
+    def n_sound(self) -> int:
+        return len(self.faults) - len(self.weak)
+
+    @property
+    def fault(self) -> str:
+        """Why the rank cannot be recommended, or ""."""
+        is_tolerated = len(self.weak) <= len(self.faults) // _TOLERATED
+        return "" if is_tolerated else min(filter(None, self.faults), key=_FAULTS.index)
+
+
+_FAULTS = (
+    "a component is dead",
+    "does not replicate",
+    "two components are alike",
+    "a component only mends the others' shapes: try a coupling",
+    "a component is no more than noise",
+)
+
+
+def judged(
+    columns: np.ndarray,
+    dead: list[int],
+    weakest: float,
+    description: ComponentDescription,
+    halves: Sequence[np.ndarray],
+    by_starts: bool,
+) -> Judged:
+    """`columns` are the model's unit loadings, and `halves` those of each split's two in turn.
+
+    `weakest` is the data's energy along the last direction of this rank, over that of pure noise.
+    """
+    pairs = zip(halves[::2], halves[1::2], strict=True)
+    replicability = np.median([_congruences(columns, *pair) for pair in pairs], axis=0)
+    likeness = np.abs(columns @ columns.T - np.eye(len(columns))).max(axis=0)
+    rare, faults = dict(_rare(description)), []
+    for r, congruence in enumerate(replicability):
+        # A column must be more like its match in the other half than like another component's.
+        is_alike = likeness[r] > (REPLICATES if r in rare else min(congruence, _INDISTINCT))
+        # Such a column of C mixes the others, and comes back if their shapes need mending.
+        # Starts on the same slices agree about their noise too.
+        is_noise = (
+            weakest < _LIKE_NOISE and r == description.unique_share.argmin() and r not in rare
+        )
+        flags = (
+            r in dead,
+            congruence < REPLICATES and r not in rare,
+            is_alike,
+            is_noise and not by_starts,
+            is_noise,
+        )
+        faults.append(next((fault for fault, flag in zip(_FAULTS, flags, strict=True) if flag), ""))
+    return Judged(replicability, faults, {r: names for r, names in rare.items() if not faults[r]})
+
+
+def worst_match(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.abs(np.vecdot(first, _in_order_of(first, second))).min())
+
+
+def _in_order_of(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return others[
+        scipy.optimize.linear_sum_assignment(np.abs(columns @ others.T), maximize=True)[1]
+    ]
+
+
+def _congruences(columns: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each of the model's columns, how alike its counterparts in the two halves are."""
+    return np.abs(np.vecdot(_in_order_of(columns, first), _in_order_of(columns, second)))
+
+
+def _rare(description: ComponentDescription) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    for r, ratios in enumerate(description.signal_to_noise.T):
+        holders = np.flatnonzero(ratios > ratios.max() / _CONTRAST)
+        if ratios.max() > _FAR_ABOVE_NOISE and len(holders) <= _RARE_SHARE * len(ratios):
+            yield r, tuple(description.names[i] for i in holders)
+
+
+def unmodelled(comparison: Comparison) -> Iterator[Finding]:
+    """Name the slices whose residuals hold a strong spectrum that the others' lack."""
+    (most, largest), data = _MOST_RESIDUALS, comparison.data
+    worst = np.argsort(-comparison.losses()[0])[:most].tolist()
+    residuals = {}
+    for i in worst:
+        if np.prod(data.slices[i].shape) <= largest and min(data.slices[i].shape) > 3:
+            at = comparison.entries(i)
+            residuals[i] = np.sign(at.data - at.model) * np.sqrt(
+                np.abs(comparison.loss._values(np, at))
+            )
+    found = []
+    for i, residual in residuals.items() if len(residuals) * _RARE_SHARE >= 1 else ():
+        _, values, axes = np.linalg.svd(residual, full_matrices=False)
+        values, axes = values[:3], axes[:3]
+        noise = (np.sum(residual**2) - values @ values) / residual.size
+        others = [
+            np.linalg.norm(other @ axes.T, axis=0) for j, other in residuals.items() if j != i
+        ]
+        is_strong = values**2 > _FAR_ABOVE_NOISE * noise * np.sum(np.sqrt(residual.shape)) ** 2
+        if (is_strong & (values > _CONTRAST * np.quantile(others, 1 - _RARE_SHARE, axis=0))).any():
+            found.append(i)
+    if slices := tuple(data.labels.slices.values[i] for i in sorted(found)):
+        text = (
+            f"The residuals of slice {listed(slices)} hold something far above the noise that the "
+            "other slices lack, such as a compound of their own. Look at them with plot_fit."
+        )
+        yield Finding("unmodelled", text, slices=slices)
