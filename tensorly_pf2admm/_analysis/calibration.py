@@ -54,8 +54,8 @@ class Calibration(metaclass=PickledByPublicName):
     flags : ndarray of str, of the same shape
         "not detected", "below range", "above range" or "".
     decision_limits, detection_limits : ndarray of shape (analytes,)
-        A blank stays under the first, and a sample with the second amount exceeds it, both with
-        the probability `level`, as in ISO 11843-2.
+        A blank seldom exceeds the first. A sample with the second amount exceeds it
+        with the probability `level`. That is ISO 11843-2 with ``α = (1 − level) / 2``.
     level : float
     findings : tuple of Finding
 

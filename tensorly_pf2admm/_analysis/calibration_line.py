@@ -22,12 +22,14 @@ class Line(NamedTuple):
     """``s0²`` and ``s1²``."""
     covariance: np.ndarray
     """That of the intercept and the slope."""
+    blank_variance: float
+    """A blank's variance about the line: the largest that suits the standards nearly as well."""
     n_free: int
 
     @classmethod
     def through(cls, amounts: np.ndarray, signals: np.ndarray) -> Line:
-        (intercept, slope), variances, covariance = _fit(amounts, signals, degree=1)
-        return cls(intercept, slope, variances, covariance, len(amounts) - 2)
+        (intercept, slope), variances, covariance, of_blank = _fit(amounts, signals, degree=1)
+        return cls(intercept, slope, variances, covariance, of_blank, len(amounts) - 2)
 
     def amounts(self, signals: np.ndarray) -> np.ndarray:
         return (signals - self.intercept) / self.slope
@@ -47,14 +49,16 @@ class Line(NamedTuple):
         return middle - reach, middle + reach
 
     def decision_limit(self, level: float) -> float:
-        """ISO 11843-2's critical value: the amount that a blank stays under, at this level."""
-        return float(self._quantile(level) * np.sqrt(self._spread[2]) / abs(self.slope))
+        """ISO 11843-2's critical value, which a blank exceeds by a chance of (1 − level) / 2."""
+        return float(
+            self._quantile((1 + level) / 2) * np.sqrt(self.blank_variance) / abs(self.slope)
+        )
 
     def detection_limit(self, level: float) -> float:
         """ISO 11843-2's minimum detectable value: the amount that exceeds it, at this level."""
-        shift = scipy.special.nctdtrinc(self.n_free, 1 - level, self._quantile(level))
+        shift = scipy.special.nctdtrinc(self.n_free, 1 - level, self._quantile((1 + level) / 2))
         leading = (self.slope / shift) ** 2 - self.variances[1]
-        return float(np.sqrt(self._spread[2] / leading)) if leading > 0 else np.inf
+        return float(np.sqrt(self.blank_variance / leading)) if leading > 0 else np.inf
 
     @property
     def _spread(self) -> np.ndarray:
@@ -70,14 +74,14 @@ def curvature(amounts: np.ndarray, signals: np.ndarray) -> tuple[float, float]:
     """Mandel's test of a quadratic term: its p-value, and its bow over the signals' range."""
     if len(amounts) < 4 or len(np.unique(amounts)) < 3:
         return 1.0, 0.0
-    (*_, term), _, covariance = _fit(amounts, signals, degree=2)
+    (*_, term), _, covariance, _ = _fit(amounts, signals, degree=2)
     p_value = 2 * scipy.special.stdtr(len(amounts) - 3, -abs(term) / np.sqrt(covariance[2, 2]))
     return float(p_value), float(abs(term) * np.ptp(amounts) ** 2 / 4 / np.ptp(signals))
 
 
 def _fit(
     amounts: np.ndarray, signals: np.ndarray, degree: int
-) -> tuple[np.ndarray, tuple[float, float], np.ndarray]:
+) -> tuple[np.ndarray, tuple[float, float], np.ndarray, float]:
     """Weighted least squares, with the ratio of the two variances by restricted likelihood."""
     unit, n_free = np.abs(amounts).max(), len(amounts) - degree - 1
     design, fits = np.vander(amounts / unit, degree + 1, increasing=True), []
@@ -89,7 +93,9 @@ def _fit(
         variance = max(weights @ (signals - design @ terms) ** 2 / n_free, least)
         deviance = n_free * np.log(variance) - np.log(weights).sum() - np.linalg.slogdet(inverse)[1]
         fits.append((deviance, ratio, terms, variance, inverse))
-    _, ratio, terms, variance, inverse = min(fits, key=lambda fit: fit[0])
+    best, ratio, terms, variance, inverse = min(fits, key=lambda fit: fit[0])
+    # Few standards say little about the scatter at zero, and too low a one would detect blanks.
+    of_blank = max(fit[3] * (1 + fit[4][0, 0]) for fit in fits if fit[0] <= best + 1)
     scales = unit ** -np.arange(degree + 1.0)
     variances = variance, variance * (ratio / unit) ** 2
-    return terms * scales, variances, variance * inverse * np.outer(scales, scales)
+    return terms * scales, variances, variance * inverse * np.outer(scales, scales), of_blank

@@ -20,8 +20,8 @@ PRESENT = 2
 """From this ratio of signal to noise, a component is present. Noise alone gives about 1."""
 _ONE_SPECTRUM = 0.99
 """From this congruence in C, components that elute together are twins whatever their amounts."""
-_SKEWED_SPECTRUM = 0.85
-"""From this congruence they are twins if their amounts also keep one ratio."""
+_SKEWED = 0.85, 0.75
+"""From this congruence in C, or this in the profiles, they are if their amounts keep one ratio."""
 _ONE_RATIO = 0.98, 0.8
 """Amounts keep one ratio from this congruence and this correlation."""
 _OVERLAP = 0.2
@@ -97,7 +97,7 @@ def describe_components(
 ) -> ComponentDescription:
     """Find each component's share of the data, the slices that have it, and its twins.
 
-    Twins elute together, and either have one spectrum, or have similar spectra and keep one ratio
+    Twins elute together, and either have one spectrum, or are similar and keep one ratio
     in all slices, as when scanning skews a spectrum across its peak. Add their areas up.
 
     Parameters
@@ -159,7 +159,8 @@ def twins_of(model: HostModel) -> list[tuple[int, ...]]:
     keep_ratio = (_cosines(sizes) > _ONE_RATIO[0]) & (
         _cosines(sizes - sizes.mean(0)) > _ONE_RATIO[1]
     )
-    are_alike = (spectra > _ONE_SPECTRUM) | ((spectra > _SKEWED_SPECTRUM) & keep_ratio)
+    are_skewed = keep_ratio & ((spectra > _SKEWED[0]) | (overlaps > _SKEWED[1]))
+    are_alike = (spectra > _ONE_SPECTRUM) | are_skewed
     links = are_alike & (overlaps > _OVERLAP)
     groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     members = (np.flatnonzero(groups == group).tolist() for group in np.unique(groups))

@@ -29,7 +29,7 @@ from ..constraints._resolve import for_some_slices, matched_to, parse_constraint
 from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, unconverged
 from .description import ComponentDescription, description_of
 from .metrics import consistency_of
-from .soundness import Judged, judged, unmodelled, worst_match
+from .soundness import Judged, judged, rare_components, unmodelled, worst_match
 
 _FEWEST_IN_HALF = 4
 """Fewer slices do not settle C."""
@@ -205,10 +205,20 @@ def select_rank(
         if loss._number is not None
         else min((w.loss for w in wholes), key=lambda fitted: fitted._number)
     )
-    comparisons = [Comparison.of(data, whole.model, common) for whole in wholes]
+    comparisons = [
+        Comparison.of(data, whole.model._replace(labels=data.labels), common) for whole in wholes
+    ]
     descriptions = list(map(description_of, comparisons))
     verdicts = [
-        judged(whole.columns, whole.dead, whole.weakest, description, fits, by_starts=not parts)
+        judged(
+            whole.columns,
+            whole.dead,
+            whole.weakest,
+            description,
+            dict(rare_components(whole.model, description)),
+            fits,
+            by_starts=not parts,
+        )
         for whole, description, fits in zip(wholes, descriptions, by_rank, strict=True)
     ]
     sound = [k for k, verdict in enumerate(verdicts) if not verdict.fault]

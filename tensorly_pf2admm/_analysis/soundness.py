@@ -9,6 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from .._fit.comparison import Comparison
+from .._inputs.init import HostModel
+from .._inspection.components import unit_rows
 from .._inspection.findings import Finding, listed
 from .description import ComponentDescription
 
@@ -23,10 +25,17 @@ _RARE_SHARE = 0.25
 """A component that is in no larger share of the slices is often missing from one half."""
 _CONTRAST = 5
 """A slice has next to nothing of a component if its signal is so many times under the best."""
+_FEWEST_ROWS = 2.5
 _TOLERATED = 10
 """A rank is still sound with one weak component among so many."""
-_MOST_RESIDUALS = 32, 2**20
-"""The residuals of so many slices, of at most so many entries, are searched for a compound."""
+_MOST_RESIDUALS = 32
+"""The residuals of so many slices, the worst, are searched for a compound."""
+_MOST_COLUMNS = 2000
+"""Slices with more columns or rows than this are not searched."""
+_MEDIAN_SQUARE = 0.455
+"""The median square of a standard normal variable."""
+_NOTABLE = 0.07, 0.5
+"""A compound is worth naming from this share of its slice's norm, or this of its residual's."""
 
 
 class Judged(NamedTuple):
@@ -65,6 +74,7 @@ def judged(
     dead: list[int],
     weakest: float,
     description: ComponentDescription,
+    rare: dict[int, tuple[Any, ...]],
     halves: Sequence[np.ndarray],
     by_starts: bool,
 ) -> Judged:
@@ -75,7 +85,7 @@ def judged(
     pairs = zip(halves[::2], halves[1::2], strict=True)
     replicability = np.median([_congruences(columns, *pair) for pair in pairs], axis=0)
     likeness = np.abs(columns @ columns.T - np.eye(len(columns))).max(axis=0)
-    rare, faults = dict(_rare(description)), []
+    faults = []
     for r, congruence in enumerate(replicability):
         # A column must be more like its match in the other half than like another component's.
         is_alike = likeness[r] > (REPLICATES if r in rare else min(congruence, _INDISTINCT))
@@ -110,34 +120,48 @@ def _congruences(columns: np.ndarray, first: np.ndarray, second: np.ndarray) -> 
     return np.abs(np.vecdot(_in_order_of(columns, first), _in_order_of(columns, second)))
 
 
-def _rare(description: ComponentDescription) -> Iterator[tuple[int, tuple[Any, ...]]]:
+def rare_components(
+    model: HostModel, description: ComponentDescription
+) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    """The components that stand far above the noise in a few slices, with those slices."""
     for r, ratios in enumerate(description.signal_to_noise.T):
         holders = np.flatnonzero(ratios > ratios.max() / _CONTRAST)
-        if ratios.max() > _FAR_ABOVE_NOISE and len(holders) <= _RARE_SHARE * len(ratios):
+        profile = model.projections[ratios.argmax()] @ model.factors[1][:, r]
+        is_rare = ratios.max() > _FAR_ABOVE_NOISE and len(holders) <= _RARE_SHARE * len(ratios)
+        if is_rare and not _is_spike(profile):
             yield r, tuple(description.names[i] for i in holders)
+
+
+def _is_spike(profile: np.ndarray) -> bool:
+    """Whether the profile lies in only a row or two, as one that fits gross errors does."""
+    squares = unit_rows(profile) ** 2
+    return bool(squares @ squares > 1 / _FEWEST_ROWS)
 
 
 def unmodelled(comparison: Comparison) -> Iterator[Finding]:
     """Name the slices whose residuals hold a strong spectrum that the others' lack."""
-    (most, largest), data = _MOST_RESIDUALS, comparison.data
-    worst = np.argsort(-comparison.losses()[0])[:most].tolist()
-    residuals = {}
-    for i in worst:
-        if np.prod(data.slices[i].shape) <= largest and min(data.slices[i].shape) > 3:
+    data, (losses, totals) = comparison.data, comparison.losses()
+    n_columns, residuals = len(data.labels.columns), {}
+    for i in np.argsort(-losses)[:_MOST_RESIDUALS].tolist() if n_columns <= _MOST_COLUMNS else ():
+        if min(data.slices[i].shape) > 1 and data.slices[i].shape[0] <= _MOST_COLUMNS:
             at = comparison.entries(i)
-            residuals[i] = np.sign(at.data - at.model) * np.sqrt(
-                np.abs(comparison.loss._values(np, at))
-            )
-    found = []
+            sizes = np.sqrt(np.abs(comparison.loss._values(np, at)))
+            residuals[i] = np.sign(at.data - at.model) * sizes
+    pooled, found = sum(residual.T @ residual for residual in residuals.values()), []
     for i, residual in residuals.items() if len(residuals) * _RARE_SHARE >= 1 else ():
-        _, values, axes = np.linalg.svd(residual, full_matrices=False)
-        values, axes = values[:3], axes[:3]
-        noise = (np.sum(residual**2) - values @ values) / residual.size
-        others = [
-            np.linalg.norm(other @ axes.T, axis=0) for j, other in residuals.items() if j != i
-        ]
-        is_strong = values**2 > _FAR_ABOVE_NOISE * noise * np.sum(np.sqrt(residual.shape)) ** 2
-        if (is_strong & (values > _CONTRAST * np.quantile(others, 1 - _RARE_SHARE, axis=0))).any():
+        least = min(_NOTABLE[0] ** 2 * totals[i], _NOTABLE[1] ** 2 * losses[i])
+        # Directions in which the other slices' residuals are large too are the model's own error.
+        usual = (pooled - residual.T @ residual) / (len(residuals) - 1)
+        floor = (least / _CONTRAST**2 + 1e-300) * np.eye(n_columns)
+        unusual = np.linalg.solve(usual + floor, residual.T)
+        contrasts, profiles = np.linalg.eigh(residual @ unusual)
+        energy = np.sum((residual @ unit_rows(unusual @ profiles[:, -1])) ** 2)
+        by_noise = np.median(residual**2) / _MEDIAN_SQUARE * np.sum(np.sqrt(residual.shape)) ** 2
+        if (
+            contrasts[-1] > _CONTRAST**2
+            and energy > 2 * by_noise
+            and not _is_spike(profiles[:, -1])
+        ):
             found.append(i)
     if slices := tuple(data.labels.slices.values[i] for i in sorted(found)):
         text = (

@@ -10,8 +10,8 @@ from .._arrays.labels import KINDS
 from .._solver.problem import Problem
 from .._solver.regression import Guess, regressed_on
 from .._solver.run import Status
-from .components import EQUALLY_GOOD
-from .doubt import are_tops_masked, mostly_unobserved
+from .components import EQUALLY_GOOD, Components
+from .doubt import are_tops_masked, mostly_unobserved, trusted_error
 from .ending import explain_ending
 from .evidence import Evidence
 from .findings import Finding, subject
@@ -27,6 +27,8 @@ _ANY_MIXTURE = 1
 """From this deviation of a mixture, a column of C is arbitrary, and not merely noisy."""
 _ONE_RATIO = 0.9995
 """From this congruence of their amounts, two components keep one ratio."""
+_POOR_FIT = 1.1
+"""A fit is poor if its squared error is this many times what noise would explain."""
 _MANY_ROWS = 0.25
 """The share of undetermined rows from which they sway the components too."""
 _SLICES_NEEDED = 3, 5
@@ -79,10 +81,14 @@ def _gaps(fit: Evidence) -> Iterator[Finding]:
         yield Finding("large_in_gaps", text, True, unseen)
 
 
-def _degenerate(fit: Evidence) -> Iterator[Finding]:
-    components = fit.components
-    cosines = np.triu(np.prod([components.congruences(components, i) for i in range(3)], 0), 1)
+def _triple_cosines(components: Components) -> np.ndarray:
+    cosines = np.prod([components.congruences(components, mode) for mode in range(3)], axis=0)
     cosines[components.dead] = cosines[:, components.dead] = 0
+    return cosines
+
+
+def _degenerate(fit: Evidence) -> Iterator[Finding]:
+    cosines = np.triu(_triple_cosines(fit.components), 1)
     if cosines.min() < _CANCELLING:
         first, second = divmod(int(cosines.argmin()), fit.problem.rank)
         text = (
@@ -102,6 +108,9 @@ def _unsettled(fit: Evidence) -> Iterator[Finding]:
     # Where amounts keep one ratio, what little curvature there is comes from their noise.
     keep_ratio = np.abs(components.congruences(components, 0)) > _ONE_RATIO
     is_grave = deviations > np.where(keep_ratio, UNSETTLED, _ANY_MIXTURE)
+    # A pair that cancels to imitate what the model forbids is the model's fault, not the data's.
+    if fit.history[-1].error ** 2 > _POOR_FIT * trusted_error(problem, fit.low_rank) ** 2:
+        is_grave &= _triple_cosines(components) > _CANCELLING
     text = (
         f"{subject(loose)} not settled by the data: other mixtures of the columns of C fit as "
         "well, within the noise. That happens when the amounts keep one ratio, as in a "

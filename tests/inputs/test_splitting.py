@@ -76,6 +76,7 @@ def test_centring_holds_under_weights_masks_and_losses(options):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_the_analysis_sees_the_centred_data():
     estimator = pf.Parafac2AOADMM(2, {0: "non_negative"}, random_state=0).fit(SPARSE)
     new = pf.split_slices(

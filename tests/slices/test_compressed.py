@@ -31,6 +31,7 @@ def test_the_objective_is_that_on_the_slices_themselves(backend, compressions):
     assert [len(b) for b in diagnostics.evolving_factors] == [30, 700, 34, 31]
 
 
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_the_model_and_the_bound_are_those_without_compression(compressions, monkeypatch):
     constraints = {0: "non_negative", 1: pf.Ridge(0.01), 2: "non_negative"}
     model, diagnostics = fit(SLICES, 2, constraints)

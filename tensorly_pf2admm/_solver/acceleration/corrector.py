@@ -14,6 +14,7 @@ import numpy as np
 import tensorly as tl
 
 from ..._backend import Tensor, compiled, to_host
+from ..aoadmm.rho import with_firm_rho
 from ..aoadmm.stopping import DOMINANCE
 from ..problem import Problem
 from ..run import Run, Status, in_one_batch
@@ -58,7 +59,7 @@ class Corrector:
         """The runs without any correction that did harm, and which of them should get another.
 
         A correction may lower the objective only by violating a constraint. The dual updates then
-        raise it again, so such a correction is undone, and the next one is put off.
+        raise it again, so such a correction is undone. The next is put off, and meets a firmer rho.
         """
         reviewed, is_wanted, have_failed = [], [], []
         for run in runs:
@@ -73,6 +74,8 @@ class Corrector:
                     self.is_active &= self._n_last_failures < _MOST_LAST_FAILURES
                 run = dataclasses.replace(run, last_correction=None)
                 run = run if gain >= 0 else run.continued_from(before)
+                if has_failed:
+                    run = dataclasses.replace(run, batch=with_firm_rho(run.state), index=0)
             reviewed.append(run)
             is_wanted.append(_has_passed(run) or not (has_failed or _is_converging_fast(run)))
         if have_failed and all(have_failed):

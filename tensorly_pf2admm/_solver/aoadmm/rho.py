@@ -20,7 +20,7 @@ from ..._arrays.linalg import (
     tiny,
     total,
 )
-from ..._backend import Tensor, as_float, at_most, select, sum_over
+from ..._backend import Tensor, as_float, at_least, at_most, compiled, select, sum_over
 from ..method import Method
 from ..problem import Mode, Problem
 from ..state import RhoSchedule, State, Variables
@@ -143,6 +143,14 @@ def reviewed(problem: Problem, state: State) -> RhoSchedule:
         costs=old.costs,
     )
     return select(state.plan.reviews_rho > 0, lambda: new, lambda: old)
+
+
+@compiled
+def with_firm_rho(state: State) -> State:
+    """The state with multipliers that are at least 1 from now on."""
+    old = state.schedule
+    firm = old._replace(multiplier=at_least(old.multiplier, 1), floor=at_least(old.floor, 1))
+    return state._replace(schedule=firm)
 
 
 def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
