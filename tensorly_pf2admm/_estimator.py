@@ -15,6 +15,7 @@ from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
 from ._fit import new_slices as adapting
 from ._fit.comparison import Comparison, explained_shares, model_of
+from ._fit.shaping import remembered
 from ._fit.stages import fit, read
 from ._fit.tables import as_frame, as_polars_frame
 from ._fit.task import Learnt
@@ -148,6 +149,8 @@ callback
         if adapting.has_positions(options.given_constraints, options.rank):
             given = on_host(read_data(tensor, mask, entry_weights))
             self._learnt["signatures"] = adapting.signatures(given)
+        if found.coupling.shapes is not None:
+            self._learnt["shapes"] = remembered(found.coupling.shapes, found.task.loss_unit)
         if (to_target := found.result.solution.to_target) is not None:
             self._learnt["to_target"] = to_host(to_target)[0, 0].astype(float)
         warn_of(found.diagnostics.findings)
@@ -282,7 +285,8 @@ callback
                 Learnt(
                     self._start(new, options),
                     learnt["ridge"],
-                    learnt.get("balls", {}) if options.coupling else {},
+                    learnt.get("balls", {}) if isinstance(options.coupling, float) else {},
+                    learnt.get("shapes"),
                 ),
             )
         except AllZeroError:
@@ -326,6 +330,8 @@ callback
         factors = [amounts, turn @ blueprint, loadings]
         shared = HostModel(np.ones(len(blueprint)), factors, [], labels)
         fitted = read_model(self.decomposition_, "decomposition_")
+        if options.coupling == "shape":
+            return shared
         undoing = np.linalg.pinv(turn)
         projections = [projection @ undoing for projection in fitted.projections]
         whole = shared._replace(projections=projections, labels=fitted.labels)

@@ -19,7 +19,7 @@ LAYERS = [
     ["constraints", "_slices"],
     ["_solver"],
     ["_inspection"],
-    ["_search", "_inputs"],
+    ["_search", "_inputs", "_shapes"],
     ["_fit", "_sklearn"],
     ["_decomposition", "_estimator"],
     ["_analysis"],

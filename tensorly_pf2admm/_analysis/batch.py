@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._arrays.checks import MOST_COMPONENTS, check_integer
+from .._arrays.labels import Axis
 from .._backend import Tensor, as_working_tensor, host_dtype, with_active_backend
 from .._estimator import Parafac2AOADMM
 from .._fit.progress_bar import progress_bar
@@ -38,6 +39,8 @@ class Study(NamedTuple):
     """The roots of the columns' mean weights, in whose units columns of C are compared."""
     means: np.ndarray | None
     """What is to be subtracted from each column of sparse slices."""
+    rows: list[Axis] | None
+    """The rows' labels, if the fits need them as times."""
 
     @classmethod
     def of(cls, data: OnHost, options: dict[str, Any], caller: str) -> Study:
@@ -56,8 +59,20 @@ class Study(NamedTuple):
         means = [np.broadcast_to(matrix.mean(axis=0), width) for matrix in data.weights]
         scales = np.sqrt(np.mean(means, axis=0))
         like = data.like()
+        rows = (
+            [Axis(*axis.stored) for axis in data.labels.rows]
+            if options.get("coupling") == "shape"
+            else None
+        )
         return cls(
-            data.slices, weights, like, host_dtype(like), defaults | options, scales, data.means
+            data.slices,
+            weights,
+            like,
+            host_dtype(like),
+            defaults | options,
+            scales,
+            data.means,
+            rows,
         )
 
     def with_options(self, **changes: Any) -> Study:
@@ -65,7 +80,11 @@ class Study(NamedTuple):
 
     def part(self, members: Sequence[int]) -> Study:
         weights = self.weights and [self.weights[i] for i in members]
-        part = self._replace(slices=[self.slices[i] for i in members], weights=weights)
+        part = self._replace(
+            slices=[self.slices[i] for i in members],
+            weights=weights,
+            rows=self.rows and [self.rows[i] for i in members],
+        )
         if isinstance(loss := self.options["loss"], Censored):
             return part.with_options(loss=Limits(loss.lower, loss.upper).as_loss(members))
         return part
@@ -93,6 +112,8 @@ class Study(NamedTuple):
 
     def _arranged(self, data: Data, options: Options) -> Arranged:
         data = data._replace(values=data.values._replace(means=self.means))
+        if self.rows:
+            data = data._replace(labels=dataclasses.replace(data.labels, rows=self.rows))
         return arrange(data, options.rank, as_working_tensor(self.like, self.dtype))
 
 

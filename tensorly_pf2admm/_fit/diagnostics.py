@@ -49,13 +49,17 @@ class Diagnostics(metaclass=PickledByPublicName):
         within 1% of the objective. None if there was no such start.
     loss : "squared", Huber, Poisson or Bernoulli
         The loss as applied, with its threshold or background filled in.
-    coupling : float or None
+    coupling : float, "shape" or None
         The coupling that was applied, or None if PARAFAC2 holds exactly.
 
     status : {"converged", "out_of_iterations", "stalled", "stopped"}
         How the fit ended. It has stalled if its dtype lacks the digits to go on.
     findings : tuple of Finding
         Every reason to doubt the fit, whose texts `message` holds too.
+    shifts, stretches : ndarray of shape (slices, rank), or None
+        Under ``coupling="shape"``, each peak's time at its apex and its full width at half height,
+        in the units of the rows' times, or else in rows. Where a compound is absent, they only
+        follow the slice's other peaks.
 
     Examples
     --------
@@ -79,9 +83,11 @@ class Diagnostics(metaclass=PickledByPublicName):
     error_bound: float | None = None
     agreement: float | None = None
     loss: Any = "squared"
-    coupling: float | None = None
+    coupling: float | str | None = None
     status: str = ""
     findings: tuple[Finding, ...] = ()
+    shifts: Any = None
+    stretches: Any = None
 
     def __post_init__(self) -> None:
         # Earlier releases told the status only in their message.
@@ -117,8 +123,8 @@ class Diagnostics(metaclass=PickledByPublicName):
         return "Diagnostics(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
-def _short(number: float | None) -> str:
-    return "None" if number is None else f"{number:.4g}"
+def _short(value: float | str | None) -> str:
+    return repr(value) if value is None or isinstance(value, str) else f"{value:.4g}"
 
 
 class FitInterrupted(KeyboardInterrupt, metaclass=PickledByPublicName):

@@ -43,6 +43,13 @@ def in_order(problem: Problem, model: Model) -> Model:
     return _moved(problem, model, place(moves[:, None, None], like), flips, place(turn, like))
 
 
+def permuted(problem: Problem, model: Model, order: np.ndarray) -> Model:
+    like, identity = problem.like, np.eye(problem.rank)
+    moves = place(np.tile(identity[order], (3, 1, 1, 1, 1)), like)
+    flips = place(np.ones((1, 1, 1, len(problem.data.layout.lengths))), like, slice_axis=3)
+    return _moved(problem, model, moves, flips, place(identity, like))
+
+
 def _is_sign_free(mode: Mode) -> bool:
     return not (mode.is_non_negative or mode.has("signed"))
 

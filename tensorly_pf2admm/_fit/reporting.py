@@ -20,9 +20,11 @@ from .._slices.losses import Loss, as_public
 from .._solver.run import Run, Status
 from .._solver.state import Measures
 from .diagnostics import Diagnostics
+from .refining import Coupling
 from .relaxing import share_held_by_parafac2
 from .result import Result, result_of
 from .searching import Losers
+from .shaping import shifts_and_stretches
 from .task import Task
 from .wrapping import with_doubts
 
@@ -36,9 +38,10 @@ class Fit(NamedTuple):
     components: Components
     loss: Loss
     """The loss with its final number."""
+    coupling: Coupling
 
 
-def report(task: Task, options: Options, run: Run, coupling: float | None, losers: Losers) -> Fit:
+def report(task: Task, options: Options, run: Run, coupling: Coupling, losers: Losers) -> Fit:
     problem, low_rank, unit, loss = run.problem, task.low_rank, task.loss_unit, task.loss
     result = result_of(task, options, run) if math.isfinite(run.measures.objective) else None
     if result is None or not math.isfinite(result.solution.measures.objective):
@@ -69,10 +72,12 @@ def report(task: Task, options: Options, run: Run, coupling: float | None, loser
         has_init=any(task.given),
         has_padding=not task.padding and bool(Padding.around(task.is_measured or [], problem.rank)),
         strained_share=0 if options.coupling else share_held_by_parafac2(problem, low_rank, run),
+        exact_objective=coupling.exact_objective,
         is_unsearched=losers.were_unaffordable,
     )
     findings = (*findings_of(evidence), *task.slips)
     ending = [explain_ending(evidence)] * (status is Status.CONVERGED)
+    shifts, stretches = shifts_and_stretches(coupling.shapes) if coupling.shapes else (None, None)
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
     diagnostics = Diagnostics(
         converged=status is Status.CONVERGED,
@@ -92,7 +97,9 @@ def report(task: Task, options: Options, run: Run, coupling: float | None, loser
         if losers.components
         else None,
         loss=as_public(loss),
-        coupling=coupling,
+        coupling=coupling.value,
+        shifts=shifts,
+        stretches=stretches,
         status=status.value,
         findings=findings,
     )
@@ -104,6 +111,7 @@ def report(task: Task, options: Options, run: Run, coupling: float | None, loser
         result,
         components,
         loss,
+        coupling,
     )
 
 

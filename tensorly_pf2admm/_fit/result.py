@@ -34,7 +34,7 @@ def result_of(task: Task, options: Options, run: Run) -> Result:
     """Undo the task's exact reductions, last first."""
     problem = run.problem
     # A given model, which fixed modes need too, keeps its own order.
-    if not any(task.given):
+    if not any(task.given) and problem.is_parafac2:
         state = run.state._replace(model=in_order(problem, run.state.model))
         run = dataclasses.replace(run, batch=state, index=0)
     solution = run.solution

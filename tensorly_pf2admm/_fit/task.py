@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ from .._solver.method import Method
 from .._solver.problem import Mode, Problem
 from .._solver.state import Factors
 from .._solver.work import corrections_pay
-from .applied import Applied, check_model_is_non_negative
+from .applied import Applied, check_model_is_non_negative, check_suits_shapes
 from .reductions import (
     ColumnCompression,
     DoublePrecision,
@@ -46,6 +46,8 @@ class Learnt(NamedTuple):
     """The strengths that take the place of the scale rule's ball on mode 0."""
     balls: dict[int, tuple[int, ...]]
     """The scale rule's other balls that still matter, as in `Applied.added_balls`."""
+    shapes: dict[str, Any] | None = None
+    """What `shaping.remembered` kept, under ``coupling="shape"``."""
 
 
 class Given(NamedTuple):
@@ -82,6 +84,7 @@ class Task:
     is_measured: list[np.ndarray] | None
     """Which of the user's rows are no padding, if some are."""
     slips: list[Finding]
+    learnt_shapes: dict[str, Any] | None
 
     @property
     def loss_unit(self) -> float:
@@ -108,6 +111,8 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
         check_is_exact(whole)
     lengths = [len(data.layout.lengths)], data.layout.lengths, [data.n_columns]
     applied = Applied.of(options, lengths, like, learnt and learnt.balls)
+    if options.coupling == "shape":
+        check_suits_shapes(options, data.layout.lengths)
     may_trim = applied.can_lose_end_rows() and 1 not in options.fixed_modes and not is_sharded(like)
     ends = Padding.of(data)
     if padding := Padding.around(ends.is_kept, rank) if ends and may_trim else None:
@@ -124,7 +129,7 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
     )
 
     # The paper's random start, like a given model, is made of the slices' own rows.
-    may_compress = is_named and init != "random"
+    may_compress = is_named and init != "random" and options.coupling != "shape"
     if compression := RowCompression.of(problem) if may_compress else None:
         problem = compression.reduced
     # Without a tolerance, a run would never leave a compressed problem, and no gain of a
@@ -171,6 +176,7 @@ def reduce(data: Arranged, options: Options, learnt: Learnt | None, method: Meth
         labels=data.labels,
         layout=data.layout,
         is_measured=ends and ends.is_kept,
+        learnt_shapes=learnt.shapes if learnt else None,
         slips=find_slips(data, noise_share if is_non_negative else None),
     )
 

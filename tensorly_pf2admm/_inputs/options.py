@@ -102,8 +102,12 @@ class Options:
 def _check_coupling(coupling: Any, fixed_modes: frozenset[int]) -> float | str | None:
     if not isinstance(coupling, str):
         return None if coupling is None else min(check_positive("coupling", coupling), _RIGID)
-    if coupling != "auto":
-        raise ValueError(f"coupling must be None, 'auto' or a positive number, got {coupling!r}.")
+    if coupling not in ("auto", "shape"):
+        raise ValueError(
+            f"coupling must be None, 'auto', 'shape' or a positive number, got {coupling!r}."
+        )
     if 1 in fixed_modes:
-        raise ValueError("coupling='auto' has nothing to choose if mode 1 is fixed. Pass a number.")
+        raise ValueError(
+            f"coupling={coupling!r} has nothing to choose if mode 1 is fixed. Pass a number."
+        )
     return coupling

@@ -30,5 +30,7 @@ class Evidence(NamedTuple):
     """Whether rows that are missing at a slice's ends had to stay, as missing data."""
     strained_share: float
     """The share of the loss that is owed to exact PARAFAC2, if that is worth a remark."""
+    exact_objective: float
+    """Under the shape model, the objective of the PARAFAC2 fit that it started from."""
     is_unsearched: bool
     """Whether the fit is in doubt, but too large for other starts to have been tried."""

@@ -41,7 +41,13 @@ def solution_of(problem: Problem, state: State, last: Measures) -> Solution:
 @compiled
 def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, Tensor, list[Tensor]]:
     model, pulled, to_target = state.model, 0, None
-    if state.coupling is None:
+    if not problem.is_parafac2:
+        blueprint, undoing = mean_blueprint(model.modes[1].value)
+        projections, model = (
+            model.modes[1].value.mixed(undoing),
+            model._replace(blueprint=blueprint),
+        )
+    elif state.coupling is None:
         projections = explicit_projections(model)
         value = projections.mixed(model.blueprint)
         model = model.with_mode(1, model.modes[1]._replace(value=value))

@@ -28,6 +28,7 @@ def total_penalty(name, matrices):
     return sum(cases(len(matrix))[name].penalty(matrix) for matrix in matrices)
 
 
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 @pytest.mark.parametrize("name", NAMES)
 def test_each_class_on_the_evolving_mode(name):
     # Rows of one sum fix the sum of BᵀB at the number of rows.

@@ -40,10 +40,10 @@ def test_the_objective_follows_the_definition(backend, rng):
 
 
 def test_no_small_change_of_the_loadings_lowers_it(rng):
-    model, diagnostics = fit(SLICES, 2, {0: NN}, loss=pf.Censored(0.02, 0.8), init="svd")
+    model, diagnostics = fit(SLICES, 2, NN, loss=pf.Censored(0.02, 0.8), init="svd")
     weights, (a, b, c), projections = model
     for _ in range(10):
-        moved = weights, (a, b, c + 1e-3 * rng.standard_normal(c.shape)), projections
+        moved = weights, (a, b, c * rng.normal(1, 1e-3, c.shape)), projections
         assert definition(SLICES, moved, 0.02, 0.8) > diagnostics.objective
 
 
@@ -72,8 +72,8 @@ def test_limits_follow_their_labels_and_their_slices(rng):
     found, right = fit(data, 3, loss=labelled, **SHORT)[1], fit(sparse, 3, loss=plain, **SHORT)[1]
     assert found.objective == pytest.approx(right.objective)
     options = {"loss": labelled, "n_splits": 2, "verbose": False, "random_state": 0, "init": "svd"}
-    assert pf.select_rank(data, 1, **options).explained_variance[0] > 0.5
-    assert pf.cross_validate(data, 1, **options).mean < 0.7
+    assert pf.select_rank(data, 1, NN, **options).explained_variance[0] > 0.5
+    assert pf.cross_validate(data, 1, NN, **options).mean < 0.7
 
 
 def test_refusals():

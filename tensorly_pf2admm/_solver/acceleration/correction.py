@@ -190,13 +190,13 @@ def _forces(
     diagonal = np.maximum(on_ones - (rank_one * rank_one.sum(1, keepdims=True))[..., None], 0)
     return _on_host(merit).ravel(), Forces(
         Quadratic(gradient, diagonal[..., None]),
-        Quadratic(others[0], _semidefinite(problem.modes[1], others[1])),
-        Quadratic(others[2], _semidefinite(problem.modes[2], others[3])),
+        Quadratic(others[0], semidefinite(problem.modes[1], others[1])),
+        Quadratic(others[2], semidefinite(problem.modes[2], others[3])),
         rank_one,
     )
 
 
-def _semidefinite(mode: Mode, matrices: np.ndarray) -> np.ndarray:
+def semidefinite(mode: Mode, matrices: np.ndarray) -> np.ndarray:
     """The positive part of Hessians, which differences across a kink can leave indefinite."""
     if mode.is_entrywise:
         return matrices

@@ -63,7 +63,7 @@ def _values(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Stack, Sta
     return amounts, spans.evolving.mixed(at.evolving), spans.loadings.mixed(at.loadings)
 
 
-class _Envelope:
+class Envelope:
     """What one mode's constraints add to the objective, near `value`."""
 
     def __init__(self, mode: Mode, variables: Variables, value: Stack) -> None:
@@ -142,7 +142,7 @@ def envelopes(
     span, they are the gradient, and the Hessian times ones and times the column itself.
     """
     values = _values(problem, spans, at)
-    first, second, third = map(_Envelope, problem.modes, model.modes, values)
+    first, second, third = map(Envelope, problem.modes, model.modes, values)
     ones = values[0].map(lambda block: tl.zeros_like(block) + 1)
     images = map(first.hessian_times, (ones, values[0].scaled(1 / first.sizes)))
     of_amounts = [problem.data.layout.spread(s.blocks[0]) for s in (first.gradient, *images)]
@@ -157,7 +157,7 @@ def moved_to(problem: Problem, model: Model, spans: Spans, at: Coordinates) -> M
         mode, variables = problem.modes[index], model.modes[index]
         if mode.fixed:
             continue
-        auxiliaries = tuple(auxiliary for *_, auxiliary in _Envelope(mode, variables, value).splits)
+        auxiliaries = tuple(auxiliary for *_, auxiliary in Envelope(mode, variables, value).splits)
         value = auxiliaries[0] if mode.value_is_auxiliary else value
         model = model.with_mode(index, variables._replace(value=value, auxiliaries=auxiliaries))
     return model._replace(blueprint=at.blueprint)

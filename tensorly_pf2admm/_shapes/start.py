@@ -1,0 +1,103 @@
+"""First shapes and placements, from where each slice's scores peak."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorly as tl
+
+from .._arrays.layout import Stack
+from .._arrays.linalg import absolute_sums, diagonal, run_max, squared_norms, tiny, total
+from .._backend import Tensor, column_dot, compiled, positive_part, sum_over, to_host
+from .._solver.problem import Problem
+from .._solver.state import Factors
+from .model import N_KNOTS, Clock, Placements, Shapes
+
+_WEAK = 0.15
+"""Under this share of a component's usual height, a slice's peak may be another compound's."""
+_MOST_STRAY = 1.0
+"""A peak starts within so many widths of where its slice's other peaks say that it should be."""
+
+
+def located(problem: Problem, factors: Factors, clock: Clock) -> tuple[np.ndarray, ...]:
+    """The centre, width and signed height of each peak, as ``(slices, rank)``."""
+    moments = to_host(_moments(problem, factors, clock.times)).astype(float)[:, 0]
+    centres, rows, heights = np.moveaxis(np.nan_to_num(moments), -1, 0)
+    lengths = np.concatenate([bucket.lengths for bucket in problem.data.layout.buckets])
+    steps = np.maximum(clock.spans, 1) / np.maximum(lengths - 1, 1)
+    return centres, np.maximum(rows, 1) * steps[:, None], heights
+
+
+@compiled
+def _moments(problem: Problem, factors: Factors, times: Stack) -> Tensor:
+    """The scores are the data's own, since PARAFAC2 bends the profiles where it does not hold."""
+    layout, product = problem.data.layout, factors.product(problem.data.layout)
+    equations = problem.data.near(product).score_equations(product)
+    curvature = diagonal(equations.curvatures(layout).typical)
+    scores = equations.pulled(1e-3 * curvature + tiny(curvature), product.scores).solved()
+    scores = layout.real_rows(scores)
+    skews = scores.per_matrix(lambda block: sum_over(block * block * block, (3,)))
+    skews = total(skews) + 0 * skews if problem.modes[0].is_non_negative else skews
+    signs = tl.where(skews < 0, -1.0, tl.zeros_like(skews) + 1)
+
+    def of_bucket(block: Tensor, at: Tensor) -> Tensor:
+        heights = tl.max(block, axis=-1)[..., None]
+        top = positive_part(block / (tl.abs(heights) + tiny(run_max(heights))) - 0.3)
+        centres = column_dot(top * top, at) / (squared_norms(top) + tiny(top))
+        widths = absolute_sums(top) ** 2 / (squared_norms(top) + tiny(top))
+        return tl.concatenate([centres, widths, positive_part(heights)], axis=-1)
+
+    moments = scores.scaled(signs).per_matrix(of_bucket, times)
+    return tl.concatenate([moments[..., :2], moments[..., 2:] * signs], axis=-1)
+
+
+def usual_peaks(centres: np.ndarray, widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Each component's usual centre, beside the others', its width, and its height."""
+    sizes = np.abs(heights)
+    usual_widths = _weighted_medians(widths, sizes)
+    usual_centres = _weighted_medians(centres, sizes)
+    offsets = _slice_medians(centres - usual_centres, sizes, usual_widths)
+    usual_centres = _weighted_medians(centres - offsets, sizes)
+    return np.array([usual_centres, usual_widths, _weighted_medians(heights, sizes)])
+
+
+def first_placements(peaks: tuple[np.ndarray, ...], usual: np.ndarray) -> Placements:
+    """Each peak where it was found, unless it is weak or far from where the slice's others put it.
+
+    A compound that is absent would otherwise start on its neighbour's peak, and stay there.
+    """
+    (centres, widths, heights), (usual_centres, usual_widths, usual_heights) = peaks, usual
+    sizes = np.abs(heights)
+    is_clear = sizes > _WEAK * np.minimum(np.abs(usual_heights), sizes.max(axis=1, keepdims=True))
+    logs = np.log(widths / usual_widths)
+    stretches = np.clip(_slice_medians(logs, sizes, usual_widths), -1, 1)
+    expected = usual_centres + _slice_medians(centres - usual_centres, sizes, usual_widths)
+    reach = _MOST_STRAY * usual_widths * np.exp(stretches)
+    return Placements(
+        np.where(is_clear, np.clip(centres, expected - reach, expected + reach), expected),
+        np.where(is_clear, np.clip(logs, stretches - 0.3, stretches + 0.3), stretches),
+    )
+
+
+def first_shapes(placements: Placements, usual: np.ndarray, clock: Clock) -> Shapes:
+    """Gaussian peaks of height 1, on knots that span the times of all slices."""
+    _, widths, heights = usual
+    ends = np.array([-placements.centres, clock.spans[:, None] - placements.centres])
+    warped = np.arcsinh(ends * np.exp(-placements.log_stretches) / widths)
+    first, last = warped[0].min(axis=0), warped[1].max(axis=0)
+    spacings = (last - first) / (N_KNOTS - 3)
+    knots = (first - spacings)[:, None] + spacings[:, None] * np.arange(N_KNOTS)
+    coefficients = np.exp(-2.4 * np.sinh(knots) ** 2) * np.where(heights < 0, -1, 1)[:, None]
+    return Shapes(coefficients, widths, first - spacings, spacings)
+
+
+def _slice_medians(values: np.ndarray, sizes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The median over each slice's peaks. A broad one, such as a baseline, counts for little."""
+    return _weighted_medians(values.T, (sizes / widths**2).T)[:, None]
+
+
+def _weighted_medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Along the first axis."""
+    order = np.argsort(values, axis=0)
+    sums = np.cumsum(np.take_along_axis(weights, order, axis=0), axis=0)
+    middle = np.argmax(sums >= sums[-1] / 2, axis=0)
+    return np.take_along_axis(values, order, axis=0)[middle, np.arange(values.shape[1])]
