@@ -1,6 +1,5 @@
 """How right the answers are: areas and spectra against the truth, and the warnings and limits."""
 
-import statistics
 import warnings
 
 import numpy as np
@@ -50,16 +49,16 @@ def _norms(matrix):
 
 def compare(name, cases, peer_seeds):
     """Geometric means over the cases, of which the peers get only the first few."""
-    found = {key: [] for key in ("exact", "auto", *PEERS)}
+    found = {key: [] for key in ("exact", "auto", "shape", *PEERS)}
     slowdowns, n_exact = [], 0
     for number, known in enumerate(cases):
         problem = Problem(name, known.slices, known.amounts.shape[1])
-        (short, (exact, _)), (long, (auto, said)) = (
-            processor_timed(problem.fit, coupling=coupling) for coupling in (None, "auto")
+        (short, (exact, _)), (long, (auto, said)), (longest, (shape, _)) = (
+            processor_timed(problem.fit, coupling=coupling) for coupling in (None, "auto", "shape")
         )
-        slowdowns.append(long / short)
+        slowdowns.append([long / short, longest / short])
         n_exact += said.coupling is None
-        fits = {"exact": factors_of(exact), "auto": factors_of(auto)}
+        fits = {"exact": factors_of(exact), "auto": factors_of(auto), "shape": factors_of(shape)}
         fits |= {key: peer(problem) for key, peer in PEERS.items() if number < peer_seeds}
         for key, factors in fits.items():
             found[key].append(errors(known, *factors))
@@ -68,7 +67,9 @@ def compare(name, cases, peer_seeds):
         means = np.exp(np.mean(np.log(own), axis=0)) if own else ()
         row[key] = " / ".join(f"{100 * mean:.1f}" for mean in means if np.isfinite(mean))
     row["auto stayed exact"] = f"{n_exact} of {len(cases)}"
-    return row | {"auto's time over exact": statistics.median(slowdowns)}
+    row["shape under 1%"] = f"{np.sum(np.nanmax(found['shape'], axis=1) < 0.01)} of {len(cases)}"
+    times = np.median(slowdowns, axis=0)
+    return row | {"auto's time over exact": times[0], "shape's": times[1]}
 
 
 def real_cases(folder):

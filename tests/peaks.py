@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from .helpers import host
+
 NN = "non_negative"
 
 
@@ -34,5 +36,5 @@ def frames(slices, indexes=None):
 
 def order_of(model, spectra=SPECTRA):
     """The model's component for each true spectrum."""
-    loadings = np.asarray(model.factors[2])
+    loadings = host(model.factors[2])
     return np.abs(spectra.T @ (loadings / np.linalg.norm(loadings, axis=0))).argmax(axis=1)

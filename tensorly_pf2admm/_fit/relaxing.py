@@ -10,6 +10,7 @@ import tensorly as tl
 from .._arrays.batches import taken_runs
 from .._arrays.linalg import SOLVABLE, diagonal, eps, run_sum, tiny
 from .._backend import Tensor, column_dot, compiled, place, read
+from .._inspection.coupling import NEAR
 from .._inspection.doubt import trusted_error
 from .._slices import LowRank
 from .._solver.acceleration.momentum import restarted
@@ -20,8 +21,6 @@ from .._solver.run import Run
 from .._solver.state import Model, State
 from .._solver.work import batch_width
 
-NEAR = 1.1
-"""A loss is about as good as another if it is at most this many times as large."""
 _COUPLINGS = [3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001]
 """The last of these stands for the free model."""
 _TRIAL_STEPS = 40
@@ -47,17 +46,27 @@ def automatic_coupling(exact: Run, low_rank: LowRank) -> tuple[float | None, Run
     """The strongest coupling that fits nearly as well as the weakest, and a run under it."""
     problem, width = exact.problem, batch_width(exact.problem)
     loss, negligible = read(_loss_and_floor(problem, exact.state.model))
-    if loss <= NEAR * low_rank.squared_error * low_rank.is_bound + negligible:
+    if loss <= _allowance(problem) * low_rank.squared_error * low_rank.is_bound + negligible:
         return None, exact
     trials: list[Run] = []
     for first in range(0, len(_COUPLINGS), width):
         trials += advance(relaxed(exact, _COUPLINGS[first : first + width]), _TRIAL_STEPS)
     losses = read([_loss_and_floor(problem, trial.state.model)[0] for trial in trials])
-    limit = NEAR * np.nanmin([*losses, loss]) + negligible
-    if loss <= limit:
+    least = np.nanmin([*losses, loss])
+    if loss <= _allowance(problem) * least + negligible:
         return None, exact
+    limit = NEAR * least + negligible
     best = next(k for k, trial_loss in enumerate(losses) if trial_loss <= limit)
     return _COUPLINGS[best], trials[best]
+
+
+def _allowance(problem: Problem) -> float:
+    """How many times the loss of free profiles an exact fit may have, and still be the better.
+
+    The misfit of real data is systematic, so its independent observations are the slices rather
+    than the entries. As in Akaike's final prediction error, each freed component gains its share.
+    """
+    return NEAR * (1 + problem.rank / len(problem.data.layout.lengths))
 
 
 @compiled
@@ -68,7 +77,7 @@ def _loss_and_floor(problem: Problem, model: Model) -> list[Tensor]:
 def share_held_by_parafac2(problem: Problem, low_rank: LowRank, run: Run) -> float:
     """About what share of an exact fit's loss would go if each ``B_i`` were free.
 
-    It is 0 unless that is more than noise explains, and more than `NEAR` allows.
+    It is 0 unless that is more than noise explains, and more than any added freedom would gain.
     """
     now = run.measures
     is_exact = run.state.coupling is None and not problem.modes[1].fixed
@@ -76,7 +85,7 @@ def share_held_by_parafac2(problem: Problem, low_rank: LowRank, run: Run) -> flo
         return 0
     loss, gain = read(_loss_and_gain(problem, run.state.model))
     free = max(loss - gain, low_rank.squared_error * low_rank.is_bound)
-    return 1 - free / loss if loss > NEAR * free else 0
+    return 1 - free / loss if loss > _allowance(problem) * free else 0
 
 
 @compiled

@@ -11,11 +11,12 @@ from .._solver.problem import Problem
 from .._solver.regression import Guess, regressed_on
 from .._solver.run import Status
 from .components import EQUALLY_GOOD, Components
+from .coupling import check_coupling
 from .doubt import are_tops_masked, mostly_unobserved, trusted_error
 from .ending import explain_ending
 from .evidence import Evidence
 from .findings import Finding, subject
-from .identifiability import UNSETTLED, can_mix, is_beyond_noise, mixing_deviations
+from .identifiability import UNSETTLED, is_beyond_noise, mixing_deviations
 from .places import strains_by_place
 from .presence import ambiguous_places, presences
 
@@ -41,8 +42,10 @@ _NOT_UNIQUE = "so the components are unlikely to be unique."
 def findings_of(fit: Evidence) -> list[Finding]:
     """New slices are fitted to components that were judged when they were learnt."""
     checks = [_ending, _calibration, _padding, _data_shape, _rows]
-    if not fit.problem.modes[1].holds_blueprint:
-        checks[1:1] = _dead, _gaps, _degenerate, _unsettled, _mixing, _strained, _other_starts
+    if not fit.problem.is_parafac2 and fit.problem.modes[2].fixed:
+        checks.append(check_coupling)
+    elif not fit.problem.modes[1].holds_blueprint:
+        checks[1:1] = _dead, _gaps, _degenerate, _unsettled, check_coupling, _other_starts
     return [finding for check in checks for finding in check(fit)]
 
 
@@ -118,25 +121,6 @@ def _unsettled(fit: Evidence) -> Iterator[Finding]:
         "other ratios, or a known spectrum or selective columns by Known or Support on mode 2."
     )
     yield Finding("unsettled", text, bool(is_grave.any()) and fit.status is Status.CONVERGED, loose)
-
-
-def _mixing(fit: Evidence) -> Iterator[Finding]:
-    problem = fit.problem
-    if problem.coupling is not None and can_mix(problem, fit.low_rank, fit.components, fit.factors):
-        yield Finding(
-            "coupling_allows_mixing",
-            "No constraint keeps the columns of C from mixing, and a finite coupling hardly does. "
-            "Check the spectra: where they overlap much, exact PARAFAC2 can be nearer the truth.",
-        )
-
-
-def _strained(fit: Evidence) -> Iterator[Finding]:
-    if fit.strained_share:
-        yield Finding(
-            "strained",
-            f"PARAFAC2 itself causes up to {fit.strained_share:.0%} of the loss, as when peaks "
-            "shift apart or change their width, and that biases the amounts. Try coupling='auto'.",
-        )
 
 
 def _other_starts(fit: Evidence) -> Iterator[Finding]:

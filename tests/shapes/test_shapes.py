@@ -1,0 +1,175 @@
+"""coupling="shape", against chromatograms whose areas, spectra, times and widths are known."""
+
+import pickle
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tensorly_pf2admm as pf
+from tensorly_pf2admm._fit import relaxing
+
+from ..helpers import fit, parts, tensor
+from ..peaks import NN, SPECTRA, amounts_for, bells, order_of
+
+
+class Runs(NamedTuple):
+    slices: list
+    areas: np.ndarray
+    centres: np.ndarray
+    deviations: np.ndarray
+
+
+def drifting(seed=0, count=8, areas=None, times=None, first=18, apart=1.5, noise=1e-3):
+    """Three peaks that shift apart and broaden, in slices of different lengths."""
+    rng = np.random.default_rng(seed)
+    areas = amounts_for(count, seed) if areas is None else areas
+    times = times or [np.arange(50 + i % 3) for i in range(count)]
+    centres = (
+        first
+        + np.array([0, 7, 14])
+        + rng.uniform(-3, 3, (count, 1))
+        + rng.uniform(-apart, apart, (count, 3))
+    )
+    deviations = rng.uniform(2.3, 3.6, (count, 1)) * np.ones(3)
+    slices = [
+        rng.normal(bells(t, c, d) * a / (d * np.sqrt(2 * np.pi)) @ SPECTRA.T, noise)
+        for t, c, d, a in zip(times, centres, deviations, areas, strict=True)
+    ]
+    return Runs(slices, areas, centres, deviations)
+
+
+def shaped(slices, constraints=NN, rank=3, **options):
+    return fit(slices, rank, constraints, coupling="shape", **options)
+
+
+def area_error(model, truth, found=None):
+    """The worst compound's error, after a calibration through zero."""
+    amounts, profiles, _ = parts(model)
+    found = amounts * [b.sum(axis=0) for b in profiles] if found is None else np.asarray(found)
+    found = found[:, order_of(model)]
+    scaled = found * np.sum(found * truth, axis=0) / np.sum(found**2, axis=0)
+    return np.max(np.linalg.norm(scaled - truth, axis=0) / np.linalg.norm(truth, axis=0))
+
+
+def codes(diagnostics):
+    return [finding.code for finding in diagnostics.findings]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_shapes_mend_what_exact_parafac2_warns_of(seed):
+    runs = drifting(seed)
+    with pytest.warns(UserWarning, match="coupling='shape'"):
+        exact = fit(runs.slices, 3, NN)[0]
+    model, found = shaped(runs.slices)
+    assert (found.converged, found.coupling, codes(found)) == (True, "shape", [])
+    assert area_error(model, runs.areas) < 0.005 < 0.02 < area_error(exact, runs.areas)
+    loadings = parts(model)[2][:, order_of(model)]
+    np.testing.assert_allclose(loadings / loadings.max(axis=0), SPECTRA, atol=0.01)
+
+
+def test_times_and_widths_are_in_the_units_of_uneven_rows():
+    rng = np.random.default_rng(1)
+    times = [np.sort(np.arange(50) + rng.uniform(-0.4, 0.4, 50)) for _ in range(8)]
+    runs = drifting(times=times)
+    tables = [pd.DataFrame(x, 3 + t / 60) for x, t in zip(runs.slices, times, strict=True)]
+    model, found = shaped(tables)
+    order = order_of(model)
+    np.testing.assert_allclose(found.shifts[:, order], 3 + runs.centres / 60, atol=0.15 / 60)
+    np.testing.assert_allclose(found.stretches[:, order], 2.355 * runs.deviations / 60, rtol=0.02)
+    assert area_error(model, runs.areas, pf.profile_areas(model, tables)) < 0.005
+
+
+def test_every_backend_and_dtype_finds_the_areas(backend, dtype):
+    runs = drifting(count=5, times=[np.arange(50)] * 5)
+    model, found = shaped([tensor(x, dtype) for x in runs.slices])
+    assert found.converged
+    assert area_error(model, runs.areas) < 0.005
+
+
+@pytest.mark.parametrize("kind", ["gaps", "weights", "spikes", "unimodal", "free"])
+def test_other_kinds_of_problem(kind, rng):
+    runs, options = drifting(), {}
+    slices = runs.slices
+    if kind == "gaps":
+        slices = [np.where(rng.random(x.shape) < 0.2, np.nan, x) for x in slices]
+    elif kind == "weights":
+        deviations = [np.where(rng.random(x.shape) < 0.2, 0.1, 1e-3) for x in slices]
+        slices = [rng.normal(x, d) for x, d in zip(slices, deviations, strict=True)]
+        options = {"entry_weights": [d**-2 for d in deviations]}
+    elif kind == "spikes":
+        slices = [x + (rng.random(x.shape) < 0.01) for x in slices]
+        options = {"loss": "huber"}
+    else:
+        options = {"constraints": {0: NN, 1: "unimodal", 2: NN} if kind == "unimodal" else None}
+    assert area_error(shaped(slices, **options)[0], runs.areas) < 0.01
+
+
+def test_an_absent_compound_takes_nothing_from_its_neighbours():
+    areas = amounts_for(9)
+    areas[[0, 1, 4, 5, 8], [0, 1, 1, 2, 1]] = 0
+    assert area_error(shaped(drifting(count=9, areas=areas).slices)[0], areas) < 0.01
+
+
+def test_a_peak_that_the_window_cuts_has_the_area_that_is_inside():
+    runs = drifting(first=6)
+    inside = runs.areas * [
+        bells(range(50), c, d).sum(axis=0) / d
+        for c, d in zip(runs.centres, runs.deviations, strict=True)
+    ]
+    assert area_error(shaped(runs.slices)[0], inside) < 0.01
+
+
+def test_a_flat_baseline_does_no_harm(rng):
+    runs = drifting()
+    slices = [x + rng.uniform(0.005, 0.02) for x in runs.slices]
+    assert area_error(shaped(slices, rank=4)[0], runs.areas) < 0.02
+
+
+def test_new_slices_are_placed_and_judged_by_a_stored_estimator():
+    runs = drifting(count=14)
+    estimator = pf.Parafac2AOADMM(3, NN, coupling="shape", random_state=0).fit(runs.slices[:8])
+    new = pickle.loads(pickle.dumps(estimator)).transform(runs.slices[8:])
+    old = estimator.decomposition_
+    areas = np.concatenate([pf.profile_areas(old), pf.profile_areas(new)])
+    assert area_error(old, runs.areas, areas) < 0.005
+    reference = pf.find_outliers(runs.slices[:8], old)
+    spoilt = [x + 0.05 * (i == 2) for i, x in enumerate(runs.slices[8:])]
+    with pytest.warns(UserWarning, match="One shape"):
+        new = estimator.transform(spoilt)
+    assert pf.find_outliers(spoilt, new, reference=reference).flagged[2]
+
+
+def test_the_rank_is_found():
+    slices = drifting(count=12).slices
+    assert pf.select_rank(slices, [2, 3, 4], NN, coupling="shape", random_state=0).best_rank == 3
+
+
+def test_profiles_that_are_no_peaks_are_warned_of_and_get_other_advice():
+    slices = pf.simulate(1, 0.05, shape=(8, 30, 12), random_state=0)[0]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        shaped(slices)
+    assert "shapes_do_not_hold" in [warning.message.finding.code for warning in caught]
+    rng = np.random.default_rng(0)
+    slices = [rng.exponential(size=(30, 3)) ** 2 @ SPECTRA.T for _ in range(8)]
+    with pytest.warns(UserWarning, match="Try coupling='auto'"):
+        fit([rng.normal(x, 1e-2) for x in slices], 3, NN)
+
+
+def test_auto_allows_for_the_freedom_that_it_adds(monkeypatch):
+    slices = drifting(count=4, apart=0.3, noise=4e-3).slices
+    assert fit(slices, 3, NN, coupling="auto")[1].coupling is None
+    monkeypatch.setattr(relaxing, "_allowance", lambda problem: relaxing.NEAR)
+    assert fit(slices, 3, NN, coupling="auto")[1].coupling is not None
+
+
+@pytest.mark.parametrize(
+    ("constraints", "rows", "message"),
+    [({1: pf.Smooth(1)}, 50, "only NonNegative and Unimodal"), (NN, 3, "at least")],
+)
+def test_what_has_no_meaning_is_refused(constraints, rows, message):
+    with pytest.raises(ValueError, match=message):
+        shaped([x[:rows] for x in drifting().slices], constraints)
