@@ -201,6 +201,21 @@ callback
         """
         return self._as_output(self._transformed(self._read(new_slices, mask, entry_weights)))
 
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of mode 0, which is what `transform` gives as a table.
+
+        Parameters
+        ----------
+        input_features : array-like, optional
+            Ignored: each component draws on all the columns.
+
+        Returns
+        -------
+        ndarray of str
+        """
+        self._check_is_fitted()
+        return np.array([f"component {r}" for r in range(len(self.decomposition_.weights))], object)
+
     def score(
         self, new_slices: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
     ) -> float:
@@ -355,10 +370,10 @@ callback
         return make_tensor(weights, [zeros, *shared], placed, data.labels)
 
     def _as_output(self, decomposition: Parafac2Tensor) -> Any:
-        if self._output == "default":
+        if self._chosen_output == "default":
             return decomposition
         model = read_model(decomposition, "decomposition")
-        if self._output == "polars":
+        if self._chosen_output == "polars":
             return as_polars_frame(model.scores)
         return as_frame(model.scores, model.labels.slices)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from typing import Any, TypeVar
 
 from ._arrays.public import PickledByPublicName
@@ -20,7 +21,7 @@ class ScikitLearnProtocols(metaclass=PickledByPublicName):
 
     # These defaults are never changed in place. Pickles of earlier releases rely on them too.
     _requests: dict[tuple[str, str], Any] = {}  # noqa: RUF012
-    _output = "default"
+    _output: str | None = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments.
@@ -62,7 +63,8 @@ class ScikitLearnProtocols(metaclass=PickledByPublicName):
         ----------
         transform : {"default", "pandas", "polars"}, optional
             "default" is the `Parafac2Tensor`. The others are a DataFrame of mode 0, with a row
-            for each slice and a column for each component. None changes nothing.
+            for each slice and a column for each component. None changes nothing. Until it is
+            set, scikit-learn's global `transform_output` holds.
 
         Returns
         -------
@@ -72,6 +74,12 @@ class ScikitLearnProtocols(metaclass=PickledByPublicName):
             raise ValueError(f"transform must be one of {_OUTPUTS} or None, got {transform!r}.")
         self._output = transform or self._output
         return self
+
+    @property
+    def _chosen_output(self) -> str:
+        # Nobody can have changed the global setting unless scikit-learn is loaded.
+        sklearn = sys.modules.get("sklearn")
+        return self._output or (sklearn.get_config()["transform_output"] if sklearn else "default")
 
     def get_metadata_routing(self) -> Any:
         """Tell scikit-learn to pass `mask` and `entry_weights` to every method that takes them.

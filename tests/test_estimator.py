@@ -139,6 +139,14 @@ def test_a_mask_reaches_score_by_routing_and_is_otherwise_missed_aloud(rng):
         np.testing.assert_allclose(found, expected)
 
 
+def test_the_global_output_holds_until_the_estimator_has_its_own():
+    estimator = pf.Parafac2AOADMM(2)
+    with sklearn.config_context(transform_output="polars"):
+        table = estimator.fit_transform(SLICES)
+        assert table.columns == list(estimator.get_feature_names_out())
+        assert_valid(estimator.set_output(transform="default").transform(SLICES))
+
+
 def test_set_output_gives_a_table_of_mode_0():
     named, estimator = dict(zip("uvwxyz", SLICES, strict=True)), pf.Parafac2AOADMM(2)
     pipeline = sklearn.base.clone(make_pipeline(estimator).set_output(transform="pandas"))

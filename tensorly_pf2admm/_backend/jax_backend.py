@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .base import Backend, Entries, T, Tensor, new_trees
 from .runs import Runs, labels_of
@@ -121,7 +121,7 @@ class JaxBackend(Backend):
     def _sharding(self, like: Tensor, slice_axis: int | None = None) -> Any:
         """Like's devices, with `slice_axis` split as its slices are and the rest whole."""
         if not self.is_sharded(like):
-            return SingleDeviceSharding(next(iter(_stored(like).devices())))
+            return next(iter(_stored(like).devices()))
         over_slices = (*like.sharding.spec, None)[0]
         axes = () if slice_axis is None else (None,) * slice_axis + (over_slices,)
         # A mesh of automatic axes: on explicit ones, every sum over slices needs an annotation.

@@ -150,7 +150,8 @@ class PyTorchBackend(Backend):
         return values.gather(-1, index)
 
     def runs_from(self, starts: Tensor) -> Runs:
-        return _Runs(starts)
+        # MPS has no `scatter_reduce` before PyTorch 2.6.
+        return super().runs_from(starts) if starts.device.type == "mps" else _Runs(starts)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         # On the CPU, SciPy needs no transposed copy, and no temporary for each stored entry.

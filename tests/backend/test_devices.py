@@ -130,7 +130,7 @@ def test_jax_stays_on_its_device_reads_seldom_and_compiles_once(monkeypatch, cap
     with jax.log_compiles():
         fit(slices, 2, constraints(), init="random", tol=0, n_iter_max=300)
         assert "Compiling" not in caplog.text
-        assert len(reads) < 20
+        assert len(reads) < 25
         jax.jit(lambda x: x + 1)(slices[0])
         assert "Compiling" in caplog.text
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .running import jit_sums, run
+from .running import helper_sums, jit_sums, run
 
 __all__ = ["loss_by_column", "loss_by_row", "loss_sums"]
 
@@ -29,16 +29,11 @@ def loss_sums(
 ) -> tuple[Array, Array]:
     """The weighted squared error and the loss of each slice, ``(slices, runs, 1, 1)``."""
     sums = np.empty((2, *scores.shape[:2], 1, 1))
-    given = _contiguous(data, weights, scores, loadings)
-    run(
-        _sums,
-        len(data),
-        data.shape[1] * loadings.size,
-        sums,
-        KINDS.index(name),
-        *given,
-        float(number),
-    )
+    weights = np.ones((len(data), 1, 1), data.dtype) if weights is None else weights
+    # Numba drops the branch of an argument that is None, and the logarithm is slow to compile.
+    floor = float(number) if name == "poisson" else None
+    given = *_contiguous(data, weights, scores, loadings), float(number), floor
+    run(_sums, len(data), data.shape[1] * loadings.size, sums, KINDS.index(name), *given)
     return sums[0].astype(data.dtype, copy=False), sums[1].astype(data.dtype, copy=False)
 
 
@@ -82,11 +77,11 @@ def loss_by_column(
     return grams.astype(data.dtype, copy=False), sides.astype(data.dtype, copy=False)
 
 
-def _contiguous(*arrays: Array | None) -> list[Array | None]:
-    return [None if array is None else np.ascontiguousarray(array) for array in arrays]
+def _contiguous(*arrays: Array) -> list[Array]:
+    return [np.ascontiguousarray(array) for array in arrays]
 
 
-@jit_sums
+@helper_sums
 def _model_row(row: Array, scores: Array, loadings: Array, j: int, start: int) -> None:
     """From one slice's and run's columns, row j of the model, from the column `start` on."""
     score, column = scores[0, j], loadings[0, start:]
@@ -98,7 +93,7 @@ def _model_row(row: Array, scores: Array, loadings: Array, j: int, start: int) -
             row[k] += score * column[k]
 
 
-@jit_sums
+@helper_sums
 def _weight_row(row: Array, weights: Array, j: int, start: int) -> bool:
     """Likewise from one slice's weights. Return whether any of them is positive."""
     source = weights[min(j, len(weights) - 1)]
@@ -113,7 +108,7 @@ def _weight_row(row: Array, weights: Array, j: int, start: int) -> bool:
     return total > 0
 
 
-@jit_sums
+@helper_sums
 def _weighted_logs(values: Array, weights: Array, exponents: Array) -> float:
     """``Σ weights log(values)``. The values, which are positive float64, are overwritten.
 
@@ -140,19 +135,21 @@ def _sums(
     sums: Array,
     kind: int,
     data: Array,
-    weights: Array | None,
+    weights: Array,
     scores: Array,
     loadings: Array,
     number: float,
+    floor: float | None,
 ) -> None:
     _, length, width = data.shape
-    model, w = np.empty(width, data.dtype), np.ones(width, data.dtype)
-    ratios, shares, exponents = np.empty(width), np.empty(width), np.empty(width, np.int32)
+    model, w = np.empty(width, data.dtype), np.empty(width, data.dtype)
+    if floor is not None:
+        ratios, shares, exponents = np.empty(width), np.empty(width), np.empty(width, np.int32)
     for i in range(first, end):
         for member in range(scores.shape[1]):
             squares = loss = 0.0
             for j in range(length):
-                if weights is not None and not _weight_row(w, weights[i], j, 0):
+                if not _weight_row(w, weights[i], j, 0):
                     continue
                 _model_row(model, scores[i, member], loadings[0, member], j, 0)
                 x = data[i, j]
@@ -164,12 +161,12 @@ def _sums(
                         size = abs(x[k] - model[k]) * np.sqrt(w[k])
                         inner = min(size, number)
                         loss += inner * (2 * size - inner)
-                elif kind == _POISSON:
-                    rest, steepness = 0.0, 1 / number
+                if floor is not None:
+                    rest, steepness = 0.0, 1 / floor
                     for k in range(width):
                         above = max(model[k], 0.0)
-                        below, level = model[k] - above, above + number
-                        ratios[k] = ratio = (x[k] + number) / level
+                        below, level = model[k] - above, above + floor
+                        ratios[k] = ratio = (x[k] + floor) / level
                         shares[k] = 2 * w[k] * level * ratio
                         parabola = below * (below * ratio - 2 * x[k]) * steepness
                         rest += w[k] * (parabola - 2 * level * (ratio - 1))
@@ -178,7 +175,7 @@ def _sums(
             sums[1, i, member, 0, 0] = squares if kind == _SQUARED else loss
 
 
-@jit_sums
+@helper_sums
 def _quadratic(kind: int, x: Array, model: Array, w: Array, number: float) -> None:
     """Turn a row's weights into those that a step takes, and its model into the data times them."""
     if kind == _HUBER:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import hashlib
 import itertools
 import os
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,10 +18,18 @@ Kernel = Callable[..., Any]
 
 _THREAD_WORK = 2_000_000
 """The fewest operations that are worth starting a thread for: about half a millisecond."""
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ANY_ORDER = {"reassoc", "contract"}
+"""Sums may be taken in any order, which lets them use vector instructions."""
+
+
+def helper(function: Kernel, **options: Any) -> Kernel:
+    """Only kernels call it, so it needs no wrapper for Python, which is slow to compile."""
+    return numba.njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
 
 
 def jit(function: Kernel, **options: Any) -> Kernel:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= _OPTIONS
     try:
         kernel = numba.njit(function, cache=True, **options)
     except RuntimeError:  # There is no folder for the cache that can be written.
@@ -35,6 +45,9 @@ class _ForgivingCache:
 
     def __init__(self, cache: Any) -> None:
         self._cache = cache
+        # Numba itself sees only changes to the kernel's own file.
+        with contextlib.suppress(AttributeError, OSError):
+            cache._cache_file._source_stamp = cache._cache_file._source_stamp, _sources_digest()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._cache, name)
@@ -52,8 +65,14 @@ class _ForgivingCache:
             self._cache.save_overload(*arguments)
 
 
-jit_sums = functools.partial(jit, fastmath={"reassoc", "contract"})
-"""Sums may be taken in any order, which lets them use vector instructions."""
+@functools.cache
+def _sources_digest() -> bytes:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
+
+
+jit_sums = functools.partial(jit, fastmath=_ANY_ORDER)
+helper_sums = functools.partial(helper, fastmath=_ANY_ORDER)
 
 
 def run(kernel: Kernel, count: int, work: int, *arguments: Any) -> None:

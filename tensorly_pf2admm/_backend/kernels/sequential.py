@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .running import Kernel, jit, run
+from .running import Kernel, helper, jit, run
 
 __all__ = ["best_peak", "isotonic", "plateau_means", "total_variation"]
 
@@ -50,12 +50,12 @@ def _by_column(kernel: Kernel, result: Array, columns: Array, *others: Any) -> A
     return result
 
 
-@jit
+@helper
 def _own(numbers: Array, matrix: int, column: int) -> Any:
     return numbers[matrix % numbers.shape[0], column % numbers.shape[1], 0]
 
 
-@jit
+@helper
 def _push(value: float, sums: Array, counts: Array, top: int) -> int:
     """Put a value on a stack of `top` rising blocks, pooling those that it falls below."""
     total, count = np.float64(value), 1.0
@@ -85,7 +85,7 @@ def _isotonic(
                 start += size
 
 
-@jit
+@helper
 def _prefix_gains(values: Array, non_negative: bool, gains: Array, work: Array) -> None:
     """``gains[j]`` becomes the squared norm of the isotonic fit of the first j values."""
     sums, counts, below = work[0], work[1], work[2]
@@ -120,7 +120,7 @@ def _best_peak(
                 best, peaks[i, r, 0] = gain, j
 
 
-@jit
+@helper
 def _denoise(values: Array, weight: float, result: Array, work: Array) -> None:
     """Total variation by dynamic programming (Johnson, 2013).
 

@@ -7,8 +7,9 @@ innermost loop runs across matrices, by vector instructions. No lane affects ano
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .running import jit, jit_sums, run
+from .running import helper, helper_sums, jit, jit_sums, run
 
 __all__ = ["gram", "gram_schmidt", "inverse", "polar", "whitened"]
 
@@ -22,13 +23,18 @@ _MOST_SWEEPS = 30
 """Jacobi's method converges quadratically, in five to ten."""
 
 
-def _stacked(matrices: Array) -> Array:
-    """All leading axes as one. This is a view if the array is contiguous."""
-    return np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
+def _stacked(matrices: Array, dtype: DTypeLike = np.float64) -> Array:
+    """All leading axes as one. The work is in float64 anyway, so one compiled version will do."""
+    return np.ascontiguousarray(matrices, dtype).reshape(-1, *matrices.shape[-2:])
+
+
+def _like(result: Array, given: Array, *last: int) -> Array:
+    shape = *given.shape[:-2], *(last or given.shape[-2:])
+    return result.reshape(shape).astype(given.dtype, copy=False)
 
 
 def gram(columns: Array) -> Array:
-    flat = _stacked(columns)
+    flat = _stacked(columns, columns.dtype)
     count, rank, length = flat.shape
     result = np.empty((count, rank, rank), columns.dtype)
     run(_gram, count, rank * rank * length // 4, result, flat)
@@ -39,31 +45,31 @@ def gram_schmidt(columns: Array) -> Array:
     """An orthonormal basis, with zeros for a column that depends on the earlier ones."""
     flat = _stacked(columns)
     count, rank, length = flat.shape
-    basis = np.empty(flat.shape, columns.dtype)
+    basis = np.empty(flat.shape)
     run(_gram_schmidt, count, rank * rank * length, basis, flat)
-    return basis.reshape(columns.shape)
+    return _like(basis, columns)
 
 
 def inverse(matrices: Array) -> Array:
     """The inverses of positive definite matrices, which need no pivoting."""
     flat = _stacked(matrices)
-    result = np.empty(flat.shape, matrices.dtype)
+    result = np.empty(flat.shape)
     run(_inverse, len(flat), flat.shape[1] ** 3, result, flat)
-    return result.reshape(matrices.shape)
+    return _like(result, matrices)
 
 
 def polar(matrices: Array) -> tuple[Array, Array]:
     """The nearest orthogonal matrices, and each one's smallest singular value over its largest."""
     flat = _stacked(matrices)
     count, rank, _ = flat.shape
-    result, ratios = np.empty(flat.shape, flat.dtype), np.empty((count, 1), flat.dtype)
+    result, ratios = np.empty(flat.shape), np.empty((count, 1))
     run(_polar, count, 15 * rank**3, result, ratios, flat)
     # Rotations cannot find the directions that a singular matrix lacks.
     if not ratios.min() > _EPS:
         singular = ~(ratios[:, 0] > _EPS)
         left, _, right = np.linalg.svd(np.nan_to_num(flat[singular], posinf=0, neginf=0))
         result[singular], ratios[singular] = left @ right, 0
-    return result.reshape(matrices.shape), ratios.reshape(*matrices.shape[:-2], 1)
+    return _like(result, matrices), _like(ratios, matrices, 1)
 
 
 def whitened(grams: Array, targets: Array) -> tuple[Array, Array, Array]:
@@ -73,14 +79,13 @@ def whitened(grams: Array, targets: Array) -> tuple[Array, Array, Array]:
     """
     flat = _stacked(grams)
     count, rank, _ = flat.shape
-    mixing, overlap = np.empty((2, *flat.shape), grams.dtype)
-    ratios = np.empty((count, 1), grams.dtype)
+    mixing, overlap = np.empty((2, *flat.shape))
+    ratios = np.empty((count, 1))
     run(_whitened, count, 20 * rank**3, mixing, overlap, ratios, flat, _stacked(targets))
-    shape = grams.shape
-    return mixing.reshape(shape), overlap.reshape(shape), ratios.reshape(*shape[:-2], 1)
+    return _like(mixing, grams), _like(overlap, grams), _like(ratios, grams, 1)
 
 
-@jit_sums
+@helper_sums
 def _dot(left: Array, right: Array) -> float:
     total = 0.0
     for j in range(len(left)):
@@ -124,7 +129,7 @@ def _gram_schmidt(first: int, end: int, result: Array, columns: Array) -> None:
                 result[i, r, j] = column[j]
 
 
-@jit
+@helper
 def _load(lanes: Array, matrices: Array, start: int, n: int) -> None:
     for lane in range(n):
         source = (start + lane) % len(matrices)
@@ -133,7 +138,7 @@ def _load(lanes: Array, matrices: Array, start: int, n: int) -> None:
                 lanes[r, s, lane] = matrices[source, r, s]
 
 
-@jit
+@helper
 def _store(matrices: Array, lanes: Array, start: int, n: int) -> None:
     for lane in range(n):
         for r in range(len(lanes)):
@@ -141,7 +146,7 @@ def _store(matrices: Array, lanes: Array, start: int, n: int) -> None:
                 matrices[start + lane, r, s] = lanes[r, s, lane]
 
 
-@jit
+@helper
 def _multiply(result: Array, left: Array, right: Array, n: int) -> None:
     """``leftᵀ right``."""
     for r in range(len(result)):
@@ -178,7 +183,7 @@ def _inverse(first: int, end: int, result: Array, matrices: Array) -> None:
         _store(result, a, start, n)
 
 
-@jit
+@helper
 def _singular_values(a: Array, turns: Array, n: int) -> Array:
     """One-sided Jacobi: rotate pairs of a's rows until all are orthogonal, then normalise them.
 
@@ -229,7 +234,7 @@ def _singular_values(a: Array, turns: Array, n: int) -> Array:
     return values
 
 
-@jit
+@helper
 def _angles(
     first: Array, second: Array, inner: Array, cosines: Array, sines: Array, rank: int
 ) -> int:
@@ -255,7 +260,7 @@ def _angles(
     return count
 
 
-@jit
+@helper
 def _rotate(a: Array, p: int, q: int, cosines: Array, sines: Array) -> None:
     for k in range(len(a)):
         for lane in range(len(sines)):
@@ -264,7 +269,7 @@ def _rotate(a: Array, p: int, q: int, cosines: Array, sines: Array) -> None:
             a[q, k, lane] = sines[lane] * x + cosines[lane] * y
 
 
-@jit
+@helper
 def _extremes(values: Array, lane: int) -> tuple[float, float]:
     least = most = values[0, lane]
     for r in range(1, len(values)):
@@ -318,7 +323,7 @@ def _whitened(
         _store(overlap, g, start, n)
 
 
-@jit
+@helper
 def _transpose(a: Array, n: int) -> None:
     for r in range(len(a)):
         for s in range(r):
