@@ -1,9 +1,9 @@
 """
-Chromatography: calibration and coupling
-========================================
+Chromatography: from runs to a table of amounts
+===============================================
 
-Simulated LC-MS runs, from the choice of rank to a table of amounts. Three peaks overlap. From run
-to run they shift apart and broaden, which exact PARAFAC2 cannot follow. It needs pandas.
+Simulated LC-MS runs with two windows of overlapping peaks. From run to run the peaks shift apart
+and broaden, which exact PARAFAC2 cannot follow. It needs pandas.
 """
 
 import numpy as np
@@ -12,52 +12,51 @@ import pandas as pd
 import tensorly_pf2admm as pf
 
 rng = np.random.default_rng(0)
-minutes = pd.Index(np.arange(100, 170) / 20, name="min")
+minutes = pd.Index(np.arange(100, 220) / 20, name="min")
 masses = pd.Index(np.arange(160, 200), name="m/z")
-names = [f"standard {i}" for i in range(1, 4)] + [f"tea {i}" for i in range(1, 12)]
+names = [f"standard {i}" for i in range(1, 7)] + [f"tea {i}" for i in range(1, 9)]
+times = {"theobromine": 6.3, "unknown": 6.6, "theophylline": 6.9, "caffeine": 9.3, "other": 9.6}
 
-true_amounts = rng.uniform(5, 50, (len(names), 3))
-true_amounts[:3, 0] = 10, 25, 50
-true_spectra = rng.exponential(size=(len(masses), 3)) * (rng.random((len(masses), 3)) < 0.4)
-true_spectra[masses == 195] = 8, 0, 0  # Caffeine's molecular ion
+true_amounts = pd.DataFrame(rng.uniform(6, 45, (len(names), 5)), names, list(times))
+true_amounts.iloc[:6] = rng.permuted(np.tile([[2.0], [5], [10], [20], [35], [50]], 5), axis=0)
+standards = true_amounts.iloc[:6][["theobromine", "theophylline", "caffeine"]]
+spectra = rng.exponential(size=(len(masses), 5)) * (rng.random((len(masses), 5)) < 0.4)
 runs = {}
-for name, amounts in zip(names, true_amounts, strict=True):
-    centres = rng.uniform(-0.2, 0.2) + rng.uniform(-0.08, 0.08, 3) + [6.4, 6.7, 7.0]
-    width = rng.uniform(0.11, 0.19)
+for name, amounts in true_amounts.iterrows():
+    centres = rng.uniform(-0.2, 0.2) + rng.uniform(-0.06, 0.06, 5) + list(times.values())
+    width = rng.uniform(0.11, 0.17)
     peaks = np.exp(-0.5 * ((minutes.to_numpy()[:, None] - centres) / width) ** 2) / width
-    runs[name] = pd.DataFrame(rng.normal(peaks * amounts @ true_spectra.T, 2), minutes, masses)
+    runs[name] = pd.DataFrame(
+        rng.normal(peaks * amounts.to_numpy() @ spectra.T, 2), minutes, masses
+    )
 
 # %%
-# Choose the rank, with only the constraints that hold at every rank.
+# Fit each window by itself. Every compound keeps one shape, which moves and stretches. The
+# standards then tell which component is which analyte, and turn its areas into amounts.
 
-selection = pf.select_rank(runs, [2, 3, 4], "non_negative", n_splits=2, random_state=0)
-print(selection)
-
-# %%
-# The exact fit converges, but its message says that PARAFAC2 itself causes much of the loss.
-# So we let the data choose a coupling.
-
-constraints = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
-options = {"constraints": constraints, "random_state": 0, "return_diagnostics": True}
-exact, diagnostics = pf.parafac2_aoadmm(runs, selection.best_rank, **options)
-print(diagnostics.message)
-
-relaxed, diagnostics = pf.parafac2_aoadmm(runs, selection.best_rank, coupling="auto", **options)
-print(f"With coupling={diagnostics.coupling}: {diagnostics.message}")
-pf.plot_components(relaxed).savefig("chromatography.png", dpi=100)
-
-# %%
-# The residuals should look like even noise.
-
-figure = pf.plot_fit(runs, relaxed)
+windows = {(5, 8): ["theobromine", "theophylline"], (8, 11): ["caffeine"]}
+options = {"constraints": "non_negative", "coupling": "shape", "random_state": 0}
+tables = []
+for (start, end), analytes in windows.items():
+    window = {name: run.loc[start:end] for name, run in runs.items()}
+    selection = pf.select_rank(window, [2, 3, 4], n_splits=2, **options)
+    model, found = pf.parafac2_aoadmm(
+        window, selection.best_rank, return_diagnostics=True, **options
+    )
+    calibration = pf.calibrate(model, standards[analytes])
+    doubts = [finding.code for finding in (*found.findings, *calibration.findings)]
+    print(f"{start} to {end} min: {found.status} at rank {selection.best_rank}, doubts: {doubts}")
+    print("  retention times:", np.median(found.shifts, axis=0).round(2))
+    tables.append(calibration.to_frame())
 
 # %%
-# Caffeine is the component with m/z 195. A line through zero and the three standards turns its
-# areas into concentrations. We use areas and not ``A``, because the widths differ.
+# Look at the last window. Its residuals should be even noise, and its standards on the line.
 
-standards = np.array([10, 25, 50])
-table = pd.DataFrame({"true, mg/l": true_amounts[:, 0]}, index=names)
-for title, model in {"exact": exact, "relaxed": relaxed}.items():
-    areas = pf.profile_areas(model)[:, pf.to_frames(model)[2].loc[195].idxmax()]
-    table[title] = areas * (standards @ standards) / (standards @ areas[:3])
-print(table.round(1))
+pf.plot_components(model).savefig("chromatography.png", dpi=100)
+figures = pf.plot_fit(window, model), pf.plot_calibration(calibration)
+
+# %%
+# The amounts in mg/l, with their 95% intervals.
+
+table = pd.concat(tables, axis=1).drop(standards.index)
+print(table.round(2).to_string())
