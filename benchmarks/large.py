@@ -47,7 +47,8 @@ def peak_megabytes(data, rank):
 def peer_cell(python, peer, work, rank, plain_share, args):
     command = [python, "-m", "benchmarks.large_peers", peer, work, str(rank), str(args.data)]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, bufsize=0) as child:
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, env=environment, bufsize=0, **streams) as child:
         child.stdout.readline()
         try:
             seconds, share = map(float, child.communicate(timeout=args.patience)[0].split()[-2:])

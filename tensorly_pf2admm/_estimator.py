@@ -20,7 +20,7 @@ from ._fit.stages import fit, read
 from ._fit.tables import as_frame, as_polars_frame
 from ._fit.task import Learnt
 from ._fit.wrapping import make_tensor
-from ._inputs.arrangement import Arranged, arrange, on_host
+from ._inputs.arrangement import Arranged, arrange, count_hidden, on_host
 from ._inputs.entries import AllZeroError
 from ._inputs.init import HostModel, read_model
 from ._inputs.options import Options
@@ -382,8 +382,7 @@ def _companions(data: Arranged) -> list[str]:
     """The arguments that the fit depended on, and that new slices cannot inherit."""
     names = []
     if data.mask is not None and data.values is not None:
-        pairs = zip(map(to_host, data.mask.blocks), map(to_host, data.values.blocks), strict=True)
-        names += ["mask"] * any((gone & ~np.isnan(values)).any() for gone, values in pairs)
+        names += ["mask"] * bool(to_host(count_hidden(data.values, data.mask)))
     return names + ["entry_weights"] * (
         data.weights is not None and column_weights(data.weights) is None
     )

@@ -50,7 +50,7 @@ def test_a_ragged_non_negative_fit_on_every_backend(backend, dtype):
     model, diagnostics = fit([tensor(x, dtype) for x in exact], 2, "non_negative")
     assert relative_error(exact, model) < (1e-6 if dtype == "float64" else 1e-4)
     assert diagnostics.errors[-1] == pytest.approx(
-        relative_error(exact, model), rel=0.1, abs=np.finfo(dtype).eps
+        relative_error(exact, model), rel=0.1, abs=float(np.finfo(dtype).eps)
     )
 
 

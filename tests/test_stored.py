@@ -4,7 +4,9 @@
 as the first release wrote them. `stored/format_2.pickle` holds an estimator whose diagnostics have
 `error_bound` and `agreement`. `stored/format_3.pickle` holds constraints, estimators with weights
 and losses, a rank selection and a cross-validation. `stored/format_4.pickle` holds what has labels,
-positions, a coupling or the Bernoulli loss, and outliers. Never write any of them again.
+positions, a coupling or the Bernoulli loss, and outliers. `stored/format_5.pickle` holds
+a finding, a censored loss, shapes, a calibration, a description, split slices and a rank selection.
+Never write any of them again.
 """
 
 import inspect
@@ -21,6 +23,7 @@ import tensorly_pf2admm as pf
 
 from .constraints.catalogue import cases
 from .helpers import assert_same_model, make_data
+from .peaks import amounts_for, runs
 
 SLICES = make_data()[0]
 
@@ -79,6 +82,24 @@ def test_format_4_opens():
     assert list(pf.to_frames(estimator.decomposition_)[0].index) == outliers.names == list(named)
     again = pf.find_outliers(named, estimator.transform(named), reference=outliers)
     np.testing.assert_allclose([again.q, again.t_squared], [outliers.q, outliers.t_squared], 1e-2)
+
+
+def test_format_5_opens():
+    stored = (Path(__file__).parent / "stored/format_5.pickle").read_bytes()
+    finding, loss, estimator, calibration, description, split, selection = pickle.loads(stored)
+    assert finding == pf.Finding("dead", "text", True, (1,), ("a",), ("b",))
+    assert loss == pf.Censored(0, 5)
+    assert (estimator.diagnostics_.status, estimator.diagnostics_.shifts.shape) == (
+        "converged",
+        (8, 3),
+    )
+    again = calibration.predict(estimator.transform(runs()))
+    np.testing.assert_allclose(again.amounts, calibration.amounts, 1e-2)
+    np.testing.assert_allclose(again.amounts, amounts_for(8), 2e-2)
+    assert description.present.all()
+    np.testing.assert_allclose(split["b"], [[0, -1]])
+    assert selection.best_rank == 2
+    assert list(selection.to_frame().index) == [1, 2]
 
 
 @pytest.mark.parametrize("name", pf.__all__)

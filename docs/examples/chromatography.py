@@ -39,7 +39,8 @@ options = {"constraints": "non_negative", "coupling": "shape", "random_state": 0
 tables = []
 for (start, end), analytes in windows.items():
     window = {name: run.loc[start:end] for name, run in runs.items()}
-    selection = pf.select_rank(window, [2, 3, 4], n_splits=2, **options)
+    ranks = range(len(analytes), len(analytes) + 3)
+    selection = pf.select_rank(window, ranks, n_splits=1, **options)
     model, found = pf.parafac2_aoadmm(
         window, selection.best_rank, return_diagnostics=True, **options
     )

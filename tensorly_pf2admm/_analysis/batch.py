@@ -98,10 +98,13 @@ class Study(NamedTuple):
 
         Each fit's search takes a hint from the one before, and so can be much shorter.
         """
-        data, related = read_data(self.slices, mask, self.weights), None
+        data, related, arranged = read_data(self.slices, mask, self.weights), None, None
         for changes in series:
             options = dataclasses.replace(Options.check(**self.options | changes), related=related)
-            found = fit(self._arranged(data, options), options)
+            # The data goes to the device once, unless the rank calls for virtual rows.
+            if arranged is None or options.rank > min(arranged.layout.lengths):
+                arranged = self._arranged(data, options)
+            found = fit(arranged, options)
             related = found.components.columns[2]
             yield found
 

@@ -10,7 +10,7 @@ import tensorly as tl
 from .._arrays.batches import taken_runs
 from .._arrays.linalg import SOLVABLE, diagonal, eps, run_sum, tiny
 from .._backend import Tensor, column_dot, compiled, place, read
-from .._inspection.coupling import NEAR
+from .._inspection.coupling import MOST, NEAR
 from .._inspection.doubt import trusted_error
 from .._slices import LowRank
 from .._solver.acceleration.momentum import restarted
@@ -25,6 +25,8 @@ _COUPLINGS = [3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.001]
 """The last of these stands for the free model."""
 _TRIAL_STEPS = 40
 """The loss settles within so many steps, long before the components do."""
+_PROOF_STEPS = 6
+"""Most of what the loss can gain comes in so many."""
 
 
 def relaxed(exact: Run, couplings: list[float]) -> list[Run]:
@@ -81,10 +83,18 @@ def share_held_by_parafac2(problem: Problem, low_rank: LowRank, run: Run) -> flo
     """
     now = run.measures
     is_exact = run.state.coupling is None and not problem.modes[1].fixed
+    # With no more columns than components, free profiles fit any data, noise included.
+    if problem.rank >= problem.data.n_columns:
+        return 0
     if not (is_exact and now.has_passed and now.error > trusted_error(problem, low_rank)):
         return 0
     loss, gain = read(_loss_and_gain(problem, run.state.model))
     free = max(loss - gain, low_rank.squared_error * low_rank.is_bound)
+    # That is only a bound, and a share that calls for a warning must be shown by a real fit.
+    if free < (1 - MOST) * loss:
+        (trial,) = advance(relaxed(run, _COUPLINGS[-1:]), _PROOF_STEPS)
+        free, negligible = read(_loss_and_floor(problem, trial.state.model))
+        free += negligible
     return 1 - free / loss if loss > _allowance(problem) * free else 0
 
 

@@ -83,6 +83,17 @@ def squared_norm(values: Stack) -> Tensor:
     return tl.sum(values.per_matrix(slice_squares))
 
 
+@compiled
+def count_hidden(values: Stack, mask: Stack) -> Tensor:
+    """How many entries the mask hides that are not NaN anyway."""
+
+    def count(block: Tensor, is_gone: Tensor) -> Tensor:
+        zeros = tl.zeros_like(block)
+        return slice_squares(tl.where(is_gone & (block == block), zeros + 1, zeros))
+
+    return tl.sum(values.per_matrix(count, mask))
+
+
 class OnHost(NamedTuple):
     slices: list[Any]
     """Float64 matrices with NaN where missing, or CSR ones if sparse with nothing missing."""

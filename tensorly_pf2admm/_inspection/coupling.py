@@ -15,7 +15,8 @@ from .identifiability import can_mix
 
 NEAR = 1.1
 """A loss is about as good as another if it is at most this many times as large."""
-_MOST = 0.5
+MOST = 0.5
+"""A cause of more than this share of the loss gets a warning."""
 _CLEARLY = 0.2
 """The share of the loss from which a fit of shapes is clearly worse than a free one."""
 _RESOLVED = 1e-6
@@ -38,10 +39,10 @@ def check_coupling(fit: Evidence) -> Iterator[Finding]:
             else "Try coupling='auto'."
         )
         text = (
-            f"PARAFAC2 itself causes up to {fit.strained_share:.0%} of the loss, as when peaks "
+            f"PARAFAC2 itself causes about {fit.strained_share:.0%} of the loss, as when peaks "
             f"shift apart or change their width, and that biases the amounts. {advice}"
         )
-        yield Finding("strained", text, fit.strained_share > _MOST)
+        yield Finding("strained", text, fit.strained_share > MOST)
     if not problem.is_parafac2 and fit.status is Status.CONVERGED:
         yield from _misshapen(fit)
 
@@ -54,7 +55,7 @@ def _are_peaks(factors: Factors) -> bool:
         is_high = heights > heights.max(axis=-1, keepdims=True) / 3
         n_rises = np.sum(np.diff(is_high.astype(int), prepend=0) > 0, axis=-1)
         verdicts += list(((n_rises <= 1) & (is_high.mean(axis=-1) < 1 / 2)).ravel())
-    return bool(np.mean(verdicts) > _MOST)
+    return bool(np.mean(verdicts) > 1 / 2)
 
 
 def _misshapen(fit: Evidence) -> Iterator[Finding]:
@@ -70,4 +71,4 @@ def _misshapen(fit: Evidence) -> Iterator[Finding]:
             f"{', and fits worse than exact PARAFAC2' * is_worse}, as when tails vary or a "
             "component is no single peak. Compare the amounts with those under coupling='auto'."
         )
-        yield Finding("shapes_do_not_hold", text, is_worse and share > _MOST)
+        yield Finding("shapes_do_not_hold", text, is_worse and share > MOST)

@@ -52,6 +52,7 @@ def test_each_class_on_the_evolving_mode(name):
 @pytest.mark.parametrize("mode", [0, 2])
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself causes")
 def test_each_class_on_the_shared_modes(name, mode):
     slices, _ = data_and_free_fit(RAGGED)
     case = cases((6, None, 9)[mode])[name]

@@ -32,6 +32,7 @@ def test_the_bound_with_gaps_is_near_that_without(rng):
     assert diagnostics.error_bound < diagnostics.errors[-1]
 
 
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself causes")
 def test_other_starts_are_raced_only_when_the_fit_is_in_doubt(monkeypatch, rng):
     races, race = [], Search._better
     monkeypatch.setattr(Search, "_better", lambda *a: races.append(len(a[2])) or race(*a))

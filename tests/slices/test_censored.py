@@ -60,6 +60,7 @@ def test_areas_survive_a_floor_and_a_ceiling(seed):
     assert error(pf.Censored(lower, upper)) < 0.02 < error("squared")
 
 
+@pytest.mark.filterwarnings("ignore:No rank on offer")
 def test_limits_follow_their_labels_and_their_slices(rng):
     data = frames(runs())
     upper = pd.Series(rng.uniform(2, 4, 24), data["run 0"].columns)

@@ -98,6 +98,7 @@ def test_an_independent_optimiser_cannot_lower_the_objective(coupling):
 
 
 @pytest.mark.parametrize("coupling", [1e8, 1e300])
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself causes")
 def test_a_huge_coupling_gives_the_exact_model(coupling):
     slices = peaks()[0]
     (exact, wanted), (model, found) = fit(slices, 2, NN), fit(slices, 2, NN, coupling=coupling)
@@ -107,7 +108,9 @@ def test_a_huge_coupling_gives_the_exact_model(coupling):
 
 def test_auto_mends_peaks_that_shift_apart_and_the_exact_fit_points_to_it():
     slices, amounts = peaks()
-    (exact, said), (model, found) = fit(slices, 2, NN), fit(slices, 2, NN, coupling="auto")
+    with pytest.warns(UserWarning, match="PARAFAC2 itself causes"):
+        exact, said = fit(slices, 2, NN)
+    model, found = fit(slices, 2, NN, coupling="auto")
     assert said.coupling is None
     assert "coupling=" in said.message
     assert found.coupling > 0
@@ -144,6 +147,7 @@ def test_a_common_weight_scales_the_whole_objective():
 
 
 @pytest.mark.parametrize("loss", ["huber", "poisson"])
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself causes")
 def test_other_losses_gain_too(loss):
     slices = [np.random.default_rng(0).poisson(3000 * x.clip(0)) for x in peaks(count=6)[0]]
     options = {"loss": pf.Huber(20) if loss == "huber" else loss, "init": "svd", "tol": 1e-6}

@@ -49,6 +49,7 @@ def test_steps_end_where_scipy_does(chunk, rng, monkeypatch):
 
 
 @pytest.mark.parametrize("constraints", ["non_negative", {0: "non_negative", 1: pf.Smooth(0.01)}])
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself causes")
 def test_corrections_end_where_plain_steps_do(constraints):
     slices = make_data(rank=3, noise=0.02)[0]
     corrected = fit(slices, 3, constraints, init="svd")[1]
