@@ -18,6 +18,25 @@ from .backend import strict_cupy
 
 BACKENDS = os.environ.get("TEST_BACKENDS", "numpy,pytorch,jax,cupy").split(",")
 
+# PyTorch has no wheel for every machine. The tests that need it are then skipped.
+_LACKS_PYTORCH = not importlib.util.find_spec("torch")
+collect_ignore = _LACKS_PYTORCH * [
+    "backend/test_devices.py",
+    "backend/test_factorisations.py",
+    "backend/test_pytorch.py",
+    "inputs/test_other_libraries.py",
+]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except ImportError as error:
+        if _LACKS_PYTORCH and "torch" in str(error).lower():
+            pytest.skip("PyTorch is not installed.")
+        raise
+
 
 @pytest.fixture(autouse=True)
 def _back_to_numpy():
@@ -29,6 +48,8 @@ def _back_to_numpy():
 def backend(request, monkeypatch):
     if request.param == "cupy" and not importlib.util.find_spec("cupy"):
         strict_cupy.install(monkeypatch)
+    if request.param == "pytorch":
+        pytest.importorskip("torch")
     tl.set_backend(request.param)
     return request.param
 

@@ -108,6 +108,7 @@ why_not_float64 = _of_active(Backend.why_not_float64)
 as_working_tensor = _of_active(Backend.as_working_tensor)
 place = _of_active(Backend.place)
 unstack = _of_active(Backend.unstack)
+all_to_host = _of_active(Backend.all_to_host)
 read = _of_active(Backend.read)
 suits_scipy = _of_active(Backend.suits_scipy)
 

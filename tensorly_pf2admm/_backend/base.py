@@ -141,6 +141,13 @@ class Backend:
         """Bring the entries of small tensors to the host, in one transfer."""
         return self.to_host(self.call_compiled(_flattened, (list(tensors),))).tolist()
 
+    def all_to_host(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
+        """Bring small tensors of one dtype to the host, with one wait for the device."""
+        shapes = [tuple(tensor.shape) for tensor in tensors]
+        ends = np.cumsum(list(map(math.prod, shapes)))
+        parts = np.split(self.to_host(_flattened(list(tensors))), ends[:-1])
+        return list(map(np.reshape, parts, shapes))
+
     def suits_scipy(self) -> bool:
         """Whether SciPy can work on the backend's tensors as they are."""
         return False

@@ -89,6 +89,10 @@ class JaxBackend(Backend):
         array = np.asarray(jax.device_get(tensor))
         return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
 
+    def all_to_host(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
+        # One program has made them all, and to join them would take another.
+        return list(map(self.to_host, tensors))
+
     def device_of(self, tensor: Tensor) -> str:
         return ", ".join(sorted(str(device) for device in _stored(tensor).sharding.device_set))
 

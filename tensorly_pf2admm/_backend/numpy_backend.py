@@ -62,6 +62,9 @@ class NumpyBackend(Backend):
     def suits_scipy(self) -> bool:
         return True
 
+    def all_to_host(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
+        return list(tensors)
+
     def kernel(self, name: str, like: Tensor) -> Callable[..., Any] | None:
         return kernels.routines().get(name)
 

@@ -22,7 +22,7 @@ from .._arrays.linalg import (
     tiny,
     total,
 )
-from .._backend import Tensor, compiled, gram, place, positive_part, sum_over, to_host
+from .._backend import Tensor, all_to_host, compiled, gram, place, positive_part, sum_over
 from .._slices import LowRank
 from .aoadmm.projection import completed_projections, procrustes
 from .measures import component_sizes
@@ -43,10 +43,8 @@ class Guess(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, factors: Factors) -> Guess:
         """One run's loadings, in their places."""
-        amounts, loadings, blueprint = (
-            to_host(factor)[0, 0].astype(float)
-            for factor in (factors.amounts, factors.loadings, factors.blueprint)
-        )
+        parts = all_to_host([factors.amounts, factors.loadings, factors.blueprint])
+        amounts, loadings, blueprint = (part[0, 0].astype(float) for part in parts)
         signs = np.where(amounts.sum(axis=1) < 0, -1, 1) * (not problem.modes[0].is_non_negative)
         return cls(loadings, blueprint, signs, may_move=False)
 

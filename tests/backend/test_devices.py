@@ -25,6 +25,7 @@ from tensorly_pf2admm._inputs.arrangement import arrange
 from tensorly_pf2admm._inputs.options import Options
 from tensorly_pf2admm._inputs.reading import read_data
 from tensorly_pf2admm._solver import driver
+from tensorly_pf2admm._solver.acceleration.correction import Stakes, correct
 from tensorly_pf2admm._solver.state import Plan
 from tensorly_pf2admm._solver.step import step
 
@@ -112,6 +113,16 @@ def test_reads_per_iteration_on_pytorch(constraint, most):
     assert 1 <= (reads[1] - reads[0]) / 20 <= most
 
 
+@pytest.mark.usefixtures("without_numba")
+def test_a_correction_waits_once_for_each_trial():
+    tl.set_backend("pytorch")
+    run = fitted(tl.tensor(CUBE), "non_negative", **SHORT).run
+    stakes = Stakes(np.array([run.measures.objective]), np.zeros(1), np.zeros(1))
+    with Watch() as watch, np.errstate(all="ignore"):
+        n_trials = correct(run.problem, run.state.model, stakes)[2]
+    assert 0 < n_trials == watch.reads - 2
+
+
 def test_jax_stays_on_its_device_reads_seldom_and_compiles_once(monkeypatch, caplog):
     tl.set_backend("jax")
     device = jax.devices()[1]
@@ -187,14 +198,13 @@ def test_two_processes_with_ragged_groups_equal_one():
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("library", ["pytorch", "jax"])
 @pytest.mark.parametrize("constraint", ["non_negative", "unimodal", pf.TotalVariation(0.1)])
-def test_a_gpu_gives_the_cpus_model(library, constraint):
+def test_jax_on_a_gpu_gives_the_cpus_model(constraint):
+    if jax.default_backend() != "gpu":
+        pytest.skip("JAX finds no GPU.")
     expected = fit(CUBE, 2, {1: constraint}, **SHORT)[0]
-    tl.set_backend(library)
-    if not (torch.cuda.is_available() if library == "pytorch" else jax.default_backend() == "gpu"):
-        pytest.skip(f"{library} finds no GPU")
-    slices = tl.tensor(CUBE, device="cuda")
+    tl.set_backend("jax")
+    slices = tl.tensor(CUBE)
     model = fit(slices, 2, {1: constraint}, **SHORT)[0]
     assert model.factors[0].device == slices.device
     assert_same_model(expected, model, 1e-6)

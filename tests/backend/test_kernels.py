@@ -165,3 +165,19 @@ print(routines()["gram"](np.ones((1, 1, 3))).item(), type(small_matrices._gram._
 """
     output = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert output.split() == ["3.0", "NullCache"]
+
+
+def test_a_change_to_any_kernel_file_outdates_the_cache(tmp_path, monkeypatch):
+    from tensorly_pf2admm._backend.kernels import running
+
+    (tmp_path / "cached_leaf.py").write_text("def twice(x):\n    return 2 * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    from cached_leaf import twice
+
+    def is_loaded(digest):
+        monkeypatch.setattr(running, "_sources_digest", lambda: digest)
+        kernel = running.jit(twice)
+        assert kernel(2) == 4
+        return bool(kernel.stats.cache_hits)
+
+    assert [is_loaded(b"one"), is_loaded(b"one"), is_loaded(b"two")] == [False, True, False]

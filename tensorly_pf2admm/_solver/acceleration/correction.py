@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays.batches import taken_runs
-from ..._backend import Tensor, compiles, place, to_host
+from ..._backend import Tensor, all_to_host, compiles, place
 from ..problem import Mode, Problem
 from ..state import Model
 from . import gauss_newton
@@ -105,8 +105,8 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
     if not (negligible < math.inf).any():
         return model, np.zeros(len(negligible)), 0
     spans, weight, parts = restricted(problem, model)
-    residuals, a, b, c = map(_on_host, parts)
-    weights = np.ones((len(a), 1, 1, 1)) if weight is None else _on_host(weight)
+    residuals, a, b, c = _on_host(*parts)
+    weights = np.ones((len(a), 1, 1, 1)) if weight is None else _on_host(weight)[0]
     start = Point(a[..., 0], b[:, 0], c[:, 0], np.tile(np.eye(problem.rank), (*a.shape[:2], 1, 1)))
     slices = start.fitted + residuals / weights
     movable = problem.movable_modes
@@ -129,7 +129,7 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
         if weight is None:
             errors = np.sum((point.fitted - slices[flags]) ** 2, (1, 2, 3))
             return _Trial(point, merit + errors, forces, slices[flags])
-        loss, residuals = map(_on_host, loss_near(problem, part_spans, at))
+        loss, residuals = _on_host(*loss_near(problem, part_spans, at))
         return _Trial(point, merit + loss.ravel(), forces, point.fitted + residuals / part_weights)
 
     def stepped(last: _Trial, damping: np.ndarray, moves: np.ndarray) -> _Trial:
@@ -154,8 +154,8 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
     return model, gains, n_trials
 
 
-def _on_host(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(to_host(tensor).swapaxes(0, 1), float)
+def _on_host(*tensors: Tensor) -> list[np.ndarray]:
+    return [np.ascontiguousarray(part.swapaxes(0, 1), float) for part in all_to_host(tensors)]
 
 
 def _coordinates(problem: Problem, point: Point) -> Coordinates:
@@ -171,14 +171,14 @@ def _forces(
 ) -> tuple[np.ndarray, Forces]:
     """What the constraints add to the objective, and their forces in units of the data's weight."""
 
-    def halved(tensor: Tensor) -> Any:
-        part = _on_host(tensor)
+    def halved(part: np.ndarray) -> Any:
         return np.where(np.isfinite(part), part, 0) / (
             2 * weights.reshape(-1, *[1] * (part.ndim - 1))
         )
 
     merit, derivatives = envelopes(problem, model, spans, at)
-    gradient, on_ones, on_itself, *others = map(halved, derivatives)
+    merit, *parts = _on_host(merit, *derivatives)
+    gradient, on_ones, on_itself, *others = map(halved, parts)
     # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
     image, amounts = on_itself[..., 0], point.amounts
     along = np.sum(image * amounts, 1, keepdims=True) / np.linalg.norm(
@@ -188,7 +188,7 @@ def _forces(
     is_clear = along > 0.1 * np.linalg.norm(image, axis=1, keepdims=True)
     rank_one = np.where(is_clear, image / np.sqrt(along), 0)
     diagonal = np.maximum(on_ones - (rank_one * rank_one.sum(1, keepdims=True))[..., None], 0)
-    return _on_host(merit).ravel(), Forces(
+    return merit.ravel(), Forces(
         Quadratic(gradient, diagonal[..., None]),
         Quadratic(others[0], semidefinite(problem.modes[1], others[1])),
         Quadratic(others[2], semidefinite(problem.modes[2], others[3])),
