@@ -129,7 +129,7 @@ callback
         self.decomposition_, self.diagnostics_ = found.decomposition, found.diagnostics
         self.errors_ = list(self.diagnostics_.errors)
 
-        ridge = None
+        ridge, applied = None, found.task.applied
         if normed := adapting.normed_components(found.diagnostics.constraints[0], options.rank):
             has_ball = np.isin(np.arange(options.rank), list(normed))[:, None]
             ridge = (
@@ -144,9 +144,9 @@ callback
             "companions": _companions(data),
             "normalised": options.normalize_factors,
             "column_weights": column_weights(data.weights),
-            "balls": {1: balls[1]} if 1 in (balls := found.task.applied.added_balls) else {},
+            "balls": {1: balls[1]} if 1 in (balls := applied.added_balls) else {},
         }
-        if adapting.has_positions(options.given_constraints, options.rank):
+        if applied.has_penalties or adapting.has_positions(options.given_constraints, options.rank):
             given = on_host(read_data(tensor, mask, entry_weights))
             self._learnt["signatures"] = adapting.signatures(given)
         if found.coupling.shapes is not None:
@@ -280,12 +280,12 @@ callback
 
     def _transformed(self, new: Data) -> Parafac2Tensor:
         learnt = self._learnt
-        rank = learnt["factors"][0].shape[1]
+        rank, members = learnt["factors"][0].shape[1], self._members(new)
         options = dataclasses.replace(
             Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
             rank=rank,
             given_constraints=adapting.constraints_for(
-                learnt["constraints"], rank, self._members(new), self._labels, new.labels
+                learnt["constraints"], rank, members, self._labels, new.labels
             ),
             loss=parse_loss(self.diagnostics_.loss),
             coupling=self.diagnostics_.coupling,
@@ -298,7 +298,7 @@ callback
                 data,
                 options,
                 Learnt(
-                    self._start(new, options),
+                    self._start(new, options, members),
                     learnt["ridge"],
                     learnt.get("balls", {}) if isinstance(options.coupling, float) else {},
                     learnt.get("shapes"),
@@ -328,7 +328,7 @@ callback
         return result
 
     def _members(self, new: Data) -> list[int | None]:
-        """Which training slice each new one is, where the constraints need to know."""
+        """Which training slice each new one is, where the constraints or the start need to know."""
         if "signatures" in self._learnt:
             return adapting.recognised(
                 adapting.signatures(on_host(new)), self._learnt["signatures"]
@@ -337,7 +337,7 @@ callback
         count = len(new.labels.slices)
         return list(range(count)) if self._labels.describes(new.labels) else [None] * count
 
-    def _start(self, new: Data, options: Options) -> HostModel:
+    def _start(self, new: Data, options: Options, members: list[int | None]) -> HostModel:
         """The learnt model, with projections if those of the training slices are a useful start."""
         (amounts, blueprint, loadings), labels = self._learnt["factors"], self._labels
         # Under a finite coupling, the profiles were pulled towards another B than their mean.
@@ -352,9 +352,13 @@ callback
         whole = shared._replace(projections=projections, labels=fitted.labels)
         if labels.describes(new.labels):
             whole = whole.matched_to(new.labels, Matcher("the model"), (0, 1))
+            if labels.slices.is_labelled and new.labels.slices.is_labelled:
+                members = [None if member is None else i for i, member in enumerate(members)]
+        if "signatures" not in self._learnt:
+            members = [None] * len(members)
         has_minima = options.constraints[1] or options.coupling or self._learnt["ridge"] is not None
         if has_minima:
-            return adapting.borrowed_start(whole, on_host(new))
+            return adapting.borrowed_start(whole, on_host(new), members)
         return whole if whole.shapes == new.values.shapes else shared
 
     def _for_blanks(self, zeros: Tensor, data: Arranged) -> Parafac2Tensor:

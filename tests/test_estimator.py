@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 import tensorly_pf2admm as pf
 
 from .helpers import assert_same_model, assert_valid, fit, make_data, rebuild, relative_error
+from .peaks import NN, runs
 
 SLICES = make_data(noise=0.1)[0]
 
@@ -154,3 +155,11 @@ def test_set_output_gives_a_table_of_mode_0():
     pd.testing.assert_frame_equal(table, pf.to_frames(pipeline[-1].decomposition_)[0])
     assert list(pipeline.transform({"new": SLICES[0]}).index) == ["new"]
     assert_valid(pipeline.set_output(transform="default").transform(SLICES))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_training_slice_starts_from_its_own_fit_under_a_strong_penalty(seed):
+    slices, constraints = runs(seed=seed), {0: NN, 1: [NN, pf.Smooth(100)], 2: NN}
+    estimator = pf.Parafac2AOADMM(3, constraints, coupling=0.1, random_state=0).fit(slices)
+    found = estimator.transform([x + 1e-6 for x in slices[::-1]]).factors[0]
+    np.testing.assert_allclose(found, estimator.decomposition_.factors[0][::-1], atol=2e-3)

@@ -30,6 +30,8 @@ _QUICK = {
 _UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
 _WORTH_OPTIMISING = 2**18
 """With fewer entries, a function that runs only a few times never earns the optimiser's time."""
+_LEAST_SHARED = 2**15
+"""A batch of factorisations with fewer entries times columns is taken to run on one thread."""
 
 
 class _Runs(Runs):
@@ -209,6 +211,15 @@ class JaxBackend(Backend):
 
     def take(self, values: Tensor, index: Tensor) -> Tensor:
         return jnp.take_along_axis(values, index, axis=-1, mode="clip")
+
+    def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
+        # On a CPU, LAPACK shares a large batch among XLA's threads, and waits for them in one of
+        # those. With as many buckets as threads, all of them would wait for ever.
+        whole = functools.partial(super().factorise, method)
+        is_shared = matrices.size * min(matrices.shape[1:]) >= _LEAST_SHARED and len(matrices) > 1
+        if is_shared and jax.default_backend() == "cpu" and jax.device_count() == 1:
+            return tuple(part[:, 0] for part in jax.lax.map(whole, matrices[:, None]))
+        return whole(matrices)
 
     def runs_from(self, starts: Tensor) -> Runs:
         return _Runs(starts)

@@ -72,15 +72,19 @@ def _is_norm(constraint: Constraint) -> bool:
     return bool(traits and traits.hard and traits.limits_scale and not traits.entrywise)
 
 
-def borrowed_start(model: HostModel, data: OnHost) -> HostModel:
+def borrowed_start(model: HostModel, data: OnHost, own: Sequence[int | None]) -> HostModel:
     """For each new slice, the amounts and the projection of the training slice that fits it best.
 
     Under constraints on mode 1 a slice has several minima, and regression alone may miss its own.
+    A training slice takes its `own`, since under a penalty another's may fit the data better.
     """
     (amounts, blueprint, loadings), chosen = model.factors, []
     lengths, gram = np.array(list(map(len, model.projections))), loadings.T @ loadings
     scores: dict[int, Any] = {}
     for i, (matrix, weights) in enumerate(zip(data.slices, data.weights, strict=True)):
+        if (member := own[i]) is not None and member < len(lengths):
+            chosen.append(member)
+            continue
         length = int(lengths[np.abs(lengths - matrix.shape[0]).argmin()])
         members = np.flatnonzero(lengths == length)
         if length not in scores:

@@ -8,7 +8,7 @@ from .._arrays.linalg import run_max
 from .._backend import Tensor, compiled, place, read
 from .._solver.driver import advance
 from .._solver.initialisation import hard_projection, state_from_model
-from .._solver.measures import component_sizes, measure_mode
+from .._solver.measures import component_sizes
 from .._solver.problem import Mode, Problem
 from .._solver.run import Run
 from .._solver.state import Factors, State
@@ -33,7 +33,8 @@ def warm_start(problem: Problem, factors: Factors) -> Run:
     plain = _settled(problem, start)
     if not problem.modes[1].terms or problem.modes[1].fixed:
         return plain
-    objective, violation = read(_as_given(problem, start))
+    objective = Run(problem, start).solution.measures.objective
+    (violation,) = read([_violation(problem, start)])
     for multiplier in _MULTIPLIERS if violation <= _FEASIBLE else ():
         multipliers = place([[[[1]]], [[[multiplier]]], [[[1]]]], problem.like)
         stiffer = start._replace(schedule=start.schedule._replace(multiplier=multipliers))
@@ -56,11 +57,10 @@ def _settled(problem: Problem, state: State) -> Run:
 
 
 @compiled
-def _as_given(problem: Problem, state: State) -> tuple[Tensor, Tensor]:
-    """The objective of a new state, and its relative distance from the hard constraints."""
-    objective, distances = state.measures.objective, []
+def _violation(problem: Problem, state: State) -> Tensor:
+    """A new state's relative distance from the hard constraints."""
+    distances = []
     for mode, variables, size in zip(problem.modes, state.model.modes, state.sizes, strict=True):
-        objective = objective + measure_mode(mode, variables, None, size).penalty
         excess = hard_projection(mode.terms, variables.value) - variables.value
         distances.append(run_max(component_sizes(excess)) / size)
-    return objective, tl.sqrt(tl.max(tl.stack(distances)))
+    return tl.sqrt(tl.max(tl.stack(distances)))

@@ -128,6 +128,12 @@ def test_refuses_bad_input(arguments, message):
         parafac2_aoadmm(**{**defaults, **arguments})
 
 
+def test_refuses_masked_entries():
+    slices = [np.ma.masked_less(np.eye(3), 1)] * 2
+    with pytest.raises(ValueError, match="masked entries"):
+        parafac2_aoadmm(slices, 2)
+
+
 def test_class_wrapper(monkeypatch):
     assert_class_wrapper_correctly_passes_arguments(
         monkeypatch,
