@@ -30,7 +30,7 @@ def kernel_calls():
 def jax_calls():
     tl.set_backend("jax")
     for length in (120, 110, 125, 115):
-        window = shapes.chromatograms("none", "mass", length, count=4, length=length, width=60)
+        window = shapes.chromatograms("widths", "mass", length, count=4, length=length, width=60)
         yield f"JAX, {length} rows", tl.tensor(np.array(window.slices)), "non_negative", {}
 
 

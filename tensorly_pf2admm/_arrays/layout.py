@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import STATIC, Tensor, place, tree, unstack
+from .._backend import COUNTS, STATIC, Tensor, place, tree, unstack
 from .linalg import transposed
 
 # A bucket is split only if that saves this share of all rows, and at least this many.
@@ -78,16 +78,21 @@ class Rows:
     """
 
     members: tuple[int, ...] = dataclasses.field(metadata=STATIC)
-    lengths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    lengths: tuple[int, ...] = dataclasses.field(metadata=COUNTS)
     padded_length: int = dataclasses.field(metadata=STATIC)
     real: Tensor | None = None
     virtual: Tensor | None = None
 
     @classmethod
     def build(
-        cls, members: Sequence[int], lengths: Sequence[int], like: Tensor, minimum: int = 1
+        cls,
+        members: Sequence[int],
+        lengths: Sequence[int],
+        like: Tensor,
+        minimum: int = 1,
+        rounded: Callable[[int], int] = int,
     ) -> Rows:
-        padded_length = max(*lengths, minimum)
+        padded_length = rounded(max(*lengths, minimum))
         index = np.arange(padded_length)
         real = index < np.reshape(lengths, (-1, 1, 1))
         virtual = ~real & (index < minimum)
@@ -143,9 +148,11 @@ class Layout:
         like: Tensor,
         members: Sequence[Sequence[int]] = ((0,),),
         minimum: int = 1,
+        rounded: Callable[[int], int] = int,
     ) -> Layout:
         buckets = [
-            Rows.build(group, [lengths[i] for i in group], like, minimum) for group in members
+            Rows.build(group, [lengths[i] for i in group], like, minimum, rounded)
+            for group in members
         ]
         order = np.concatenate([np.asarray(group) for group in members])
         indices = [] if (np.diff(order) > 0).all() else [order, np.argsort(order)]

@@ -13,10 +13,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import tensorly as tl
 
-from .base import STATIC, Backend, Entries, Tensor, reshaped, swapped_last_axes, tree
+from .base import COUNTS, STATIC, Backend, Entries, Tensor, reshaped, swapped_last_axes, tree
 from .runs import Runs
 
-__all__ = ["STATIC", "Entries", "Runs", "Tensor", "reshaped", "swapped_last_axes", "tree"]
+__all__ = ["COUNTS", "STATIC", "Entries", "Runs", "Tensor", "reshaped", "swapped_last_axes", "tree"]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -109,6 +109,7 @@ as_working_tensor = _of_active(Backend.as_working_tensor)
 place = _of_active(Backend.place)
 unstack = _of_active(Backend.unstack)
 all_to_host = _of_active(Backend.all_to_host)
+padded_length = _of_active(Backend.padded_length)
 read = _of_active(Backend.read)
 suits_scipy = _of_active(Backend.suits_scipy)
 

@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 STATIC = {"static": True}
 """The metadata of a `tree`'s field that holds no tensor, and whose value is compiled in."""
+COUNTS = STATIC | {"counts": True}
+"""That of a field with numbers of rows, which are compiled in only if the function reads them."""
 
 _FEW_COLUMNS = 7
 """With more, BLAS multiplies the data as fast as the kernels do."""
@@ -147,6 +149,10 @@ class Backend:
         ends = np.cumsum(list(map(math.prod, shapes)))
         parts = np.split(self.to_host(_flattened(list(tensors))), ends[:-1])
         return list(map(np.reshape, parts, shapes))
+
+    def padded_length(self, length: int, n_entries: float) -> int:
+        """The length to which a bucket is padded, in data of so many entries."""
+        return length
 
     def suits_scipy(self) -> bool:
         """Whether SciPy can work on the backend's tensors as they are."""

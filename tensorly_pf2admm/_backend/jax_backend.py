@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import hashlib
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from . import jax_counts
 from .base import Backend, Entries, T, Tensor, new_trees
 from .runs import Runs, labels_of
 
@@ -32,6 +34,11 @@ _WORTH_OPTIMISING = 2**18
 """With fewer entries, a function that runs only a few times never earns the optimiser's time."""
 _LEAST_SHARED = 2**15
 """A batch of factorisations with fewer entries times columns is taken to run on one thread."""
+_MOST_PADDED = 2**20
+"""Data with more entries is not copied just to share a program."""
+
+_reading_counts: collections.deque[Any] = collections.deque(maxlen=8 * _MOST_PROGRAMS)
+"""The latest functions, with their arguments' structure, that needed to know numbers of rows."""
 
 
 class _Runs(Runs):
@@ -51,7 +58,9 @@ class _Runs(Runs):
 
 
 @functools.cache
-def _programs(function: Callable[..., Any]) -> Callable[..., Callable[..., Any]]:
+def _programs(
+    function: Callable[..., Any], hides_counts: bool
+) -> Callable[..., Callable[..., Any]]:
     """The latest programs of a function. One `jax.jit` would keep them all for ever."""
 
     @functools.lru_cache(_MOST_PROGRAMS)
@@ -68,6 +77,12 @@ def _programs(function: Callable[..., Any]) -> Callable[..., Callable[..., Any]]
         return jax.jit(flat, compiler_options=dict(filter(_is_known, options)))
 
     return program
+
+
+def _run(function: Callable[..., T], args: tuple[Any, ...], is_hot: bool, hides_counts: bool) -> T:
+    leaves, structure = jax.tree.flatten(args)
+    signature = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+    return _programs(function, hides_counts)(structure, signature, is_hot)(*leaves)
 
 
 @functools.cache
@@ -174,13 +189,25 @@ class JaxBackend(Backend):
     ) -> T:
         while new_trees:
             jax.tree_util.register_dataclass(new_trees.pop())
-        leaves, structure = jax.tree.flatten(args)
-        signature = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         with self.numerical_context(None):
             # Only the outermost program may have options.
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
                 return function(*args)
-            return _programs(function)(structure, signature, is_hot)(*leaves)
+            shared, counts = jax_counts.hidden(args)
+            key = function, jax.tree.structure(shared)
+            if counts and key not in _reading_counts:
+                try:
+                    return jax_counts.restored(_run(function, shared, is_hot, True), counts)
+                except TypeError:
+                    _reading_counts.append(key)
+            return _run(function, args, is_hot, False)
+
+    def padded_length(self, length: int, n_entries: float) -> int:
+        """Small data gets one of two lengths in each octave, as compiling outweighs its steps."""
+        if n_entries > _MOST_PADDED:
+            return length
+        step = max(2 ** (length - 1).bit_length() // 4, 1)
+        return -(-length // step) * step
 
     def fingerprint(self, function: Callable[..., Any], *examples: Tensor) -> Hashable:
         traced = jax.jit(lambda *args: function(*args)).trace(*examples)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from .._backend import (
     host_dtype,
     is_sharded,
     numerical_context,
+    padded_length,
     place,
     slice_squares,
 )
@@ -60,7 +62,8 @@ def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
         members = [part.tolist() for part in np.split(np.arange(ends[-1]), ends[:-1])]
     else:
         members = group_by_length(lengths)
-    layout = Layout.build(lengths, like, members, minimum=rank)
+    size = math.inf if is_sharded(like) else sum(lengths) * n_columns
+    layout = Layout.build(lengths, like, members, rank, lambda n: padded_length(n, size))
     arranged = Arranged(layout, like, n_columns, labels, weights=weights, name=name)
     if masks is None and (sparse := _as_sparse(data)):
         return arranged._replace(sparse=sparse, means=data.means)

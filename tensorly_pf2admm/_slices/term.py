@@ -10,7 +10,7 @@ import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import cross, eps, run_sum, total
-from .._backend import STATIC, Tensor, branch, column_dot, gram, tree
+from .._backend import COUNTS, Tensor, branch, column_dot, gram, tree
 from .equations import Equations, SharedEquations
 from .storage import Product, Storage
 
@@ -25,7 +25,7 @@ class DataTerm:
 
     storage: Any
     squared_norm: Tensor
-    n_rows: int = dataclasses.field(metadata=STATIC)
+    n_rows: int = dataclasses.field(metadata=COUNTS)
     """The number of rows of all the caller's slices together, even if fewer are stored."""
 
     @property

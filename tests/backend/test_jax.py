@@ -10,7 +10,7 @@ import tensorly as tl
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._backend import compiled, jax_backend
 
-from ..helpers import EQUAL, fit, host, make_data
+from ..helpers import EQUAL, assert_same_model, fit, host, make_data
 
 CUBE = np.array(make_data(EQUAL)[0])
 SHORT = {"init": "random", "tol": 0, "n_iter_max": 5}
@@ -100,3 +100,19 @@ def test_float64_is_not_lost_in_silence():
     for scale in (1e-50, 1e50):
         with pytest.raises(ValueError, match=r"beyond float32.*jax_enable_x64"):
             fit(CUBE * scale)
+
+
+def test_data_of_a_similar_length_shares_the_compiled_step(caplog):
+    options = {"init": "svd", "tol": 0, "n_iter_max": 20}
+    cubes = [np.array(make_data((length,) * 4)[0]) for length in (26, 29)]
+    expected = fit(cubes[1], 2, "non_negative", **options)
+    tl.set_backend("jax")
+    compiled = []
+    for cube in cubes:
+        caplog.clear()
+        with jax.log_compiles():
+            model, diagnostics = fit(tl.tensor(cube), 2, "non_negative", **options)
+        compiled.append("run_block" in caplog.text)
+    assert compiled == [True, False]
+    assert_same_model(expected[0], model, 1e-8)
+    assert diagnostics.error_bound == pytest.approx(expected[1].error_bound)

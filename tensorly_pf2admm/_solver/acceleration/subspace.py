@@ -112,7 +112,7 @@ class Envelope:
             lengths = Stack(
                 tuple(rows.mask(gradient)[:, None] for rows in self.mode.layout.buckets)
             )
-            level = 1 / math.sqrt(max(self.mode.layout.lengths))
+            level = 1 / math.sqrt(max(rows.padded_length for rows in self.mode.layout.buckets))
             direction = self.gradient.map(
                 lambda block, mask: tl.zeros_like(block) + level * mask, lengths
             )

@@ -1,0 +1,71 @@
+"""Hiding counts of rows from a traced function, so that data of other lengths can share it.
+
+The masks tell a program which rows are real. A function that does read a count gets a `TypeError`,
+and is then compiled for the counts as they are.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+
+from .base import COUNTS, STATIC, T
+
+
+class _Hidden:
+    """It stands for the count at this position of a list, and refuses every use as a number."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+    def __eq__(self, other: object) -> bool:
+        # JAX compares the structures of trees, which hold these.
+        return self is other if isinstance(other, _Hidden) else self._refuse()
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("This count is hidden.")
+
+    __hash__ = __bool__ = __array__ = __repr__ = _refuse
+
+
+def hidden(tree: T) -> tuple[T, list[int]]:
+    """The tree without its counts, and those."""
+    counts: list[int] = []
+
+    def hide(count: int) -> _Hidden:
+        counts.append(count)
+        return _marker(len(counts) - 1)
+
+    return _map_counts(hide, tree), counts
+
+
+def restored(tree: T, counts: list[int]) -> T:
+    return _map_counts(lambda n: counts[n.position] if isinstance(n, _Hidden) else n, tree)
+
+
+def _map_counts(function: Callable[[Any], Any], tree: T) -> T:
+    def changed(value: Any, metadata: Any) -> Any:
+        if metadata != COUNTS:
+            return value if metadata == STATIC else _map_counts(function, value)
+        return tuple(map(function, value)) if isinstance(value, tuple) else function(value)
+
+    def visit(node: Any) -> Any:
+        fields = _fields(type(node))
+        values = {f.name: changed(getattr(node, f.name), f.metadata) for f in fields}
+        return type(node)(**values) if fields else node
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: bool(_fields(type(node))))
+
+
+@functools.cache
+def _fields(kind: Any) -> tuple[dataclasses.Field[Any], ...]:
+    """All fields of a dataclass that has counts, and otherwise none."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return fields if any(field.metadata == COUNTS for field in fields) else ()
+
+
+_marker = functools.cache(_Hidden)
