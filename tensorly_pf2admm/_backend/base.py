@@ -26,6 +26,8 @@ COUNTS = STATIC | {"counts": True}
 
 _FEW_COLUMNS = 7
 """With more, BLAS multiplies the data as fast as the kernels do."""
+_MANY_ENTRIES = 2**17
+"""Smaller data stays in the cache, where BLAS's copy costs too little to repay any compiling."""
 
 new_trees: list[type] = []
 """The classes that a compiling backend has yet to register."""
@@ -188,9 +190,12 @@ class Backend:
         """A routine of `kernels` for tensors on like's device, if there is one."""
         return None
 
-    def few_column_kernel(self, name: str, columns: Tensor) -> Callable[..., Any] | None:
-        """Likewise, for a product with the data that pays only with few columns."""
-        return self.kernel(name, columns) if columns.shape[-2] <= _FEW_COLUMNS else None
+    def few_column_kernel(
+        self, name: str, columns: Tensor, n_entries: int
+    ) -> Callable[..., Any] | None:
+        """Likewise, for a product that pays only with few columns and data of many entries."""
+        pays = columns.shape[-2] <= _FEW_COLUMNS and n_entries >= _MANY_ENTRIES
+        return self.kernel(name, columns) if pays else None
 
     # Control flow. Outside compiled code, counts and the flags of `branch` are host values.
 

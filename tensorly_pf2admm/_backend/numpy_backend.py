@@ -128,12 +128,12 @@ class NumpyBackend(Backend):
         return result
 
     def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:
-        if fast := self.few_column_kernel("rows_times", columns):
+        if fast := self.few_column_kernel("rows_times", columns, stack.size):
             return fast(stack, columns)
         return np.asfortranarray(columns) @ stack.mT
 
     def rows_combined(self, stack: Tensor, scores: Tensor) -> Tensor:
-        if fast := self.few_column_kernel("rows_combined", scores):
+        if fast := self.few_column_kernel("rows_combined", scores, stack.size):
             return fast(stack, scores)
         return (scores @ stack).sum(0)
 

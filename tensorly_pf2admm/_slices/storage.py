@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -121,7 +122,8 @@ class Dense(Storage):
         return self.values.per_matrix(slice_squares)[:, None, None, None]
 
     def squared_errors(self, scores: Stack, loadings: Tensor) -> Tensor:
-        if fast := few_column_kernel("loss_sums", loadings):
+        n_entries = sum(math.prod(block.shape) for block in self.values.blocks)
+        if fast := few_column_kernel("loss_sums", loadings, n_entries):
             return self.values.per_matrix(
                 lambda block, rows: fast("squared", block, None, rows, loadings, 0)[0], scores
             )

@@ -27,9 +27,10 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: 
 
     The start's duals are overwritten, since on large problems new tensors cost more than sums.
     """
-    primal, hint = update(start.auxiliaries, start.duals, start.hints[0])
+    # Only a split that searches, as for a peak, asks for the first primal update ahead of the loop.
+    first = functools.cache(lambda: update(start.auxiliaries, start.duals, start.hints[0]))
     proxes = [
-        split(functools.partial(Stack.__add__, primal, dual), split_hint)
+        split(functools.partial(lambda dual: first()[0] + dual, dual), split_hint)
         for split, dual, split_hint in zip(splits, start.duals, start.hints[1:], strict=True)
     ]
 
@@ -47,4 +48,6 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: 
     def iterate(old: Iterate) -> Iterate:
         return after_splits(*update(old.auxiliaries, old.duals, old.hints[0]), old)
 
-    return repeat(n_iter - 1, iterate, after_splits(primal, hint, start))
+    if first.cache_info().currsize:
+        return repeat(n_iter - 1, iterate, after_splits(*first(), start))
+    return repeat(n_iter, iterate, start)
