@@ -74,8 +74,8 @@ def share_outside_compiled_code(problem):
         inside.append(time.perf_counter() - start)
         return result
 
-    def timed_programs(function):
-        return lambda *key: functools.partial(timed_call, programs(function)(*key))
+    def timed_programs(*family):
+        return lambda *key: functools.partial(timed_call, programs(*family)(*key))
 
     placed = problem._replace(slices=jax.device_put(problem.slices))
     fit_on("jax", placed, {})

@@ -46,7 +46,7 @@ def fit(
 
 
 def loadings_from_each_start(data: Arranged, options: Options) -> list[np.ndarray]:
-    """The columns of C that each random start ends with, when none of them meets a rival."""
+    """The columns of C that each random start ends with, without any search."""
     with np.errstate(all="ignore"), numerical_context(data.like):
         task = reduce(data, options, None, Method())
         return [
