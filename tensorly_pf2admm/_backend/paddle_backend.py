@@ -35,6 +35,10 @@ class PaddleBackend(Backend):
     def zero_unless(self, flags: Tensor, temporary: Tensor) -> Tensor:
         return temporary * flags.astype(temporary.dtype)
 
+    def take_runs(self, values: Tensor, index: Tensor) -> Tensor:
+        # Indexing by a tensor picks the wrong entries of one that is not contiguous.
+        return paddle.index_select(values, index, axis=1)
+
     def take(self, values: Tensor, index: Tensor) -> Tensor:
         return paddle.take_along_axis(values, index, -1, broadcast=False)
 
