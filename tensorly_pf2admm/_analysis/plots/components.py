@@ -75,6 +75,7 @@ def plot_components(
     figure, axes = subplots(
         len(shown), 3, (12, 2 + 1.9 * len(shown)), sharex="col", width_ratios=[2, 3, 2]
     )
+    are_sticks = 2 * sum(map(_is_of_sticks, model.factors[2].T)) >= model.factors[2].shape[1]
     for r, (first, second, third) in zip(shown, axes, strict=True):
         first.plot(positions(labels.slices), model.scores[:, r], "o", markersize=3, color=f"C{r}")
         first.set_ylabel(f"Component {r}")
@@ -84,7 +85,7 @@ def plot_components(
         else:
             _heat_map(second, curves, labels.slices)
         style = "o-" if len(labels.columns) <= _MOST_MARKED else "-"
-        if _is_of_sticks(model.factors[2][:, r]):
+        if are_sticks:
             third.vlines(positions(labels.columns), 0, model.factors[2][:, r], f"C{r}", lw=1.5)
         else:
             third.plot(
