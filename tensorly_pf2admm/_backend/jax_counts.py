@@ -54,11 +54,12 @@ def _map_counts(function: Callable[[Any], Any], tree: T) -> T:
         return tuple(map(function, value)) if isinstance(value, tuple) else function(value)
 
     def visit(node: Any) -> Any:
-        fields = _fields(type(node))
+        kind: Any = type(node)
+        fields = _fields(kind)
         values = {f.name: changed(getattr(node, f.name), f.metadata) for f in fields}
-        return type(node)(**values) if fields else node
+        return kind(**values) if fields else node
 
-    return jax.tree.map(visit, tree, is_leaf=lambda node: bool(_fields(type(node))))
+    return jax.tree.map(visit, tree, is_leaf=lambda node: bool(_fields(node.__class__)))
 
 
 @functools.cache
