@@ -16,7 +16,7 @@ from ._backend import Tensor, place, to_host
 from ._fit import new_slices as adapting
 from ._fit.comparison import Comparison, explained_shares, model_of
 from ._fit.shaping import remembered
-from ._fit.stages import fit, read
+from ._fit.stages import arranged, fit, opened
 from ._fit.tables import as_frame, as_polars_frame
 from ._fit.task import Learnt
 from ._fit.wrapping import make_tensor
@@ -124,7 +124,8 @@ callback
         options = Options.check(**self.get_params())
         mask = self.mask if mask is None else mask
         entry_weights = self.entry_weights if entry_weights is None else entry_weights
-        data, options = read(tensor, mask, entry_weights, options)
+        given = opened(tensor, mask, entry_weights, options)
+        data, options = arranged(given, options)
         found = fit(data, options)
         self.decomposition_, self.diagnostics_ = found.decomposition, found.diagnostics
         self.errors_ = list(self.diagnostics_.errors)
@@ -147,8 +148,7 @@ callback
             "balls": {1: balls[1]} if 1 in (balls := applied.added_balls) else {},
         }
         if applied.has_penalties or adapting.has_positions(options.given_constraints, options.rank):
-            given = on_host(read_data(tensor, mask, entry_weights))
-            self._learnt["signatures"] = adapting.signatures(given)
+            self._learnt["signatures"] = adapting.signatures(on_host(given))
         if found.coupling.shapes is not None:
             self._learnt["shapes"] = remembered(found.coupling.shapes, found.task.loss_unit)
         if (to_target := found.result.solution.to_target) is not None:

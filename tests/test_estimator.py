@@ -163,3 +163,9 @@ def test_a_training_slice_starts_from_its_own_fit_under_a_strong_penalty(seed):
     estimator = pf.Parafac2AOADMM(3, constraints, coupling=0.1, random_state=0).fit(slices)
     found = estimator.transform([x + 1e-6 for x in slices[::-1]]).factors[0]
     np.testing.assert_allclose(found, estimator.decomposition_.factors[0][::-1], atol=2e-3)
+
+
+def test_a_generator_of_slices_is_read_once_under_a_penalty():
+    estimator = pf.Parafac2AOADMM(2, {0: NN, 1: pf.Smooth(0.1)}, random_state=0)
+    expected = estimator.fit(SLICES).decomposition_
+    assert_same_model(expected, estimator.fit(iter(SLICES)).decomposition_)

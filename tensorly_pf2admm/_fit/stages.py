@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import numerical_context
 from .._inputs.arrangement import Arranged, arrange
 from .._inputs.options import Options
-from .._inputs.reading import read_data, with_common_rows
+from .._inputs.reading import Data, read_data, with_common_rows
 from .._search.strategy import Strategy
 from .._solver.method import Method
 from .refining import refine
@@ -23,9 +23,17 @@ def read(
     tensor_slices: Any, mask: Any, entry_weights: Any, options: Options
 ) -> tuple[Arranged, Options]:
     """The first stage: the data on its device, and the options lined up with it by their labels."""
-    data = with_common_rows(
+    return arranged(opened(tensor_slices, mask, entry_weights, options), options)
+
+
+def opened(tensor_slices: Any, mask: Any, entry_weights: Any, options: Options) -> Data:
+    """The first half of `read`. A generator of slices can be opened only once."""
+    return with_common_rows(
         read_data(tensor_slices, mask, entry_weights, model=options.init_labels)
     )
+
+
+def arranged(data: Data, options: Options) -> tuple[Arranged, Options]:
     return arrange(data, options.rank), options.matched_to(data.labels)
 
 
