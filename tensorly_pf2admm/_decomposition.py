@@ -91,7 +91,8 @@ def parafac2_aoadmm(
         For profiles that do not keep their overlaps, such as peaks that shift apart or broaden.
         A positive λ frees each ``B_i``, and adds ``λ Σ (a_ir ‖c_r‖)² ‖b_ir − P_i b_r‖²`` to the
         objective. At 1, PARAFAC2 pulls a profile as hard as the data does. "auto" takes the
-        strongest coupling, exact included, whose loss is within 10% of a nearly free model's.
+        strongest coupling whose loss is within 10% of a nearly free model's, but stays exact
+        unless the exact loss is a further ``1 + rank / slices`` times as high.
         "shape" gives each component one smooth shape, which each slice moves and stretches along
         its rows' times. It starts from the exact fit, and `n_iter` counts only its own steps.
         ``projections[i] @ B`` is still ``B_i``, but the projections are orthonormal only on

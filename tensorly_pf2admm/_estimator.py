@@ -306,9 +306,7 @@ callback
             )
         except AllZeroError:
             zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
-            placed = [
-                part for c in options.constraints[0] for part in c._placed_on((*range(rank),))
-            ]
+            placed = adapting.all_placed(options.constraints[0], rank)
             if any(to_host(c.prox(zeros[:, : len(components)])).any() for c, components in placed):
                 raise
             return self._for_blanks(zeros, data)

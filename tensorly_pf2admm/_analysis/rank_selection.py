@@ -352,9 +352,9 @@ def _doubts(rank: int, whole: _Whole, verdict: Judged, consistency: float) -> It
     """Why a rank that is sound may still be too high."""
     if any(finding.code == "starts_disagree" for finding in whole.findings):
         reason = "starts that fit about as well found different components"
-        yield Finding("maybe_too_high", f"At rank {rank}, {reason}, so consider a lower rank too.")
-    elif consistency < 0:
-        reason = "the core consistency is negative"
+    else:
+        reason = "the core consistency is negative" if consistency < 0 else ""
+    if reason:
         yield Finding("maybe_too_high", f"At rank {rank}, {reason}, so consider a lower rank too.")
     if weak := tuple(verdict.weak):
         text = f"{subject(weak)} in doubt ({verdict.faults[weak[0]]}), but the others are sound."

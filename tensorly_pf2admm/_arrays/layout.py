@@ -161,6 +161,11 @@ class Layout:
             *[place(index, like, dtype=np.int64) for index in indices],
         )
 
+    @property
+    def members(self) -> np.ndarray:
+        """The caller's number of each matrix, in bucket order."""
+        return np.concatenate([rows.members for rows in self.buckets])
+
     @functools.cached_property
     def lengths(self) -> list[int]:
         """The number of rows of each matrix, in the caller's order."""

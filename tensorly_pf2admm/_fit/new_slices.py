@@ -36,13 +36,13 @@ def recognised(new: np.ndarray, training: np.ndarray) -> list[int | None]:
 
 
 def has_positions(constraints: PerMode, rank: int) -> bool:
-    placed = [part for mode in constraints[:2] for part in _placed(mode, rank)]
+    placed = [part for mode in constraints[:2] for part in all_placed(mode, rank)]
     return any(isinstance(c, Positioned) and c.positions is not None for c, _ in placed)
 
 
 def normed_components(constraints: Sequence[Constraint], rank: int) -> set[int]:
     """The components whose amounts these constraints on mode 0 limit over all slices together."""
-    return {r for c, components in _placed(constraints, rank) if _is_norm(c) for r in components}
+    return {r for c, components in all_placed(constraints, rank) if _is_norm(c) for r in components}
 
 
 def constraints_for(
@@ -51,7 +51,7 @@ def constraints_for(
     """The constraints without what holds only for the training slices."""
     adapted: list[list[Constraint]] = [[], []]
     for mode, constraints in enumerate(for_new_slices(learnt)[:2]):
-        for constraint, components in _placed(constraints, rank):
+        for constraint, components in all_placed(constraints, rank):
             if isinstance(constraint, Positioned):
                 constraint = constraint._for_new_slices(mode, members, training, new)
             if mode == 0 and _is_norm(constraint):
@@ -63,7 +63,7 @@ def constraints_for(
     return *map(tuple, adapted), learnt[2]
 
 
-def _placed(constraints: Sequence[Constraint], rank: int) -> list[Placed]:
+def all_placed(constraints: Sequence[Constraint], rank: int) -> list[Placed]:
     return [part for c in constraints for part in c._placed_on(tuple(range(rank)))]
 
 

@@ -36,7 +36,7 @@ def result_of(task: Task, options: Options, run: Run) -> Result:
     # A given model, which fixed modes need too, keeps its own order.
     if not any(task.given) and problem.is_parafac2:
         state = run.state._replace(model=in_order(problem, run.state.model))
-        run = dataclasses.replace(run, batch=state, index=0)
+        run = run.with_state(state)
     solution = run.solution
     model = task.scales.lift(problem, solution.model)
     stacks = solution.projections, (*model.modes[1].auxiliaries, model.modes[1].value)[0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,7 @@ def started(task: Task, options: Options, exact: Run) -> ShapeFit:
         )
     if not any(task.given):
         state = exact.state._replace(model=in_order(exact.problem, exact.state.model))
-        exact = dataclasses.replace(exact, batch=state, index=0)
+        exact = exact.with_state(state)
     non_negative, unimodal = (
         np.isin(
             range(options.rank),
@@ -75,7 +74,7 @@ def tidied(task: Task, fit: ShapeFit) -> ShapeFit:
         order = np.arange(problem.rank)
     state = fit.run.state._replace(model=permuted(problem, model, order))
     return fit._replace(
-        run=dataclasses.replace(fit.run, batch=state, index=0),
+        run=fit.run.with_state(state),
         shapes=Shapes(*[part[order] for part in shapes]),
         placements=Placements(*[part[:, order] for part in fit.placements]),
         usual=fit.usual[:, order],
@@ -92,9 +91,7 @@ def shifts_and_stretches(fit: ShapeFit) -> tuple[np.ndarray, np.ndarray]:
     shifts = (
         fit.clock.origins[:, None] + fit.clock.step * fit.placements.centres + stretches * apexes
     )
-    order = np.argsort(
-        np.concatenate([rows.members for rows in fit.run.problem.data.layout.buckets])
-    )
+    order = np.argsort(fit.run.problem.data.layout.members)
     return shifts[order], (stretches * widths)[order]
 
 

@@ -15,6 +15,7 @@ from .._arrays.labels import Labels
 from .._arrays.layout import Layout, Rows, Stack, group_by_length
 from .._backend import (
     Tensor,
+    as_float,
     as_working_tensor,
     compiled,
     host_dtype,
@@ -91,8 +92,7 @@ def count_hidden(values: Stack, mask: Stack) -> Tensor:
     """How many entries the mask hides that are not NaN anyway."""
 
     def count(block: Tensor, is_gone: Tensor) -> Tensor:
-        zeros = tl.zeros_like(block)
-        return slice_squares(tl.where(is_gone & (block == block), zeros + 1, zeros))
+        return slice_squares(as_float(is_gone & (block == block), block))
 
     return tl.sum(values.per_matrix(count, mask))
 

@@ -13,7 +13,7 @@ from .._arrays.linalg import eps
 from .._backend import Tensor, compiled, to_host
 from .._slices import DataTerm
 from .._solver.problem import Problem
-from .._solver.run import Run
+from .._solver.run import Run, by_batch
 from .._solver.state import Factors
 
 EQUALLY_GOOD = 1e-2
@@ -40,9 +40,7 @@ class Components(NamedTuple):
     @classmethod
     def of_runs(cls, runs: Sequence[Run]) -> list[Components]:
         """With one transfer for each batch that holds any of them."""
-        batches = {id(run.batch): run.batch.model.factors for run in runs}
-        found = {key: cls.of_batch(runs[0].problem, factors) for key, factors in batches.items()}
-        return [found[id(run.batch)][run.index] for run in runs]
+        return by_batch(lambda factors: cls.of_batch(runs[0].problem, factors), runs)
 
     @classmethod
     def of_batch(cls, problem: Problem, factors: Factors) -> list[Components]:

@@ -10,7 +10,7 @@ from .._inspection.doubt import trusted_error
 from .._inspection.presence import placement_penalties
 from .._slices import LowRank
 from .._solver.driver import CHECK_INTERVAL, Observer, advance
-from .._solver.run import Run
+from .._solver.run import Run, by_batch
 
 PROGRESS = 1e-3
 """A run goes on only in the hope of gaining this share of the best score."""
@@ -31,9 +31,7 @@ def reached(run: Run) -> float:
 
 def penalties(runs: list[Run], low_rank: LowRank) -> np.ndarray:
     """What each run is charged for components that sit where `Known` describes another."""
-    batches = {id(run.batch): run.batch.model.factors for run in runs}
-    found = {k: placement_penalties(runs[0].problem, low_rank, f) for k, f in batches.items()}
-    return np.array([found[id(run.batch)][run.index] for run in runs])
+    return np.array(by_batch(lambda f: placement_penalties(runs[0].problem, low_rank, f), runs))
 
 
 def scores(runs: list[Run], low_rank: LowRank) -> np.ndarray:

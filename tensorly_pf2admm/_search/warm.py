@@ -33,9 +33,10 @@ def warm_start(problem: Problem, factors: Factors) -> Run:
     plain = _settled(problem, start)
     if not problem.modes[1].terms or problem.modes[1].fixed:
         return plain
+    if not read([_violation(problem, start)])[0] <= _FEASIBLE:
+        return plain
     objective = Run(problem, start).solution.measures.objective
-    (violation,) = read([_violation(problem, start)])
-    for multiplier in _MULTIPLIERS if violation <= _FEASIBLE else ():
+    for multiplier in _MULTIPLIERS:
         multipliers = place([[[[1]]], [[[multiplier]]], [[[1]]]], problem.like)
         stiffer = start._replace(schedule=start.schedule._replace(multiplier=multipliers))
         run = plain if multiplier == 1 else _settled(problem, stiffer)

@@ -17,7 +17,7 @@ import tensorly as tl
 
 from .._arrays.layout import Stack
 from .._arrays.linalg import cross, total
-from .._backend import Tensor, column_dot, compiled_hot, gram, to_host
+from .._backend import Tensor, all_to_host, column_dot, compiled_hot, gram
 from .._slices import SharedEquations
 from .._solver.acceleration.correction import semidefinite
 from .._solver.acceleration.subspace import Envelope
@@ -71,10 +71,10 @@ def equations_at(
 ) -> Equations:
     """With the constraints of modes 0 and 2, through their Moreau envelopes."""
     *blocks, forces = _on_device(problem, model, times, shapes, placements)
-    local, links, shared, local_sides, shared_sides = (to_host(b).astype(float) for b in blocks)
-    pull, stiffness, gradient, hessian, norms = (
-        np.nan_to_num(to_host(part)[:, 0].astype(float)) for part in forces
+    local, links, shared, local_sides, shared_sides, *forces = (
+        part.astype(float) for part in all_to_host([*blocks, *forces])
     )
+    pull, stiffness, gradient, hessian, norms = (np.nan_to_num(part[:, 0]) for part in forces)
     hessian, norms = semidefinite(problem.modes[2], hessian[0]), norms.ravel()
     local_sides[..., 0] -= pull[..., 0] / 2
     shared_sides[:, N_KNOTS:] -= gradient[0].T * norms[:, None] / 2

@@ -163,7 +163,7 @@ def _stepped(fit: ShapeFit, equations: Equations, damping: float) -> tuple[Shape
         _profiles(problem, fit.clock, shapes, placements),
         *_placed(step, problem),
     )
-    run = _swept(dataclasses.replace(fit.run, batch=state, index=0))
+    run = _swept(fit.run.with_state(state))
     return fit._replace(run=run, shapes=shapes, placements=placements), step.gain
 
 

@@ -61,9 +61,8 @@ class Clock(NamedTuple):
         if step is None:
             steps = np.concatenate([np.diff(np.unique(at)) for at in times])
             step = float(np.median(steps))
-        order = np.concatenate([rows.members for rows in layout.buckets])
         counted = [(at - at.min())[:, None] / step for at in times]
-        origins, spans = np.array([(at.min(), np.ptp(at) / step) for at in times])[order].T
+        origins, spans = np.array([(at.min(), np.ptp(at) / step) for at in times])[layout.members].T
         return cls(layout.pack(counted, like), origins, spans, step)
 
 

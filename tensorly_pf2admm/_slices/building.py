@@ -95,13 +95,12 @@ def of_centred(
     norms = np.array(
         [squared_distance(m, s * means) for m, s in zip(matrices, scales, strict=True)]
     )
-    order = np.concatenate([rows.members for rows in layout.buckets])
     storage = Centred(
         layout,
         len(means),
         Sparse.build(matrices, layout, like),
         place(means[None], like),
-        *[place(part[order, None, None], like) for part in (scales, norms[:, None])],
+        *[place(part[layout.members, None, None], like) for part in (scales, norms[:, None])],
     )
     return DataTerm(storage, place(norms.sum(), like), sum(layout.lengths))
 

@@ -7,7 +7,8 @@ import enum
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from .._arrays.batches import joined_runs, taken_runs
 from .acceleration.momentum import restarted
@@ -77,6 +78,10 @@ class Run:
     def with_status(self, status: Status) -> Run:
         return dataclasses.replace(self, status=status)
 
+    def with_state(self, state: State) -> Run:
+        """The run at this state, which is a batch of one."""
+        return dataclasses.replace(self, batch=state, index=0)
+
     def continued_from(self, other: Run) -> Run:
         """This run's history, going on from the other's model, which must converge again."""
         return dataclasses.replace(
@@ -88,6 +93,13 @@ class Run:
             measures=other.measures._replace(has_passed=0.0),
             last_correction=None,
         )
+
+
+def by_batch(function: Callable[[Factors], Any], runs: Sequence[Run]) -> list[Any]:
+    """Each run's item of what `function` lists for its batch, which is asked only once."""
+    batches = {id(run.batch): run.batch for run in runs}
+    found = {key: function(batch.model.factors) for key, batch in batches.items()}
+    return [found[id(run.batch)][run.index] for run in runs]
 
 
 def in_one_batch(runs: Sequence[Run]) -> list[Run]:

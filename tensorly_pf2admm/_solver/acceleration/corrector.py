@@ -75,7 +75,7 @@ class Corrector:
                 run = dataclasses.replace(run, last_correction=None)
                 run = run if gain >= 0 else run.continued_from(before)
                 if has_failed:
-                    run = dataclasses.replace(run, batch=with_firm_rho(run.state), index=0)
+                    run = run.with_state(with_firm_rho(run.state))
             reviewed.append(run)
             is_wanted.append(_has_passed(run) or not (has_failed or _is_converging_fast(run)))
         if have_failed and all(have_failed):
