@@ -18,7 +18,7 @@ from .._solver.problem import Problem
 from .._solver.regression import Guess, worst_rows
 from .._solver.run import Run
 from . import race
-from .starts import Starts, can_repay_a_search
+from .starts import Starts, can_repay_a_search, in_turn
 from .warm import warm_start
 
 Proposer = Callable[[Starts, Run], Iterator[list[Run]]]
@@ -30,8 +30,7 @@ SETTLING_STEPS = 16
 def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
     """Starts of both kinds in turn, which then share a batch."""
     others = _replaced(starts, best) if starts.replaces_columns else starts.fresh
-    pairs = zip(starts.fresh, others, strict=True)
-    guesses = itertools.chain(_from_related_fit(starts, best), itertools.chain.from_iterable(pairs))
+    guesses = itertools.chain(_from_related_fit(starts, best), in_turn(starts.fresh, others))
     return starts.in_batches(itertools.islice(guesses, starts.count))
 
 
@@ -39,6 +38,8 @@ def without_non_convex(starts: Starts, best: Run) -> Iterator[list[Run]]:
     """The fit without the non-convex constraints, which has far fewer minima."""
     if (convex := starts.convex) is None:
         return
+    # This start owes nothing to the best run, so a second would only repeat it.
+    starts.convex = None
     batch = dataclasses.replace(starts, problem=convex).at([*itertools.islice(starts.fresh, 4)])
     run = min(race.raced(batch, starts.low_rank, math.inf, race.LONGEST), key=race.reached)
     yield advance([warm_start(starts.problem, run.factors)], SETTLING_STEPS)

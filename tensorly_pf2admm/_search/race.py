@@ -74,7 +74,8 @@ def _are_hopeless(runs: list[Run], low_rank: LowRank, to_beat: float) -> list[bo
         # A rising merit is not catching up, but in the best run it shows that it is not at rest.
         last = min(merits) if score == now.min() < to_beat else merits[-1]
         pace = (max(merits) - last) / CHECK_INTERVAL
-        flags.append(len(merits) > CHECK_INTERVAL and merits[-1] - _HORIZON * pace > target)
+        hope = run.measures.merit + charge - _HORIZON * pace
+        flags.append(len(merits) > CHECK_INTERVAL and hope > target)
     # The best run has to converge in any case, and in a batch its steps cost little.
     flags[int(np.argmin(now))] &= all(flags) or not now.min() <= to_beat
     return flags

@@ -85,7 +85,7 @@ class Search:
         if not can_repay_a_search(best, self.starts.low_rank):
             self.was_unaffordable = True
             return ()
-        return self.strategy.first + self.strategy.further * self.has_several_minima
+        return self.strategy.first + (self.strategy.further if self.has_several_minima else ())
 
     def _better(self, best: Run, proposed: list[Run]) -> tuple[Run, float]:
         """The winner of a race, and the share of the score that it has gained."""
@@ -95,6 +95,9 @@ class Search:
             runs = self._raced([best, *proposed], before)
         else:
             runs = [best, *self._raced(proposed, before)]
+        # If a gap has opened in the best run meanwhile, any poor start would beat it.
+        if self.score(runs[0]) > (1 + EQUALLY_GOOD) * before:
+            runs[0] = runs[0].continued_from(best)
         scores = race.scores(runs, self.starts.low_rank)
         is_accepted = scores.min() < (1 - _MARGIN) * scores[0] and self._may_go_on(runs[0])
         winner = int(np.argmin(scores)) if is_accepted else 0

@@ -95,18 +95,18 @@ class Starts:
     @functools.cached_property
     def fresh(self) -> Iterator[Guess]:
         """An endless series of guesses that owe nothing to any run."""
+        at_random = _random_loadings(self.rng, self._directions.shape)
         if not self.uses_core:
-            return _random_loadings(self.rng, self._directions.shape)
+            return at_random
         if self.problem.rank > _LARGEST_CORE:
-            others = _random_loadings(self.rng, self._directions.shape)
-            return itertools.chain([self.from_svd()], others)
+            return itertools.chain([self.from_svd()], at_random)
         problem = self.problem.with_data(self.low_rank.data)
         given = self._directions[None, None], self.low_rank.squared_error
         triangles = _triangles(problem, *[place(part, problem.like) for part in given])
         core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
-        signed = not problem.modes[0].is_non_negative
-        count = max(self.count // (4 if signed else 2), 2)
-        return _core_fits(core, self._directions, self.rng, count, signed)
+        signed, count = not problem.modes[0].is_non_negative, max(self.count // 4, 2)
+        # The core has few minima, which may all lead past the data's best one.
+        return in_turn(_core_fits(core, self._directions, self.rng, count, signed), at_random)
 
     def from_svd(self) -> Guess:
         """The data's leading right singular vectors."""
@@ -123,6 +123,11 @@ class Starts:
         """The data's leading directions, and zeros for any that it has too few columns for."""
         directions = to_host(self.low_rank.directions)[0, 0].astype(float)
         return np.pad(directions, ((0, self.problem.rank - len(directions)), (0, 0)))
+
+
+def in_turn(*series: Iterable[Guess]) -> Iterator[Guess]:
+    """A guess from each endless series in turn, which is made only when it is asked for."""
+    return map(next, itertools.cycle(map(iter, series)))
 
 
 def _core_fits(

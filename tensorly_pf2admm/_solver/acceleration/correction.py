@@ -27,9 +27,9 @@ from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restri
 _MOST_TRIALS = 30
 """After so many trials the duals, which stay as they are, are out of date."""
 _MOST_UPHILL = 4
-"""So many trials in a row may end above the best point before the damping rises."""
-_FIRST_DAMPING = 1e-2
-"""Damping starts at this share of the relative squared error, as less curvature is noise."""
+"""So many trials in a row may go on from a point that is above the best one."""
+_DAMPING_FACTOR = 4
+"""Damping falls by this factor after a trial that gains, and rises by it after any other."""
 _DAMPING_RANGE = 1e-14, 1e-1
 """Less damping would leave only rounding, and with more the sweep would take longer steps."""
 _STAKE = 1e-3
@@ -67,9 +67,12 @@ def _levenberg_marquardt(
 ) -> tuple[_Trial, int]:
     """Each run's best trial, and the number of trials. `stepped` moves the flagged runs."""
     objectives, negligible, prices = stakes
-    best, last, n_trials = first, first, 0
-    damping, n_uphill = _FIRST_DAMPING * relative_errors, np.zeros(len(negligible))
-    after_first = first.merit
+    best, last, n_trials, after_first = first, first, 0, first.merit
+    n_uphill = change = np.zeros(len(negligible))
+    # Curvature under the squared error is noise. Near a minimum the gradient is short, and so is a
+    # step with far less damping than that.
+    slopes = np.sqrt(np.fmin(np.maximum(prices, negligible) / objectives, 1))
+    damping = relative_errors * slopes
     goes_on = np.isfinite(first.merit) & (first.merit > negligible)
     while goes_on.any() and n_trials < _MOST_TRIALS:
         damping, n_trials = np.maximum(damping, _DAMPING_RANGE[0]), n_trials + 1
@@ -77,19 +80,20 @@ def _levenberg_marquardt(
         # starts from there, and may move along the constraint.
         ceiling = np.where(n_uphill > 0, last.merit, math.inf)
         last = stepped(last, damping, goes_on)
-        change = best.merit - last.merit
+        earlier_change, change = change, best.merit - last.merit
         is_better = goes_on & (change > 0)
         may_climb = ~is_better & (n_uphill < _MOST_UPHILL) & (last.merit < ceiling)
         best = with_runs(best, is_better, of_runs(last, is_better))
         last = with_runs(best, may_climb, of_runs(last, may_climb))
-        damping = damping * np.where(is_better, 0.1, np.where(may_climb, 1, 10))
+        damping = np.where(is_better, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR)
         n_uphill = (n_uphill + 1) * may_climb
         gains = first.merit - best.merit
         # The first trial also trades feasibility against the duals, which says nothing of the rest.
         after_first = best.merit if n_trials == 1 else after_first
-        is_level = np.abs(change) <= np.maximum(
-            _DIMINISHING * (after_first - best.merit), negligible
-        )
+        least_change = np.maximum(_DIMINISHING * (after_first - best.merit), negligible)
+        # While gains grow from trial to trial, it is only the damping that keeps them small.
+        is_growing = (change > earlier_change) & (earlier_change >= 0)
+        is_level = (np.abs(change) <= least_change) & ~is_growing
         is_wasteful = (n_trials - _MOST_UPHILL) * prices > gains + _STAKE * objectives
         goes_on &= ~(is_level | is_wasteful | (damping > _DAMPING_RANGE[1]))
     return best, n_trials

@@ -100,8 +100,8 @@ class Corrector:
             objectives, np.where(is_ready, least_gains, np.inf), steps_per_trial * paces
         )
         model, gains, n_trials = correct(problem, batch.model, stakes)
-        # A jump costs a run its momentum, so it must gain more than a few steps would.
-        is_kept = gains > np.maximum(paces * _INTERVAL / 2, gap_costs)
+        # A gain under the gaps' cost may come from nothing but the duals' errors.
+        is_kept = gains > gap_costs
         has_repaid = (is_kept & (gains > n_trials * stakes.prices)).any()
         self.steps_to_go = self._interval = (
             _INTERVAL if has_repaid else max(2 * self._interval, round(n_trials * steps_per_trial))
@@ -109,7 +109,7 @@ class Corrector:
         better = restarted(batch, model) if is_kept.any() else batch
         return [
             _jumped(run, better, gain) if keeps else run
-            for run, keeps, gain in zip(runs, is_kept, gains, strict=True)
+            for run, keeps, gain in zip(runs, is_kept, gains.tolist(), strict=True)
         ]
 
 
@@ -122,7 +122,7 @@ def corrected_start(problem: Problem, state: State, least_gain: float) -> State:
 
 
 def _jumped(run: Run, batch: State, gain: float) -> Run:
-    measures = run.measures._replace(has_passed=0.0)
+    measures = run.measures._replace(merit=run.measures.merit - gain, has_passed=0.0)
     return dataclasses.replace(run, batch=batch, measures=measures, last_correction=(run, gain))
 
 

@@ -30,6 +30,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _TINY = np.finfo(float).tiny
+_ROUNDING = 50 * np.finfo(float).eps
 _CHUNK_ENTRIES = 2**16
 """A temporary has about this many entries, so that it stays in the cache."""
 
@@ -136,13 +137,15 @@ def step(
         start.loadings + shared[:, rank * rank : -rank].reshape(n_runs, rank, -1),
         np.linalg.solve(identity - skew, identity + skew),  # This is Cayley's transform.
     )
+    if 2 in freedom.modes:
+        moved = _with_best_loadings(slices, start, moved, forces.loadings)
     moved = _with_norms_of(start, moved, freedom)
     return moved._replace(rotations=moved.rotations @ frames)
 
 
 def loading_covariance(point: Point) -> np.ndarray:
     """The covariance of one run's C under noise of unit variance, if no constraint resists."""
-    (_, count, rank), rounding = point.amounts.shape, 50 * np.finfo(float).eps
+    _, count, rank = point.amounts.shape
 
     def none(count: int, size: int) -> Quadratic:
         return Quadratic(np.empty(0), np.broadcast_to(0.0, (1, count, rank, size, size)))
@@ -151,10 +154,30 @@ def loading_covariance(point: Point) -> np.ndarray:
     turns = (point.blueprint[:, None] @ _generators(rank)).reshape(1, -1, rank * rank)
     is_free = [np.ones(turns.shape[1] + rank, bool), np.ones(2 * rank * rank + rank, bool)]
     blocks = _normal_blocks(point, forces, turns, held=[1, 2])
-    system = _System(blocks, count, is_free, np.array([rounding]))
+    system = _System(blocks, count, is_free, np.array([_ROUNDING]))
     values, vectors = np.linalg.eigh(system.schur[0, :-rank, :-rank])
     of_c = (system.shared_scales[0, :-rank, None] * vectors)[rank * rank :]
-    return of_c / np.maximum(np.abs(values), rounding) @ of_c.T
+    return of_c / np.maximum(np.abs(values), _ROUNDING) @ of_c.T
+
+
+def _with_best_loadings(slices: np.ndarray, start: Point, moved: Point, forces: Quadratic) -> Point:
+    """The moved point with C fitted anew to its scores, as in variable projection.
+
+    Mixing the scores calls for unmixing C by the inverse matrix. The step gets that inverse only to
+    first order, and would leave the valley by more than it gains along it.
+    """
+    n_runs, rank, width = start.loadings.shape
+    scores, hessian = moved.evolving * moved.amounts[..., None], forces.hessian[:, 0]
+    gram, columns = (scores @ scores.mT).sum(1), np.arange(rank)
+    gradient = gram @ moved.loadings - (scores @ slices).sum(1) + forces.gradient[:, 0]
+    gradient += np.vecdot(hessian, (moved.loadings - start.loadings)[:, :, None])
+    gram[:, columns, columns] += _ROUNDING * gram[:, columns, columns] + _TINY
+    system = gram[:, :, None, :, None] * np.eye(width)[:, None]
+    system[:, columns, :, columns] += hessian.swapaxes(0, 1)
+    change = np.linalg.solve(
+        system.reshape(n_runs, rank * width, -1), gradient.reshape(n_runs, -1, 1)
+    )
+    return moved._replace(loadings=moved.loadings - change.reshape(gradient.shape))
 
 
 def _with_norms_of(start: Point, moved: Point, freedom: Freedom) -> Point:
