@@ -105,8 +105,9 @@ class NumpyBackend(Backend):
         return _identity(size, like.dtype)
 
     def positive_part(self, values: Tensor) -> Tensor:
-        # A row of zeros takes a faster loop than a scalar does.
-        return np.maximum(values, np.zeros(values.shape[-2:], values.dtype))
+        # A matrix of zeros takes a faster loop than a scalar does.
+        shape = values.shape if values.ndim < 3 else (1, *values.shape[1:])
+        return np.maximum(values, np.zeros(shape, values.dtype))
 
     def at_least(self, values: Tensor, floor: Tensor | float) -> Tensor:
         return np.fmax(values, floor)

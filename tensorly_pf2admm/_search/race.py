@@ -70,12 +70,13 @@ def _are_hopeless(runs: list[Run], low_rank: LowRank, to_beat: float) -> list[bo
     now = np.array(list(map(reached, runs))) + charges
     target, flags = (1 - PROGRESS) * min(to_beat, now.min()), []
     for run, score, charge in zip(runs, now, charges, strict=True):
-        merits = [step.merit + charge for step in run.history[-CHECK_INTERVAL - 1 :]]
+        # These are the steps since the last check, so a correction's jump is not taken for pace.
+        merits = [step.merit + charge for step in run.history[-CHECK_INTERVAL:]]
         # A rising merit is not catching up, but in the best run it shows that it is not at rest.
         last = min(merits) if score == now.min() < to_beat else merits[-1]
-        pace = (max(merits) - last) / CHECK_INTERVAL
+        pace = (max(merits) - last) / (CHECK_INTERVAL - 1)
         hope = run.measures.merit + charge - _HORIZON * pace
-        flags.append(len(merits) > CHECK_INTERVAL and hope > target)
+        flags.append(len(run.history) > CHECK_INTERVAL and hope > target)
     # The best run has to converge in any case, and in a batch its steps cost little.
     flags[int(np.argmin(now))] &= all(flags) or not now.min() <= to_beat
     return flags

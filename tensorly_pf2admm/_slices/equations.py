@@ -105,9 +105,9 @@ class SharedEquations(NamedTuple):
 def summed_targets(auxiliaries: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
     """Each split pulls the primal to its auxiliary less its dual. The sum may be overwritten."""
     target = auxiliaries[-1] - duals[-1]
-    for auxiliary, dual in zip(auxiliaries[:-1], duals[:-1], strict=True):
-        target += auxiliary
-        target -= dual
+    for k in range(len(duals) - 1):
+        target += auxiliaries[k]
+        target -= duals[k]
     return target
 
 

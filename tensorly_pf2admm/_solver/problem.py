@@ -71,8 +71,8 @@ class Term:
 
         def apply(point: Stack, hint: Stack) -> tuple[Stack, Stack]:
             results, hints = [], []
-            for prox, block, block_hint in zip(operators, point.blocks, hint.blocks, strict=True):
-                result, block_hint = prox(block, block_hint)
+            for k, prox in enumerate(operators):
+                result, block_hint = prox(point.blocks[k], hint.blocks[k])
                 results.append(result)
                 hints.append(block_hint)
             return Stack(tuple(results)), Stack(tuple(hints))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tensorly as tl
 
-from .._arrays.linalg import run_max
+from .._arrays.linalg import run_max, total
 from .._backend import Tensor, as_float, at_most, branch, select
 from .acceleration.balance import rebalanced
 from .acceleration.momentum import extrapolated
@@ -46,9 +46,9 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     penalties, merits, gaps = (
         tl.concatenate(list(parts), 0) for parts in (penalties, merits, mode_gaps)
     )
-    objective = smooth + tl.sum(penalties, axis=0)
+    objective = smooth + total(penalties)
     error = tl.sqrt(result.squared_error / problem.data.squared_norm)
-    after = Measures(objective, error, run_max(gaps), None, smooth + tl.sum(merits, axis=0), None)
+    after = Measures(objective, error, run_max(gaps), None, smooth + total(merits), None)
     after, progress = judge(problem, state, after)
 
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)

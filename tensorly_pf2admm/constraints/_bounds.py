@@ -25,9 +25,7 @@ class NonNegative(Constraint):
     _takes_runs = True
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
-        # `positive_part`, with its zeros made once for all the inner iterations.
-        zeros = tl.zeros((1, *step.shape[1:-1], site.rows.padded_length), **tl.context(step))
-        return lambda columns, hint: (tl.maximum(columns, zeros), hint)
+        return lambda columns, hint: (positive_part(columns), hint)
 
 
 class Box(Constraint):

@@ -27,18 +27,24 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: 
 
     The start's duals are overwritten, since on large problems new tensors cost more than sums.
     """
-    # Only a split that searches, as for a peak, asks for the first primal update ahead of the loop.
-    first = functools.cache(lambda: update(start.auxiliaries, start.duals, start.hints[0]))
+    first: list[tuple[Stack, Any]] = []
+
+    def first_point(dual: Stack) -> Stack:
+        """Only a split that searches, as for a peak, asks for this ahead of the loop."""
+        if not first:
+            first.append(update(start.auxiliaries, start.duals, start.hints[0]))
+        return first[0][0] + dual
+
     proxes = [
-        split(functools.partial(lambda dual: first()[0] + dual, dual), split_hint)
-        for split, dual, split_hint in zip(splits, start.duals, start.hints[1:], strict=True)
+        split(functools.partial(first_point, start.duals[k]), start.hints[k + 1])
+        for k, split in enumerate(splits)
     ]
 
     def after_splits(primal: Stack, hint: Any, old: Iterate) -> Iterate:
         auxiliaries, duals, hints = [], [], [hint]
-        for prox, dual, split_hint in zip(proxes, old.duals, old.hints[1:], strict=True):
+        for k, dual in enumerate(old.duals):
             dual += primal
-            auxiliary, split_hint = prox(dual, split_hint)
+            auxiliary, split_hint = proxes[k](dual, old.hints[k + 1])
             dual -= auxiliary
             auxiliaries.append(auxiliary)
             duals.append(dual)
@@ -48,6 +54,6 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: 
     def iterate(old: Iterate) -> Iterate:
         return after_splits(*update(old.auxiliaries, old.duals, old.hints[0]), old)
 
-    if first.cache_info().currsize:
-        return repeat(n_iter - 1, iterate, after_splits(*first(), start))
+    if first:
+        return repeat(n_iter - 1, iterate, after_splits(*first[0], start))
     return repeat(n_iter, iterate, start)
