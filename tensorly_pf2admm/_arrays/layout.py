@@ -22,15 +22,6 @@ _new = tuple.__new__
 """A step makes hundreds of stacks, and a NamedTuple's own constructor is a call of Python."""
 
 
-def _blockwise(operation: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Stack, Stack], Stack]:
-    def method(left: Stack, right: Stack) -> Stack:
-        if len(left.blocks) == 1:
-            return _new(Stack, ((operation(left.blocks[0], right.blocks[0]),),))
-        return Stack(tuple(map(operation, left.blocks, right.blocks)))
-
-    return method
-
-
 class Stack(NamedTuple):
     """One tensor for each bucket, with the arithmetic of a single tensor."""
 
@@ -67,9 +58,18 @@ class Stack(NamedTuple):
             return _new(Stack, ((blocks[0] * weights,),))
         return Stack(tuple(map(operator.mul, blocks, self.split(weights))))
 
-    __add__, __sub__ = _blockwise(operator.add), _blockwise(operator.sub)  # type: ignore[assignment]
-    # These work in place where the backend allows it, so they are only for a temporary.
-    __iadd__, __isub__ = _blockwise(operator.iadd), _blockwise(operator.isub)
+    def __add__(self, other: Stack) -> Stack:  # type: ignore[override]
+        return _new(Stack, (tuple(map(operator.add, self.blocks, other.blocks)),))
+
+    def __iadd__(self, other: Stack) -> Stack:  # type: ignore[override]
+        """In place where the backend allows it, so only for a temporary."""
+        return _new(Stack, (tuple(map(operator.iadd, self.blocks, other.blocks)),))
+
+    def __isub__(self, other: Stack) -> Stack:
+        return _new(Stack, (tuple(map(operator.isub, self.blocks, other.blocks)),))
+
+    def __sub__(self, other: Stack) -> Stack:
+        return _new(Stack, (tuple(map(operator.sub, self.blocks, other.blocks)),))
 
 
 @tree

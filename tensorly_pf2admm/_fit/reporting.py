@@ -74,6 +74,7 @@ def report(task: Task, options: Options, run: Run, coupling: Coupling, losers: L
         strained_share=0 if options.coupling else share_held_by_parafac2(problem, low_rank, run),
         exact_objective=coupling.exact_objective,
         is_unsearched=losers.were_unaffordable,
+        is_lone=losers.are_far_off,
     )
     findings = (*findings_of(evidence), *task.slips)
     ending = [explain_ending(evidence)] * (status is Status.CONVERGED)

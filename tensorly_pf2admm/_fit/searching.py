@@ -33,6 +33,8 @@ class Losers:
     """The components of the runs that fit about as well as the winner."""
     were_unaffordable: bool = False
     """Whether the winner was in doubt, but the data too large for other starts."""
+    are_far_off: bool = False
+    """Whether the search met several minima, and hardly any loser came near the winner."""
 
 
 def search(
@@ -46,7 +48,7 @@ def search(
         given,
         task.convex,
         options.related,
-        strategy.whitened_core,
+        strategy.fresh,
         strategy.replaced_columns,
     )
     searching = Search(starts, strategy, options.n_iter_max, display.observer(task))
@@ -61,6 +63,7 @@ def search(
     best = best_of(searching, _asked_for(task, options, starts), options.init == "auto", on_end)
     losers.components = searching.as_good_as(best)
     losers.were_unaffordable = searching.was_unaffordable and options.n_init == 1
+    losers.are_far_off = searching.is_lone(best)
     return best, losers
 
 

@@ -131,6 +131,13 @@ def _other_starts(fit: Evidence) -> Iterator[Finding]:
             "The data is large, so only one start was tried, and others may fit a little better. "
             "Raise n_init to compare them.",
         )
+    # A fit that noise explains needs no other start to bear it out.
+    if fit.is_lone and fit.history[-1].error > trusted_error(fit.problem, low_rank):
+        yield Finding(
+            "lone_minimum",
+            f"At most one other start came within {EQUALLY_GOOD:.0%} of this fit, so a lower "
+            "minimum may have been missed. Try other values of random_state, or a lower rank.",
+        )
     if not fit.as_good or components.dead:
         return
     # A component that does not stand out from the noise has no true column to agree on.

@@ -34,3 +34,5 @@ class Evidence(NamedTuple):
     """Under the shape model, the objective of the PARAFAC2 fit that it started from."""
     is_unsearched: bool
     """Whether the fit is in doubt, but too large for other starts to have been tried."""
+    is_lone: bool
+    """Whether the search met several minima, and hardly any other start came near this one."""

@@ -121,6 +121,11 @@ class Search:
         limit = objective * (1 + EQUALLY_GOOD * min(abs(1 / max(error, 0.5) ** 2 - 1), 1))
         return [components for objective, components in self.losers if objective <= limit]
 
+    def is_lone(self, best: Run) -> bool:
+        """Whether there are several minima, and at most one loser has come near the best."""
+        limit = (1 + EQUALLY_GOOD) * best.measures.objective
+        return self.has_several_minima and sum(end <= limit for end, _ in self.losers) < 2
+
     def _note(self, runs: list[Run], winner: int) -> None:
         """Keep the losers. There are several minima if most have not come back to the winner's."""
         found, limit = Components.of_runs(runs), (1 + EQUALLY_GOOD) * runs[winner].measures.merit

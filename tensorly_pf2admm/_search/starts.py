@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -30,6 +30,9 @@ _LARGEST_CORE = 40
 _MOST_WORK = 1e8
 """A proposer's starts may take this long for one step each, but there are at least three."""
 
+Source = Callable[["Starts"], Iterator[Guess]]
+"""Gives an endless series of guesses that owe nothing to any run."""
+
 
 @dataclasses.dataclass
 class Starts:
@@ -42,7 +45,7 @@ class Starts:
     """The problem without its non-convex constraints, if it has any."""
     related: np.ndarray | None = None
     """The loadings of a fit of the same data at this or a lower rank, which spare most starts."""
-    uses_core: bool = True
+    sources: Sequence[Source] = dataclasses.field(default_factory=lambda: SOURCES)
     replaces_columns: bool = True
 
     @property
@@ -94,23 +97,12 @@ class Starts:
 
     @functools.cached_property
     def fresh(self) -> Iterator[Guess]:
-        """An endless series of guesses that owe nothing to any run."""
-        at_random = _random_loadings(self.rng, self._directions.shape)
-        if not self.uses_core:
-            return at_random
-        if self.problem.rank > _LARGEST_CORE:
-            return itertools.chain([self.from_svd()], at_random)
-        problem = self.problem.with_data(self.low_rank.data)
-        given = self._directions[None, None], self.low_rank.squared_error
-        triangles = _triangles(problem, *[place(part, problem.like) for part in given])
-        core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
-        signed, count = not problem.modes[0].is_non_negative, max(self.count // 4, 2)
-        # The core has few minima, which may all lead past the data's best one.
-        return in_turn(_core_fits(core, self._directions, self.rng, count, signed), at_random)
+        """A guess from each source in turn."""
+        return in_turn(*[source(self) for source in self.sources])
 
     def from_svd(self) -> Guess:
         """The data's leading right singular vectors."""
-        rank, directions = self.problem.rank, self._directions
+        rank, directions = self.problem.rank, self.directions
         directions = directions * np.where(np.sum(directions**3, axis=1) < 0, -1, 1)[:, None]
         if self.problem.modes[2].is_non_negative:
             directions = np.abs(directions)
@@ -119,7 +111,7 @@ class Starts:
         return Guess(loadings, np.eye(rank), np.zeros(rank))
 
     @functools.cached_property
-    def _directions(self) -> np.ndarray:
+    def directions(self) -> np.ndarray:
         """The data's leading directions, and zeros for any that it has too few columns for."""
         directions = to_host(self.low_rank.directions)[0, 0].astype(float)
         return np.pad(directions, ((0, self.problem.rank - len(directions)), (0, 0)))
@@ -130,23 +122,33 @@ def in_turn(*series: Iterable[Guess]) -> Iterator[Guess]:
     return map(next, itertools.cycle(map(iter, series)))
 
 
-def _core_fits(
-    core: WhitenedCore, directions: np.ndarray, rng: np.random.RandomState, count: int, signed: bool
-) -> Iterator[Guess]:
-    """Two fits for the first start, and then `count` at a time, if `signed` every other time so."""
-    for size, is_signed in zip(
-        itertools.chain([2], itertools.repeat(count)),
-        itertools.cycle([False, signed]),
-        strict=False,
-    ):
-        for loadings, blueprint in core.best_fits(rng, size, is_signed):
-            signs = np.full(len(blueprint), float(is_signed))
-            yield Guess(unit_rows(loadings @ directions), blueprint, signs)
+def from_whitened_core(starts: Starts) -> Iterator[Guess]:
+    """Fits in which small parts count as much as large ones."""
+    if starts.problem.rank > _LARGEST_CORE:
+        return itertools.chain([starts.from_svd()], random_loadings(starts))
+    problem, directions, rng = starts.problem, starts.directions, starts.rng
+    given = directions[None, None], starts.low_rank.squared_error
+    triangles = _triangles(
+        problem.with_data(starts.low_rank.data), *[place(part, problem.like) for part in given]
+    )
+    core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
+    # The first start needs few fits. If the amounts may be negative, every other batch allows that.
+    sizes = itertools.chain([2], itertools.repeat(max(starts.count // 4, 2)))
+    signs = itertools.cycle([False, not problem.modes[0].is_non_negative])
+    return (
+        Guess(unit_rows(loadings @ directions), blueprint, np.full(problem.rank, float(is_signed)))
+        for size, is_signed in zip(sizes, signs, strict=False)
+        for loadings, blueprint in core.best_fits(rng, size, is_signed)
+    )
 
 
-def _random_loadings(rng: np.random.RandomState, shape: tuple[int, ...]) -> Iterator[Guess]:
-    while True:
-        yield Guess(rng.uniform(size=shape), np.eye(shape[0]), np.zeros(shape[0]))
+def random_loadings(starts: Starts) -> Iterator[Guess]:
+    """Uniform loadings. The core has few minima, and none of them need lead to the data's best."""
+    rng, rank, shape = starts.rng, starts.problem.rank, starts.directions.shape
+    return (Guess(rng.uniform(size=shape), np.eye(rank), np.zeros(rank)) for _ in itertools.count())
+
+
+SOURCES: tuple[Source, ...] = from_whitened_core, random_loadings
 
 
 @compiled

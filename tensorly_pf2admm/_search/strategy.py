@@ -6,7 +6,7 @@ import dataclasses
 
 from . import peaks, proposers
 from .proposers import Proposer
-from .starts import Starts
+from .starts import SOURCES, Source, Starts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +23,8 @@ class Strategy:
     """These follow once the starts have shown that there are several minima."""
     repairs: tuple[Proposer, ...] = (proposers.repairs,)
     """These look over every start that is taken to convergence, whatever its `init`."""
-    whitened_core: bool = True
-    """Whether a fresh start is fitted to the whitened core, or else has random loadings."""
+    fresh: tuple[Source, ...] = SOURCES
+    """These take turns to guess the fresh starts, and the first also guesses the first start."""
     replaced_columns: bool = True
     """Whether every other start is the best run with a column replaced, or all are fresh."""
 

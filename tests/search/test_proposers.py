@@ -1,5 +1,6 @@
 """The search on data that is not PARAFAC2, where every proposer gets its turn."""
 
+import dataclasses
 import gc
 import weakref
 
@@ -8,7 +9,7 @@ import pytest
 import tensorly as tl
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._search import peaks, proposers, search
+from tensorly_pf2admm._search import peaks, proposers, race, search
 from tensorly_pf2admm._search.starts import Starts
 from tensorly_pf2admm._search.strategy import Strategy
 from tensorly_pf2admm._solver.driver import advance
@@ -57,6 +58,30 @@ def test_each_proposer_frees_a_stuck_run(proposer, seed):
         assert end(proposer) < 1.02 * best
 
 
+def test_the_best_run_is_not_lost_while_its_gap_is_open(monkeypatch):
+    def raced(runs, *_):
+        """The best run is caught with an open gap, and the others end at a poor minimum."""
+        caught = dataclasses.replace(runs[0], measures=runs[0].measures._replace(gap=0.1))
+        return [caught, *[stuck] * (len(runs) - 1)]
+
+    with np.errstate(all="ignore"):
+        starts = starts_for(two_peaked(0), 0)
+        stuck, searching = stuck_run(starts), search.Search(starts, Strategy(), 1000, None)
+        best = searching.explored(stuck)
+        monkeypatch.setattr(race, "raced", raced)
+        kept = searching._better(best, starts.at_random(3))[0]
+    assert kept.measures.objective == best.measures.objective < stuck.measures.objective / 1.02
+    np.testing.assert_array_equal(kept.factors.loadings, best.factors.loadings)
+
+
+def test_the_fit_without_non_convex_constraints_is_proposed_once():
+    with np.errstate(all="ignore"):
+        starts = starts_for(two_peaked(0), 0)
+        (best,) = starts.at_random(1)
+        counts = [len(list(proposers.without_non_convex(starts, best))) for _ in range(2)]
+    assert counts == [1, 0]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dead_component_is_revived(seed):
     slices, truth = pf.simulate(1, 0.05, random_state=seed)
@@ -67,6 +92,20 @@ def test_a_dead_component_is_revived(seed):
         for strategy in (Strategy(), Strategy(repairs=()))
     ]
     assert ends[0] < squared_error(slices, truth) < ends[1]
+
+
+def test_a_minimum_that_no_other_start_reached_is_remarked_on():
+    def scattered(seed):
+        """Six compounds elute in another order in each slice."""
+        rng, t = np.random.default_rng(seed), np.arange(40)[:, None, None]
+        profiles = np.exp(-((t - rng.uniform(2, 38, (8, 6))) ** 2) / 4).swapaxes(0, 1)
+        return profiles * rng.uniform(0.5, 1.5, (8, 1, 6)) @ rng.uniform(size=(6, 12)) ** 2
+
+    def is_remarked_on(slices, rank):
+        return "lone_minimum" in [f.code for f in fit_by(slices, rank, UNIMODAL).findings]
+
+    assert any(is_remarked_on(scattered(seed), 4) for seed in range(6))
+    assert not any(is_remarked_on(two_peaked(seed), 2) for seed in range(3))
 
 
 def test_the_search_runs_on_every_backend(backend, monkeypatch):
