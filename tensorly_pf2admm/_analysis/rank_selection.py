@@ -14,6 +14,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
 from .._arrays.labels import Axis, Labels
+from .._arrays.linalg import SOLVABLE, eps
 from .._arrays.public import PickledByPublicName
 from .._backend import place, to_host
 from .._fit.comparison import Comparison, explained_shares, for_data
@@ -308,13 +309,16 @@ def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
     low_rank, problem = fit.task.low_rank, fit.run.problem
     has_noise = low_rank.is_bound and rank < problem.data.n_columns
+    # On exact data the noise is rounding, which is far from even.
+    rounding = (SOLVABLE * eps(problem.like)) ** 2 * low_rank.squared_norm
+    noise = max(noise_energy(problem, low_rank), rounding)
     return _Whole(
         model=read_model(fit.decomposition, "model"),
         converged=fit.diagnostics.converged,
         loss=fit.loss,
         columns=_unit_loadings(study, fit.decomposition),
         dead=fit.components.dead,
-        weakest=low_rank.weakest / noise_energy(problem, low_rank) if has_noise else np.inf,
+        weakest=low_rank.weakest / noise if has_noise else np.inf,
         findings=fit.diagnostics.findings,
         slips=fit.task.slips,
     )

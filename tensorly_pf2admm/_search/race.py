@@ -18,15 +18,11 @@ LONGEST = 300
 """A run that still gains after so many steps is creeping towards a degenerate model."""
 _HORIZON = 24
 """A run is trusted to keep its pace for this many more steps."""
-_NEARLY_FEASIBLE = 1e-2
-"""With a larger feasibility gap, the merit says little about where a run will end."""
 
 
 def reached(run: Run) -> float:
     """The objective that a run has surely reached. Its merit may be lower while a gap is open."""
-    now = run.measures
-    is_comparable = now.gap < _NEARLY_FEASIBLE and math.isfinite(now.merit + now.objective)
-    return max(now.merit, now.objective) if is_comparable else math.inf
+    return max(run.measures.merit, run.measures.objective) if run.has_small_gaps else math.inf
 
 
 def penalties(runs: list[Run], low_rank: LowRank) -> np.ndarray:
@@ -75,7 +71,7 @@ def _are_hopeless(runs: list[Run], low_rank: LowRank, to_beat: float) -> list[bo
         # A rising merit is not catching up, but in the best run it shows that it is not at rest.
         last = min(merits) if score == now.min() < to_beat else merits[-1]
         pace = (max(merits) - last) / (CHECK_INTERVAL - 1)
-        hope = run.measures.merit + charge - _HORIZON * pace
+        hope = merits[-1] - run.unmeasured_gain - _HORIZON * pace
         flags.append(len(run.history) > CHECK_INTERVAL and hope > target)
     # The best run has to converge in any case, and in a batch its steps cost little.
     flags[int(np.argmin(now))] &= all(flags) or not now.min() <= to_beat

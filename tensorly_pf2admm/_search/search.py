@@ -96,7 +96,7 @@ class Search:
         else:
             runs = [best, *self._raced(proposed, before)]
         # If a gap has opened in the best run meanwhile, any poor start would beat it.
-        if self.score(runs[0]) > (1 + EQUALLY_GOOD) * before:
+        if best.has_small_gaps and not runs[0].has_small_gaps:
             runs[0] = runs[0].continued_from(best)
         scores = race.scores(runs, self.starts.low_rank)
         is_accepted = scores.min() < (1 - _MARGIN) * scores[0] and self._may_go_on(runs[0])

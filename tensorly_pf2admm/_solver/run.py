@@ -17,6 +17,8 @@ from .solution import Solution, solution_of
 from .state import Factors, Measures, State
 
 _UNMEASURED = Measures(math.inf, math.inf, math.inf, math.inf, math.inf, has_passed=0.0)
+_MOST_GAP_COST = 1e-2
+"""The gaps are small once they set the merit apart from the objective by less than this share."""
 
 
 class Status(enum.Enum):
@@ -74,6 +76,24 @@ class Run:
     def is_finished(self) -> bool:
         """Whether more iterations would change nothing."""
         return self.status in (Status.CONVERGED, Status.STOPPED, Status.DIVERGED)
+
+    @property
+    def has_small_gaps(self) -> bool:
+        """Until then, the objective says little about the run's end, and the duals are rough.
+
+        A gap's own size would not tell, as components that cancel each other magnify its effect.
+        """
+        now = self.measures
+        is_cheap = abs(now.objective - now.merit) <= _MOST_GAP_COST * abs(now.objective)
+        return math.isfinite(now.objective + now.merit) and (is_cheap or bool(now.has_passed))
+
+    @property
+    def unmeasured_gain(self) -> float:
+        """What a correction has promised, if the run has taken no step since."""
+        if self.last_correction is None:
+            return 0
+        before, gain = self.last_correction
+        return gain if len(before.history) == len(self.history) else 0
 
     def with_status(self, status: Status) -> Run:
         return dataclasses.replace(self, status=status)

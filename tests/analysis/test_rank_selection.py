@@ -82,8 +82,9 @@ def test_finds_the_rank_in_other_data(kind, rng):
     assert (result.best_rank, result.message) == (2, "")
 
 
-def test_a_component_too_many_on_exact_data_is_not_recommended():
-    assert select(rebuild(TRUTH), n_iter_max=300).best_rank == 2
+@pytest.mark.parametrize("seed", range(3))
+def test_a_component_too_many_on_exact_data_is_not_recommended(seed):
+    assert select(rebuild(TRUTH), n_iter_max=300, random_state=seed).best_rank == 2
 
 
 def assert_same_selection(first, second):

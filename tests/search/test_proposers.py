@@ -61,7 +61,9 @@ def test_each_proposer_frees_a_stuck_run(proposer, seed):
 def test_the_best_run_is_not_lost_while_its_gap_is_open(monkeypatch):
     def raced(runs, *_):
         """The best run is caught with an open gap, and the others end at a poor minimum."""
-        caught = dataclasses.replace(runs[0], measures=runs[0].measures._replace(gap=0.1))
+        caught = dataclasses.replace(
+            runs[0], measures=runs[0].measures._replace(merit=0, has_passed=0)
+        )
         return [caught, *[stuck] * (len(runs) - 1)]
 
     with np.errstate(all="ignore"):

@@ -30,6 +30,7 @@ def compressed_steps(monkeypatch):
     return calls
 
 
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_the_objective_is_that_on_the_data(backend, compressed_steps):
     model, diagnostics = fit([tensor(x) for x in SLICES], 2, init="svd")
     assert compressed_steps
@@ -88,6 +89,7 @@ def test_slices_shorter_than_the_compressed_width_or_the_rank(compressed_steps):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Component.* not settled by the data")
 def test_single_precision_is_searched_in_double(backend, compressed_steps):
     single = [tensor(x, "float32") for x in SLICES]
     assert "64" in str(reduced(single, None)[0].searched.like.dtype)

@@ -27,8 +27,6 @@ _INTERVAL = 16
 """The duals need about so many steps to catch up with a correction."""
 _LEAST_GAIN = 100
 """A correction that would gain less than this many times `tol` is not made."""
-_MOST_GAP_COST = 1e-2
-"""While the gaps cost this share of the objective, the duals are too rough for a correction."""
 _MOST_LAST_FAILURES = 3
 """A failed correction still moves the duals, so a run that has passed the test gets so many."""
 _FAST_DECAY = 0.25
@@ -88,7 +86,7 @@ class Corrector:
         problem, batch = self.problem, runs[0].batch
         objectives, merits = np.array([(r.measures.objective, r.measures.merit) for r in runs]).T
         gap_costs, paces = np.abs(objectives - merits), np.array(list(map(_pace, runs)))
-        is_ready = is_wanted & (gap_costs <= _MOST_GAP_COST * objectives)
+        is_ready = np.logical_and(is_wanted, [run.has_small_gaps for run in runs])
         if not is_ready.any():
             return runs
 
@@ -122,7 +120,7 @@ def corrected_start(problem: Problem, state: State, least_gain: float) -> State:
 
 
 def _jumped(run: Run, batch: State, gain: float) -> Run:
-    measures = run.measures._replace(merit=run.measures.merit - gain, has_passed=0.0)
+    measures = run.measures._replace(has_passed=0.0)
     return dataclasses.replace(run, batch=batch, measures=measures, last_correction=(run, gain))
 
 
