@@ -9,8 +9,9 @@ import pytest
 import tensorly as tl
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._inspection.components import unit_rows
 from tensorly_pf2admm._search import peaks, proposers, race, search
-from tensorly_pf2admm._search.starts import Starts
+from tensorly_pf2admm._search.starts import Starts, from_whitened_core
 from tensorly_pf2admm._search.strategy import Strategy
 from tensorly_pf2admm._solver.driver import advance
 
@@ -56,6 +57,18 @@ def test_each_proposer_frees_a_stuck_run(proposer, seed):
         stuck = stuck_run(starts)
         assert end() > 1.03 * best
         assert end(proposer) < 1.02 * best
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fresh_starts_are_not_confined_to_the_minima_of_the_core(seed):
+    def least_congruence(sources):
+        slices = pf.simulate(1, 0.05, rank=2, random_state=seed)[0]
+        starts = dataclasses.replace(starts_for(slices, seed), sources=sources)
+        first, second = (unit_rows(next(starts.fresh).loadings) for _ in range(2))
+        return np.abs(first @ second.T).max(axis=1).min()
+
+    with np.errstate(all="ignore"):
+        assert least_congruence(Strategy().fresh) < 0.9 < least_congruence([from_whitened_core])
 
 
 def test_the_best_run_is_not_lost_while_its_gap_is_open(monkeypatch):
