@@ -18,7 +18,7 @@ from .state import Factors, Measures, State
 
 _UNMEASURED = Measures(math.inf, math.inf, math.inf, math.inf, math.inf, has_passed=0.0)
 _MOST_GAP_COST = 1e-2
-"""The gaps are small once they set the merit apart from the objective by less than this share."""
+"""The gaps are small once they cost less than this share of the objective."""
 
 
 class Status(enum.Enum):
@@ -78,13 +78,18 @@ class Run:
         return self.status in (Status.CONVERGED, Status.STOPPED, Status.DIVERGED)
 
     @property
+    def gap_cost(self) -> float:
+        """How far the feasibility gaps set the merit apart from the objective."""
+        return abs(self.measures.objective - self.measures.merit)
+
+    @property
     def has_small_gaps(self) -> bool:
         """Until then, the objective says little about the run's end, and the duals are rough.
 
         A gap's own size would not tell, as components that cancel each other magnify its effect.
         """
         now = self.measures
-        is_cheap = abs(now.objective - now.merit) <= _MOST_GAP_COST * abs(now.objective)
+        is_cheap = self.gap_cost <= _MOST_GAP_COST * abs(now.objective)
         return math.isfinite(now.objective + now.merit) and (is_cheap or bool(now.has_passed))
 
     @property

@@ -84,12 +84,13 @@ class Corrector:
 
     def _corrected(self, runs: list[Run], is_wanted: list[bool]) -> list[Run]:
         problem, batch = self.problem, runs[0].batch
-        objectives, merits = np.array([(r.measures.objective, r.measures.merit) for r in runs]).T
-        gap_costs, paces = np.abs(objectives - merits), np.array(list(map(_pace, runs)))
         is_ready = np.logical_and(is_wanted, [run.has_small_gaps for run in runs])
         if not is_ready.any():
             return runs
 
+        objectives, gap_costs, paces = np.array(
+            [(run.measures.objective, run.gap_cost, _pace(run)) for run in runs]
+        ).T
         steps_per_trial = (OVERHEAD + len(runs) * trial_work(problem)) / (
             OVERHEAD + len(runs) * step_work(problem)
         )
