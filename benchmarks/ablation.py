@@ -95,8 +95,8 @@ def outcome(case, method, strategy, **given):
     estimator = pf.Parafac2AOADMM(
         case.rank, case.constraints, init=case.init, random_state=case.seed, **given
     )
-    data, options = stages.read(case.slices, None, None, Options.check(**estimator.get_params()))
-    seconds, fit = reporting.processor_timed(stages.fit, data, options, None, method, strategy)
+    _, data, options = stages.read(case.slices, None, None, Options.check(**estimator.get_params()))
+    seconds, fit = reporting.processor_timed(stages.fit, data, options, (), None, method, strategy)
     return seconds, fit.diagnostics.objective, fit.diagnostics.converged
 
 

@@ -20,11 +20,11 @@ from ._analysis.plots.fit import plot_fit
 from ._analysis.plots.outliers import plot_outliers
 from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.simulation import simulate
+from ._arrays.findings import ConvergenceWarning, Finding
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics, FitInterrupted
 from ._inputs.splitting import SplitSlices, split_slices
-from ._inspection.findings import ConvergenceWarning, Finding
 from ._slices.losses import Bernoulli, Censored, Huber, Poisson
 from .constraints import (
     L0,

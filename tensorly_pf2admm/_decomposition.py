@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ._arrays.findings import collecting, warn_of
 from ._fit.stages import fit, read
 from ._inputs.options import Options
-from ._inspection.findings import warn_of
 
 
 def parafac2_aoadmm(
@@ -94,7 +94,7 @@ def parafac2_aoadmm(
         strongest coupling whose loss is within 10% of a nearly free model's, but stays exact
         unless the exact loss is a further ``1 + rank / slices`` times as high.
         "shape" gives each component one smooth shape, which each slice moves and stretches along
-        its rows' times. It starts from the exact fit, and `n_iter` counts only its own steps.
+        its rows' times. Both go on from an exact fit, which gets half of `n_iter_max` at most.
         ``projections[i] @ B`` is still ``B_i``, but the projections are orthonormal only on
         average. By default PARAFAC2 holds exactly.
     fixed_modes : sequence of modes, optional
@@ -162,7 +162,9 @@ def parafac2_aoadmm(
         verbose=verbose,
         callback=callback,
     )
-    result = fit(*read(tensor_slices, mask, entry_weights, options))
+    with collecting() as noted:
+        _, data, options = read(tensor_slices, mask, entry_weights, options)
+    result = fit(data, options, noted)
     warn_of(result.diagnostics.findings)
     decomposition, diagnostics = result.decomposition, result.diagnostics
     extras = [list(diagnostics.errors)] * bool(return_errors)

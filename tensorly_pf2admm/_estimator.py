@@ -10,23 +10,22 @@ import numpy as np
 from tensorly.decomposition import Parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from ._arrays.checks import warn
+from ._arrays.findings import Finding, collecting, note, warn_of
 from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
 from ._fit import new_slices as adapting
 from ._fit.comparison import Comparison, explained_shares, model_of
-from ._fit.shaping import remembered
-from ._fit.stages import arranged, fit, opened
+from ._fit.couplings import Coupling, coupling_for
+from ._fit.given import Learnt
+from ._fit.result import make_tensor
+from ._fit.stages import fit, read
 from ._fit.tables import as_frame, as_polars_frame
-from ._fit.task import Learnt
-from ._fit.wrapping import make_tensor
 from ._inputs.arrangement import Arranged, arrange, count_hidden, on_host
 from ._inputs.entries import AllZeroError
 from ._inputs.init import HostModel, read_model
 from ._inputs.options import Options
 from ._inputs.reading import Data, read_data, with_common_rows
 from ._inputs.weights import column_weights
-from ._inspection.findings import warn_of
 from ._sklearn import ScikitLearnProtocols
 from ._slices.losses import parse_loss
 from ._solver.solution import ball_multipliers
@@ -124,18 +123,16 @@ callback
         options = Options.check(**self.get_params())
         mask = self.mask if mask is None else mask
         entry_weights = self.entry_weights if entry_weights is None else entry_weights
-        given = opened(tensor, mask, entry_weights, options)
-        data, options = arranged(given, options)
-        found = fit(data, options)
+        with collecting() as noted:
+            given, data, options = read(tensor, mask, entry_weights, options)
+        found = fit(data, options, noted)
         self.decomposition_, self.diagnostics_ = found.decomposition, found.diagnostics
         self.errors_ = list(self.diagnostics_.errors)
 
-        ridge, applied = None, found.task.applied
+        ridge, applied, run = None, found.task.applied, found.result.run
         if normed := adapting.normed_components(found.diagnostics.constraints[0], options.rank):
             has_ball = np.isin(np.arange(options.rank), list(normed))[:, None]
-            ridge = (
-                to_host(ball_multipliers(found.run.problem, found.result.solution.model)) * has_ball
-            )
+            ridge = to_host(ball_multipliers(run.problem, run.solution.model)) * has_ball
         # Plain containers, so that a pickle names nothing private.
         self._learnt: dict[str, Any] = {
             "factors": [to_host(f).astype(float) for f in found.result.factors],
@@ -145,14 +142,10 @@ callback
             "companions": _companions(data),
             "normalised": options.normalize_factors,
             "column_weights": column_weights(data.weights),
-            "balls": {1: balls[1]} if 1 in (balls := applied.added_balls) else {},
+            **found.coupling.remembered(found.task, run),
         }
         if applied.has_penalties or adapting.has_positions(options.given_constraints, options.rank):
             self._learnt["signatures"] = adapting.signatures(on_host(given))
-        if found.coupling.shapes is not None:
-            self._learnt["shapes"] = remembered(found.coupling.shapes, found.task.loss_unit)
-        if (to_target := found.result.solution.to_target) is not None:
-            self._learnt["to_target"] = to_host(to_target)[0, 0].astype(float)
         warn_of(found.diagnostics.findings)
         return self
 
@@ -239,13 +232,13 @@ callback
         data = self._read(new_slices, mask, entry_weights)
         given = {"mask": mask, "entry_weights": entry_weights}
         if lacking := [name for name in self._learnt.get("companions", ()) if given[name] is None]:
-            warn(
+            text = (
                 f"fit was given {' and '.join(lacking)}, but score was not, and so counts every "
                 "entry alike. Pass it to score too, if only as ones. Within scikit-learn's tools, "
                 "call sklearn.set_config(enable_metadata_routing=True), or use NaN for missing "
-                "entries.",
-                UserWarning,
+                "entries."
             )
+            note(Finding("unweighted_score", text, True))
         model = model_of(data, read_model(self._transformed(data), "model"))
         losses = Comparison.of(on_host(data), model, self.diagnostics_.loss).losses()
         return float(explained_shares(*losses.sum(1, keepdims=True))[0])
@@ -292,18 +285,9 @@ callback
             fixed_modes=frozenset({2}),
             normalize_factors=False,
         ).matched_to(new.labels)
-        data = arrange(new, rank)
+        data, coupling = arrange(new, rank), coupling_for(options.coupling)
         try:
-            found = fit(
-                data,
-                options,
-                Learnt(
-                    self._start(new, options, members),
-                    learnt["ridge"],
-                    learnt.get("balls", {}) if isinstance(options.coupling, float) else {},
-                    learnt.get("shapes"),
-                ),
-            )
+            found = fit(data, options, learnt=self._start(new, options, coupling, members))
         except AllZeroError:
             zeros = place(np.zeros((len(data.layout.lengths), rank)), data.like)
             placed = adapting.all_placed(options.constraints[0], rank)
@@ -312,7 +296,7 @@ callback
             return self._for_blanks(zeros, data)
         warn_of(found.diagnostics.findings)
         result = found.decomposition
-        if options.coupling:
+        if not coupling.is_orthonormal:
             # The new slices have a mean B of their own, but the result is to have the learnt one.
             blueprint = learnt["factors"][1]
             turn = place(to_host(result.factors[1]) @ np.linalg.pinv(blueprint), data.like)
@@ -335,29 +319,29 @@ callback
         count = len(new.labels.slices)
         return list(range(count)) if self._labels.describes(new.labels) else [None] * count
 
-    def _start(self, new: Data, options: Options, members: list[int | None]) -> HostModel:
+    def _start(
+        self, new: Data, options: Options, coupling: Coupling, members: list[int | None]
+    ) -> Learnt:
         """The learnt model, with projections if those of the training slices are a useful start."""
-        (amounts, blueprint, loadings), labels = self._learnt["factors"], self._labels
-        # Under a finite coupling, the profiles were pulled towards another B than their mean.
-        turn = self._learnt.get("to_target", np.eye(len(blueprint))).T
-        factors = [amounts, turn @ blueprint, loadings]
-        shared = HostModel(np.ones(len(blueprint)), factors, [], labels)
+        stored, labels = self._learnt, self._labels
         fitted = read_model(self.decomposition_, "decomposition_")
-        if options.coupling == "shape":
-            return shared
-        undoing = np.linalg.pinv(turn)
-        projections = [projection @ undoing for projection in fitted.projections]
-        whole = shared._replace(projections=projections, labels=fitted.labels)
+        whole = HostModel(
+            np.ones(options.rank), stored["factors"], fitted.projections, fitted.labels
+        )
+        learnt = coupling.for_new_slices(Learnt(whole, stored["ridge"], {}), stored)
+        whole, shared = learnt.model, learnt.model._replace(projections=[], labels=labels)
+        if not whole.projections:
+            return learnt
         if labels.describes(new.labels):
             whole = whole.matched_to(new.labels, Matcher("the model"), (0, 1))
             if labels.slices.is_labelled and new.labels.slices.is_labelled:
                 members = [None if member is None else i for i, member in enumerate(members)]
-        if "signatures" not in self._learnt:
+        if "signatures" not in stored:
             members = [None] * len(members)
-        has_minima = options.constraints[1] or options.coupling or self._learnt["ridge"] is not None
-        if has_minima:
-            return adapting.borrowed_start(whole, on_host(new), members)
-        return whole if whole.shapes == new.values.shapes else shared
+        # A slice has several minima unless only PARAFAC2 acts on its profiles and amounts.
+        if options.constraints[1] or not coupling.is_orthonormal or learnt.ridge is not None:
+            return learnt._replace(model=adapting.borrowed_start(whole, on_host(new), members))
+        return learnt._replace(model=whole if whole.shapes == new.values.shapes else shared)
 
     def _for_blanks(self, zeros: Tensor, data: Arranged) -> Parafac2Tensor:
         """Any profiles would do, so each slice borrows a training slice's if one fits in it."""

@@ -6,7 +6,8 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from tensorly_pf2admm import Parafac2AOADMM, parafac2_aoadmm
 from tensorly_pf2admm._fit import stages
-from tensorly_pf2admm._fit.task import reduce
+from tensorly_pf2admm._fit.couplings import Exact
+from tensorly_pf2admm._fit.reducing import reduce
 from tensorly_pf2admm._inputs.options import Options
 from tensorly_pf2admm._search.strategy import Strategy
 from tensorly_pf2admm._solver.method import Method
@@ -42,15 +43,17 @@ def fit(slices, rank=2, constraints=None, **options):
 def fit_by(slices, rank, constraints, method=None, strategy=None, **given):
     """The diagnostics of a fit, without its warnings, by a solver that may lack a mechanism."""
     parameters = Parafac2AOADMM(rank, constraints, **{"random_state": 0, **given}).get_params()
-    data, options = stages.read(slices, None, None, Options.check(**parameters))
-    return stages.fit(data, options, None, method or Method(), strategy or Strategy()).diagnostics
+    _, data, options = stages.read(slices, None, None, Options.check(**parameters))
+    return stages.fit(
+        data, options, (), None, method or Method(), strategy or Strategy()
+    ).diagnostics
 
 
 def reduced(slices, constraints, **given):
     """The task and the checked options of a fit at rank 2, as its search would get them."""
     parameters = Parafac2AOADMM(2, constraints, **given).get_params()
-    data, options = stages.read(slices, None, None, Options.check(**parameters))
-    return reduce(data, options, None, Method()), options
+    _, data, options = stages.read(slices, None, None, Options.check(**parameters))
+    return reduce(data, options, Exact(), None, Method()), options
 
 
 def tensor(array, dtype=None):

@@ -51,13 +51,31 @@ def test_an_import_from_above_would_be_seen(line):
     assert list(wrong_imports(Path("_solver/aoadmm/admm.py"), line))
 
 
-def test_no_files_import_each_other_in_a_circle():
-    def imported(path):
-        for node in ast.walk(ast.parse((SOURCE / path).read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level and node.module:
-                yield Path(*path.parts[: -node.level], *node.module.split(".")).with_suffix(".py")
+def imported_files(path, text):
+    """The files that this one imports, whether by `from .x import y` or by `from . import x`."""
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = Path(*path.parts[: -node.level], *(node.module or "").split("."))
+            for alias in node.names:
+                places = (source / alias.name, source)
+                files = (f for p in places for f in (Path(f"{p}.py"), p / "__init__.py"))
+                yield next(file for file in files if file in FILES)
 
-    assert list(graphlib.TopologicalSorter({p: set(imported(p)) for p in FILES}).static_order())
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {p: set(imported_files(p, (SOURCE / p).read_text(encoding="utf-8"))) for p in FILES}
+    assert list(graphlib.TopologicalSorter(graph).static_order())
+
+
+@pytest.mark.parametrize("line", ["from . import search", "from .search import Search"])
+def test_a_circle_would_be_seen(line):
+    assert list(imported_files(Path("_search/race.py"), line)) == [Path("_search/search.py")]
+
+
+def test_only_the_couplings_know_the_shape_model():
+    knowing = re.compile(r"\._shapes|== .shape.")
+    found = {p for p in FILES if knowing.search((SOURCE / p).read_text(encoding="utf-8"))}
+    assert {p.as_posix() for p in found} == {"_fit/couplings/shape.py"}
 
 
 def test_only_the_backend_layer_knows_backends_by_name():

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays.checks import check_flag
+from .._arrays.findings import note
 from .._fit.comparison import read_labelled
 from .._fit.tables import as_frame
 from .._inputs.init import HostModel
 from .._inputs.times import row_times
-from .._inspection.findings import warn_of
 
 
 def profile_areas(
@@ -92,7 +92,7 @@ def amounts_per_row(
 
 def areas_of(model: HostModel) -> np.ndarray:
     times, findings = row_times(model.labels)
-    warn_of(findings)
+    note(*findings)
     areas = []
     for i, (profiles, rows) in enumerate(zip(model.evolving, model.measured_rows, strict=True)):
         areas.append(_integral(profiles[rows], times[i][rows]) if times else profiles[rows].sum(0))

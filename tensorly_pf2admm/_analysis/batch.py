@@ -10,18 +10,24 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._arrays.checks import MOST_COMPONENTS, check_integer
-from .._arrays.labels import Axis
-from .._backend import Tensor, as_working_tensor, host_dtype, with_active_backend
+from .._arrays.findings import Finding, collecting
+from .._arrays.labels import Labels
+from .._backend import Tensor, as_working_tensor, host_dtype, numerical_context, with_active_backend
 from .._estimator import Parafac2AOADMM
+from .._fit.couplings import coupling_for
 from .._fit.progress_bar import progress_bar
+from .._fit.reducing import reduce
 from .._fit.reporting import Fit
-from .._fit.stages import fit, loadings_from_each_start
+from .._fit.stages import fit
 from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.limits import Limits
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
-from .._inspection.findings import Finding
+from .._inspection.components import Components
+from .._search.starts import Starts
 from .._slices.losses import Censored
+from .._solver.driver import advance
+from .._solver.method import Method
 
 T = TypeVar("T")
 
@@ -39,8 +45,7 @@ class Study(NamedTuple):
     """The roots of the columns' mean weights, in whose units columns of C are compared."""
     means: np.ndarray | None
     """What is to be subtracted from each column of sparse slices."""
-    rows: list[Axis] | None
-    """The rows' labels, if the fits need them as times."""
+    labels: Labels
 
     @classmethod
     def of(cls, data: OnHost, options: dict[str, Any], caller: str) -> Study:
@@ -59,20 +64,10 @@ class Study(NamedTuple):
         means = [np.broadcast_to(matrix.mean(axis=0), width) for matrix in data.weights]
         scales = np.sqrt(np.mean(means, axis=0))
         like = data.like()
-        rows = (
-            [Axis(*axis.stored) for axis in data.labels.rows]
-            if options.get("coupling") == "shape"
-            else None
-        )
+        labels = dataclasses.replace(data.labels, row_orders=None)
+        options = defaults | options
         return cls(
-            data.slices,
-            weights,
-            like,
-            host_dtype(like),
-            defaults | options,
-            scales,
-            data.means,
-            rows,
+            data.slices, weights, like, host_dtype(like), options, scales, data.means, labels
         )
 
     def with_options(self, **changes: Any) -> Study:
@@ -80,11 +75,10 @@ class Study(NamedTuple):
 
     def part(self, members: Sequence[int]) -> Study:
         weights = self.weights and [self.weights[i] for i in members]
-        part = self._replace(
-            slices=[self.slices[i] for i in members],
-            weights=weights,
-            rows=self.rows and [self.rows[i] for i in members],
-        )
+        names, rows = self.labels.slices.taken(np.array(members)), self.labels.rows
+        labels = Labels(names, [rows[i] for i in members], self.labels.columns)
+        slices = [self.slices[i] for i in members]
+        part = self._replace(slices=slices, weights=weights, labels=labels)
         if isinstance(loss := self.options["loss"], Censored):
             return part.with_options(loss=Limits(loss.lower, loss.upper).as_loss(members))
         return part
@@ -109,14 +103,19 @@ class Study(NamedTuple):
             yield found
 
     def loadings_from_each_start(self, **changes: Any) -> list[np.ndarray]:
-        options = Options.check(**self.options | changes)
+        """The columns of C at which each of `n_init` random starts converges, with no search."""
+        options, found = Options.check(**self.options | changes), []
         data = self._arranged(read_data(self.slices, None, self.weights), options)
-        return loadings_from_each_start(data, options)
+        with np.errstate(all="ignore"), numerical_context(data.like), collecting():
+            task = reduce(data, options, coupling_for(options.coupling), None, Method())
+            starts = Starts(task.searched, task.low_rank, options.rng)
+            for first in range(0, options.n_init, starts.width):
+                runs = starts.at_random(min(starts.width, options.n_init - first))
+                found += Components.of_runs(advance(runs, options.n_iter_max))
+        return [each.columns[2] / task.original.scales.of_rows.get(2, 1) for each in found]
 
     def _arranged(self, data: Data, options: Options) -> Arranged:
-        data = data._replace(values=data.values._replace(means=self.means))
-        if self.rows:
-            data = data._replace(labels=dataclasses.replace(data.labels, rows=self.rows))
+        data = data._replace(values=data.values._replace(means=self.means), labels=self.labels)
         return arrange(data, options.rank, as_working_tensor(self.like, self.dtype))
 
 

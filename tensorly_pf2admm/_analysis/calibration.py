@@ -10,6 +10,7 @@ import numpy as np
 import scipy.optimize
 
 from .._arrays.checks import check_integer, check_level
+from .._arrays.findings import Finding, collecting, listed, message_of, warn_of
 from .._arrays.labels import Axis, Matcher
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import read_labelled
@@ -17,7 +18,6 @@ from .._fit.tables import as_table, text_table
 from .._inputs.init import UNSETTLED, HostModel
 from .._inputs.standards import read_standards
 from .._inspection.components import unit_rows
-from .._inspection.findings import Finding, listed, message_of, warn_of
 from .areas import areas_of
 from .calibration_line import Line, curvature
 from .description import twins_of
@@ -101,10 +101,11 @@ class Calibration(metaclass=PickledByPublicName):
         -------
         Calibration
         """
-        model, curves = read_labelled(decomposition, tensor_slices), self._curves
-        order = Matcher("decomposition").order(
-            model.labels.columns, Axis(*curves["columns"]), "column"
-        )
+        curves = self._curves
+        with collecting() as noted:
+            model = read_labelled(decomposition, tensor_slices)
+            areas, columns = areas_of(model), Axis(*curves["columns"])
+            order = Matcher("decomposition").order(model.labels.columns, columns, "column")
         loadings, wanted = (
             model.factors[2] if order is None else model.factors[2][order],
             curves["loadings"],
@@ -117,7 +118,7 @@ class Calibration(metaclass=PickledByPublicName):
                 "decomposition has other components than the calibrated model. Get it from the "
                 "same estimator's transform."
             )
-        return _evaluated(curves, model, areas_of(model), np.zeros(1, bool))
+        return _evaluated(curves, model, areas, np.zeros(1, bool), noted)
 
     def to_frame(self) -> Any:
         """Return a DataFrame with a row for each slice, and five columns for each analyte."""
@@ -197,8 +198,9 @@ def calibrate(
     >>> bool(abs(found - true_amounts).max() < 0.05 * true_amounts.max())
     True
     """
-    level, model = check_level(level), read_labelled(decomposition, tensor_slices)
-    analytes, known = read_standards(standards, model.labels.slices)
+    with collecting() as noted:
+        level, model = check_level(level), read_labelled(decomposition, tensor_slices)
+        areas, (analytes, known) = areas_of(model), read_standards(standards, model.labels.slices)
     for analyte, amounts in zip(analytes, known.T, strict=True):
         amounts = amounts[~np.isnan(amounts)]
         if len(amounts) < _FEWEST_STANDARDS or not np.ptp(amounts):
@@ -206,7 +208,7 @@ def calibrate(
                 f"standards has {len(amounts)} amounts of analyte {analyte!r}, but a line needs at "
                 f"least {_FEWEST_STANDARDS} standards, which are not all alike."
             )
-    rank, twins, areas = len(model.weights), twins_of(model), areas_of(model)
+    rank, twins = len(model.weights), twins_of(model)
     groups = twins + [(r,) for r in range(rank) if not any(r in group for group in twins)]
     divisor = (
         () if internal_standard is None else _group("internal_standard", internal_standard, rank)
@@ -236,12 +238,15 @@ def calibrate(
         "loadings": model.factors[2],
         "columns": model.labels.columns.stored,
     }
-    warn_of(doubts)
-    return _evaluated(curves, model, areas, ~np.isnan(known))
+    return _evaluated(curves, model, areas, ~np.isnan(known), noted)
 
 
 def _evaluated(
-    curves: dict[str, Any], model: HostModel, areas: np.ndarray, is_standard: np.ndarray
+    curves: dict[str, Any],
+    model: HostModel,
+    areas: np.ndarray,
+    is_standard: np.ndarray,
+    noted: list[Finding],
 ) -> Calibration:
     level, lines = curves["level"], [Line(*line) for line in curves["lines"]]
     signals = _signals(model, areas, curves["components"], curves["internal_standard"]).T
@@ -270,7 +275,7 @@ def _evaluated(
             )
             is_far = bool(excess[:, k].max() > _RANGE_MARGINS[1])
             outside.append(Finding("outside_range", text, is_far, curves["components"][k], slices))
-    warn_of(outside)
+    warn_of(findings := (*curves["findings"], *outside, *noted))
     return Calibration(
         analytes=list(curves["analytes"]),
         names=names,
@@ -283,7 +288,7 @@ def _evaluated(
         decision_limits=decision_limits,
         detection_limits=np.array([line.detection_limit(level) for line in lines]),
         level=level,
-        findings=(*curves["findings"], *outside),
+        findings=findings,
         _curves=curves,
         _slices=model.labels.slices.stored,
     )

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
+from .._arrays.findings import Finding, collecting, message_of, warn_of
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, dense_rows, for_data
 from .._fit.progress_bar import say_below_bar
 from .._inputs.init import HostModel, read_model
-from .._inspection.findings import warn_of
 from .._slices.losses import Loss, as_public, parse_loss
 from ..constraints._base import Penalty
 from ..constraints._resolve import matched_to, parse_constraints
@@ -40,6 +40,8 @@ class CrossValidation(metaclass=PickledByPublicName):
     converged : ndarray of bool, of the same shape
     loss : "squared", Huber or Poisson
         What all fits were scored by. An automatic threshold is the least that any fit found.
+    findings : tuple of Finding
+        Every reason to doubt the choice, such as that it is at the edge of what was on offer.
 
     Examples
     --------
@@ -53,7 +55,9 @@ class CrossValidation(metaclass=PickledByPublicName):
     candidates: list[Any]
     errors: np.ndarray
     converged: np.ndarray
+    # Earlier releases' pickles lack these, and so get the defaults.
     loss: Any = "squared"
+    findings: tuple[Finding, ...] = ()
 
     @property
     def mean(self) -> np.ndarray:
@@ -77,10 +81,13 @@ class CrossValidation(metaclass=PickledByPublicName):
 
     @property
     def message(self) -> str:
-        """Says if the choice is at the edge of what was on offer. Otherwise it is empty."""
+        """The texts of all findings."""
+        return message_of(dict.fromkeys([*self._edges(), *self.findings]))
+
+    def _edges(self) -> list[Finding]:
         remarks = [remark_on_edge(self.best_rank, self.ranks)] * (len(set(self.ranks)) > 1)
         remarks += _remarks_on_strengths(self.best_constraints, self.candidates)
-        return " ".join(filter(None, remarks))
+        return [Finding("edge_of_range", text) for text in remarks if text]
 
     @property
     def _best(self) -> tuple[int, int]:
@@ -153,14 +160,15 @@ def cross_validate(
         check_integer("n_splits", n_splits, 2, MOST_REPEATS),
         check_random_state(random_state),
     )
-    data = read_for_study(tensor_slices, mask, entry_weights)
-    matched = [dict(enumerate(matched_to(candidate, data.labels))) for candidate in parsed]
-    if scipy.sparse.issparse(data.slices[0]):
-        dense = (dense_rows(data, i, slice(None)) for i in range(len(data.slices)))
-        data = data._replace(slices=[np.where(w > 0, m, np.nan) for m, w in dense], means=None)
-    loss, splits = for_data(parse_loss(loss), data), _deal(data.slices, n_splits, rng)
-    options = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31), **options}
-    study = Study.of(data, {**options, "loss": loss}, "cross_validate")
+    with collecting() as noted:
+        data = read_for_study(tensor_slices, mask, entry_weights)
+        matched = [dict(enumerate(matched_to(candidate, data.labels))) for candidate in parsed]
+        if scipy.sparse.issparse(data.slices[0]):
+            dense = (dense_rows(data, i, slice(None)) for i in range(len(data.slices)))
+            data = data._replace(slices=[np.where(w > 0, m, np.nan) for m, w in dense], means=None)
+        loss, splits = for_data(parse_loss(loss), data), _deal(data.slices, n_splits, rng)
+        rough = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31)}
+        study = Study.of(data, {**rough, **options, "loss": loss}, "cross_validate")
 
     shape = len(ranks), len(candidates), n_splits
     # Fits without the same entries can help each other, as none has seen what it is scored on.
@@ -169,7 +177,7 @@ def cross_validate(
     jobs = [functools.partial(_fits_without, study, splits, k, series) for k in range(n_splits)]
     by_split = run_jobs(jobs, n_jobs, verbose, "Cross-validation")
     results = [by_split[k][order.index((i, j))] for i, j, k in np.ndindex(*shape)]
-    models, flags, losses = zip(*results, strict=True)
+    models, flags, losses, doubts = zip(*results, strict=True)
     # Errors under different thresholds could not be compared.
     loss = min(losses, key=lambda fitted: fitted._number) if loss._number is None else loss
     errors, converged = np.empty(shape), np.reshape(flags, shape)
@@ -181,18 +189,23 @@ def cross_validate(
             Comparison.of(data._replace(weights=weights), model, loss).losses().sum(axis=1)
         )
         errors[index] = np.sqrt(left / total)
-    if options["tol"]:
-        warn_of(unconverged(ranks, converged))
     result = CrossValidation(ranks, candidates, errors, converged, as_public(loss))
+    # The doubts about the data are those that the best candidate met, in its first split.
+    noted += doubts[np.ravel_multi_index((*result._best, 0), shape)]
+    noted += unconverged(ranks, converged) if study.options["tol"] else ()
+    result = dataclasses.replace(result, findings=(*result._edges(), *noted))
+    warn_of(result.findings)
     say_below_bar(verbose, result.message)
     return result
 
 
 def _fits_without(
     study: Study, splits: list[np.ndarray], split: int, series: list[dict[str, Any]]
-) -> list[tuple[HostModel, bool, Loss]]:
-    fits = study.fits(series, mask=[dealt != split for dealt in splits])
-    return [(read_model(f.decomposition, "model"), f.diagnostics.converged, f.loss) for f in fits]
+) -> list[tuple[HostModel, bool, Loss, tuple[Finding, ...]]]:
+    return [
+        (read_model(f.decomposition, "model"), f.diagnostics.converged, f.loss, f.doubts_of_data)
+        for f in study.fits(series, mask=[dealt != split for dealt in splits])
+    ]
 
 
 def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse.csgraph
 
+from .._arrays.findings import Finding, collecting, listed, warn_of
 from .._arrays.labels import Axis
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, observed_by_row
 from .._fit.tables import as_table, text_table
 from .._inputs.init import HostModel
 from .._inspection.components import unit_rows
-from .._inspection.findings import listed
 
 PRESENT = 2
 """From this ratio of signal to noise, a component is present. Noise alone gives about 1."""
@@ -46,6 +46,7 @@ class ComponentDescription(metaclass=PickledByPublicName):
         Each group of components that are one thing split up.
     names : list
         The slices' labels, or their numbers.
+    findings : tuple of Finding
 
     Examples
     --------
@@ -59,6 +60,7 @@ class ComponentDescription(metaclass=PickledByPublicName):
     signal_to_noise: np.ndarray
     twins: list[tuple[int, ...]]
     names: list[Any]
+    findings: tuple[Finding, ...] = ()
 
     @property
     def present(self) -> np.ndarray:
@@ -117,7 +119,11 @@ def describe_components(
     >>> describe_components(slices, truth).twins
     []
     """
-    return description_of(Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss))
+    with collecting() as noted:
+        comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
+        description = description_of(comparison)
+    warn_of(noted)
+    return dataclasses.replace(description, findings=tuple(noted))
 
 
 def description_of(comparison: Comparison) -> ComponentDescription:

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays.checks import check_level
+from .._arrays.findings import Finding, collecting, note, warn_of
 from .._arrays.labels import Axis, Matcher, taken
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, observed_by_row
 from .._inputs.weights import column_weights
-from .._inspection.findings import Finding, warn_of
 from .._slices.losses import Loss, as_public, parse_loss
 from .limits import hotelling, normal_slices
 
@@ -37,6 +37,7 @@ class Outliers(metaclass=PickledByPublicName):
         The slices' labels, or their numbers.
     loss : "squared", Huber, Poisson or Bernoulli
         The loss in `q`.
+    findings : tuple of Finding
 
     Examples
     --------
@@ -55,6 +56,7 @@ class Outliers(metaclass=PickledByPublicName):
     loss: Any
     _normal: dict[str, Any]
     """What `normal_slices` found, the `gram` matrix of the model's C, and the weights."""
+    findings: tuple[Finding, ...] = ()
 
     def __repr__(self) -> str:
         lines = [
@@ -113,9 +115,10 @@ def find_outliers(
     if not (reference is None or isinstance(reference, Outliers)):
         raise TypeError(f"reference must come from find_outliers, got {type(reference).__name__}.")
     loss = parse_loss(loss) if reference is None else _loss_of(reference, parse_loss(loss))
-    comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
-    if reference is not None:
-        comparison = _with_weights_of(reference, comparison, entry_weights is not None)
+    with collecting() as noted:
+        comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
+        if reference is not None:
+            comparison = _with_weights_of(reference, comparison, entry_weights is not None)
     model, rows = comparison.model, observed_by_row(comparison.data)
     counts = np.array([by_row.sum() for by_row in rows])
     if not counts.all():
@@ -131,9 +134,9 @@ def find_outliers(
         _check_same_loadings(gram, normal["gram"])
     t_squared = hotelling(normal, model.scores, lengths)
     flagged, names = (q > limits[0]) | (t_squared > limits[1]), list(model.labels.slices.values)
-    return Outliers(
-        q, t_squared, flagged, *limits, level, names, as_public(comparison.loss), normal
-    )
+    warn_of(noted)
+    loss = as_public(comparison.loss)
+    return Outliers(q, t_squared, flagged, *limits, level, names, loss, normal, tuple(noted))
 
 
 def _weights_to_keep(comparison: Comparison, is_weighted: bool) -> dict[str, Any]:
@@ -163,7 +166,7 @@ def _with_weights_of(reference: Outliers, comparison: Comparison, is_weighted: b
             f"The limits of reference were set {'without' if is_weighted else 'with'} "
             "entry_weights, and Q cannot be held to them unless these slices are weighted alike."
         )
-        warn_of([Finding("reference_weights", text, True)])
+        note(Finding("reference_weights", text, True))
     return comparison
 
 

@@ -13,17 +13,17 @@ import scipy.sparse
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
+from .._arrays.findings import Finding, collecting, listed, message_of, subject, warn_of
 from .._arrays.labels import Axis, Labels
 from .._arrays.linalg import SOLVABLE, eps
 from .._arrays.public import PickledByPublicName
 from .._backend import place, to_host
 from .._fit.comparison import Comparison, explained_shares, for_data
 from .._fit.progress_bar import say_below_bar
+from .._fit.result import make_tensor, with_doubts
 from .._fit.tables import as_table
-from .._fit.wrapping import make_tensor, with_doubts
 from .._inputs.init import HostModel, read_model
 from .._inspection.components import unit_rows
-from .._inspection.findings import Finding, listed, message_of, subject, warn_of
 from .._inspection.identifiability import noise_energy
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
@@ -171,15 +171,15 @@ def select_rank(
     """
     ranks, n_splits = check_ranks(ranks), check_integer("n_splits", n_splits, 1, MOST_REPEATS)
     parsed, rng = parse_constraints(constraints), check_random_state(random_state)
-    data = read_for_study(tensor_slices, mask, entry_weights)
-    parsed = matched_to(parsed, data.labels)
+    if not isinstance(options.get("init", ""), str):
+        raise TypeError("init must be a name here, as a model would make all the fits agree.")
+    with collecting() as noted:
+        data = read_for_study(tensor_slices, mask, entry_weights)
+        parsed, loss = matched_to(parsed, data.labels), for_data(parse_loss(loss), data)
+        study = Study.of(data, {**options, "loss": loss}, "select_rank")
     for constraint in (constraint for mode in parsed for constraint in mode):
         for rank in ranks:
             constraint._placed_on(tuple(range(rank)))
-    if not isinstance(options.get("init", ""), str):
-        raise TypeError("init must be a name here, as a model would make all the fits agree.")
-    loss = for_data(parse_loss(loss), data)
-    study = Study.of(data, {**options, "loss": loss}, "select_rank")
     study = study.with_options(constraints=dict(enumerate(parsed)))
 
     rough = study.with_options(**{"tol": 1e-6, "feasibility_tol": 1e-4, **options})
@@ -239,10 +239,7 @@ def select_rank(
         text = f"No rank on offer is sound. Rank {ranks[best]} is only the most replicable."
         findings.append(Finding("no_sound_rank", text, True, tuple(verdicts[best].weak)))
     findings += _on_components(ranks, best, verdicts, descriptions[best])
-    findings += [
-        *unmodelled(comparisons[best]),
-        *(_labelled(slip, data.labels) for slip in wholes[best].slips),
-    ]
+    findings += [*unmodelled(comparisons[best]), *noted, *wholes[best].doubts_of_data]
     if study.options["tol"] and not converged[best]:
         findings += unconverged(ranks, converged)
     warn_of(findings)
@@ -302,12 +299,12 @@ class _Whole(NamedTuple):
     weakest: float
     """The data's energy along the last direction of this rank, over that of pure noise."""
     findings: tuple[Finding, ...]
-    slips: list[Finding]
+    doubts_of_data: tuple[Finding, ...]
 
 
 def _whole(study: Study, rank: int, seed: int) -> _Whole:
     fit = study.fit(rank=rank, random_state=seed)
-    low_rank, problem = fit.task.low_rank, fit.run.problem
+    low_rank, problem = fit.task.low_rank, fit.task.problem
     has_noise = low_rank.is_bound and rank < problem.data.n_columns
     # On exact data the noise is rounding, which is far from even.
     rounding = (SOLVABLE * eps(problem.like)) ** 2 * low_rank.squared_norm
@@ -320,7 +317,7 @@ def _whole(study: Study, rank: int, seed: int) -> _Whole:
         dead=fit.components.dead,
         weakest=low_rank.weakest / noise if has_noise else np.inf,
         findings=fit.diagnostics.findings,
-        slips=fit.task.slips,
+        doubts_of_data=fit.doubts_of_data,
     )
 
 
@@ -329,7 +326,7 @@ def _as_tensor(whole: _Whole, study: Study, labels: Labels) -> Parafac2Tensor:
     weights, *parts = (
         place(part, study.like) for part in (model.weights, *model.factors, *model.projections)
     )
-    tensor = make_tensor(weights, parts[:3], parts[3:], labels, model.is_measured)
+    tensor = make_tensor(weights, parts[:3], parts[3:], labels, model.is_measured, model.profiles)
     return with_doubts(tensor, whole.findings)
 
 
@@ -387,17 +384,3 @@ def _on_components(
     for group in description.twins:
         text = f"{subject(group)} one thing split up, so add their areas, as calibrate does."
         yield Finding("twins", text, components=group)
-
-
-def _labelled(slip: Finding, labels: Labels) -> Finding:
-    """The fits of a study see only numbers, in whose place the user's labels go."""
-    slices, columns = (
-        tuple(axis.values[k] for k in numbers)
-        for axis, numbers in ((labels.slices, slip.slices), (labels.columns, slip.columns))
-    )
-    text = (
-        slip.text.replace(f"Column {slip.columns[0]} ", f"Column {columns[0]!r} ")
-        if columns
-        else slip.text
-    )
-    return dataclasses.replace(slip, text=text, slices=slices, columns=columns)

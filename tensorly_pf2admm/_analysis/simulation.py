@@ -10,7 +10,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.checks import MOST_COMPONENTS, check_integer, check_non_negative, check_random_state
 from .._backend import Tensor, place
-from .._fit.wrapping import make_tensor
+from .._fit.result import make_tensor
 from .._inputs.init import polar
 
 _SHAPES = {1: (20, 30, 20), 2: (40, 201, 20), 3: (40, 200, 20)}

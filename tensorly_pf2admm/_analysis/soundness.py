@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
+from .._arrays.findings import Finding, listed
 from .._fit.comparison import Comparison
 from .._inputs.init import HostModel
 from .._inspection.components import unit_rows
-from .._inspection.findings import Finding, listed
 from .description import ComponentDescription
 
 REPLICATES = 0.9

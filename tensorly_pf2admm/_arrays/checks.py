@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import numbers
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +12,7 @@ import scipy.sparse
 import tensorly as tl
 
 from .._backend import to_host, why_not_float64
+from .findings import Finding, note
 
 MOST_COMPONENTS = 1000
 """The highest rank. The largest published PARAFAC2 models have a few hundred components."""
@@ -105,13 +104,5 @@ def available_dtype(name: str, dtype: np.dtype, parts: Iterable[Any], like: Any)
     limits = np.finfo(np.float32)
     if peak and not float(limits.tiny / limits.eps) < peak < float(limits.max):
         raise ValueError(f"{name} has entries of size {peak:.0e}, beyond float32, and {cause}")
-    warn(f"{name} is taken as float32, since {cause}", UserWarning)
+    note(Finding("single_precision", f"{name} is taken as float32, since {cause}", True))
     return np.dtype(np.float32)
-
-
-def warn(message: Any, category: type[Warning]) -> None:
-    """Warn at the caller's line, however deep in the package this is."""
-    package, level, frame = __name__.rsplit(".", 2)[0], 1, inspect.currentframe()
-    while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(f"{package}."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)

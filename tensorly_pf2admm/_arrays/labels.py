@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import warn
+from .findings import Finding, note
 
 Order = np.ndarray | None
 """For each wanted label, its position on the given axis. None keeps the axis as it is."""
@@ -242,7 +242,7 @@ class Matcher:
     def warn_once(self, kind: str, message: str) -> None:
         if kind not in self._warned:
             self._warned.add(kind)
-            warn(message, UserWarning)
+            note(Finding("matched_by_position", message, True))
 
 
 @dataclasses.dataclass(frozen=True)

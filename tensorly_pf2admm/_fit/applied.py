@@ -12,13 +12,12 @@ from .._backend import Tensor
 from .._inputs.init import HostModel
 from .._inputs.options import Options
 from .._solver.problem import Mode
-from ..constraints import Constraint, Known, L2Ball, NonNegative, RankOne, Unimodal
+from ..constraints import Constraint, Known, L2Ball, RankOne, Unimodal
 from ..constraints._base import Placed
 from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
 from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
 
-_FEWEST_ROWS_FOR_SHAPES = 8
 _NEARLY_ZERO = 1e-3
 """An earlier fit meets its constraints only roughly, so this share of a column's norm is zero."""
 
@@ -97,17 +96,8 @@ class Applied(NamedTuple):
 
     def infers_columns(self, rank: int) -> bool:
         """Whether the other entries of outer products tell those of a column never observed."""
-        return (
-            len(
-                {
-                    r
-                    for c, components in self.placed[2]
-                    if isinstance(c, RankOne)
-                    for r in components
-                }
-            )
-            == rank
-        )
+        tied = (components for c, components in self.placed[2] if isinstance(c, RankOne))
+        return len(set().union(*tied)) == rank
 
     def modes(
         self, options: Options, layouts: Sequence[Layout], like: Tensor, holds_blueprint: bool
@@ -140,21 +130,6 @@ def check_model_is_non_negative(modes: Sequence[Mode], options: Options) -> None
         factor = [init.scores, np.concatenate(init.evolving), init.factors[2]][i]
         if (factor < -_NEARLY_ZERO * np.linalg.norm(factor, axis=0)).any():
             raise ValueError(f"{needs} mode {i} is fixed, and init has negative entries in it.")
-
-
-def check_suits_shapes(options: Options, lengths: list[int]) -> None:
-    for constraint in options.constraints[1]:
-        for part, _ in constraint._placed_on(tuple(range(options.rank))):
-            if type(part) not in (NonNegative, Unimodal) and not part._is_idle:
-                raise ValueError(
-                    f"coupling='shape' takes only NonNegative and Unimodal on mode 1, whose "
-                    f"profiles are smooth already, but constraints puts {part!r} there."
-                )
-    if max(lengths) < _FEWEST_ROWS_FOR_SHAPES:
-        raise ValueError(
-            f"coupling='shape' needs slices with at least {_FEWEST_ROWS_FOR_SHAPES} rows, but the "
-            f"longest has {max(lengths)}."
-        )
 
 
 def _non_negative_components(placed: list[Placed]) -> set[int]:

@@ -9,9 +9,9 @@ from typing import Any
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
+from .._arrays.findings import Finding
 from .._arrays.public import PickledByPublicName
 from .._backend import Tensor
-from .._inspection.findings import Finding
 from ..constraints import Constraint
 
 

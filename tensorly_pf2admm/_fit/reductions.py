@@ -81,10 +81,6 @@ class ColumnCompression(NamedTuple):
 
     reduced: Problem
 
-    @classmethod
-    def of(cls, problem: Problem, low_rank: LowRank) -> ColumnCompression | None:
-        return None if low_rank.compressed is None else cls(problem.with_data(low_rank.compressed))
-
     def lift(self, state: State) -> State:
         return state
 
@@ -111,12 +107,23 @@ class DoublePrecision(NamedTuple):
         return with_dtype(state, self.single)
 
 
-def effective_tol(options: Options, data: DataTerm) -> float:
-    return options.tol * size_factor(data, options.rank)
+def shortcuts_for(
+    problem: Problem, low_rank: LowRank, applied: Applied, options: Options, is_compressed: bool
+) -> tuple[Reduction, ...]:
+    """The reductions that serve only the search, each of the problem that the last has left."""
+    found: list[Reduction] = []
+    if low_rank.compressed is not None:
+        found.append(ColumnCompression(problem.with_data(low_rank.compressed)))
+        if options.init != "random" and (rows := RowCompression.of(found[0].reduced)):
+            found.append(rows)
+    problem = found[-1].reduced if found else problem
+    if (found or is_compressed) and (double := DoublePrecision.of(problem, applied, options)):
+        found.append(double)
+    return tuple(found)
 
 
 def settings_for(options: Options, data: DataTerm, like: Tensor) -> Settings:
-    tol = effective_tol(options, data)
+    tol = options.tol * size_factor(data, options.rank)
     return Settings.build(tol, options.feasibility_tol, options.n_iter_inner, like)
 
 

@@ -1,15 +1,14 @@
-"""The last stage: the model in the user's terms, with its diagnostics and warnings."""
+"""The Report stage: the model in the user's terms, with its diagnostics. It takes no step."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
+from .._arrays.findings import Finding
 from .._backend import read
-from .._inputs.options import Options
 from .._inputs.padding import Padding
 from .._inspection.checks import findings_of
 from .._inspection.components import Components
@@ -17,69 +16,77 @@ from .._inspection.doubt import lacks_digits
 from .._inspection.ending import explain_ending
 from .._inspection.evidence import Evidence
 from .._slices.losses import Loss, as_public
-from .._solver.run import Run, Status
-from .._solver.state import Measures
+from .._solver.run import Status
+from .couplings import Coupling
 from .diagnostics import Diagnostics
-from .refining import Coupling
-from .relaxing import share_held_by_parafac2
-from .result import Result, result_of
-from .searching import Losers
-from .shaping import shifts_and_stretches
+from .refining import Refined
+from .result import Result, result_of, with_doubts
 from .task import Task
-from .wrapping import with_doubts
 
 
 class Fit(NamedTuple):
     decomposition: Parafac2Tensor
     diagnostics: Diagnostics
     task: Task
-    run: Run
+    coupling: Coupling
     result: Result
     components: Components
     loss: Loss
     """The loss with its final number."""
-    coupling: Coupling
+    doubts_of_data: tuple[Finding, ...]
+    """The findings that concern the data itself, and so any model of it."""
 
 
-def report(task: Task, options: Options, run: Run, coupling: Coupling, losers: Losers) -> Fit:
-    problem, low_rank, unit, loss = run.problem, task.low_rank, task.loss_unit, task.loss
-    result = result_of(task, options, run) if math.isfinite(run.measures.objective) else None
-    if result is None or not math.isfinite(result.solution.measures.objective):
+def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) -> Fit:
+    run, coupling, low_rank, original = refined.run, refined.coupling, task.low_rank, task.original
+    result = result_of(task, coupling, run) if math.isfinite(run.measures.objective) else None
+    if result is None or not math.isfinite(result.run.solution.measures.objective):
         raise FloatingPointError(
             "The objective became NaN or infinite. Check that your own prox and penalty return "
             "finite values, and that the strengths suit the scale and dtype of the data."
         )
+    problem, loss, unit = (
+        task.problem.with_data(run.problem.data),
+        original.loss,
+        original.loss_unit,
+    )
     if loss._number is None:
-        loss = loss._with_number(read([problem.data.loss_parameter])[0] * task.scales.unit)
+        loss = loss._with_number(read([problem.data.loss_parameter])[0] * original.scales.unit)
     # The user gets the model with explicit projections, so its measures end the history.
-    last, factors = result.solution.measures, result.solution.model.factors
-    if len(losers.starts) > 1 or run.problem is task.searched:
+    last, factors = result.run.solution.measures, result.run.solution.model.factors
+    if refined.other_objectives or run.problem is task.searched:
         # Ordering the components changes the objective by rounding, which would break ties.
         last = last._replace(objective=run.solution.measures.objective)
-    status = _status(task, run, last)
-    history = [*run.history[:-1], last]
+    history, objectives = [*run.history[:-1], last], refined.other_objectives
+
+    # A fit has converged only if the model that the user gets is the one that passed the test.
+    status = run.status if run.is_finished else Status.OUT_OF_ITERATIONS
+    if status is Status.CONVERGED and lacks_digits(run.problem, low_rank, last.error):
+        status = Status.STALLED
+    elif status is Status.CONVERGED and not last.has_passed:
+        status = Status.OUT_OF_ITERATIONS
+
     components = Components.of(problem, factors)
+    has_padding = Padding.around(original.is_measured or [], problem.rank) is not None
     evidence = Evidence(
         problem=problem,
         low_rank=low_rank._replace(data=problem.data) if task.shortcuts else low_rank,
-        labels=task.labels,
-        tol=options.tol,
+        labels=original.labels,
+        tol=task.options.tol,
+        coupling=coupling.value,
         status=status,
         history=history,
         factors=factors,
         components=components,
-        as_good=losers.components,
+        rivalry=refined.rivalry,
         has_init=any(task.given),
-        has_padding=not task.padding and bool(Padding.around(task.is_measured or [], problem.rank)),
-        strained_share=0 if options.coupling else share_held_by_parafac2(problem, low_rank, run),
-        exact_objective=coupling.exact_objective,
-        is_unsearched=losers.were_unaffordable,
-        is_lone=losers.are_far_off,
+        has_padding=has_padding and not original.padding,
     )
-    findings = (*findings_of(evidence), *task.slips)
+    findings = *findings_of(evidence, coupling.rests_on_parafac2), *refined.doubts, *doubts_of_data
     ending = [explain_ending(evidence)] * (status is Status.CONVERGED)
-    shifts, stretches = shifts_and_stretches(coupling.shapes) if coupling.shapes else (None, None)
+    objectives = objectives | {run.start or 0: last.objective}
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
+    agreements = refined.rivalry.agreements(components)
     diagnostics = Diagnostics(
         converged=status is Status.CONVERGED,
         message=" ".join([*ending, *(finding.text for finding in findings)]),
@@ -88,50 +95,16 @@ def report(task: Task, options: Options, run: Run, coupling: Coupling, losers: L
         objectives=[step.objective * unit for step in history],
         errors=[step.error for step in history],
         feasibility_gaps=[step.gap for step in history],
-        start_objectives=[
-            objective * unit for objective in _start_objectives(run, last.objective, losers)
-        ],
+        start_objectives=[objectives[start] * unit for start in sorted(objectives)],
         constraints=task.applied.shown,
         evolving_factors=result.evolving_factors,
         error_bound=min(bound, last.error) if low_rank.is_bound else None,
-        agreement=float(components.agreements(losers.components).min())
-        if losers.components
-        else None,
+        agreement=None if agreements is None else float(agreements.min()),
         loss=as_public(loss),
         coupling=coupling.value,
-        shifts=shifts,
-        stretches=stretches,
         status=status.value,
         findings=findings,
+        **coupling.diagnostics(task, result.run),
     )
-    return Fit(
-        with_doubts(result.decomposition, findings),
-        diagnostics,
-        task,
-        run,
-        result,
-        components,
-        loss,
-        coupling,
-    )
-
-
-def _start_objectives(winner: Run, objective: float, losers: Losers) -> list[float]:
-    """Each start's objective, under the threshold that the winner ended with."""
-
-    def objective_of(ended: Run | float) -> float:
-        if not isinstance(ended, Run):
-            return ended
-        return dataclasses.replace(ended, problem=winner.problem).solution.measures.objective
-
-    ends = losers.starts | {winner.start or 0: objective}
-    return [objective_of(ends[start]) for start in sorted(ends)]
-
-
-def _status(task: Task, run: Run, last: Measures) -> Status:
-    """A fit has converged only if the model that the user gets is the one that passed the test."""
-    if run.status is not Status.CONVERGED:
-        return Status.STOPPED if run.status is Status.STOPPED else Status.OUT_OF_ITERATIONS
-    if lacks_digits(run.problem, task.low_rank, last.error):
-        return Status.STALLED
-    return Status.CONVERGED if last.has_passed else Status.OUT_OF_ITERATIONS
+    decomposition = with_doubts(result.decomposition, findings)
+    return Fit(decomposition, diagnostics, task, coupling, result, components, loss, doubts_of_data)

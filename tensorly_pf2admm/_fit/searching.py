@@ -1,75 +1,66 @@
-"""The third stage: the starts that the options ask for, raced to one winner."""
+"""The Search stage: make the starts, and lead the first one into the best minimum in reach.
+
+The search steps its runs only as far as it must to compare them. Converging is left to Refine.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
-import numpy as np
-
-from .._inputs.options import Options
-from .._inspection.components import Components
-from .._search.multistart import best_of
 from .._search.search import Search
 from .._search.starts import Starts
 from .._search.strategy import Strategy
 from .._search.warm import warm_start
-from .._solver.driver import advance
 from .._solver.regression import Guess
 from .._solver.run import Run
-from .result import lifted
+from .couplings import Coupling, Exact
 from .task import Task
 from .watching import Display
 
 
-@dataclasses.dataclass
-class Losers:
-    """What the report needs of the runs that did not win."""
-
-    starts: dict[int, Run | float] = dataclasses.field(default_factory=dict)
-    """Each start's objective, or the run itself if the loss will change under it."""
-    components: list[Components] = dataclasses.field(default_factory=list)
-    """The components of the runs that fit about as well as the winner."""
-    were_unaffordable: bool = False
-    """Whether the winner was in doubt, but the data too large for other starts."""
-    are_far_off: bool = False
-    """Whether the search met several minima, and hardly any loser came near the winner."""
+class Found(NamedTuple):
+    search: Search
+    """It holds the runs that it has beaten, and looks converging runs over for late faults."""
+    resumed: Run | None
+    """The user's `init`, if the model of mode 1 goes on from it without a search."""
+    batches: Iterator[list[Run]]
+    """The other starts that `init` and `n_init` ask for. Each batch is made when it is needed."""
 
 
-def search(
-    task: Task, options: Options, strategy: Strategy, display: Display
-) -> tuple[Run, Losers]:
-    given, losers = task.given.shared or task.given.whole, Losers()
-    starts = Starts(
-        task.searched,
-        task.low_rank,
-        options.rng,
-        given,
-        task.convex,
-        options.related,
-        strategy.fresh,
-        strategy.replaced_columns,
-    )
-    searching = Search(starts, strategy, options.n_iter_max, display.observer(task))
+def search(task: Task, coupling: Coupling, strategy: Strategy, display: Display) -> Found:
+    options, starts = task.options, starts_for(task, strategy)
+    # A model of mode 1 that goes on from the search's winner is left half of the iterations.
+    n_iter_max = max(options.n_iter_max // (2 if coupling.follows_search(task) else 1), 1)
+    searching = Search(starts, strategy, n_iter_max, display.observer(task, Exact()))
 
-    def on_end(run: Run) -> None:
-        assert run.start is not None
-        has_threshold = task.loss._number is not None
-        losers.starts[run.start] = (
-            run.solution.measures.objective if has_threshold else lifted(task, run)
-        )
-
-    best = best_of(searching, _asked_for(task, options, starts), options.init == "auto", on_end)
-    losers.components = searching.as_good_as(best)
-    losers.were_unaffordable = searching.was_unaffordable and options.n_init == 1
-    losers.are_far_off = searching.is_lone(best)
-    return best, losers
+    resumed = coupling.resumed(task)
+    batches = _asked_for(task, starts, is_resumed=resumed is not None)
+    if options.init == "auto":
+        # This is the search proper. Any other `init` is taken as it is.
+        batches = itertools.chain([[searching.explored(next(batches)[0])]], batches)
+    return Found(searching, resumed, batches)
 
 
-def _asked_for(task: Task, options: Options, starts: Starts) -> Iterator[list[Run]]:
-    """The first start alone, and then the others in batches."""
-    whole, shared = task.given
+def starts_for(task: Task, strategy: Strategy) -> Starts:
+    options, problem, given, convex = task.options, task.searched, task.given, None
+    if not any(given) and (applied := task.applied.without_non_convex()) is not None:
+        layouts = [mode.layout for mode in problem.modes]
+        modes = applied.modes(options, layouts, problem.like, holds_blueprint=False)
+        convex = dataclasses.replace(problem, modes=tuple(modes))
+    hints = given.shared or given.whole, convex, options.related
+    sources = strategy.fresh, strategy.replaced_columns
+    return Starts(problem, task.low_rank, options.rng, *hints, *sources)
+
+
+def _asked_for(task: Task, starts: Starts, is_resumed: bool) -> Iterator[list[Run]]:
+    """The first start alone, and then the others in batches, each run with its number."""
+    options, (whole, shared, _), numbers = task.options, task.given, itertools.count(is_resumed)
+
+    def numbered(runs: list[Run]) -> list[Run]:
+        return [dataclasses.replace(run, start=next(numbers)) for run in runs]
 
     def drawn(count: int) -> list[Run]:
         if options.init == "auto":
@@ -78,24 +69,13 @@ def _asked_for(task: Task, options: Options, starts: Starts) -> Iterator[list[Ru
 
     # A component that a new slice nearly lacks has many local optima. So a learnt model is a start
     # too if it suits the slices, which keeps the fit of the training slices.
-    if whole is not None:
-        yield [warm_start(task.searched, whole)]
+    if whole is not None and not is_resumed:
+        yield numbered([warm_start(task.searched, whole)])
     if shared is not None:
-        yield starts.at([Guess.of(task.searched, shared)])
-    if options.init == "svd":
-        yield starts.at([starts.from_svd()])
-    elif whole is None and shared is None:
-        yield drawn(1)
+        yield numbered(starts.at([Guess.of(task.searched, shared)]))
+    if not any(task.given):
+        yield numbered(starts.at([starts.from_svd()]) if options.init == "svd" else drawn(1))
     # A callback sees one start after another.
     width = 1 if options.callback else starts.width
     for first in range(1, options.n_init, width):
-        yield drawn(min(width, options.n_init - first))
-
-
-def loadings_of_random_starts(task: Task, options: Options) -> list[np.ndarray]:
-    """The solver's unit loadings at which each of `n_init` random starts converges."""
-    starts, found = Starts(task.searched, task.low_rank, options.rng), []
-    for first in range(0, options.n_init, starts.width):
-        runs = starts.at_random(min(starts.width, options.n_init - first))
-        found += Components.of_runs(advance(runs, options.n_iter_max))
-    return [components.columns[2] for components in found]
+        yield numbered(drawn(min(width, options.n_init - first)))

@@ -1,63 +1,63 @@
-"""A fit from end to end. Data passes through its five stages once, in one direction."""
+"""A fit from end to end. Data passes through its five stages once, in one direction.
+
+1. Read (`read`) lines the arguments up by their labels, and puts the data on its device.
+2. Reduce (`reducing.py`) poses the solver's problem, as small and as well scaled as it can be.
+3. Search (`searching.py`) makes the starts, and picks the minimum that the first one heads for.
+4. Refine (`refining.py`) converges: first the starts, and then the best under the model of mode 1.
+5. Report (`reporting.py`) judges the model and puts it in the user's terms. It takes no step.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from .._arrays.findings import Finding, collecting, note
 from .._backend import numerical_context
 from .._inputs.arrangement import Arranged, arrange
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
 from .._search.strategy import Strategy
 from .._solver.method import Method
+from .couplings import coupling_for
+from .given import Learnt
+from .reducing import reduce
 from .refining import refine
 from .reporting import Fit, report
-from .searching import loadings_of_random_starts, search
-from .task import Learnt, reduce
+from .searching import search
 from .watching import watching
 
 
 def read(
     tensor_slices: Any, mask: Any, entry_weights: Any, options: Options
-) -> tuple[Arranged, Options]:
-    """The first stage: the data on its device, and the options lined up with it by their labels."""
-    return arranged(opened(tensor_slices, mask, entry_weights, options), options)
-
-
-def opened(tensor_slices: Any, mask: Any, entry_weights: Any, options: Options) -> Data:
-    """The first half of `read`. A generator of slices can be opened only once."""
-    return with_common_rows(
+) -> tuple[Data, Arranged, Options]:
+    """The data as it was opened and on its device, and the options lined up with it."""
+    data = with_common_rows(
         read_data(tensor_slices, mask, entry_weights, model=options.init_labels)
     )
-
-
-def arranged(data: Data, options: Options) -> tuple[Arranged, Options]:
-    return arrange(data, options.rank), options.matched_to(data.labels)
+    return data, arrange(data, options.rank), options.matched_to(data.labels)
 
 
 def fit(
     data: Arranged,
     options: Options,
+    noted: Iterable[Finding] = (),
     learnt: Learnt | None = None,
     method: Method = Method(),  # noqa: B008
     strategy: Strategy = Strategy(),  # noqa: B008
 ) -> Fit:
-    """The other four stages, for what `read` has returned. With `learnt`, the slices are new."""
+    """The other four stages. `noted` are the doubts of reading. With `learnt`, the slices are new.
+
+    A fit never warns. All its doubts are in its diagnostics, for the caller to warn of.
+    """
+    coupling = coupling_for(options.coupling)
     # Overflow in a trial step is caught by its objective, and in the data by a clear error.
     with np.errstate(all="ignore"), numerical_context(data.like), watching(options) as display:
-        task = reduce(data, options, learnt, method)
-        run, losers = search(task, options, strategy, display)
-        run, coupling = refine(task, options, run, display)
-        return report(task, options, run, coupling, losers)
-
-
-def loadings_from_each_start(data: Arranged, options: Options) -> list[np.ndarray]:
-    """The columns of C that each random start ends with, without any search."""
-    with np.errstate(all="ignore"), numerical_context(data.like):
-        task = reduce(data, options, None, Method())
-        return [
-            loadings / task.scales.of_rows.get(2, 1)
-            for loadings in loadings_of_random_starts(task, options)
-        ]
+        with collecting() as of_data:
+            note(*noted)
+            task = reduce(data, options, coupling, learnt, method)
+        found = search(task, coupling, strategy, display)
+        refined = refine(task, coupling, found, display)
+        return report(task, refined, tuple(of_data))

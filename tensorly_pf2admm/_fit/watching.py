@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,10 +16,11 @@ from .._inputs.options import Options
 from .._search.race import reached
 from .._solver.driver import Observer
 from .._solver.run import Run
+from .._solver.work import size_factor
+from .couplings import Coupling
 from .diagnostics import FitInterrupted, Progress
 from .progress_bar import progress_bar
-from .reductions import effective_tol
-from .result import lifted, result_of
+from .result import result_of
 from .task import Task
 
 _BAR_INTERVAL = 10
@@ -29,52 +31,44 @@ _BAR_INTERVAL = 10
 class Display:
     options: Options
     bar: Any
-    best: tuple[Task, Run] | None = None
+    best: tuple[Task, Coupling, Run] | None = None
 
-    def observer(self, task: Task) -> Observer:
+    def observer(self, task: Task, coupling: Coupling) -> Observer:
+        """An observer for runs under this model of mode 1."""
         interval = 1 if self.options.callback else None if self.bar is None else _BAR_INTERVAL
-        return Observer(lambda run, n_new: self._see(task, run, n_new), interval)
+        return Observer(functools.partial(self._see, task, coupling), interval)
 
-    def _see(self, task: Task, run: Run, n_new: int) -> bool:
-        options, last, best = self.options, run.measures, self.best and self.best[1]
+    def _see(self, task: Task, coupling: Coupling, run: Run, n_new: int) -> bool:
+        options, last, best = self.options, run.measures, self.best and self.best[2]
         # A run on another problem belongs to a later stage.
-        if not best or best.problem is not run.problem or _key(run) <= _key(best):
-            self.best = task, run
+        is_later = not best or best.problem is not run.problem
+        if is_later or (
+            best and (reached(run), last.merit) <= (reached(best), best.measures.merit)
+        ):
+            self.best = task, coupling, run
         if self.bar is not None:
-            self.bar.set_postfix_str(self._describe(task, run), refresh=False)
+            stage = "searching" if run.start is None else f"start {run.start + 1}/{options.n_init}"
+            if run.problem is not task.searched:
+                stage = "refining"
+            elif task.shortcuts:
+                stage += ", compressed"
+            tol = options.tol * size_factor(run.problem.data, options.rank)
+            change = f"{last.change / tol:.2g} x tol" if tol else f"{last.change:.1e}"
+            text = f"{stage}, error {last.error:.4g}, change {change}, gap {last.gap:.1e}"
+            self.bar.set_postfix_str(text, refresh=False)
             self.bar.update(n_new)
         if options.callback is None or run.start is None:
             return False
-        objective = last.objective * task.loss_unit
-        progress = Progress(
-            run.start,
-            len(run.history),
-            last.error,
-            objective,
-            last.gap,
-            lambda: _model(task, options, run),
-        )
+        objective = last.objective * task.original.loss_unit
+        model = functools.partial(_model, task, coupling, run)
+        progress = Progress(run.start, len(run.history), last.error, objective, last.gap, model)
         return bool(options.callback(progress))
 
-    def _describe(self, task: Task, run: Run) -> str:
-        stage = "searching" if run.start is None else f"start {run.start + 1}/{self.options.n_init}"
-        if run.problem is not task.searched:
-            stage = "refining"
-        elif task.shortcuts:
-            stage += ", compressed"
-        last, tol = run.measures, effective_tol(self.options, run.problem.data)
-        change = f"{last.change / tol:.2g} x tol" if tol else f"{last.change:.1e}"
-        return f"{stage}, error {last.error:.4g}, change {change}, gap {last.gap:.1e}"
 
-
-def _key(run: Run) -> tuple[float, float]:
-    return reached(run), run.measures.merit
-
-
-def _model(task: Task, options: Options, run: Run) -> Parafac2Tensor:
+def _model(task: Task, coupling: Coupling, run: Run) -> Parafac2Tensor:
     # The caller may keep the progress, and ask for its model after the fit.
     with np.errstate(all="ignore"), numerical_context(run.problem.like):
-        return result_of(task, options, lifted(task, run)).decomposition
+        return result_of(task, coupling, task.lifted(run)).decomposition
 
 
 @contextlib.contextmanager
@@ -89,8 +83,7 @@ def watching(options: Options) -> Iterator[Display]:
                 "The best model so far is this exception's decomposition."
             )
             if display.best is not None:
-                task, run = display.best
-                interruption.decomposition = _model(task, options, run)
+                interruption.decomposition = _model(*display.best)
             raise interruption from None
         if bar is not None:
             bar.total = bar.n

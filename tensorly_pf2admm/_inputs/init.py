@@ -20,6 +20,8 @@ MEASURED = "_pf2admm_measured"
 """Likewise for the rows that are no padding, if any are."""
 UNSETTLED = "_pf2admm_unsettled"
 """Likewise for the components that the fit has warned of as unsettled, if any."""
+PROFILES = "_pf2admm_profiles"
+"""Likewise for `HostModel.profiles`, if the model has them."""
 _NEARLY_ORTHONORMAL = 1e-3
 
 
@@ -32,6 +34,15 @@ class HostModel(NamedTuple):
     labels: Labels
     is_measured: list[np.ndarray] | None = None
     """For each slice, which rows are no padding, if the fit had any."""
+    profiles: tuple[Any, np.ndarray] | None = None
+    """The parameters from which a model of mode 1 made the profiles, and can resume: those that
+    the slices share, and an array with those of each slice."""
+
+    @property
+    def is_orthonormal(self) -> bool:
+        """Whether the projections are those of exact PARAFAC2."""
+        misses = (np.abs(p @ (p.T @ p) - p).max() for p in self.projections)
+        return all(miss <= _NEARLY_ORTHONORMAL for miss in misses)
 
     @property
     def measured_rows(self) -> list[Any]:
@@ -62,7 +73,7 @@ class HostModel(NamedTuple):
         """The model with these modes in the data's order, and with the labels that either has."""
         (first, blueprint, loadings), projections = self.factors, self.projections
         slices, rows, columns = self.labels.slices, self.labels.rows, self.labels.columns
-        is_measured = self.is_measured
+        is_measured, profiles = self.is_measured, self.profiles
         if 2 in modes:
             order = matcher.order(columns, data.columns, "column")
             loadings, columns = taken(loadings, order), _merged(columns, order, data.columns)
@@ -72,6 +83,7 @@ class HostModel(NamedTuple):
             if order is not None:
                 projections, rows = [projections[k] for k in order], [rows[k] for k in order]
                 is_measured = is_measured and [is_measured[k] for k in order]
+                profiles = profiles and (profiles[0], profiles[1][order])
         if 1 in modes and list(map(len, rows)) == list(map(len, data.rows)):
             orders = [
                 matcher.order(given, wanted, "row") if given.is_labelled else data.row_order(i)
@@ -80,10 +92,8 @@ class HostModel(NamedTuple):
             projections = list(map(taken, projections, orders))
             is_measured = is_measured and list(map(taken, is_measured, orders))
             rows = list(map(_merged, rows, orders, data.rows))
-        labels = Labels(slices, rows, columns)
-        return HostModel(
-            self.weights, [first, blueprint, loadings], projections, labels, is_measured
-        )
+        factors, labels = [first, blueprint, loadings], Labels(slices, rows, columns)
+        return HostModel(self.weights, factors, projections, labels, is_measured, profiles)
 
 
 def _merged(given: Axis, order: Order, wanted: Axis) -> Axis:
@@ -128,12 +138,13 @@ def read_model(model: Any, name: str) -> HostModel:
             projections, given = [projections[k] for k in order], [given[k] for k in order]
     rows = list(map(_row_labels, given, labels.rows))
     labels = Labels(slices, rows, _row_labels(third, labels.columns))
-    return HostModel(weights[0], factors, projections, labels, _measured(model, projections))
-
-
-def _measured(model: Any, projections: list[np.ndarray]) -> list[np.ndarray] | None:
-    flags = getattr(model, MEASURED, None)
-    return flags if flags and list(map(len, flags)) == list(map(len, projections)) else None
+    # What a result remembers no longer holds if its owner has since changed its shape.
+    is_measured, profiles = getattr(model, MEASURED, None), getattr(model, PROFILES, None)
+    if is_measured and list(map(len, is_measured)) != list(map(len, projections)):
+        is_measured = None
+    if profiles and len(profiles[1]) != len(projections):
+        profiles = None
+    return HostModel(weights[0], factors, projections, labels, is_measured, profiles)
 
 
 def _remembered(model: Any, lengths: list[int], n_columns: int) -> Labels:
@@ -177,19 +188,6 @@ def fits_slices(
         )
     i = next(i for i in range(len(init_lengths)) if init_lengths[i] != lengths[i])
     raise ValueError(f"init gives slice {i} {init_lengths[i]} rows, but it has {lengths[i]}.")
-
-
-def check_is_exact(init: HostModel) -> None:
-    """An exact fit could keep no other profiles as they are."""
-    for i, projection in enumerate(init.projections):
-        if (
-            np.abs(projection @ (projection.T @ projection) - projection).max()
-            > _NEARLY_ORTHONORMAL
-        ):
-            raise ValueError(
-                f"fixed_modes keeps mode 1, but init's projection {i} is not orthonormal. If init "
-                "was fitted with a coupling, pass that coupling here too."
-            )
 
 
 def with_virtual_rows(projection: np.ndarray) -> np.ndarray:

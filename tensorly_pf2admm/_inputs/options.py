@@ -14,16 +14,12 @@ from .._arrays.checks import (
     check_flag,
     check_integer,
     check_non_negative,
-    check_positive,
     check_random_state,
 )
 from .._arrays.labels import Labels, Matcher
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import PerMode, matched_to, parse_constraints, parse_mode
 from .init import STRATEGIES, HostModel, read_model
-
-_RIGID = 1e12
-"""A stronger coupling changes no digit of a fit, and its penalty would only magnify rounding."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +29,8 @@ class Options:
     """As the solver takes them: once `matched_to` the data, in its order and without labels."""
     given_constraints: PerMode
     loss: Loss
-    coupling: float | str | None
+    coupling: Any
+    """As given. `_fit.couplings` checks it, and knows what it means."""
     n_iter_max: int
     tol: float
     feasibility_tol: float
@@ -69,7 +66,7 @@ class Options:
             constraints=constraints,
             given_constraints=constraints,
             loss=parse_loss(given["loss"]),
-            coupling=_check_coupling(given["coupling"], fixed_modes),
+            coupling=given["coupling"],
             n_iter_max=check_integer("n_iter_max", given["n_iter_max"], 1),
             tol=check_non_negative("tol", given["tol"]),
             feasibility_tol=check_non_negative("feasibility_tol", given["feasibility_tol"]),
@@ -97,17 +94,3 @@ class Options:
             init = init.matched_to(data, Matcher("init"), modes)
         constraints = matched_to(self.given_constraints, data)
         return dataclasses.replace(self, init=init, constraints=constraints)
-
-
-def _check_coupling(coupling: Any, fixed_modes: frozenset[int]) -> float | str | None:
-    if not isinstance(coupling, str):
-        return None if coupling is None else min(check_positive("coupling", coupling), _RIGID)
-    if coupling not in ("auto", "shape"):
-        raise ValueError(
-            f"coupling must be None, 'auto', 'shape' or a positive number, got {coupling!r}."
-        )
-    if 1 in fixed_modes:
-        raise ValueError(
-            f"coupling={coupling!r} has nothing to choose if mode 1 is fixed. Pass a number."
-        )
-    return coupling

@@ -80,8 +80,11 @@ class Padding(NamedTuple):
         )
 
     def reduce_model(self, model: HostModel) -> HostModel:
-        pairs = zip(model.projections, self.kept, strict=True)
-        return model._replace(projections=[polar(p[rows])[0] for p, rows in pairs])
+        cut = [p[rows] for p, rows in zip(model.projections, self.kept, strict=True)]
+        # Exact projections that lose rows must be made orthonormal again. Others stay as they are.
+        return model._replace(
+            projections=[polar(p)[0] for p in cut] if model.is_orthonormal else cut
+        )
 
     def lift(self, matrices: list[Tensor]) -> list[Tensor]:
         """The matrices with zeros in the rows that were dropped."""

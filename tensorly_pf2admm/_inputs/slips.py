@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .._arrays.findings import Finding
 from .._arrays.layout import Stack
 from .._backend import Tensor, compiled, is_sharded, to_host
-from .._inspection.findings import Finding
 from .arrangement import Arranged
 from .sparse import row_range
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.findings import listed
 from .._arrays.labels import Axis, Matcher, axes_of, taken
-from .._inspection.findings import listed
 from .containers import as_numbers
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.findings import Finding, listed
 from .._arrays.labels import Axis, Labels
-from .._inspection.findings import Finding, listed
 
 _OTHER_UNITS = 20
 """A slice whose step is this many times the usual one, or its inverse, is likely in other units."""
@@ -80,7 +80,8 @@ def _times_of(axis: Axis) -> np.ndarray | None:
     read = [(np.nan, None) if label is None else _time_of(label) for label in axis.values]
     if None in read or len({unit for _, unit in read if unit is not None}) != 1:  # type: ignore[misc]
         return None
-    return np.array([time for time, _ in read], float)  # type: ignore[misc]
+    times: np.ndarray = np.array([time for time, _ in read], float)  # type: ignore[misc]
+    return times if len(times) == 1 or _usual_step(times) else None
 
 
 def _time_of(label: Any) -> tuple[float, str] | None:

@@ -6,16 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._arrays.findings import Finding, subject
 from .._arrays.labels import KINDS
 from .._solver.problem import Problem
 from .._solver.regression import Guess, regressed_on
 from .._solver.run import Status
 from .components import EQUALLY_GOOD, Components
-from .coupling import check_coupling
 from .doubt import are_tops_masked, mostly_unobserved, trusted_error
 from .ending import explain_ending
 from .evidence import Evidence
-from .findings import Finding, subject
 from .identifiability import UNSETTLED, is_beyond_noise, mixing_deviations
 from .places import strains_by_place
 from .presence import ambiguous_places, presences
@@ -39,14 +38,13 @@ _MOST_LEFT = 0.6
 _NOT_UNIQUE = "so the components are unlikely to be unique."
 
 
-def findings_of(fit: Evidence) -> list[Finding]:
-    """New slices are fitted to components that were judged when they were learnt."""
-    checks = [_ending, _calibration, _padding, _data_shape, _rows]
-    if not fit.problem.is_parafac2 and fit.problem.modes[2].fixed:
-        checks.append(check_coupling)
-    elif not fit.problem.modes[1].holds_blueprint:
-        checks[1:1] = _dead, _gaps, _degenerate, _unsettled, check_coupling, _other_starts
-    return [finding for check in checks for finding in check(fit)]
+def findings_of(fit: Evidence, rests_on_parafac2: bool) -> list[Finding]:
+    checks = [_ending]
+    # New slices are fitted to components that were judged when they were learnt.
+    if not fit.problem.modes[1].holds_blueprint:
+        checks += _dead, _gaps, _degenerate, _other_starts, _one_slice
+        checks += [_unsettled, _few_columns, _rows] * rests_on_parafac2
+    return [finding for check in [*checks, _calibration, _padding] for finding in check(fit)]
 
 
 def _ending(fit: Evidence) -> Iterator[Finding]:
@@ -125,24 +123,23 @@ def _unsettled(fit: Evidence) -> Iterator[Finding]:
 
 def _other_starts(fit: Evidence) -> Iterator[Finding]:
     components, low_rank = fit.components, fit.low_rank
-    if fit.is_unsearched:
+    if fit.rivalry.is_unsearched:
         yield Finding(
             "single_start",
             "The data is large, so only one start was tried, and others may fit a little better. "
             "Raise n_init to compare them.",
         )
     # A fit that noise explains needs no other start to bear it out.
-    if fit.is_lone and fit.history[-1].error > trusted_error(fit.problem, low_rank):
+    if fit.rivalry.is_lone and fit.history[-1].error > trusted_error(fit.problem, low_rank):
         yield Finding(
             "lone_minimum",
             f"At most one other start came within {EQUALLY_GOOD:.0%} of this fit, so a lower "
             "minimum may have been missed. Try other values of random_state, or a lower rank.",
         )
-    if not fit.as_good or components.dead:
+    if (agreements := fit.rivalry.agreements(components)) is None or components.dead:
         return
     # A component that does not stand out from the noise has no true column to agree on.
     is_real = is_beyond_noise(fit.problem, low_rank, components.energies * low_rank.unit_weight)
-    agreements = components.agreements(fit.as_good)
     if differ := np.flatnonzero(is_real & (agreements < _ALIKE)).tolist():
         text = (
             f"Starts that fit within {EQUALLY_GOOD:.0%} of this one found different components in "
@@ -191,12 +188,15 @@ def _could_be_ambiguous(problem: Problem) -> bool:
     return problem.rank > 1 and not any(mode.fixed for mode in problem.modes)
 
 
-def _data_shape(fit: Evidence) -> Iterator[Finding]:
+def _few_columns(fit: Evidence) -> Iterator[Finding]:
     data = fit.problem.data
     if _could_be_ambiguous(fit.problem) and fit.problem.rank > data.n_columns:
         text = f"rank exceeds the number of columns, {data.n_columns}, {_NOT_UNIQUE}"
         yield Finding("rank_over_columns", text, True)
-    if _could_be_ambiguous(fit.problem) and len(data.layout.lengths) == 1:
+
+
+def _one_slice(fit: Evidence) -> Iterator[Finding]:
+    if _could_be_ambiguous(fit.problem) and len(fit.problem.data.layout.lengths) == 1:
         yield Finding("one_slice", f"There is only one slice, {_NOT_UNIQUE}", True)
 
 

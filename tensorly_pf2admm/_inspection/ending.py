@@ -5,6 +5,7 @@ from __future__ import annotations
 from .._arrays.linalg import is_single
 from .._backend import read
 from .._solver.run import Status
+from .doubt import lacks_digits
 from .evidence import Evidence
 from .identifiability import noise_energy
 
@@ -18,6 +19,11 @@ def explain_ending(fit: Evidence) -> str:
     last, count, tol = fit.history[-1], len(fit.history), fit.tol
     if fit.status is Status.CONVERGED:
         return f"Converged after {count} iterations."
+    if fit.status is Status.STALLED and not lacks_digits(fit.problem, fit.low_rank, last.error):
+        return (
+            f"Not converged: the fit stalled after {count} iterations, as the equations of its "
+            "next step could not be solved. Lower the rank, or try another coupling."
+        )
     if fit.status is Status.STALLED:
         cure = "Pass float64 data, or scale" if is_single(fit.problem.like) else "Scale"
         return (
@@ -30,7 +36,8 @@ def explain_ending(fit: Evidence) -> str:
     if tol == 0:
         return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
     (feasibility_tol,) = read([fit.problem.settings.feasibility_tol])
-    failures, advice = [], "Raise n_iter_max, or pass the result as init to go on."
+    same_model = f", with coupling={fit.coupling!r}," if fit.coupling else ""
+    failures, advice = [], f"Raise n_iter_max, or pass the result as init{same_model} to go on."
     change = max(step.change for step in fit.history[-3:])
     if change > tol or last.gap <= feasibility_tol:
         failures.append(

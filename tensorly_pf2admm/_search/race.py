@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,24 +42,24 @@ def raced(
     to_beat: float,
     n_iter_max: int,
     observer: Observer | None = None,
+    algorithm: Any = None,
 ) -> list[Run]:
     """The runs as they finished, or were dropped as hopeless."""
-    return advance(
-        runs, n_iter_max, observer, lambda going: _are_hopeless(going, low_rank, to_beat)
-    )
+    should_drop = functools.partial(_are_hopeless, low_rank=low_rank, to_beat=to_beat)
+    return advance(runs, n_iter_max, observer, should_drop, algorithm)
 
 
-def until_in_doubt(run: Run, low_rank: LowRank, n_iter_max: int, observer: Observer | None) -> Run:
-    """The first start, dropped once its pace would not take it to an error that is trusted."""
+def until_judged(run: Run, low_rank: LowRank, n_iter_max: int, observer: Observer | None) -> Run:
+    """The first start, until its error is trusted, or its pace would not take it to one that is."""
     target = trusted_error(run.problem, low_rank) ** 2
 
-    def is_hopeless(run: Run) -> bool:
+    def is_judged(run: Run) -> bool:
         if len(run.history) <= CHECK_INTERVAL or reached(run) == math.inf:
             return False
         now, before = run.history[-1].error ** 2, run.history[-1 - CHECK_INTERVAL].error ** 2
-        return now - _HORIZON * max(before - now, 0) / CHECK_INTERVAL > target
+        return now <= target or now - _HORIZON * max(before - now, 0) / CHECK_INTERVAL > target
 
-    return advance([run], n_iter_max, observer, lambda runs: list(map(is_hopeless, runs)))[0]
+    return advance([run], n_iter_max, observer, lambda runs: list(map(is_judged, runs)))[0]
 
 
 def _are_hopeless(runs: list[Run], low_rank: LowRank, to_beat: float) -> list[bool]:

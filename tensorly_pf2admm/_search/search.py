@@ -15,6 +15,7 @@ import numpy as np
 
 from .._inspection.components import EQUALLY_GOOD, Components
 from .._inspection.doubt import is_in_doubt
+from .._inspection.evidence import Rivalry
 from .._solver.driver import Observer, advance
 from .._solver.run import Run, Status
 from .._solver.work import is_large
@@ -45,7 +46,7 @@ class Search:
         """The best run that the proposers lead to from the first start, not yet converged."""
         if self.starts.width > 2 and not is_large(first.problem):
             limit = min(self.n_iter_max, race.LONGEST)
-            best = race.until_in_doubt(first, self.starts.low_rank, limit, self.observer)
+            best = race.until_judged(first, self.starts.low_rank, limit, self.observer)
         else:
             # The best run cannot share a batch with other starts, so it slows down first.
             (best,) = self._raced([first])
@@ -114,17 +115,16 @@ class Search:
     def score(self, run: Run) -> float:
         return float(race.scores([run], self.starts.low_rank)[0])
 
-    def as_good_as(self, best: Run) -> list[Components]:
-        """The losers' components, where their fit differs little from the best run's."""
-        # If most of the data is noise, even a poor model is close in its share of the objective.
+    def rivalry(self, best: Run, n_init: int) -> Rivalry:
+        """What the beaten runs say about the best one."""
         objective, error = best.measures.objective, best.measures.error
+        n_near = sum(end <= (1 + EQUALLY_GOOD) * objective for end, _ in self.losers)
+        # If most of the data is noise, even a poor model is close in its share of the objective.
         limit = objective * (1 + EQUALLY_GOOD * min(abs(1 / max(error, 0.5) ** 2 - 1), 1))
-        return [components for objective, components in self.losers if objective <= limit]
-
-    def is_lone(self, best: Run) -> bool:
-        """Whether there are several minima, and at most one loser has come near the best."""
-        limit = (1 + EQUALLY_GOOD) * best.measures.objective
-        return self.has_several_minima and sum(end <= limit for end, _ in self.losers) < 2
+        as_good = [components for end, components in self.losers if end <= limit]
+        winner = Components.of_runs([best])[0] if as_good else None
+        is_lone = self.has_several_minima and n_near < 2
+        return Rivalry(winner, as_good, self.was_unaffordable and n_init == 1, is_lone)
 
     def _note(self, runs: list[Run], winner: int) -> None:
         """Keep the losers. There are several minima if most have not come back to the winner's."""

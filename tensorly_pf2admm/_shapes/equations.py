@@ -21,10 +21,11 @@ from .._backend import Tensor, all_to_host, column_dot, compiled_hot, gram
 from .._slices import SharedEquations
 from .._solver.acceleration.correction import semidefinite
 from .._solver.acceleration.subspace import Envelope
+from .._solver.levenberg_marquardt import DampedSystem
 from .._solver.measures import column_norms
 from .._solver.problem import Problem
 from .._solver.state import Model
-from .model import N_KNOTS, Placements, Shapes, combined, splines
+from .model import N_KNOTS, Clock, Placements, Shapes, combined, on_device, splines
 
 _N_LOCAL = 3
 _HOLD = 1e4
@@ -67,10 +68,11 @@ class Freedom(NamedTuple):
 
 
 def equations_at(
-    problem: Problem, model: Model, times: Stack, shapes: Shapes, placements: Placements
+    problem: Problem, model: Model, clock: Clock, shapes: Shapes, placements: Placements
 ) -> Equations:
     """With the constraints of modes 0 and 2, through their Moreau envelopes."""
-    *blocks, forces = _on_device(problem, model, times, shapes, placements)
+    placed = on_device(shapes, placements, problem.like)
+    *blocks, forces = _on_device(problem, model, clock.times, *placed)
     local, links, shared, local_sides, shared_sides, *forces = (
         part.astype(float) for part in all_to_host([*blocks, *forces])
     )
@@ -150,52 +152,54 @@ def _forces(problem: Problem, model: Model) -> tuple[Tensor, ...]:
     return *of_amounts, *third.within(model.modes[2].value.scaled(1 / norms)), norms
 
 
-def solved(equations: Equations, shapes: Shapes, freedom: Freedom, damping: float) -> Step:
+def solved(equations: Equations, shapes: Shapes, freedom: Freedom, damping: np.ndarray) -> Step:
     """The Levenberg-Marquardt step that keeps each shape's scale, sign and single peak."""
     count, rank = equations.local.shape[:2]
-    is_local = np.tile([freedom.amounts, True, True], (rank, 1))
+    is_local = np.tile([freedom.amounts, True, True], rank)
     is_shared = np.c_[
         np.full((rank, N_KNOTS), freedom.shapes), freedom.loadings & ~np.eye(rank, dtype=bool)
     ]
-    local = equations.local[:, is_local][:, :, is_local]
-    links, local_sides = (
-        equations.links[:, is_local][:, :, is_shared],
-        equations.local_sides[:, is_local],
+    free, n_local, n_shared = is_shared.ravel(), is_local.size, is_shared.size
+    # An unknown that the data hardly sees gets a floor under its curvature, or it would jump.
+    usual = np.tile(np.einsum("irara->a", equations.local) / (count * rank), rank)
+    sizes = np.einsum("rara->ra", equations.shared)
+    largest = np.repeat([sizes[:, :N_KNOTS].max(), sizes[:, N_KNOTS:].max()], [N_KNOTS, rank])
+    local_floors, floors = (
+        np.diag((_FLOOR * damping + 1e-12) * part + 1e-150)
+        for part in (usual, np.tile(largest, rank))
     )
-    sizes = np.einsum("irara->ira", equations.local)
-    sizes = sizes + _FLOOR * sizes.mean(axis=(0, 1)) + np.finfo(float).tiny ** 0.5
-    local = local + damping * sizes[:, is_local, None] * np.eye(local.shape[-1])
-    responses = np.linalg.solve(local, np.concatenate([links, local_sides[..., None]], axis=-1))
+    local = equations.local.reshape(1, count, n_local, n_local) + local_floors
+    links = equations.links.reshape(1, count, n_local, n_shared)
+    shared = equations.shared.reshape(1, n_shared, n_shared) + floors
+    system = DampedSystem([(local, links, shared)], count, [is_local, free], damping)
 
-    step = np.zeros(is_shared.shape)
-    if is_shared.any():
-        eliminated = links.reshape(-1, links.shape[-1]).T @ responses.reshape(
-            -1, responses.shape[-1]
-        )
-        matrix = _regularised(equations.shared, shapes, damping)[is_shared][:, is_shared]
-        sides = equations.shared_sides[is_shared] - eliminated[:, -1]
-        step[is_shared] = _within_cone(
-            matrix - eliminated[:, :-1], sides, shapes.coefficients, freedom, is_shared
-        )
-    moves = np.zeros((count, rank, _N_LOCAL))
-    moves[:, is_local] = responses[..., -1] - responses[..., :-1] @ step[is_shared]
-    gain = np.sum(moves * equations.local_sides) + np.sum(step * equations.shared_sides)
+    def within_constraints(schur: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        step, scales = np.zeros_like(sides), system.shared_scales[0, free]
+        if free.any():
+            matrix = schur[0][free][:, free] / np.outer(scales, scales)
+            matrix += _holds(equations.shared, shapes)[free][:, free]
+            given = matrix, sides[0, free, 0] / scales, shapes.coefficients
+            step[0, free, 0] = _within_cone(*given, freedom, is_shared) / scales
+        return step
+
+    sides = equations.local_sides.reshape(1, count, -1), equations.shared_sides.reshape(1, -1)
+    moves, step = system.step(*sides, within_constraints)
+    if not np.isfinite(gain := np.sum(moves * sides[0]) + np.sum(step * sides[1])):
+        raise np.linalg.LinAlgError("The step is not finite.")
+    moves, step = moves.reshape(count, rank, _N_LOCAL), step.reshape(rank, -1)
     placements = Placements(moves[..., 1], moves[..., 2])
     return Step(moves[..., 0], placements, step[:, :N_KNOTS], step[:, N_KNOTS:].T, float(gain))
 
 
-def _regularised(shared: np.ndarray, shapes: Shapes, damping: float) -> np.ndarray:
-    """With damping, and with each shape's scale, place and width held, as the slices set those."""
-    matrix, sizes = shared.copy(), np.einsum("rara->ra", shared)
-    floors = np.repeat([sizes[:, :N_KNOTS].max(), sizes[:, N_KNOTS:].max()], [N_KNOTS, len(sizes)])
+def _holds(shared: np.ndarray, shapes: Shapes) -> np.ndarray:
+    """The curvature that holds each shape's scale, place and width, as the slices set those."""
+    matrix = np.zeros_like(shared)
     for r, (coefficients, _, first, spacing) in enumerate(zip(*shapes, strict=True)):
         knots, slopes = first + spacing * np.arange(N_KNOTS), np.gradient(coefficients)
-        block = matrix[r, :, r]
         for held in coefficients, slopes / np.cosh(knots), slopes * np.tanh(knots):
             image = shared[r, :N_KNOTS, r, :N_KNOTS] @ held
-            block[:N_KNOTS, :N_KNOTS] += _HOLD * np.outer(image, image) / (held @ image + 1e-300)
-        block += np.diag(damping * (sizes[r] + _FLOOR * floors) + 1e-12 * floors + 1e-150)
-    return matrix
+            matrix[r, :N_KNOTS, r, :N_KNOTS] += np.outer(image, image) / (held @ image + 1e-300)
+    return _HOLD * matrix.reshape(shared[..., 0, 0].size, -1)
 
 
 def _within_cone(
@@ -238,8 +242,10 @@ def _within_cone(
     root = np.linalg.cholesky(matrix * np.outer(scales, scales) + 1e-14 * np.eye(len(matrix))).T
     target, values = np.linalg.solve(root.T, sides * scales), np.zeros(len(sides))
     if bounded.any():
-        values[n_free:] = scipy.optimize.nnls(
-            root[n_free:, n_free:], target[n_free:], maxiter=30 * len(sides)
-        )[0]
+        try:
+            given = root[n_free:, n_free:], target[n_free:]
+            values[n_free:] = scipy.optimize.nnls(*given, maxiter=30 * len(sides))[0]
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError("The step within the constraints was not found.") from error
     values[:n_free] = np.linalg.solve(root[:n_free, :n_free], (target - root @ values)[:n_free])
     return basis @ (values * scales) - now

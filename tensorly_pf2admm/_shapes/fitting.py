@@ -1,175 +1,178 @@
-"""Fitting the shape model: a joint Gauss-Newton step, and then a few sweeps of modes 0 and 2.
+"""The steps of the shape model.
 
-To the sweeps, mode 1 is only a fixed mode. They meet the constraints and move C out of its span.
+One iteration is a Levenberg-Marquardt step of the amounts, the placements, the shapes and the
+mixing of C, followed by a few AO-ADMM sweeps of modes 0 and 2 with the profiles held. The sweeps
+meet those modes' constraints, and move C out of its span.
+
+A weak pull keeps each slice's peaks in their usual pattern. It decides where an absent compound
+lies, which would otherwise move under its neighbour and take some of that one's area.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays.layout import Stack
-from .._arrays.linalg import squared_norms, total
-from .._backend import Tensor, compiled, place, read, to_host
+from .._backend import Tensor, compiled, place, read
+from .._solver.acceleration.corrector import least_gains_of
 from .._solver.acceleration.momentum import restarted
-from .._solver.driver import Observer, advance
-from .._solver.initialisation import state_from_model
-from .._solver.problem import Mode, Problem
+from .._solver.driver import advance
+from .._solver.levenberg_marquardt import attempt
+from .._solver.problem import Problem
 from .._solver.run import Run, Status
+from .._solver.solution import Solution, around_mean_blueprint, measured
 from .._solver.state import State
-from .equations import Equations, Freedom, Step, equations_at, solved
-from .model import Clock, Placements, Shapes, on_device, profiles_of
-from .start import first_placements, first_shapes, located, usual_peaks
+from .equations import Equations, Freedom, equations_at, solved
+from .model import Clock, Placements, Shapes
 
 _SWEEPS = 2
-_DAMPING = 1e-2, 1e-6, 1e4
-"""The first damping, the least and the most."""
-_LEAST_GAIN = 100
-"""The fit has converged once a step promises less than this many times `tol`."""
-_CREEP = 7, 200
-"""It has also once so many steps together gain less than so many times that. Where the shapes do
-not hold, the spline would go on fitting details of its own error for hundreds of steps."""
+_FIRST_DAMPING = 1e-2
+_LEAST_DAMPING = 1e-6
+_MOST_DAMPING = 1e4
+"""Under more damping a step would be too short to matter."""
+_STALL_STEPS = 7
+_STALL_GAIN = 200
+"""The fit also ends when its last `_STALL_STEPS` steps together gain less than this many negligible
+gains. Where the shapes do not hold, the spline would go on fitting its own error for very long."""
 _PULL = 0.02
 """A peak that strays by its width from the slice's others costs this share of a slice's loss."""
 _LONGEST_MOVE = 0.5
 """In one step a peak moves by at most this share of its width, and its log width by as much."""
 
 
-class ShapeFit(NamedTuple):
-    run: Run
-    """Its mode 1 is fixed at the shapes' profiles."""
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ShapeRun(Run):
+    """A run whose mode 1 holds the profiles that its shapes and placements give."""
+
     shapes: Shapes
     placements: Placements
-    clock: Clock
     usual: np.ndarray
-    """Each component's usual centre, width and height at the start."""
+    """Each component's usual centre, width and height at the start, ``(3, rank)``."""
+    clock: Clock
     freedom: Freedom
-    learnt: dict[str, Any] | None
-    """For new slices, what the training slices ended with."""
+    learnt_pull: tuple[float, np.ndarray] | None = None
+    """For new slices, the `pull` that the training slices ended with."""
+    exact: Run | float = math.inf
+    """The exact fit that the shapes started from, or only the share of the loss that it left."""
+
+    @functools.cached_property
+    def solution(self) -> Solution:
+        model, projections, _ = around_mean_blueprint(self.state.model)
+        return measured(self.problem, self.state, self.measures, model, projections)
+
+    @property
+    def pull(self) -> tuple[float, np.ndarray]:
+        """The pull's strength, and the mean centres and log stretches ``(2, rank)`` it pulls to."""
+        strength = _PULL * self.measures.objective / len(self.placements.centres)
+        return self.learnt_pull or (strength, np.mean(self.placements, axis=1))
+
+    def strays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The placements' deviations ``(2, slices, rank)``, and their quadratic forms in the pull.
+
+        The forms nearly spare a move that all peaks of a slice make together.
+        """
+        widths = self.shapes.widths
+        weights = np.array([1 / widths**2, np.full(len(widths), 4.0)])
+        together = weights[:, :, None] * weights[:, None] / weights.sum(axis=1)[:, None, None]
+        forms = weights[:, :, None] * np.eye(len(widths)) - (1 - 1e-3) * together
+        return np.array(self.placements) - self.pull[1][:, None], forms
+
+    def merit(self, strength: float) -> float:
+        """The objective with the pull."""
+        deviations, forms = self.strays()
+        return self.measures.objective + strength * float(np.sum(deviations @ forms * deviations))
+
+    def swept(self) -> ShapeRun:
+        (run,) = advance([Run(self.problem, self.state)], _SWEEPS)
+        measures = run.measures._replace(has_passed=0.0)
+        return dataclasses.replace(self.with_state(run.state), measures=measures)
 
 
-def started(
-    exact: Run,
-    times: list[np.ndarray],
-    non_negative: np.ndarray,
-    unimodal: np.ndarray,
-    learnt: dict[str, Any] | None,
-) -> ShapeFit:
-    """From a PARAFAC2 fit. New slices take the `learnt` shapes, which `remembered` gave."""
-    first, second, third = exact.problem.modes
-    held = Mode(second.layout, fixed=True, evolves=True, acting=(frozenset(),) * len(unimodal))
-    problem = exact.problem.without_corrections()
-    problem = dataclasses.replace(problem, modes=(first, held, third), is_parafac2=False)
-    clock = Clock.of(times, problem.data.layout, problem.like, learnt["step"] if learnt else None)
-    peaks = located(problem, exact.factors, clock)
-    usual = learnt["usual"] if learnt else usual_peaks(*peaks)
-    placements = first_placements(peaks, usual)
-    if learnt:
-        # The shapes have moved and stretched a little since their start.
-        placements = Placements(
-            *(np.array(placements) + (learnt["placement"] - [usual[0], 0 * usual[0]])[:, None])
-        )
-    shapes = Shapes(*learnt["shapes"]) if learnt else first_shapes(placements, usual, clock)
-    if not learnt:
-        signed = np.where(
-            non_negative[:, None] | unimodal[:, None],
-            np.abs(shapes.coefficients),
-            shapes.coefficients,
-        )
-        shapes = shapes._replace(coefficients=signed)
-        wanted, found = (
-            mean_norms(b)
-            for b in (exact.factors.evolving, _profiles(problem, clock, shapes, placements))
-        )
-        shapes = shapes._replace(
-            coefficients=signed * np.where(wanted > 0, wanted / found, 1)[:, None]
-        )
-    factors = exact.factors._replace(evolving=_profiles(problem, clock, shapes, placements))
-    run = Run(problem, state_from_model(problem, factors), start=exact.start)
-    freedom = Freedom(not first.fixed, not learnt, not third.fixed, non_negative, unimodal)
-    return ShapeFit(run, shapes, placements, clock, usual, freedom, learnt)
+class _Trial(NamedTuple):
+    run: ShapeRun
+    merit: float
+    promised: float
 
 
-def converged(fit: ShapeFit, n_iter_max: int, observer: Observer | None) -> ShapeFit:
-    """Levenberg-Marquardt, in which a step and its sweeps are one iteration."""
-    problem, history, damping = fit.run.problem, fit.run.history, _DAMPING[0]
-    n_before = len(history)
-    tol, feasibility_tol = read([problem.settings.tol, problem.settings.feasibility_tol])
-    fit, status, equations = fit._replace(run=_swept(fit.run)), Status.OUT_OF_ITERATIONS, None
-    while len(history) < n_iter_max and np.isfinite(fit.run.measures.objective):
-        pull, before = pull_of(fit), fit.run.measures.objective
-        equations = equations or _with_pull(fit, pull, _equations(fit))
-        trial, promised = _stepped(fit, equations, damping)
-        gain = before - trial.run.measures.objective + pull * (_strays(fit) - _strays(trial))
+class ShapeSteps:
+    """The `Stepper` of one `ShapeRun`."""
+
+    def __init__(self, runs: list[Run]) -> None:
+        self.damping: Any = np.array([_FIRST_DAMPING])
+        self.equations: Equations | None = None
+        """The equations at the run's model, until that moves."""
+        self.promised = math.inf
+        """What the last step's equations promised, or infinity if they could not be solved."""
+        self.objectives: list[float] = []
+        """The objective after each step that tells whether there is more to gain."""
+
+    def step(self, runs: list[Any], most: int) -> tuple[list[Run], int]:
+        run: ShapeRun = runs[0] if self.objectives else runs[0].swept()
+        before, strength = run.measures.objective, run.pull[0]
+        self.objectives = self.objectives or [before]
+        if self.equations is None:
+            peaks = run.clock, run.shapes, run.placements
+            self.equations = equations_at(run.problem, run.state.model, *peaks)
+            for kind, deviations, form in zip((1, 2), *run.strays(), strict=True):
+                self.equations.local[:, :, kind, :, kind] += strength * form
+                self.equations.local_sides[:, :, kind] -= strength * deviations @ form
+
+        trial_with = functools.partial(_trial, run, self.equations, strength)
+        damping = np.minimum(self.damping, _MOST_DAMPING)
+        trial, gain, self.damping = attempt(
+            trial_with, run.merit(strength), damping, _LEAST_DAMPING
+        )
+        self.promised = trial.promised if trial else math.inf
         if gain > 0:
-            fit, equations = trial, None
-            damping = max(damping / (10 if gain > promised / 2 else 2), _DAMPING[1])
-        else:
-            damping = np.clip(10 * damping, _DAMPING[0] / 10, _DAMPING[2])
-            if fit.run.measures.gap > feasibility_tol or damping > _DAMPING[0]:
-                fit, equations = fit._replace(run=_swept(fit.run)), None
-        now = fit.run.measures
-        history = (
-            *history,
-            now._replace(change=abs(before - now.objective) / (now.objective or 1)),
-        )
-        if observer and observer.see(dataclasses.replace(fit.run, history=history), 1):
-            status = Status.STOPPED
-            break
-        negligible = read([_negligible(problem, fit.run.state)])[0]
-        is_level = promised <= negligible and abs(before - now.objective) <= negligible
-        recent = [step.objective for step in history[n_before:][-_CREEP[0] :]]
-        is_creeping = len(recent) == _CREEP[0] and np.ptp(recent) <= _CREEP[1] * negligible
-        if tol and now.gap <= feasibility_tol and (is_level or is_creeping):
-            status = Status.CONVERGED
-            break
-    measures = fit.run.measures._replace(has_passed=float(status is Status.CONVERGED))
-    return fit._replace(
-        run=dataclasses.replace(fit.run, history=history, status=status, measures=measures)
-    )
+            run, self.equations = trial.run, None
+        elif run.measures.gap > _feasibility_tol(run) or self.damping > _FIRST_DAMPING:
+            # The step may have failed only since the duals lag, which more sweeps mend.
+            run, self.equations = run.swept(), None
+        # A failed step shows that nothing is left to gain only if it was solved, and short.
+        if gain > 0 or (trial and self.damping > 1):
+            self.objectives.append(run.measures.objective)
+        now = run.measures
+        now = now._replace(change=abs(before - now.objective) / (now.objective or 1))
+        return [dataclasses.replace(run, measures=now, history=(*run.history, now))], 1
+
+    def terminate(self, runs: list[Run]) -> list[Run]:
+        """The run has converged once it is feasible, and its steps gain next to nothing."""
+        (run,) = runs
+        if self.promised == math.inf:
+            return [run.with_status(Status.STALLED)] if self.damping > _MOST_DAMPING else runs
+        now, recent = run.measures, self.objectives[-_STALL_STEPS:]
+        tol, negligible = read([run.problem.settings.tol, least_gains_of(run.problem, run.state)])
+        is_level = max(self.promised, now.change * now.objective) <= negligible
+        is_creeping = len(recent) == _STALL_STEPS and np.ptp(recent) <= _STALL_GAIN * negligible
+        if tol and now.gap <= _feasibility_tol(run) and (is_level or is_creeping):
+            passed = now._replace(has_passed=1.0)
+            return [dataclasses.replace(run, measures=passed, status=Status.CONVERGED)]
+        return runs
 
 
-@compiled
-def _negligible(problem: Problem, state: State) -> Tensor:
-    objective = state.measures.objective
-    by_tol = _LEAST_GAIN * problem.settings.tol * objective
-    return by_tol + 4 * problem.data.resolution(objective) + problem.exact_objective
+def _feasibility_tol(run: Run) -> float:
+    return read([run.problem.settings.feasibility_tol])[0]
 
 
-def _equations(fit: ShapeFit) -> Equations:
-    problem = fit.run.problem
-    placed = on_device(fit.shapes, fit.placements, problem.like)
-    return equations_at(problem, fit.run.state.model, fit.clock.times, *placed)
-
-
-def _stepped(fit: ShapeFit, equations: Equations, damping: float) -> tuple[ShapeFit, float]:
-    """The fit after a step and its sweeps, and what the step promised."""
-    problem, (centres, logs) = fit.run.problem, fit.placements
-    try:
-        step = solved(equations, fit.shapes, fit.freedom, damping)
-    except (np.linalg.LinAlgError, RuntimeError, ValueError):
-        return fit, np.inf
-    reach = _LONGEST_MOVE * fit.shapes.widths * np.exp(logs)
+def _trial(run: ShapeRun, equations: Equations, strength: float, damping: np.ndarray) -> _Trial:
+    """The run after a step with this damping, and its sweeps."""
+    step, (centres, logs) = solved(equations, run.shapes, run.freedom, damping), run.placements
+    reach, like = _LONGEST_MOVE * run.shapes.widths * np.exp(logs), run.problem.like
     placements = Placements(
         centres + np.clip(step.placements.centres, -reach, reach),
         logs + np.clip(step.placements.log_stretches, -_LONGEST_MOVE, _LONGEST_MOVE),
     )
-    shapes = fit.shapes._replace(coefficients=fit.shapes.coefficients + step.coefficients)
-    state = _moved(
-        problem,
-        fit.run.state,
-        _profiles(problem, fit.clock, shapes, placements),
-        *_placed(step, problem),
-    )
-    run = _swept(fit.run.with_state(state))
-    return fit._replace(run=run, shapes=shapes, placements=placements), step.gain
-
-
-def _placed(step: Step, problem: Problem) -> tuple[Tensor, Tensor]:
-    amounts = place(step.amounts[:, None, :, None], problem.like, slice_axis=0)
-    return amounts, place(step.mixing[None, None], problem.like)
+    shapes = run.shapes._replace(coefficients=run.shapes.coefficients + step.coefficients)
+    amounts = place(step.amounts[:, None, :, None], like, slice_axis=0)
+    profiles, mixing = run.clock.profiles(shapes, placements), place(step.mixing[None, None], like)
+    state = _moved(run.problem, run.state, profiles, amounts, mixing)
+    run = dataclasses.replace(run.with_state(state), shapes=shapes, placements=placements).swept()
+    return _Trial(run, run.merit(strength), step.gain)
 
 
 @compiled
@@ -183,63 +186,3 @@ def _moved(
         third.moved(third.value.mixed(mixing).__add__),
     )
     return restarted(state, state.model._replace(modes=modes))
-
-
-def _swept(run: Run) -> Run:
-    return advance([dataclasses.replace(run, history=(), status=Status.RUNNING)], _SWEEPS)[0]
-
-
-def _profiles(problem: Problem, clock: Clock, shapes: Shapes, placements: Placements) -> Stack:
-    return profiles_of(
-        problem.data.layout, clock.times, *on_device(shapes, placements, problem.like)
-    )
-
-
-def mean_norms(profiles: Stack) -> np.ndarray:
-    """Each component's root mean square norm over the slices."""
-    return np.sqrt(to_host(_mean_squares(profiles)).astype(float).ravel())
-
-
-@compiled
-def _mean_squares(profiles: Stack) -> Tensor:
-    squares = profiles.per_matrix(squared_norms)
-    return total(squares) / squares.shape[0]
-
-
-# A weak pull keeps each slice's peaks in their usual pattern. It decides where a compound that is
-# absent lies, which would otherwise move under its neighbour and take some of that one's area.
-
-
-def pull_of(fit: ShapeFit) -> float:
-    if fit.learnt is not None:
-        return fit.learnt["pull"]
-    return _PULL * fit.run.measures.objective / len(fit.placements.centres)
-
-
-def _pull_matrices(fit: ShapeFit) -> np.ndarray:
-    """The quadratic forms of a slice's centres and log stretches, which spare a common move."""
-    weights = np.array([1 / fit.shapes.widths**2, np.full(len(fit.shapes.widths), 4.0)])
-    shared = weights[:, :, None] * weights[:, None] / weights.sum(axis=1)[:, None, None]
-    return weights[:, :, None] * np.eye(weights.shape[1]) - (1 - 1e-3) * shared
-
-
-def usual_placement(fit: ShapeFit) -> np.ndarray:
-    """Each component's mean centre and log stretch in the training slices."""
-    return np.mean(fit.placements, axis=1) if fit.learnt is None else fit.learnt["placement"]
-
-
-def _deviations(fit: ShapeFit) -> np.ndarray:
-    return np.array(fit.placements) - usual_placement(fit)[:, None]
-
-
-def _strays(fit: ShapeFit) -> float:
-    return float(np.sum(_deviations(fit) @ _pull_matrices(fit) * _deviations(fit)))
-
-
-def _with_pull(fit: ShapeFit, pull: float, equations: Equations) -> Equations:
-    for kind, matrix, deviations in zip(
-        (1, 2), pull * _pull_matrices(fit), _deviations(fit), strict=True
-    ):
-        equations.local[:, :, kind, :, kind] += matrix
-        equations.local_sides[:, :, kind] -= deviations @ matrix
-    return equations

@@ -13,6 +13,7 @@ import scipy.interpolate
 import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
+from .._arrays.linalg import squared_norms, total
 from .._backend import (
     Tensor,
     as_float,
@@ -22,10 +23,13 @@ from .._backend import (
     place,
     positions,
     positive_part,
+    to_host,
 )
 
 N_KNOTS = 29
 """So many knots follow a Gaussian peak to about 0.1%."""
+_FINE = 64
+"""Apexes and widths are read off so many points between two rows."""
 
 
 class Shapes(NamedTuple):
@@ -48,22 +52,33 @@ class Placements(NamedTuple):
 class Clock(NamedTuple):
     """The rows' times, counted in steps from each slice's origin, so that float32 holds them."""
 
+    layout: Layout
+    like: Tensor
     times: Stack
     """``(slices, 1, 1, rows)``."""
+    on_host: list[np.ndarray]
+    """The same times, sorted. Like `origins`, they are in bucket order."""
     origins: np.ndarray
-    spans: np.ndarray
-    """Each slice's last time. Like `origins`, it is in bucket order."""
     step: float
 
     @classmethod
     def of(cls, times: list[np.ndarray], layout: Layout, like: Tensor, step: float | None) -> Clock:
         """The step is the median one, unless it is given."""
         if step is None:
-            steps = np.concatenate([np.diff(np.unique(at)) for at in times])
-            step = float(np.median(steps))
-        counted = [(at - at.min())[:, None] / step for at in times]
-        origins, spans = np.array([(at.min(), np.ptp(at) / step) for at in times])[layout.members].T
-        return cls(layout.pack(counted, like), origins, spans, step)
+            step = float(np.median(np.concatenate([np.diff(np.unique(at)) for at in times])))
+        counted = [(at - at.min()) / step for at in times]
+        packed = layout.pack([at[:, None] for at in counted], like)
+        origins = np.array([times[i].min() for i in layout.members])
+        on_host = [np.sort(counted[i]) for i in layout.members]
+        return cls(layout, like, packed, on_host, origins, step)
+
+    @property
+    def spans(self) -> np.ndarray:
+        return np.array([at[-1] for at in self.on_host])
+
+    def profiles(self, shapes: Shapes, placements: Placements) -> Stack:
+        placed = on_device(shapes, placements, self.like)
+        return _profiles(self.layout, self.times, *placed)
 
 
 def on_device(shapes: Shapes, placements: Placements, like: Tensor) -> tuple[Shapes, Placements]:
@@ -76,7 +91,7 @@ def on_device(shapes: Shapes, placements: Placements, like: Tensor) -> tuple[Sha
 
 
 @compiled
-def profiles_of(layout: Layout, times: Stack, shapes: Shapes, placements: Placements) -> Stack:
+def _profiles(layout: Layout, times: Stack, shapes: Shapes, placements: Placements) -> Stack:
     def of_bucket(rows: Any, at: Tensor, centres: Tensor, logs: Tensor) -> Tensor:
         basis = splines(shapes, (at - centres) * tl.exp(-logs), with_slopes=False)[0]
         return rows.masked(combined(shapes, basis))
@@ -107,14 +122,37 @@ def splines(shapes: Shapes, offsets: Tensor, with_slopes: bool) -> tuple[Tensor,
     return basis, tl.where(inside == warped, slopes, 0.0) / (root * shapes.widths * shapes.spacings)
 
 
-def apexes_and_widths(shapes: Shapes) -> np.ndarray:
-    """Each shape's offset at its apex, and its full width at half height."""
-    knots, found = np.arange(-2.0, N_KNOTS + 2), []
-    grid = np.linspace(1, N_KNOTS - 2, 200 * N_KNOTS)
-    for coefficients, width, first, spacing in zip(*shapes, strict=True):
-        values = scipy.interpolate.BSpline(knots, coefficients, 3)(grid)
-        offsets, top = width * np.sinh(first + spacing * grid), int(np.abs(values).argmax())
-        is_low = np.r_[True, values * np.sign(values[top]) < abs(values[top]) / 2, True]
-        before, after = top - is_low[top::-1].argmax(), top + is_low[top + 2 :].argmax()
-        found.append((offsets[top], offsets[after] - offsets[before]))
-    return np.transpose(found)
+def mean_norms(profiles: Stack) -> np.ndarray:
+    """Each component's root mean square norm over the slices."""
+    return np.sqrt(to_host(_mean_squares(profiles)).astype(float).ravel())
+
+
+@compiled
+def _mean_squares(profiles: Stack) -> Tensor:
+    squares = profiles.per_matrix(squared_norms)
+    return total(squares) / squares.shape[0]
+
+
+def apexes_and_widths(shapes: Shapes, placements: Placements, clock: Clock) -> np.ndarray:
+    """Each profile's time at its apex and its full width at half height, ``(2, slices, rank)``.
+
+    They are read off each slice's own rows, as a shape may be higher where the slice has none.
+    """
+    found = np.empty((2, *placements.centres.shape))
+    for r, (coefficients, width, first, spacing) in enumerate(zip(*shapes, strict=True)):
+        spline = scipy.interpolate.BSpline(np.arange(-2.0, N_KNOTS + 2), coefficients, 3)
+        for k, (i, at) in enumerate(zip(clock.layout.members, clock.on_host, strict=True)):
+            times = np.interp(np.arange(_FINE * len(at) - _FINE + 1) / _FINE, range(len(at)), at)
+            offsets = (times - placements.centres[k, r]) * np.exp(-placements.log_stretches[k, r])
+            values = spline(
+                np.clip((np.arcsinh(offsets / width) - first) / spacing, 1, N_KNOTS - 2)
+            )
+            # The apex lies between the neighbours of the highest row.
+            row = _FINE * int(np.abs(values[::_FINE]).argmax())
+            values, nearby = values * np.sign(values[row]), max(row - _FINE, 0)
+            top = nearby + int(values[nearby : row + _FINE].argmax())
+            is_low = np.r_[True, values < values[top] / 2, True]
+            before, after = top - is_low[top::-1].argmax(), top + is_low[top + 2 :].argmax()
+            found[0, i, r] = clock.origins[k] + clock.step * times[top]
+            found[1, i, r] = clock.step * (times[after] - times[before])
+    return found

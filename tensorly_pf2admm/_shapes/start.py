@@ -2,23 +2,74 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import tensorly as tl
 
-from .._arrays.layout import Stack
+from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import absolute_sums, diagonal, run_max, squared_norms, tiny, total
 from .._backend import Tensor, column_dot, compiled, positive_part, sum_over, to_host
 from .._solver.problem import Problem
 from .._solver.state import Factors
-from .model import N_KNOTS, Clock, Placements, Shapes
+from .equations import Freedom
+from .model import N_KNOTS, Clock, Placements, Shapes, mean_norms
 
 _WEAK = 0.15
 """Under this share of a component's usual height, a slice's peak may be another compound's."""
 _MOST_STRAY = 1.0
 """A peak starts within so many widths of where its slice's other peaks say that it should be."""
+_SAME = 1e-4
+"""Profiles are the same but for scale if their squared cosine is this near to 1."""
 
 
-def located(problem: Problem, factors: Factors, clock: Clock) -> tuple[np.ndarray, ...]:
+def first_peaks(
+    problem: Problem, factors: Factors, clock: Clock, freedom: Freedom, learnt: Any
+) -> tuple[Shapes, Placements, np.ndarray]:
+    """Gaussians where another model has its peaks, or for new slices the `learnt` shapes.
+
+    The third result is each component's usual centre, width and height.
+    """
+    peaks = _located(problem, factors, clock)
+    usual = learnt["usual"] if learnt else _usual_peaks(*peaks)
+    placements = _first_placements(peaks, usual)
+    if learnt:
+        # The learnt shapes have moved and stretched a little since their own start.
+        moves = learnt["placement"] - [usual[0], 0 * usual[0]]
+        return Shapes(*learnt["shapes"]), Placements(*(placements + moves[:, None])), usual
+
+    # The knots span the times of all slices.
+    _, widths, heights = usual
+    ends = np.array([-placements.centres, clock.spans[:, None] - placements.centres])
+    warped = np.arcsinh(ends * np.exp(-placements.log_stretches) / widths)
+    first, last = warped[0].min(axis=0), warped[1].max(axis=0)
+    spacings = (last - first) / (N_KNOTS - 3)
+    knots = (first - spacings)[:, None] + spacings[:, None] * np.arange(N_KNOTS)
+    shapes = Shapes(np.exp(-2.4 * np.sinh(knots) ** 2), widths, first - spacings, spacings)
+    wanted, found = mean_norms(factors.evolving), mean_norms(clock.profiles(shapes, placements))
+    signs = np.where((heights < 0) & ~freedom.non_negative & ~freedom.unimodal, -1, 1)
+    scales = signs * np.where(wanted > 0, wanted / found, 1)
+    return shapes._replace(coefficients=shapes.coefficients * scales[:, None]), placements, usual
+
+
+def scaled_to(given: Stack, shapes: Shapes, placements: Placements, clock: Clock) -> Shapes | None:
+    """The shapes at the scale of the given profiles, or None if they do not describe those."""
+    made = clock.profiles(shapes, placements)
+    overlaps, squares, wanted = to_host(_overlaps(clock.layout, given, made)).reshape(3, -1)
+    if not np.all(overlaps**2 >= (1 - _SAME) * squares * wanted):
+        return None
+    scales = overlaps / np.where(squares > 0, squares, 1)
+    return shapes._replace(coefficients=shapes.coefficients * scales[:, None])
+
+
+@compiled
+def _overlaps(layout: Layout, given: Stack, made: Stack) -> Tensor:
+    given = layout.real_rows(given)
+    pairs = (given, made), (made, made), (given, given)
+    return tl.stack([total(first.per_matrix(column_dot, second)) for first, second in pairs])
+
+
+def _located(problem: Problem, factors: Factors, clock: Clock) -> tuple[np.ndarray, ...]:
     """The centre, width and signed height of each peak, as ``(slices, rank)``."""
     moments = to_host(_moments(problem, factors, clock.times)).astype(float)[:, 0]
     centres, rows, heights = np.moveaxis(np.nan_to_num(moments), -1, 0)
@@ -50,7 +101,7 @@ def _moments(problem: Problem, factors: Factors, times: Stack) -> Tensor:
     return tl.concatenate([moments[..., :2], moments[..., 2:] * signs], axis=-1)
 
 
-def usual_peaks(centres: np.ndarray, widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def _usual_peaks(centres: np.ndarray, widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Each component's usual centre, beside the others', its width, and its height."""
     sizes = np.abs(heights)
     usual_widths = _weighted_medians(widths, sizes)
@@ -60,7 +111,7 @@ def usual_peaks(centres: np.ndarray, widths: np.ndarray, heights: np.ndarray) ->
     return np.array([usual_centres, usual_widths, _weighted_medians(heights, sizes)])
 
 
-def first_placements(peaks: tuple[np.ndarray, ...], usual: np.ndarray) -> Placements:
+def _first_placements(peaks: tuple[np.ndarray, ...], usual: np.ndarray) -> Placements:
     """Each peak where it was found, unless it is weak or far from where the slice's others put it.
 
     A compound that is absent would otherwise start on its neighbour's peak, and stay there.
@@ -76,18 +127,6 @@ def first_placements(peaks: tuple[np.ndarray, ...], usual: np.ndarray) -> Placem
         np.where(is_clear, np.clip(centres, expected - reach, expected + reach), expected),
         np.where(is_clear, np.clip(logs, stretches - 0.3, stretches + 0.3), stretches),
     )
-
-
-def first_shapes(placements: Placements, usual: np.ndarray, clock: Clock) -> Shapes:
-    """Gaussian peaks of height 1, on knots that span the times of all slices."""
-    _, widths, heights = usual
-    ends = np.array([-placements.centres, clock.spans[:, None] - placements.centres])
-    warped = np.arcsinh(ends * np.exp(-placements.log_stretches) / widths)
-    first, last = warped[0].min(axis=0), warped[1].max(axis=0)
-    spacings = (last - first) / (N_KNOTS - 3)
-    knots = (first - spacings)[:, None] + spacings[:, None] * np.arange(N_KNOTS)
-    coefficients = np.exp(-2.4 * np.sinh(knots) ** 2) * np.where(heights < 0, -1, 1)[:, None]
-    return Shapes(coefficients, widths, first - spacings, spacings)
 
 
 def _slice_medians(values: np.ndarray, sizes: np.ndarray, widths: np.ndarray) -> np.ndarray:

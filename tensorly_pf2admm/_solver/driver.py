@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import tensorly as tl
@@ -36,17 +36,27 @@ class Observer(NamedTuple):
     """The most steps that may pass unseen."""
 
 
+class Stepper(Protocol):
+    """What the loop needs of an algorithm. A new one is made for each call of `advance`."""
+
+    def step(self, runs: list[Run], most: int) -> tuple[list[Run], int]:
+        """The runs after at least one step and at most `most`, and how many they took."""
+
+    def terminate(self, runs: list[Run]) -> list[Run]:
+        """The runs, of which those that have come to their end have its status."""
+
+
 def advance(
     runs: Sequence[Run],
     n_iter_max: int,
     observer: Observer | None = None,
     should_drop: StoppingRule | None = None,
+    algorithm: Callable[[list[Run]], Stepper] | None = None,
 ) -> list[Run]:
     """Step runs of one problem until each is finished, dropped, or has `n_iter_max` steps."""
-    runs = [run if run.is_finished else _unless_spent(run, n_iter_max) for run in runs]
-    corrector, width, n_steps = Corrector(runs[0].problem), len(_running(runs)), 0
+    runs = [_unless_spent(run, n_iter_max) for run in runs]
+    stepper, width, n_steps = (algorithm or AOADMM)(runs), len(_running(runs)), 0
     interval = CHECK_INTERVAL if should_drop or width > 1 else _LONGEST_BLOCK
-
     longest = max(int(_LONGEST_WAIT // step_work(runs[0].problem)), 1)
 
     while numbers := _running(runs):
@@ -54,21 +64,23 @@ def advance(
         # Each size of batch is compiled anew, so there a run is repeated to keep the size.
         batch += batch[:1] * (width - len(batch) if compiles() and len(batch) > 1 else 0)
         while len(_running(batch[: len(numbers)])) == len(numbers):
-            count = min(
+            most = min(
                 interval - n_steps % interval,
                 (observer and observer.interval) or interval,
                 longest,
                 n_iter_max - max(len(run.history) for run in batch),
-                corrector.steps_to_go,
             )
-            batch, count = _stepped(in_one_batch(batch), count)
+            batch, count = stepper.step(batch, most)
             n_steps += count
             if observer and any(observer.see(run, count) for run in batch[: len(numbers)]):
                 batch = [run.with_status(Status.STOPPED) for run in batch]
                 break
-            batch = [_unless_spent(run, n_iter_max) for run in corrector.after(batch, count)]
+            batch = [_unless_spent(run, n_iter_max) for run in stepper.terminate(batch)]
             if should_drop and n_steps % interval == 0:
-                batch = list(map(_dropped_if, should_drop(batch), batch))
+                batch = [
+                    run.with_status(Status.DROPPED) if drops and _running([run]) else run
+                    for run, drops in zip(batch, should_drop(batch), strict=True)
+                ]
         for number, run in zip(numbers, batch, strict=False):
             runs[number] = run
     return runs
@@ -88,19 +100,32 @@ def _unless_spent(run: Run, n_iter_max: int) -> Run:
     return run if run.status is status else run.with_status(status)
 
 
-def _dropped_if(flag: bool, run: Run) -> Run:
-    return run.with_status(Status.DROPPED) if flag and run.status is Status.RUNNING else run
+class AOADMM:
+    """The paper's outer iteration, with a Gauss-Newton correction now and then."""
 
+    def __init__(self, runs: list[Run]) -> None:
+        self.problem, self.corrector = runs[0].problem, Corrector(runs)
 
-def _stepped(runs: list[Run], count: int) -> tuple[list[Run], int]:
-    """The batch after `count` steps, or after fewer if all runs pass the test, and that number."""
-    problem, batch = runs[0].problem, runs[0].batch
-    batch, table = (_compiled_steps if compiles() else _eager_steps)(problem, batch, count)
-    stepped = []
-    for run, rows in zip(runs, np.transpose(table, (2, 0, 1)).tolist(), strict=True):
-        history = (*run.history, *map(Measures._make, rows))
-        stepped.append(dataclasses.replace(run, batch=batch, history=history, measures=history[-1]))
-    return stepped, len(table)
+    def step(self, runs: list[Run], most: int) -> tuple[list[Run], int]:
+        """The steps end early if a correction is due, or if all runs pass the stopping test."""
+        runs, most = in_one_batch(runs), min(most, self.corrector.steps_to_go)
+        take_steps = _compiled_steps if compiles() else _eager_steps
+        batch, table = take_steps(self.problem, runs[0].batch, most)
+        self.corrector.steps_to_go -= len(table)
+        stepped = []
+        for run, rows in zip(runs, np.transpose(table, (2, 0, 1)).tolist(), strict=True):
+            history = (*run.history, *map(Measures._make, rows))
+            new: dict[str, Any] = {"history": history, "age": run.age + len(rows)}
+            stepped.append(dataclasses.replace(run, batch=batch, measures=history[-1], **new))
+        return stepped, len(table)
+
+    def terminate(self, runs: list[Run]) -> list[Run]:
+        """A run has converged if it passes `stopping.judge`, and no correction then moves it."""
+        if self.corrector.is_active:
+            if not self.corrector.is_due(runs):
+                return runs
+            runs = self.corrector.corrected(runs)
+        return [r.with_status(Status.CONVERGED) if r.measures.has_passed else r for r in runs]
 
 
 def _eager_steps(problem: Problem, state: State, count: int) -> tuple[State, list[np.ndarray]]:

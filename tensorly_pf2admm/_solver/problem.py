@@ -291,8 +291,6 @@ class Problem:
     method: Method = dataclasses.field(metadata=STATIC)
     coupling: Tensor | None = None
     """The coupling that a new state gets, or None for exact PARAFAC2."""
-    is_parafac2: bool = dataclasses.field(default=True, metadata=STATIC)
-    """False if mode 1 is fixed at profiles from another model, which are returned as they are."""
 
     def without_corrections(self) -> Problem:
         return dataclasses.replace(self, method=dataclasses.replace(self.method, corrections=False))

@@ -8,13 +8,15 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from .._arrays.batches import joined_runs, taken_runs
 from .acceleration.momentum import restarted
 from .problem import Problem
-from .solution import Solution, solution_of
-from .state import Factors, Measures, State
+from .solution import Solution, measured, with_projections
+from .state import Factors, Measures, Model, State
+
+R = TypeVar("R", bound="Run")
 
 _UNMEASURED = Measures(math.inf, math.inf, math.inf, math.inf, math.inf, has_passed=0.0)
 _MOST_GAP_COST = 1e-2
@@ -27,9 +29,9 @@ class Status(enum.Enum):
     """A stopping rule has given the run up. It can be taken further."""
     OUT_OF_ITERATIONS = "out_of_iterations"
     CONVERGED = "converged"
-    """The run passed the stopping test, and a correction then found nothing to gain."""
+    """The run has passed its algorithm's stopping test."""
     STALLED = "stalled"
-    """The run passed the stopping test, but its model shows that this was no minimum."""
+    """The run cannot go on, although it is at no minimum."""
     STOPPED = "stopped"
     """The user has ended the fit."""
     DIVERGED = "diverged"
@@ -49,6 +51,8 @@ class Run:
     """What each step measured."""
     measures: Measures = _UNMEASURED
     """The measures of the present state, which are the last step's unless the run has jumped."""
+    age: int = 0
+    """The number of steps since the run started, was restarted, or was up for a correction."""
     last_correction: tuple[Run, float] | None = None
     """The run before a correction that has yet to prove itself, and the gain that it promised."""
 
@@ -66,7 +70,8 @@ class Run:
     @functools.cached_property
     def solution(self) -> Solution:
         """The model as the user would get it, measured afresh."""
-        return solution_of(self.problem, self.state, self.measures)
+        parts = with_projections(self.problem, self.state)
+        return measured(self.problem, self.state, self.measures, *parts)
 
     @property
     def factors(self) -> Factors:
@@ -75,7 +80,7 @@ class Run:
     @property
     def is_finished(self) -> bool:
         """Whether more iterations would change nothing."""
-        return self.status in (Status.CONVERGED, Status.STOPPED, Status.DIVERGED)
+        return self.status in (Status.CONVERGED, Status.STALLED, Status.STOPPED, Status.DIVERGED)
 
     @property
     def gap_cost(self) -> float:
@@ -100,14 +105,18 @@ class Run:
         before, gain = self.last_correction
         return gain if len(before.history) == len(self.history) else 0
 
-    def with_status(self, status: Status) -> Run:
+    def with_status(self: R, status: Status) -> R:
         return dataclasses.replace(self, status=status)
 
-    def with_state(self, state: State) -> Run:
+    def with_state(self: R, state: State) -> R:
         """The run at this state, which is a batch of one."""
         return dataclasses.replace(self, batch=state, index=0)
 
-    def continued_from(self, other: Run) -> Run:
+    def with_model(self: R, model: Model) -> R:
+        """The run with another form of the same model, such as one with its components sorted."""
+        return self.with_state(self.state._replace(model=model))
+
+    def continued_from(self: R, other: Run) -> R:
         """This run's history, going on from the other's model, which must converge again."""
         return dataclasses.replace(
             self,
@@ -116,6 +125,7 @@ class Run:
             index=0,
             status=Status.STOPPED if self.status is Status.STOPPED else Status.RUNNING,
             measures=other.measures._replace(has_passed=0.0),
+            age=0,
             last_correction=None,
         )
 

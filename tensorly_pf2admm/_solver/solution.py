@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
@@ -27,10 +27,39 @@ class Solution(NamedTuple):
     """Under a finite coupling, the matrix that turns B's columns into those it pulled towards."""
 
 
-def solution_of(problem: Problem, state: State, last: Measures) -> Solution:
+@compiled
+def with_projections(problem: Problem, state: State) -> tuple[Any, ...]:
+    """The model of AO-ADMM, its projections, and any coupling's penalty and `to_target`."""
+    model = state.model
+    if state.coupling is None:
+        projections = explicit_projections(model)
+        value = projections.mixed(model.blueprint)
+        return model.with_mode(1, model.modes[1]._replace(value=value)), projections
+    pull = Pull(pulls_of(problem, model, state.coupling), True, True)
+    target = pull.nearest(model.modes[1].value, Blueprint(model.blueprint, None))
+    pulled = penalty(problem, model, state.coupling, target.distances)
+    mean, projections, undoing = around_mean_blueprint(model)
+    return mean, projections, pulled, undoing @ model.blueprint
+
+
+@compiled
+def around_mean_blueprint(model: Model) -> tuple[Model, Stack, Tensor]:
+    """Any ``B_i`` as ``P_i B``, with ``P_i`` that are orthonormal on average, and B's inverse."""
+    blueprint, undoing = mean_blueprint(model.modes[1].value)
+    return model._replace(blueprint=blueprint), model.modes[1].value.mixed(undoing), undoing
+
+
+def measured(
+    problem: Problem,
+    state: State,
+    last: Measures,
+    model: Model,
+    projections: Stack,
+    pulled: Tensor = None,
+    to_target: Tensor = None,
+) -> Solution:
     """The run has converged only if the model that the user gets is feasible too."""
-    model, projections, to_target, numbers = _explicit(problem, state)
-    objective, error, gap, tolerance = read(numbers)
+    objective, error, gap, tolerance = read(_measures(problem, state, model, pulled))
     gap = max(gap, last.gap)
     measures = last._replace(
         objective=objective, error=error, gap=gap, has_passed=last.has_passed * (gap <= tolerance)
@@ -39,34 +68,15 @@ def solution_of(problem: Problem, state: State, last: Measures) -> Solution:
 
 
 @compiled
-def _explicit(problem: Problem, state: State) -> tuple[Model, Stack, Tensor, list[Tensor]]:
-    model, pulled, to_target = state.model, 0, None
-    if not problem.is_parafac2:
-        blueprint, undoing = mean_blueprint(model.modes[1].value)
-        projections, model = (
-            model.modes[1].value.mixed(undoing),
-            model._replace(blueprint=blueprint),
-        )
-    elif state.coupling is None:
-        projections = explicit_projections(model)
-        value = projections.mixed(model.blueprint)
-        model = model.with_mode(1, model.modes[1]._replace(value=value))
-    else:
-        pull = Pull(pulls_of(problem, model, state.coupling), True, True)
-        target = pull.nearest(model.modes[1].value, Blueprint(model.blueprint, None))
-        pulled = penalty(problem, model, state.coupling, target.distances)
-        blueprint, undoing = mean_blueprint(model.modes[1].value)
-        projections, to_target = model.modes[1].value.mixed(undoing), undoing @ model.blueprint
-        model = model._replace(blueprint=blueprint)
+def _measures(problem: Problem, state: State, model: Model, pulled: Tensor) -> list[Tensor]:
     by_mode = [
         measure_mode(mode, variables, None, size)
         for mode, variables, size in zip(problem.modes, model.modes, state.sizes, strict=True)
     ]
     squared_error, loss = problem.data.total_misfits(problem.product(model))
-    objective = sum((part.penalty for part in by_mode), loss + pulled)
+    objective = sum((part.penalty for part in by_mode), loss if pulled is None else loss + pulled)
     error = tl.sqrt(squared_error / problem.data.squared_norm)
-    numbers = [objective, error, by_mode[1].gap, problem.settings.feasibility_tol]
-    return model, projections, to_target, numbers
+    return [objective, error, by_mode[1].gap, problem.settings.feasibility_tol]
 
 
 @compiled

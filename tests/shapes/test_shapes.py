@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._fit import relaxing
+from tensorly_pf2admm._fit.couplings import relaxed
+from tensorly_pf2admm._shapes import fitting
 
 from ..helpers import fit, parts, tensor
 from ..peaks import NN, SPECTRA, amounts_for, bells, order_of
@@ -162,7 +163,7 @@ def test_profiles_that_are_no_peaks_are_warned_of_and_get_other_advice():
 def test_auto_allows_for_the_freedom_that_it_adds(monkeypatch):
     slices = drifting(count=4, apart=0.3, noise=4e-3).slices
     assert fit(slices, 3, NN, coupling="auto")[1].coupling is None
-    monkeypatch.setattr(relaxing, "_allowance", lambda problem: relaxing.NEAR)
+    monkeypatch.setattr(relaxed, "allowance", lambda problem: relaxed.NEAR)
     assert fit(slices, 3, NN, coupling="auto")[1].coupling is not None
 
 

@@ -77,10 +77,10 @@ def test_a_descent_does_not_take_its_own_damping_for_the_end_of_a_valley():
     def trial_at(x):
         return correction._Trial(x, 1 + 1e-8 * x**2, x, x)
 
-    def stepped(last, damping, _):
+    def stepped(last, _, damping):
         return trial_at(last.point * damping / (damping + 1e-8))
 
     first, one = trial_at(np.array([100.0])), np.ones(1)
     stakes = correction.Stakes(one, 1e-6 * one, 0 * one)
-    assert first.merit - stepped(first, 1e-3, None).merit < stakes.negligible
-    assert correction._levenberg_marquardt(stepped, first, one, stakes)[0].merit < 1 + 1e-6
+    assert first.merit - stepped(first, None, 1e-3).merit < stakes.negligible
+    assert correction._descend(stepped, first, one, stakes)[0].merit < 1 + 1e-6

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._arrays.batches import taken_runs
 from ..._backend import Tensor, all_to_host, compiles, place
+from ..levenberg_marquardt import attempt
 from ..problem import Mode, Problem
 from ..state import Model
 from . import gauss_newton
@@ -28,10 +29,10 @@ _MOST_TRIALS = 30
 """After so many trials the duals, which stay as they are, are out of date."""
 _MOST_UPHILL = 4
 """So many trials in a row may go on from a point that is above the best one."""
-_DAMPING_FACTOR = 4
-"""Damping falls by this factor after a trial that gains, and rises by it after any other."""
-_DAMPING_RANGE = 1e-14, 1e-1
-"""Less damping would leave only rounding, and with more the sweep would take longer steps."""
+_LEAST_DAMPING = 1e-14
+"""Less damping would be lost in rounding."""
+_MOST_DAMPING = 1e-1
+"""With more damping, the plain sweep would take longer steps than a trial does."""
 _STAKE = 1e-3
 """A descent may take as long as steps would need to gain this share of the objective."""
 _DIMINISHING = 3e-2
@@ -59,7 +60,7 @@ class _Trial(NamedTuple):
     """The data within the spans. Under weights, it stands for the loss only near this point."""
 
 
-def _levenberg_marquardt(
+def _descend(
     stepped: Callable[[_Trial, np.ndarray, np.ndarray], _Trial],
     first: _Trial,
     relative_errors: np.ndarray,
@@ -75,17 +76,17 @@ def _levenberg_marquardt(
     damping = relative_errors * slopes
     goes_on = np.isfinite(first.merit) & (first.merit > negligible)
     while goes_on.any() and n_trials < _MOST_TRIALS:
-        damping, n_trials = np.maximum(damping, _DAMPING_RANGE[0]), n_trials + 1
+        n_trials, earlier_change = n_trials + 1, change
         # A trial that hits a constraint gets that constraint's curvature, so the next trial
         # starts from there, and may move along the constraint.
         ceiling = np.where(n_uphill > 0, last.merit, math.inf)
-        last = stepped(last, damping, goes_on)
-        earlier_change, change = change, best.merit - last.merit
+        trial_with = functools.partial(stepped, last, goes_on)
+        trial, change, damping = attempt(trial_with, best.merit, damping, _LEAST_DAMPING)
+        last = trial or last._replace(merit=last.merit + math.inf)
         is_better = goes_on & (change > 0)
         may_climb = ~is_better & (n_uphill < _MOST_UPHILL) & (last.merit < ceiling)
         best = with_runs(best, is_better, of_runs(last, is_better))
         last = with_runs(best, may_climb, of_runs(last, may_climb))
-        damping = np.where(is_better, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR)
         n_uphill = (n_uphill + 1) * may_climb
         gains = first.merit - best.merit
         # The first trial also trades feasibility against the duals, which says nothing of the rest.
@@ -95,7 +96,7 @@ def _levenberg_marquardt(
         is_growing = (change > earlier_change) & (earlier_change >= 0)
         is_level = (np.abs(change) <= least_change) & ~is_growing
         is_wasteful = (n_trials - _MOST_UPHILL) * prices > gains + _STAKE * objectives
-        goes_on &= ~(is_level | is_wasteful | (damping > _DAMPING_RANGE[1]))
+        goes_on &= ~(is_level | is_wasteful | (damping > _MOST_DAMPING))
     return best, n_trials
 
 
@@ -136,22 +137,19 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
         loss, residuals = _on_host(*loss_near(problem, part_spans, at))
         return _Trial(point, merit + loss.ravel(), forces, point.fitted + residuals / part_weights)
 
-    def stepped(last: _Trial, damping: np.ndarray, moves: np.ndarray) -> _Trial:
+    def stepped(last: _Trial, moves: np.ndarray, damping: np.ndarray) -> _Trial:
         moving = of_runs(last, moves)
-        try:
-            point = gauss_newton.step(
-                moving.slices, moving.point, moving.forces, damping[moves], freedom
-            )
-            # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
-            if compiles():
-                return evaluated(with_runs(last.point, moves, point), np.ones(len(a), bool))
-            return with_runs(last, moves, evaluated(point, moves))
-        except np.linalg.LinAlgError:
-            return last._replace(merit=last.merit + math.inf)
+        point = gauss_newton.step(
+            moving.slices, moving.point, moving.forces, damping[moves], freedom
+        )
+        # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
+        if compiles():
+            return evaluated(with_runs(last.point, moves, point), np.ones(len(a), bool))
+        return with_runs(last, moves, evaluated(point, moves))
 
     first = evaluated(start, np.ones(len(a), bool))
     relative_errors = objectives / (objectives + np.sum(weights * slices**2, (1, 2, 3)))
-    best, n_trials = _levenberg_marquardt(stepped, first, relative_errors, stakes)
+    best, n_trials = _descend(stepped, first, relative_errors, stakes)
     gains = np.where(first.merit - best.merit > negligible, first.merit - best.merit, 0)
     if gains.any():
         model = moved_to(problem, model, spans, _coordinates(problem, best.point))

@@ -1,7 +1,7 @@
 """When a batch gets a Gauss-Newton correction, and when one is undone.
 
 A correction is tried at intervals, and whenever the stopping test passes: alternating updates also
-pass it far up a narrow valley. Only a run that a correction cannot improve has converged.
+pass it far up a narrow valley. A run that a correction moves has to pass the test again.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from ..._backend import Tensor, compiled, to_host
 from ..aoadmm.rho import with_firm_rho
 from ..aoadmm.stopping import DOMINANCE
 from ..problem import Problem
-from ..run import Run, Status, in_one_batch
+from ..run import Run, in_one_batch
 from ..state import State
 from ..work import OVERHEAD, step_work, trial_work
 from .correction import Stakes, correct
@@ -36,22 +36,23 @@ _FAST_DECAY = 0.25
 class Corrector:
     """The schedule of one batch's corrections."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.is_active = problem, problem.method.corrections
-        self.steps_to_go = self._interval = _INTERVAL if self.is_active else sys.maxsize
+    def __init__(self, runs: list[Run]) -> None:
+        self.problem, self.is_active = runs[0].problem, runs[0].problem.method.corrections
+        self._interval = _INTERVAL if self.is_active else sys.maxsize
+        # A run that was dropped, and is now taken further, keeps its place in the schedule.
+        self.steps_to_go = max(self._interval - min(run.age for run in runs), 1)
         self._n_failures = self._n_last_failures = 0
 
-    def after(self, runs: list[Run], n_steps: int) -> list[Run]:
-        """The runs of a batch that has taken `n_steps` more steps, corrected if that is due."""
-        self.steps_to_go -= n_steps
-        if self.is_active and self.steps_to_go > 0 and not all(map(_has_passed, runs)):
-            return runs
-        if self.is_active:
-            self.steps_to_go = self._interval
-            runs, is_wanted = self._reviewed(runs)
-            if self.is_active and any(is_wanted):
-                runs = self._corrected(in_one_batch(runs), is_wanted)
-        return [run.with_status(Status.CONVERGED) if _has_passed(run) else run for run in runs]
+    def is_due(self, runs: list[Run]) -> bool:
+        return self.steps_to_go <= 0 or all(map(_has_passed, runs))
+
+    def corrected(self, runs: list[Run]) -> list[Run]:
+        """The batch after a review of its last correction, and a new one where that is wanted."""
+        self.steps_to_go = self._interval
+        runs, is_wanted = self._reviewed([dataclasses.replace(run, age=0) for run in runs])
+        if self.is_active and any(is_wanted):
+            return self._corrected(in_one_batch(runs), is_wanted)
+        return runs
 
     def _reviewed(self, runs: list[Run]) -> tuple[list[Run], list[bool]]:
         """The runs without any correction that did harm, and which of them should get another.
@@ -94,7 +95,7 @@ class Corrector:
         steps_per_trial = (OVERHEAD + len(runs) * trial_work(problem)) / (
             OVERHEAD + len(runs) * step_work(problem)
         )
-        least_gains = to_host(_least_gains(problem, batch)).astype(float).ravel()
+        least_gains = to_host(least_gains_of(problem, batch)).astype(float).ravel()
         stakes = Stakes(
             objectives, np.where(is_ready, least_gains, np.inf), steps_per_trial * paces
         )
@@ -115,7 +116,7 @@ class Corrector:
 def corrected_start(problem: Problem, state: State, least_gain: float) -> State:
     """A batch that has taken no step yet, after a correction."""
     objectives = to_host(state.measures.objective).astype(float).ravel()
-    least_gains = np.maximum(to_host(_least_gains(problem, state)).ravel(), least_gain)
+    least_gains = np.maximum(to_host(least_gains_of(problem, state)).ravel(), least_gain)
     model, gains, _ = correct(problem, state.model, Stakes(objectives, least_gains, 0 * objectives))
     return restarted(state, model) if gains.any() else state
 
@@ -126,8 +127,8 @@ def _jumped(run: Run, batch: State, gain: float) -> Run:
 
 
 @compiled
-def _least_gains(problem: Problem, state: State) -> Tensor:
-    """For each run, the least gain that counts. A fit that is exact has nothing to gain."""
+def least_gains_of(problem: Problem, state: State) -> Tensor:
+    """For each run, the least gain of a joint step that counts. An exact fit has none to make."""
     objective = state.measures.objective
     by_tol = _LEAST_GAIN * problem.settings.tol * objective
     least = tl.maximum(by_tol, 4 * problem.data.resolution(objective))

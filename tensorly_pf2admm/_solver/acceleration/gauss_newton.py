@@ -15,8 +15,7 @@ A turn is a change of B, by ``S_i B``, so its blocks are those of B times the ma
 constraints add their Hessians to the diagonal blocks. For the residual ``R_i``, the gradient
 ``Jᵀ r`` has the parts ``a_ir R_i c_r``, ``b_rᵀ R_i c_r`` and ``a_ir R_iᵀ b_r``.
 
-A slice's own unknowns, its turn and ``a_i``, meet those of no other slice. So, as in bundle
-adjustment, they are eliminated, which leaves the Schur complement in B and C alone.
+A slice's local unknowns, which `DampedSystem` eliminates, are its turn and ``a_i``.
 
 Matrices are held as columns, like the solver's. Every array has a batch of runs on its first axis.
 """
@@ -24,10 +23,12 @@ Matrices are held as columns, like the solver's. Every array has a batch of runs
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..levenberg_marquardt import DampedSystem
 
 _TINY = np.finfo(float).tiny
 _ROUNDING = 50 * np.finfo(float).eps
@@ -126,9 +127,9 @@ def step(
         [freedom.rotates, *(mode in freedom.modes for mode in range(3)), True], sizes
     )
     blocks = _normal_blocks(start, forces, turns, freedom.held)
-    system = _System(blocks, count, np.split(is_free, [sum(sizes[:2])]), damping)
+    system = DampedSystem(blocks, count, np.split(is_free, [sum(sizes[:2])]), damping)
 
-    local, shared = system.solve(*_gradient(slices, start, forces, turns))
+    local, shared = system.step(*_descent(slices, start, forces, turns))
     halves = local[..., :-rank].clip(-2, 2) / 2
     skew = (halves @ generators.reshape(-1, rank * rank)).reshape(frames.shape)
     moved = Point(
@@ -154,7 +155,7 @@ def loading_covariance(point: Point) -> np.ndarray:
     turns = (point.blueprint[:, None] @ _generators(rank)).reshape(1, -1, rank * rank)
     is_free = [np.ones(turns.shape[1] + rank, bool), np.ones(2 * rank * rank + rank, bool)]
     blocks = _normal_blocks(point, forces, turns, held=[1, 2])
-    system = _System(blocks, count, is_free, np.array([_ROUNDING]))
+    system = DampedSystem(blocks, count, is_free, np.array([_ROUNDING]))
     values, vectors = np.linalg.eigh(system.schur[0, :-rank, :-rank])
     of_c = (system.shared_scales[0, :-rank, None] * vectors)[rank * rank :]
     return of_c / np.maximum(np.abs(values), _ROUNDING) @ of_c.T
@@ -258,10 +259,10 @@ def _joined(*rows: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.concatenate(row, axis=-1) for row in rows], axis=-2)
 
 
-def _gradient(
+def _descent(
     slices: np.ndarray, point: Point, forces: Forces, turns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``Jᵀ r``, for each slice's unknowns and for the shared ones."""
+    """``−Jᵀ r``, for each slice's unknowns and for the shared ones."""
     a, b, c = point.amounts, point.blueprint[:, None], point.loadings[:, None]
     residuals = point.fitted - slices
     along_c = c @ residuals.mT
@@ -270,60 +271,4 @@ def _gradient(
     of_c = (a[..., None] * (b @ residuals)).sum(1) + forces.loadings.gradient[:, 0]
     of_b = of_b.reshape(*a.shape[:2], -1)
     shared = [of_b.sum(1), of_c.reshape(len(a), -1), np.zeros_like(a[:, 0])]
-    return np.concatenate([of_b @ turns.mT, of_a], axis=-1), np.concatenate(shared, axis=-1)
-
-
-class _System:
-    """The damped normal equations, with each slice's own unknowns eliminated.
-
-    Unknowns are in Marquardt's scaling. One that is fixed, or has no effect, has a scale of zero.
-    """
-
-    def __init__(
-        self,
-        blocks: Iterable[tuple[np.ndarray, ...]],
-        count: int,
-        is_free: list[np.ndarray],
-        damping: np.ndarray,
-    ) -> None:
-        n_runs, (n_local, n_shared) = len(damping), map(len, is_free)
-        self.damping, self.local_scales = damping[:, None, None], np.empty((n_runs, count, n_local))
-        self.inverse, self.responses = (
-            np.empty((n_runs, count, n_local, n)) for n in (n_local, n_shared)
-        )
-        whole, eliminated = np.zeros((2, n_runs, n_shared, n_shared))
-        chunk = slice(0, 0)
-        for local, links, shared in blocks:
-            chunk = slice(chunk.stop, chunk.stop + local.shape[1])
-            self.local_scales[:, chunk] = scales = _scales(local) * is_free[0]
-            links *= scales[..., None]
-            local = scales[..., None] * local * scales[:, :, None] + self.damping[
-                ..., None
-            ] * np.eye(n_local)
-            self.inverse[:, chunk] = inverse = np.linalg.inv(local)
-            self.responses[:, chunk] = responses = inverse @ links
-            eliminated += links.reshape(n_runs, -1, n_shared).mT @ responses.reshape(
-                n_runs, -1, n_shared
-            )
-            whole += shared
-        self.shared_scales = scales = _scales(whole) * is_free[1]
-        self.responses *= scales[:, None, None]
-        self.schur = scales[..., None] * (whole - eliminated) * scales[
-            :, None
-        ] + self.damping * np.eye(n_shared)
-
-    def solve(self, local: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step against these gradients."""
-        local, shared = self.local_scales * local, self.shared_scales * shared
-        responses = self.responses.reshape(len(local), local[0].size, -1)
-        sides = shared[..., None] - responses.mT @ local.reshape(len(local), -1, 1)
-        shared = np.linalg.solve(self.schur, sides)
-        local = (self.inverse @ local[..., None])[..., 0] - (responses @ shared).reshape(
-            local.shape
-        )
-        return -local * self.local_scales, -shared[..., 0] * self.shared_scales
-
-
-def _scales(matrices: np.ndarray) -> np.ndarray:
-    diagonal = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1))
-    return np.divide(1, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)
+    return -np.concatenate([of_b @ turns.mT, of_a], axis=-1), -np.concatenate(shared, axis=-1)

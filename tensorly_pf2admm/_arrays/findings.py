@@ -1,13 +1,21 @@
-"""A doubt about a result, in a form that both a person and a program can read."""
+"""A doubt about a result, and the one route by which every doubt reaches the user.
+
+Code that meets a doubt on its way, as in reading the data, calls `note`. A function whose result
+has `findings` reads within `collecting`, puts what was noted into its result, and ends with
+`warn_of` those findings. So a call's warnings are exactly its result's findings that are grave.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Iterable
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .._arrays.checks import warn
-from .._arrays.public import PickledByPublicName
+from .public import PickledByPublicName
 
 _ENDINGS = "out_of_iterations", "stalled", "unconverged_fits"
 """The codes whose warning is a `ConvergenceWarning`."""
@@ -58,14 +66,39 @@ class Finding(metaclass=PickledByPublicName):
     columns: tuple[Any, ...] = ()
 
 
+_NOTED: contextvars.ContextVar[list[Finding] | None] = contextvars.ContextVar("noted", default=None)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[Finding]]:
+    """The list that holds whatever is noted within this block."""
+    noted: list[Finding] = []
+    token = _NOTED.set(noted)
+    try:
+        yield noted
+    finally:
+        _NOTED.reset(token)
+
+
+def note(*findings: Finding) -> None:
+    """Keep these for the call's result. If that has no place for findings, warn of them now."""
+    if (noted := _NOTED.get()) is None:
+        warn_of(findings)
+    else:
+        noted += [finding for finding in findings if finding not in noted]
+
+
 def warn_of(findings: Iterable[Finding]) -> None:
+    """Warn of the grave findings at the caller's line, however deep in the package this is."""
+    package, level, frame = __name__.rsplit(".", 2)[0], 1, inspect.currentframe()
+    while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(f"{package}."):
+        level, frame = level + 1, frame.f_back
     for finding in findings:
         if finding.is_warning:
-            warning: Any = (ConvergenceWarning if finding.code in _ENDINGS else UserWarning)(
-                finding.text
-            )
+            category = ConvergenceWarning if finding.code in _ENDINGS else UserWarning
+            warning: Any = category(finding.text)
             warning.finding = finding
-            warn(warning, type(warning))
+            warnings.warn(warning, stacklevel=level)
 
 
 def message_of(findings: Iterable[Finding]) -> str:
