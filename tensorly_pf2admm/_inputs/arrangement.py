@@ -25,7 +25,7 @@ from .._backend import (
     place,
     slice_squares,
 )
-from .containers import Opened, is_on_disk
+from .containers import Opened, dense
 from .reading import Data
 
 
@@ -124,7 +124,7 @@ def on_host(read: Data) -> OnHost:
     if masks is None and (sparse := _as_sparse(data)):
         matrices, entries = sparse, [matrix.data for matrix in sparse]
     else:
-        matrices = entries = [_dense(matrix).astype(float) for matrix in data.matrices]
+        matrices = entries = [dense(matrix).astype(float) for matrix in data.matrices]
         for matrix in matrices if data.means is not None else ():
             matrix -= data.means
         for matrix, gone in zip(matrices, _missing(masks).matrices if masks else [], strict=False):
@@ -132,9 +132,8 @@ def on_host(read: Data) -> OnHost:
         for matrix, slice_weights in zip(matrices, weights, strict=True):
             np.copyto(matrix, np.nan, where=slice_weights == 0)
     refuse_infinities([np.isinf(values).any() for values in entries], name)
-    return OnHost(
-        matrices, weights, opened, labels, name, None if entries is matrices else data.means
-    )
+    means = None if entries is matrices else data.means
+    return OnHost(matrices, weights, opened, labels, name, means)
 
 
 def refuse_infinities(is_infinite: Sequence[bool], name: str) -> None:
@@ -149,7 +148,7 @@ def _missing(masks: Opened) -> Opened:
     """True where the mask is 0, or is itself missing."""
 
     def flags(part: Any) -> Any:
-        part = _dense(part)
+        part = dense(part)
         return (part == 0) | (part != part) if isinstance(part, np.ndarray) else _flags(part)
 
     parts = masks.slices
@@ -177,7 +176,7 @@ def _as_sparse(data: Opened) -> list[scipy.sparse.csr_array] | None:
         return None
     matrices = []
     for matrix in data.slices:
-        matrix = matrix if scipy.sparse.issparse(matrix) else _dense(matrix).astype(data.dtype)
+        matrix = matrix if scipy.sparse.issparse(matrix) else dense(matrix).astype(data.dtype)
         if not isinstance(matrix, scipy.sparse.csr_array):
             matrix = scipy.sparse.csr_array(matrix)
         if matrix.dtype != data.dtype or not matrix.has_canonical_format:
@@ -187,36 +186,27 @@ def _as_sparse(data: Opened) -> list[scipy.sparse.csr_array] | None:
     return None if any(np.isnan(matrix.data).any() for matrix in matrices) else matrices
 
 
-def _dense(matrix: Any) -> Any:
-    if scipy.sparse.issparse(matrix):
-        return matrix.toarray()
-    return np.asarray(matrix) if is_on_disk(matrix) else matrix
-
-
 def _blocks(source: Opened, layout: Layout, like: Tensor, dtype: np.dtype) -> Stack:
     """A padded tensor for each bucket. A 3-way tensor that needs no change is not copied."""
-    parts = source.parts
+    parts, blocks = source.parts, []
     if len(parts[0].shape) == 3 and len(parts) == len(layout.buckets):
-        blocks = [
-            place(part, like, slice_axis=0, dtype=dtype)
-            if isinstance(part, np.ndarray)
-            else as_working_tensor(part, dtype)
-            for part in parts
-        ]
-        return Stack(tuple(map(_with_virtual_rows, blocks, layout.buckets)))
-    matrices, blocks = source.matrices, []
+        for part, rows in zip(parts, layout.buckets, strict=True):
+            if isinstance(part, np.ndarray):
+                block = place(part, like, slice_axis=0, dtype=dtype)
+            else:
+                block = as_working_tensor(part, dtype)
+            is_short = block.shape[1] != rows.padded_length
+            blocks.append(_lengthened(block, rows) if is_short else block)
+        return Stack(tuple(blocks))
+    matrices = source.matrices
     for rows in layout.buckets:
         block = np.zeros((len(rows.members), rows.padded_length, matrices[0].shape[1]), dtype)
         for padded, i, length in zip(block, rows.members, rows.lengths, strict=True):
-            padded[:length] = _dense(matrices[i])
+            padded[:length] = dense(matrices[i])
             if source.means is not None:
                 padded[:length] -= source.means
         blocks.append(place(block, like, slice_axis=0, dtype=dtype))
     return Stack(tuple(blocks))
-
-
-def _with_virtual_rows(block: Tensor, rows: Rows) -> Tensor:
-    return block if block.shape[1] == rows.padded_length else _lengthened(block, rows)
 
 
 @compiled

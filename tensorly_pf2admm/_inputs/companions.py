@@ -25,10 +25,13 @@ class Companion:
     def matched(self, value: Any) -> Any:
         """The value without its labels, and in the data's order wherever it had some."""
         value = list(value) if isinstance(value, Iterator | ValuesView) else value
-        is_matrix = is_long_table(value) and value.index.nlevels == _n_levels(self.labels.rows[0])
+        row_name = self.labels.rows[0].name
+        n_levels = len(row_name) if isinstance(row_name, list) else 1
+        is_matrix = is_long_table(value) and value.index.nlevels == n_levels
         if not is_matrix and (parts := named_parts(value)) is not None:
             return self._from_named(*parts, is_dict=isinstance(value, Mapping))
-        if isinstance(value, list | tuple) and value and any(map(_is_labelled_matrix, value)):
+        items = value if isinstance(value, list | tuple) else ()
+        if any(hasattr(item, "columns") or len(getattr(item, "dims", ())) == 2 for item in items):
             names = names_from_coordinates(list(value)) or Axis.numbered(len(value))
             return self._from_named(names, list(value), is_dict=False)
         if (axes := axes_of(value)) is None or len(axes) > 3:
@@ -46,32 +49,25 @@ class Companion:
         """Move values that have no column labels along with the columns of their slice."""
         if all(order is None for order in self.orders):
             return opened
-        matrices = opened.matrices
+        matrices, columns = opened.matrices, self.labels.columns
         is_shared = all(other is matrices[0] for other in matrices)
         orders: list[Order] = []
         for i, matrix in enumerate(matrices):
             order = self.orders[0 if is_shared else i]
             order = None if i in self._has_own_columns or matrix.shape[1] == 1 else order
             # For DataFrames, unlabelled values have always referred to the aligned columns.
-            if (
-                order is not None
-                and self.data.axes[i][1].is_header
-                and self.labels.columns.is_header
-            ):
-                self._warn_if_order_matters(matrix, order, i)
+            if order is not None and self.data.axes[i][1].is_header and columns.is_header:
+                matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+                if not np.array_equal(matrix[:, order], matrix, equal_nan=True):
+                    self.matcher.warn_once(
+                        "position",
+                        f"{self.name} has no column labels, but slice {i} lists its columns in "
+                        f"another order than {list(columns.values[:5])}... It is taken to be in "
+                        "that order. Pass it with labels.",
+                    )
                 order = None
             orders.append(order)
         return opened.reordered(orders, axis=-1)
-
-    def _warn_if_order_matters(self, matrix: Any, order: np.ndarray, i: int) -> None:
-        matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-        if not np.array_equal(matrix[:, order], matrix, equal_nan=True):
-            self.matcher.warn_once(
-                "position",
-                f"{self.name} has no column labels, but slice {i} lists its columns in another "
-                f"order than {list(self.labels.columns.values[:5])}... It is taken to be in that "
-                "order. Pass it with labels.",
-            )
 
     def _from_named(self, names: Axis, items: list[Any], is_dict: bool) -> list[Any]:
         wanted = self.labels.slices
@@ -115,14 +111,6 @@ class Companion:
         if len(given) == 1 < len(wanted):
             return None
         return self.matcher.order(given, wanted, kind, may_have_more=True)
-
-
-def _is_labelled_matrix(item: Any) -> bool:
-    return hasattr(item, "columns") or len(getattr(item, "dims", ())) == 2
-
-
-def _n_levels(axis: Axis) -> int:
-    return len(axis.name) if isinstance(axis.name, list) else 1
 
 
 def _spread(

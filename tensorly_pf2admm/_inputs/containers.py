@@ -90,7 +90,8 @@ def open_slices(container: Any, name: str, dimensions: Sequence[Axis] | None = N
 def _open_unnamed(container: Any, name: str, dimensions: Sequence[Axis] | None) -> Opened:
     if isinstance(container, str | bytes):
         raise TypeError(f"{name} must hold numbers, got text.")
-    if not _is_collection(container):
+    is_array = hasattr(container, "shape") or hasattr(container, "__array__")
+    if not (is_array or isinstance(container, Iterable)):
         raise TypeError(
             f"{name} must be a 3-way tensor or a sequence or dict of matrices, got "
             f"{type(container).__name__}."
@@ -101,8 +102,11 @@ def _open_unnamed(container: Any, name: str, dimensions: Sequence[Axis] | None) 
         container = np.asarray(container)
     shape = tuple(getattr(container, "shape", ()))
     holds_objects = str(getattr(container, "dtype", "")) == "object"
-    if holds_objects and _is_cell_array(container):
-        return _open_list(list(np.asarray(container).flat), name, dimensions)
+    # An array of objects lists the slices if it is a vector, or MATLAB's row or column of cells.
+    if holds_objects and (len(shape) == 1 or (len(shape) == 2 and 1 in shape)):
+        cells = list(np.asarray(container).flat)
+        if len(shape) == 1 or all(hasattr(cell, "__len__") for cell in cells):
+            return _open_list(cells, name, dimensions)
     if hasattr(container, "shape") and len(shape) != 3:
         raise ValueError(
             f"{name} must be 3-way (slices, rows, columns), but is {len(shape)}-way with shape "
@@ -133,21 +137,6 @@ def _advice_for(shape: tuple[Any, ...]) -> str:
     )
 
 
-def _is_cell_array(array: Any) -> bool:
-    """Whether an array of objects lists the slices: a vector, or MATLAB's row or column."""
-    if len(array.shape) == 2 and 1 in array.shape:
-        return all(hasattr(cell, "__len__") for cell in np.asarray(array).flat)
-    return len(array.shape) == 1
-
-
-def _is_collection(container: Any) -> bool:
-    return (
-        isinstance(container, Iterable)
-        or hasattr(container, "shape")
-        or hasattr(container, "__array__")
-    )
-
-
 def _is_native(value: Any) -> bool:
     """Whether it is a tensor of the active backend that may live off the host."""
     return belongs_to_backend(value) and not isinstance(value, np.ndarray | np.generic)
@@ -173,11 +162,8 @@ def _open_list(
     matrices, axes, usual = [], [], dimensions and dimensions[1:]
     for key, item in zip(names.values, items, strict=True):
         where, item_axes = f"{name}[{key!r}]", axes_of(item)
-        if (
-            item_axes is None
-            and len(getattr(item, "shape", ())) == 2
-            and (sparse := sparse_matrices(item))
-        ):
+        is_plain_matrix = item_axes is None and len(getattr(item, "shape", ())) == 2
+        if is_plain_matrix and (sparse := sparse_matrices(item)):
             item = sparse[0]
         matrix = item if scipy.sparse.issparse(item) or is_on_disk(item) else _as_array(item, where)
         _checked_dtype(matrix, where)
@@ -200,6 +186,13 @@ def _open_list(
 def is_on_disk(value: Any) -> bool:
     """Whether it is an HDF5 or zarr array, which is best read straight into its bucket."""
     return type(value).__module__.partition(".")[0] in ("h5py", "zarr") and hasattr(value, "ndim")
+
+
+def dense(matrix: Any) -> Any:
+    """A sparse matrix, or one on disk, as an array. Any other is returned as it is."""
+    if scipy.sparse.issparse(matrix):
+        return matrix.toarray()
+    return np.asarray(matrix) if is_on_disk(matrix) else matrix
 
 
 def _as_array(value: Any, where: str) -> np.ndarray:
@@ -258,9 +251,8 @@ def _from_objects(array: np.ndarray, where: str) -> np.ndarray:
 def _checked_dtype(array: Any, where: str) -> np.dtype:
     dtype = host_dtype(array)
     if dtype.kind not in "biuf":
-        found = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}.get(
-            dtype.kind, "other values"
-        )
+        kinds = {"c": "complex numbers", "U": "text", "S": "text", "T": "text"}
+        found = kinds.get(dtype.kind, "other values")
         raise TypeError(f"{where} must hold real numbers, but holds {found} (dtype {dtype}).")
     return dtype
 

@@ -64,12 +64,8 @@ def load(
 def _load_dense(
     arranged: Arranged, weights: Factored, loss: type[Loss], may_rescale: bool, needs_columns: bool
 ) -> tuple[DataTerm, float]:
-    layout, like, values, total = (
-        arranged.layout,
-        arranged.like,
-        arranged.values,
-        arranged.squared_norm,
-    )
+    layout, like = arranged.layout, arranged.like
+    values, total = arranged.values, arranged.squared_norm
     assert values is not None
     if (roots := weights.roots(len(layout.lengths))) is not None:
         values = _multiplied(values, in_buckets(roots, layout, like))
@@ -88,9 +84,8 @@ def _load_dense(
     missing = 1 - sum(counts) / (sum(layout.lengths) * arranged.n_columns)
     if loss is Loss and weights.is_mask and not missing:
         return building.of_complete(layout, values, squared_norm(values)), unit
-    return building.of_dense(
-        layout, values, survey.observed, missing, rest, weights.is_mask, loss, like
-    ), unit
+    observed, are_even = survey.observed, weights.is_mask
+    return building.of_dense(layout, values, observed, missing, rest, are_even, loss, like), unit
 
 
 def _load_sparse(
@@ -103,12 +98,9 @@ def _load_sparse(
     matrices = matrices if unit == 1 else [m / unit for m in matrices]
     if arranged.means is not None:
         of_slices = np.ones(len(matrices)) if weights.of_slices is None else weights.of_slices
-        means = (
-            arranged.means / unit * np.sqrt(1 if weights.of_columns is None else weights.of_columns)
-        )
-        return building.of_centred(
-            arranged.layout, matrices, means, np.sqrt(of_slices), arranged.like
-        ), unit
+        of_columns = 1 if weights.of_columns is None else weights.of_columns
+        means, scales = arranged.means / unit * np.sqrt(of_columns), np.sqrt(of_slices)
+        return building.of_centred(arranged.layout, matrices, means, scales, arranged.like), unit
     rest = weights.rest, _rest(arranged, weights)
     return building.of_sparse(arranged.layout, matrices, *rest, loss, arranged.like), unit
 
@@ -121,10 +113,8 @@ def _rest(arranged: Arranged, weights: Factored) -> Stack:
 def _refuse_blanks(arranged: Arranged, slice_counts: list[int], column_counts: Any) -> None:
     nothing = "nothing observed" + " with positive entry_weights" * (arranged.weights is not None)
     cure = "Drop it."
-    if (
-        arranged.mask is not None
-        and 2 * sum(slice_counts) < sum(arranged.layout.lengths) * arranged.n_columns
-    ):
+    n_entries = sum(arranged.layout.lengths) * arranged.n_columns
+    if arranged.mask is not None and 2 * sum(slice_counts) < n_entries:
         cure = "mask must be True where an entry is observed: invert it with ~, or drop this."
     if 0 in slice_counts:
         raise ValueError(f"Slice {slice_counts.index(0)} of {arranged.name} has {nothing}. {cure}")

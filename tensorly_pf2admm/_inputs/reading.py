@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.labels import Axis, Labels, Matcher, Order, taken
+from .._arrays.labels import Axis, Labels, Matcher, taken
 from .._backend import device_of
 from .companions import Companion
 from .containers import Opened, open_slices
@@ -40,9 +40,20 @@ def read_data(
     `in_model_order`, the model's columns also set the order.
     """
     values = open_slices(tensor_slices, name, model.axes if model else None)
-    columns, orders = _column_orders(
-        values, name, model.columns if model and in_model_order else None
-    )
+
+    # Find the columns that all slices share, and the order that gives them to each slice.
+    wanted = model.columns if model and in_model_order else None
+    is_given = wanted is not None and not (wanted.is_plain and not wanted.is_header)
+    matcher = Matcher(name, "the model" if is_given else "the first slice", is_strict=True)
+    columns = wanted if wanted is not None and is_given else values.axes[0][1]
+    orders = []
+    for i, (_, own) in enumerate(values.axes):
+        matcher.argument = f"{name}[{values.names.values[i]!r}]"
+        orders.append(matcher.order(own, columns, "column"))
+        # Until a slice brings labels, the columns go by position.
+        if not columns.is_labelled and orders[-1] is None and len(own) == len(columns):
+            columns = own if own.is_labelled or own.is_header else columns
+
     _check_shapes(values.shapes, name)
     labels = Labels(values.names, [rows for rows, _ in values.axes], columns)
     if mask is not None:
@@ -65,9 +76,7 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
     distinct = [axis for axis in dict.fromkeys([*preferred, *rows]) if _identifies_rows(axis)]
     leaders: dict[frozenset[Any], Axis] = {}
     favoured = set(preferred)
-    for axis in sorted(
-        distinct, key=lambda candidate: candidate not in favoured and not _is_sorted(candidate)
-    ):
+    for axis in sorted(distinct, key=lambda axis: axis not in favoured and not _is_sorted(axis)):
         leaders.setdefault(frozenset(axis.values), axis)
     matcher = Matcher(data.name)
     moves = {axis: matcher.order(axis, leaders[frozenset(axis.values)], "row") for axis in distinct}
@@ -97,21 +106,6 @@ def _is_sorted(axis: Axis) -> bool:
     except TypeError:
         return False
     return axis.values in (ordered, ordered[::-1])
-
-
-def _column_orders(values: Opened, name: str, wanted: Axis | None) -> tuple[Axis, list[Order]]:
-    """The columns that all slices share, and the order that gives them to each slice."""
-    is_given = wanted is not None and not (wanted.is_plain and not wanted.is_header)
-    matcher = Matcher(name, "the model" if is_given else "the first slice", is_strict=True)
-    wanted = wanted if wanted is not None and is_given else values.axes[0][1]
-    orders = []
-    for i, (_, columns) in enumerate(values.axes):
-        matcher.argument = f"{name}[{values.names.values[i]!r}]"
-        orders.append(matcher.order(columns, wanted, "column"))
-        # Until a slice brings labels, the columns go by position.
-        if not wanted.is_labelled and orders[-1] is None and len(columns) == len(wanted):
-            wanted = columns if columns.is_labelled or columns.is_header else wanted
-    return wanted, orders
 
 
 def _check_shapes(shapes: Sequence[tuple[int, int]], name: str) -> None:

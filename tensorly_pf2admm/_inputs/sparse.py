@@ -15,27 +15,23 @@ def sparse_matrices(tensor: Any) -> list[Any] | None:
     """The slices of a sparse 3-way tensor, or a sparse matrix alone. None if it is not sparse."""
     if scipy.sparse.issparse(tensor) and len(tensor.shape) == 2:
         return [tensor]
-    if (entries := _entries(tensor)) is None:
+    entries: Entries | None
+    if scipy.sparse.issparse(tensor):
+        listed = tensor.tocoo()
+        entries = Entries(np.asarray(listed.coords), listed.data)
+    elif hasattr(tensor, "asformat") and getattr(tensor, "fill_value", None) == 0:
+        listed = tensor.asformat("coo")  # pydata/sparse
+        entries = Entries(np.asarray(listed.coords), listed.data)
+    elif (entries := sparse_entries(tensor)) is None:
         return None
     count, length, width = (1, *tensor.shape)[-3:]
     *slices, rows, columns = entries.coordinates.astype(np.int64)
     rows = rows + length * sum(slices)
     # SciPy has no half precision.
-    values = (
-        entries.values.astype(np.float32) if entries.values.dtype == np.float16 else entries.values
-    )
+    is_half = entries.values.dtype == np.float16
+    values = entries.values.astype(np.float32) if is_half else entries.values
     tall = scipy.sparse.csr_array((values, (rows, columns)), (count * length, width))
     return [tall[i * length : (i + 1) * length] for i in range(count)]
-
-
-def _entries(tensor: Any) -> Entries | None:
-    if scipy.sparse.issparse(tensor):
-        tensor = tensor.tocoo()
-    elif hasattr(tensor, "asformat") and getattr(tensor, "fill_value", None) == 0:
-        tensor = tensor.asformat("coo")  # pydata/sparse
-    else:
-        return sparse_entries(tensor)
-    return Entries(np.asarray(tensor.coords), tensor.data)
 
 
 def row_range(matrix: scipy.sparse.csr_array, first: int, end: int) -> scipy.sparse.csr_array:

@@ -76,11 +76,8 @@ def _key_names(by: Any, table: Any) -> list[Any]:
         return by.meta.root_names() if by.meta.undo_aliases().meta.is_column() else []
     name = getattr(by, "name", None)
     if name is None or name not in getattr(table, "columns", [name]):
-        return (
-            _key_names(name, table)
-            if name in getattr(getattr(table, "index", None), "names", ()) and name is not None
-            else []
-        )
+        levels = getattr(getattr(table, "index", None), "names", ())
+        return _key_names(name, table) if name in levels and name is not None else []
     # A Series that was computed from a column keeps its name, but the column may still be data.
     return [name] if table is None or (table[name].groupby(by).nunique() <= 1).all() else []
 

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays.labels import Axis
 from .._arrays.layout import Layout, Stack
 from .._backend import Tensor, place
-from .containers import as_numbers, open_slices
+from .containers import as_numbers, dense, open_slices
 
 _NAME = "entry_weights"
 _ROUNDING = 1e-12
@@ -23,7 +22,18 @@ def broadcast_matrices(
 ) -> list[np.ndarray]:
     """A matrix for each slice that broadcasts against it."""
     is_list = _lists_matrices(values)
-    matrices = _from_list(values, name) if is_list else _from_array(values, len(shapes), name)
+    if is_list:
+        items = open_slices(list(values), name).slices
+        matrices = [np.asarray(dense(matrix), float) for matrix in items]
+    else:
+        array = np.asarray(as_numbers(values, name), float)
+        if array.ndim > 3 or array.size == 0:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast against (slices, "
+                "rows, columns)."
+            )
+        array = array.reshape((1, 1, 1, *array.shape)[-3:])
+        matrices = [array[0]] * len(shapes) if len(array) == 1 else list(array)
     if len(matrices) != len(shapes):
         raise ValueError(f"{name} has {len(matrices)} slices, but the data has {len(shapes)}.")
     for i, (matrix, shape) in enumerate(zip(matrices, shapes, strict=True)):
@@ -50,18 +60,14 @@ def open_weights(
             (matrix < 0, "a negative value"),
         ):
             if is_wrong.any():
+                k = int(is_wrong.any(axis=0).argmax())
+                where = f"column {columns.values[k]!r}" if matrix.shape[1] > 1 else f"slice {i}"
+                if not np.isfinite(matrix[:, k]).all():
+                    where += ": if that is constant, and so has no variance to divide by, drop it"
                 raise ValueError(
-                    f"{_NAME} must be finite and non-negative, but holds {cause}."
-                    + _place_of(is_wrong, matrix, i, columns)
+                    f"{_NAME} must be finite and non-negative, but holds {cause}. See {where}."
                 )
     return matrices
-
-
-def _place_of(is_wrong: np.ndarray, matrix: np.ndarray, i: int, columns: Axis) -> str:
-    k = int(is_wrong.any(axis=0).argmax())
-    where = f"column {columns.values[k]!r}" if matrix.shape[1] > 1 else f"slice {i}"
-    cure = ": if that is constant, and so has no variance to divide by, drop it"
-    return f" See {where}{cure * (not np.isfinite(matrix[:, k]).all())}."
 
 
 def _lists_matrices(weights: Any) -> bool:
@@ -72,22 +78,6 @@ def _lists_matrices(weights: Any) -> bool:
     return len(getattr(first, "shape", ())) == 2 or (
         isinstance(first, list) and np.ndim(first) == 2
     )
-
-
-def _from_list(weights: Any, name: str) -> list[np.ndarray]:
-    matrices = open_slices(list(weights), name).slices
-    return [np.asarray(m.toarray() if scipy.sparse.issparse(m) else m, float) for m in matrices]
-
-
-def _from_array(weights: Any, count: int, name: str) -> list[np.ndarray]:
-    array = np.asarray(as_numbers(weights, name), float)
-    if array.ndim > 3 or array.size == 0:
-        raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast against (slices, rows, "
-            "columns)."
-        )
-    array = array.reshape((1, 1, 1, *array.shape)[-3:])
-    return [array[0]] * count if len(array) == 1 else list(array)
 
 
 def refuse_blanks(weights: list[np.ndarray], columns: Axis, needs_columns: bool) -> None:
@@ -121,10 +111,14 @@ class Factored(NamedTuple):
             of_columns = sums.sum(axis=0) / counts.sum(axis=0)
         if slices:
             of_slices = (sums / of_columns).sum(axis=1) / counts.sum(axis=1)
-        rest = [
-            _compact(m / (factor * of_columns))
-            for m, factor in zip(weights, of_slices, strict=True)
-        ]
+        rest = []
+        for matrix, factor in zip(weights, of_slices, strict=True):
+            matrix = matrix / (factor * of_columns)
+            # An axis along which the rest does not change keeps only its first entry.
+            for axis in (0, 1):
+                first = matrix.take([0], axis)
+                matrix = first if (np.abs(matrix - first) <= _ROUNDING * first).all() else matrix
+            rest.append(matrix)
         return cls(
             None if _is_one(of_slices).all() else of_slices,
             None if _is_one(of_columns).all() else of_columns,
@@ -146,14 +140,6 @@ class Factored(NamedTuple):
 
 def _is_one(values: np.ndarray) -> np.ndarray:
     return np.abs(values - 1) <= _ROUNDING
-
-
-def _compact(matrix: np.ndarray) -> np.ndarray:
-    """Without the axes along which it does not change."""
-    for axis in (0, 1):
-        first = matrix.take([0], axis)
-        matrix = first if (np.abs(matrix - first) <= _ROUNDING * first).all() else matrix
-    return matrix
 
 
 def in_buckets(weights: Sequence[np.ndarray], layout: Layout, like: Tensor) -> Stack:

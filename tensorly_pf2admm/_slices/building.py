@@ -26,9 +26,8 @@ _FEW_MISSING = 0.1
 
 def of_complete(layout: Layout, values: Stack, squared_norm: Tensor) -> DataTerm:
     """The squared error of dense slices in which every entry counts alike."""
-    return DataTerm(
-        Dense(layout, values.blocks[0].shape[2], values), squared_norm, sum(layout.lengths)
-    )
+    storage = Dense(layout, values.blocks[0].shape[2], values)
+    return DataTerm(storage, squared_norm, sum(layout.lengths))
 
 
 def of_dense(
@@ -43,11 +42,12 @@ def of_dense(
 ) -> Weighted:
     """`missing` is the share that is not `observed`. Weights that `are_even` are 0 or 1."""
     storage = Dense(layout, values.blocks[0].shape[2], values)
-    if are_even and loss is Loss and missing <= _FEW_MISSING and not _has_dominant_column(values):
+    may_fill = are_even and loss is Loss and missing <= _FEW_MISSING
+    # A column that holds most of the data would, if filled in, pin its row where it is.
+    if may_fill and not read([_largest_column_share(values)])[0] > 0.5:
         return _unmeasured(Filled, storage, observed, loss, like)
-    return _unmeasured(
-        Weighted, storage, _only(weights, observed) if missing else weights, loss, like
-    )
+    weights = _only(weights, observed) if missing else weights
+    return _unmeasured(Weighted, storage, weights, loss, like)
 
 
 def of_sparse(
@@ -60,9 +60,8 @@ def of_sparse(
 ) -> DataTerm:
     """The weights come both on the host, with None for equal ones, and on the device."""
     if loss is not Loss:
-        return _unmeasured(
-            Weighted, SparsePieces.build(matrices, layout, like), weights, loss, like
-        )
+        pieces = SparsePieces.build(matrices, layout, like)
+        return _unmeasured(Weighted, pieces, weights, loss, like)
 
     def squared_norm(slices: Sequence[scipy.sparse.csr_array]) -> Tensor:
         return place(sum(float(matrix.data @ matrix.data) for matrix in slices), like)
@@ -109,9 +108,8 @@ def squared_distance(matrix: scipy.sparse.csr_array, row: np.ndarray) -> float:
     """The squared norm of a sparse matrix with this row subtracted from each of its rows."""
     at_entries = row[matrix.indices]
     differences = matrix.data - at_entries
-    return differences @ differences + max(
-        matrix.shape[0] * (row @ row) - at_entries @ at_entries, 0
-    )
+    at_zeros = max(matrix.shape[0] * (row @ row) - at_entries @ at_entries, 0)
+    return differences @ differences + at_zeros
 
 
 def with_loss(
@@ -122,7 +120,7 @@ def with_loss(
         return data, loss
     like = data.number
     if loss._is_non_negative:
-        total, least, count = read(_sum_least_and_count(data))
+        total, least, count = read(compiled(Weighted.sum_least_and_count)(data))
         loss._check_least(least * unit, name)
         loss = loss._for_mean(unit * total / count)
     number = place(loss._number / unit if loss._number else tiny(like), like)
@@ -143,11 +141,6 @@ def _unmeasured(
     if loss is not Loss and not loss._keeps_weights:
         weights = _without_padding(weights, storage.layout)
     return kind(storage, zero, sum(storage.layout.lengths), weights, zero, (zero, zero), loss)
-
-
-def _has_dominant_column(values: Stack) -> bool:
-    """Whether one column holds most of the data. Filled in, it would pin its row where it is."""
-    return read([_largest_column_share(values)])[0] > 0.5
 
 
 @compiled
@@ -172,8 +165,3 @@ def _without_padding(weights: Stack, layout: Layout) -> Stack:
 @compiled
 def _only(weights: Stack, observed: Stack) -> Stack:
     return weights.map(lambda block, known: block * as_float(known, block), observed)
-
-
-@compiled
-def _sum_least_and_count(data: Weighted) -> tuple[Tensor, ...]:
-    return *data.sum_and_least(), data.n_observed()

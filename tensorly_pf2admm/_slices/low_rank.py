@@ -171,9 +171,8 @@ def _leading_span(
 
     def power_step(span: _Span, _: Tensor) -> tuple[_Span, Tensor]:
         # The scores are turned first, so that no weak direction drowns in a strong one's rounding.
-        return with_scores(
-            qr(transposed_times(span.scores.mixed(span.axes)) / data.squared_norm)[0]
-        )
+        image = transposed_times(span.scores.mixed(span.axes)) / data.squared_norm
+        return with_scores(qr(image)[0])
 
     span, error = with_scores(start)
     if start.shape[2] == data.n_columns:

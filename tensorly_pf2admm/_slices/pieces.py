@@ -15,7 +15,7 @@ from .._arrays.layout import Layout, Stack
 from .._arrays.linalg import transposed
 from .._backend import STATIC, Tensor, compiles, place, tree
 
-_PIECE_ENTRIES = 2**17
+PIECE_ENTRIES = 2**17
 """A piece has so few entries that it stays in the cache."""
 _MOST_COMPILED_PIECES = 16
 """A sparse bucket is cut into at most this many pieces, as each takes time to compile."""
@@ -54,15 +54,6 @@ def joined(parts: Iterable[tuple[Piece, Tensor]]) -> Stack:
         ranges = itertools.groupby(in_bucket, lambda part: part[0].first)
         blocks.append(along(0, [along(-1, [t for _, t in group]) for _, group in ranges]))
     return Stack(tuple(blocks))
-
-
-def dense_pieces(values: Stack, width: int) -> Iterator[tuple[Piece, Tensor]]:
-    for bucket, block in enumerate(values.blocks):
-        count, length, _ = block.shape
-        # Cutting a compiled, and perhaps sharded, tensor would move it between devices.
-        size = count if compiles() else max(1, _PIECE_ENTRIES // (length * width))
-        for first in range(0, count, size):
-            yield Piece(bucket, first, first + size), block[first : first + size]
 
 
 @tree
@@ -110,7 +101,7 @@ class SparsePieces:
 def _sparse_pieces(layout: Layout, width: int) -> Iterator[tuple[Piece, tuple[int, int, int]]]:
     for bucket, rows in enumerate(layout.buckets):
         count, length = len(rows.members), rows.padded_length
-        n_rows = max(2, _PIECE_ENTRIES // width)
+        n_rows = max(2, PIECE_ENTRIES // width)
         if compiles():
             n_rows = max(n_rows, count * length // _MOST_COMPILED_PIECES)
         size = max(1, n_rows // length)

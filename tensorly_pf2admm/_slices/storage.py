@@ -21,6 +21,7 @@ from .._backend import (
     Tensor,
     column_dot,
     compiled,
+    compiles,
     few_column_kernel,
     gram,
     place,
@@ -34,7 +35,7 @@ from .._backend import (
     tall_basis,
     tree,
 )
-from .pieces import Piece, dense_pieces
+from .pieces import PIECE_ENTRIES, Piece
 
 _SPARSE_COST = 5
 """A product gets through about this many dense entries in the time of one stored entry."""
@@ -137,7 +138,12 @@ class Dense(Storage):
 
     def pieces(self, width: int) -> Iterator[tuple[Piece, Tensor]]:
         """A few slices at a time, for a caller that makes `width` numbers for each row."""
-        return dense_pieces(self.values, width)
+        for bucket, block in enumerate(self.values.blocks):
+            count, length, _ = block.shape
+            # Cutting a compiled, and perhaps sharded, tensor would move it between devices.
+            size = count if compiles() else max(1, PIECE_ENTRIES // (length * width))
+            for first in range(0, count, size):
+                yield Piece(bucket, first, first + size), block[first : first + size]
 
     def stored(self, number: int, dense: Tensor) -> Tensor:
         """From a tensor in the shape of that piece, at least the entries whose data is not 0."""
@@ -252,9 +258,8 @@ class Centred(Storage):
         return self.sparse._transposed_times(columns) - sums * self.means
 
     def _row_scales(self) -> Stack:
-        return Stack(tuple(rows.mask(self.means) for rows in self.layout.buckets)).scaled(
-            self.scales
-        )
+        masks = Stack(tuple(rows.mask(self.means) for rows in self.layout.buckets))
+        return masks.scaled(self.scales)
 
     def squared_norms(self) -> Tensor:
         return self.slice_norms

@@ -117,7 +117,8 @@ class Weighted(DataTerm):
                 losses = squares if self.is_squared else sum_over(self.loss._values(tl, at), (2, 3))
                 parts.append((piece, (squares, losses)))
         squares, losses = (joined((piece, sums[k]) for piece, sums in parts) for k in (0, 1))
-        return squares.per_matrix(_over_pieces), losses.per_matrix(_over_pieces)
+        over_pieces = functools.partial(sum_over, axes=(3,))
+        return squares.per_matrix(over_pieces), losses.per_matrix(over_pieces)
 
     def mean_weight(self, model: Product) -> Tensor | None:
         scores = self.layout.real_rows(model.scores)
@@ -127,9 +128,8 @@ class Weighted(DataTerm):
 
     def best_scores(self, loadings: Tensor, ridge: Tensor) -> Stack:
         def solved(grams: Tensor, rhs: Tensor) -> Tensor:
-            return (
-                RowEquations(Stack((grams,)), Stack((rhs,))).pulled(ridge, None).solved().blocks[0]
-            )
+            equations = RowEquations(Stack((grams,)), Stack((rhs,)))
+            return equations.pulled(ridge, None).solved().blocks[0]
 
         parts = self._row_parts(self.anchor, loadings, None, for_step=False)
         return joined((piece, solved(grams, rhs)) for piece, grams, rhs in parts)
@@ -180,14 +180,14 @@ class Weighted(DataTerm):
 
     # Loading the data and the report ask for these.
 
-    def sum_and_least(self) -> tuple[Tensor, Tensor]:
-        """The sum of the observed entries, and the least of their margins and 0."""
+    def sum_least_and_count(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum of the observed entries, the least of their margins and 0, and their number."""
         summed = least = 0 * self.number
         for _, at in self._entries():
             observed = tl.where(at.weights > 0, at.data, 0.0)
             margins = self.loss._margins(tl, observed)
             summed, least = summed + tl.sum(observed), tl.minimum(least, tl.min(margins))
-        return summed, least
+        return summed, least, self.n_observed()
 
     def measured(self) -> Weighted:
         """The data term with its norms filled in."""
@@ -213,10 +213,8 @@ class Weighted(DataTerm):
         scores, seen = self.layout.real_rows(model.scores), 0 * self.number
         squares = model.loadings * model.loadings
         for piece, at in self._entries():
-            columns, flags = (
-                piece.of_columns(scores),
-                as_float(at.weights > 0, at.data) + 0 * at.data,
-            )
+            columns = piece.of_columns(scores)
+            flags = as_float(at.weights > 0, at.data) + 0 * at.data
             seen = seen + total(column_dot(columns * columns, _row_sums(flags, squares)))
         whole = total(scores.per_matrix(squared_norms)) * squared_norms(model.loadings)
         return tl.where(whole > tiny(whole), seen / whole, 1.0)
@@ -291,9 +289,8 @@ class Weighted(DataTerm):
             return
         left = loadings if against is None else against
         pairs = rowwise.pairs(left, loadings)
-        for piece, weights, values in self._quadratics(
-            model, pairs.shape[1] * pairs.shape[2], for_step
-        ):
+        width = pairs.shape[1] * pairs.shape[2]
+        for piece, weights, values in self._quadratics(model, width, for_step):
             yield piece, _row_grams(weights, pairs, left.shape[2]), _row_sums(values, left)
 
     def _column_equations(
@@ -367,10 +364,8 @@ class SparseWeighted(Weighted):
     def _column_equations(
         self, model: Product | None, scores: Stack, against: Stack | None, for_step: bool
     ) -> RowEquations:
-        left, weights = (
-            scores if against is None else against,
-            self.weights.map(lambda w: w[:, None]),
-        )
+        left = scores if against is None else against
+        weights = self.weights.map(lambda block: block[:, None])
         grams = sum(weights.map(_column_grams, left, scores).blocks)
         return RowEquations(Stack((grams,)), Stack((self.storage.transposed_times(left),)))
 
@@ -378,10 +373,6 @@ class SparseWeighted(Weighted):
 @compiled
 def _threshold(data: Weighted, model: Product, gauge: Gauge) -> Tensor:
     return data.loss._deviations * gauge.deviation(data.residual_sizes(model))
-
-
-def _over_pieces(sums: Tensor) -> Tensor:
-    return sum_over(sums, (3,))
 
 
 def _row_sums(entries: Tensor, columns: Tensor) -> Tensor:
