@@ -134,9 +134,3 @@ def _stretches(precision: float, size: int) -> list[float]:
         smallest = min(x * (3 - x * x) / 2 for x in (stretch * smallest, stretch))
         stretches.append(stretch)
     return stretches
-
-
-def nearest_orthonormal(columns: Tensor) -> Tensor:
-    """The nearest orthonormal columns, even to dependent ones. Padding stays zero."""
-    basis, coordinates = qr(columns)
-    return tl.matmul(polar(coordinates)[0], basis)

@@ -160,10 +160,7 @@ class Layout:
         ]
         order = np.concatenate([np.asarray(group) for group in members])
         indices = [] if (np.diff(order) > 0).all() else [order, np.argsort(order)]
-        return cls(
-            tuple(buckets),
-            *[place(index, like, dtype=np.int64) for index in indices],
-        )
+        return cls(tuple(buckets), *[place(index, like, dtype=np.int64) for index in indices])
 
     @property
     def members(self) -> np.ndarray:

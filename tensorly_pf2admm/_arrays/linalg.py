@@ -142,13 +142,9 @@ def inverse(matrices: Tensor) -> Tensor:
     """The inverses of positive definite matrices."""
     if fast := small_kernel("inverse", matrices):
         return fast(matrices)
-    if not solves_batches(matrices):
-        return _inverse_by_sweeps(matrices)
-    return solve(matrices, tl.zeros_like(matrices) + eye(matrices))
-
-
-def _inverse_by_sweeps(matrices: Tensor) -> Tensor:
-    """Gauss-Jordan elimination, which needs no pivoting on positive definite matrices."""
+    if solves_batches(matrices):
+        return solve(matrices, tl.zeros_like(matrices) + eye(matrices))
+    # What follows is Gauss-Jordan elimination, which needs no pivoting on such matrices.
     unit = eye(matrices)
     scales = 1 / tl.sqrt(diagonal(matrices))
     scales = scales * transposed(scales)

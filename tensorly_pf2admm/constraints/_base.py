@@ -358,10 +358,6 @@ class _Applied:
     numbers: dict[str, Tensor]
     form: Constraint = dataclasses.field(metadata=STATIC)
 
-    @property
-    def constraint(self) -> Constraint:
-        return self.form._with(self.numbers)
-
 
 def _as_columns(matrix: Tensor) -> Tensor:
     return transposed(tl.reshape(matrix, (-1, *matrix.shape[-2:])))
@@ -369,17 +365,18 @@ def _as_columns(matrix: Tensor) -> Tensor:
 
 @compiled
 def _prox_of(applied: _Applied, matrix: Tensor, step: Tensor) -> Tensor:
-    columns = _as_columns(matrix)
+    constraint, columns = applied.form._with(applied.numbers), _as_columns(matrix)
     # A copy, with each column contiguous.
     columns = tl.reshape(tl.reshape(columns, (-1,)) * 1, tuple(columns.shape))
     step = tl.reshape(step, (1, 1, 1))
     hint = tl.zeros_like(columns)
-    operator = applied.constraint._operator(applied.site, step, lambda: (columns, hint))
-    for _ in range(applied.constraint._refinements):
+    operator = constraint._operator(applied.site, step, lambda: (columns, hint))
+    for _ in range(constraint._refinements):
         result, hint = operator(columns, hint)
     return tl.reshape(transposed(result), tuple(matrix.shape))
 
 
 @compiled
 def _penalty_of(applied: _Applied, matrix: Tensor) -> Tensor:
-    return tl.sum(applied.constraint._penalty(_as_columns(matrix), applied.site))
+    constraint = applied.form._with(applied.numbers)
+    return tl.sum(constraint._penalty(_as_columns(matrix), applied.site))

@@ -52,7 +52,11 @@ class _ByEntry(RowBound):
 
         def matched(matrix: np.ndarray, given: Axis, rows: Axis) -> np.ndarray:
             order = self._order(matcher, given, rows, KINDS[mode], matrix)
-            return matrix if order is None else _with_nan_for_lacking(matrix, order)
+            if order is None:
+                return matrix
+            # A row that the values leave out has -1 in the order, and becomes NaN.
+            ordered = matrix[order]
+            return np.where(order[:, None] < 0, np.nan, ordered) if -1 in order else ordered
 
         if self._is_shared:
             distinct = {rows: matched(*items[0], rows) for rows in dict.fromkeys(wanted)}
@@ -71,15 +75,10 @@ class _ByEntry(RowBound):
         if len(items) == len(wanted):
             # Values without labels follow the rows of their slice.
             passed = data.as_passed().of_mode(mode)
-            items = [
-                (
-                    matched(
-                        matrix, given if given.is_labelled or len(given) != len(was) else was, rows
-                    ),
-                    rows,
-                )
-                for (matrix, given), was, rows in zip(items, passed, wanted, strict=True)
-            ]
+            for i, (was, rows) in enumerate(zip(passed, wanted, strict=True)):
+                matrix, given = items[i]
+                follows = not given.is_labelled and len(given) == len(was)
+                items[i] = matched(matrix, was if follows else given, rows), rows
         return self._without_labels({self._name: tuple(matrix for matrix, _ in items)})
 
     def _labelled(self, data: Labels, mode: int) -> tuple[Axis, list[tuple[np.ndarray, Axis]]]:
@@ -172,10 +171,6 @@ class _ByEntry(RowBound):
         return self._holding([self._matrices[i] for i in members])
 
 
-def _with_nan_for_lacking(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
-    return np.where(order[:, None] < 0, np.nan, matrix[order]) if -1 in order else matrix[order]
-
-
 def _lists_matrices(value: Any) -> bool:
     if isinstance(value, list | tuple) and len(value) > 0:
         return np.ndim(value[0]) == 2
@@ -250,13 +245,9 @@ class Known(_ByEntry):
         values = np.concatenate(self._matrices)
         is_pinned = np.nan_to_num(values).any(axis=0)
         masks = list(map(np.isnan, self._matrices))
-        kinds = [
-            (self, np.flatnonzero(is_pinned)),
-            (
-                Support(masks[0] if self._is_shared else masks),
-                np.flatnonzero((values == 0).any(axis=0) & ~is_pinned),
-            ),
-        ]
+        has_only_zeros = (values == 0).any(axis=0) & ~is_pinned
+        support = Support(masks[0] if self._is_shared else masks)
+        kinds = [(self, np.flatnonzero(is_pinned)), (support, np.flatnonzero(has_only_zeros))]
         return [
             Placed(
                 kind._for_columns(given.tolist(), len(components)),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import tensorly as tl
 
 from .._arrays.checks import check_integer, check_positive
-from .._arrays.factorisations import nearest_orthonormal
+from .._arrays.factorisations import polar, qr
 from .._arrays.layout import Rows
 from .._arrays.linalg import absolute_sums, squared_norms, transposed
 from .._backend import Tensor, as_float, at_least, positions, positive_part
@@ -192,4 +192,6 @@ class Orthonormal(Constraint):
             )
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
-        return site.rows.masked(nearest_orthonormal(columns))
+        # Going through QR gives orthonormal columns even for dependent ones.
+        basis, coordinates = qr(columns)
+        return site.rows.masked(tl.matmul(polar(coordinates)[0], basis))

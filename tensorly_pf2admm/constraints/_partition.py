@@ -32,13 +32,6 @@ class Partition(Constraint):
 
     def __init__(self, parts: Sequence[Part], rank: int) -> None:
         self.parts, self.rank = tuple(parts), rank
-        self.traits = self._joined_traits()
-
-    @property
-    def _traits(self) -> Traits:
-        return self.traits
-
-    def _joined_traits(self) -> Traits:
         cores = [traits_of(part.fused.core) for part in self.parts]
         members = [traits_of(member) for part in self.parts for member in part.fused.members]
         of_all = {
@@ -57,16 +50,19 @@ class Partition(Constraint):
                 "ties_rows",
             )
         }
-        degrees = {traits.degree for traits in cores if not traits.hard} or {
-            traits.degree for traits in cores
-        }
+        penalties = [traits for traits in cores if not traits.hard]
+        degrees = {traits.degree for traits in penalties or cores}
         non_negative = sum(len(p.components) for p in self.parts if p.fused.is_non_negative)
-        return Traits()._replace(
+        self.traits = Traits()._replace(
             **of_all | of_any,  # type: ignore[arg-type]
             entrywise=all(traits.entrywise for traits in members),
             degree=None if None in degrees else degrees.pop(),
             non_negative=non_negative == self.rank,
         )
+
+    @property
+    def _traits(self) -> Traits:
+        return self.traits
 
     def _taken_apart(self, like: Tensor) -> tuple[Constraint, dict[str, Any]]:
         forms, numbers = zip(*[part.fused.taken_apart(like) for part in self.parts], strict=True)
@@ -155,7 +151,10 @@ def splits_for(placed: Sequence[Placed], rank: int) -> list[Fused]:
     ]
     parts = []
     for acting, components in groups.items():
-        constraints = [_narrowed(placed[k], components) for k in acting if placed[k] not in whole]
+        constraints = []
+        for one in (placed[k] for k in acting if placed[k] not in whole):
+            chosen = [one.components.index(r) for r in components]
+            constraints.append(one.constraint._for_columns(chosen, len(one.components)))
         parts += [Part(fused, components) for fused in fuse(constraints)]
     layers: list[list[Part]] = []
     for part in [*parts, *(Part(Fused(part.constraint), part.components) for part in whole)]:
@@ -166,11 +165,6 @@ def splits_for(placed: Sequence[Placed], rank: int) -> list[Fused]:
         layer[0].fused if layer[0].components == everything else Fused(Partition(layer, rank))
         for layer in layers
     ]
-
-
-def _narrowed(placed: Placed, components: tuple[int, ...]) -> Constraint:
-    chosen = [placed.components.index(r) for r in components]
-    return placed.constraint._for_columns(chosen, len(placed.components))
 
 
 def _may_share(first: Part, second: Part) -> bool:

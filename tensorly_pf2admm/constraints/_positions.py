@@ -120,11 +120,8 @@ class Positioned(Constraint):
 
     def _placed_at(self, positions: Any) -> Constraint:
         """The constraint with these positions, and without labels."""
-        state = {
-            k: value
-            for k, value in vars(self).items()
-            if k not in ("_slices", "_labels", "_row_labels")
-        }
+        labels = "_slices", "_labels", "_row_labels"
+        state = {name: value for name, value in vars(self).items() if name not in labels}
         return self._from_state(state | {"positions": positions})
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:

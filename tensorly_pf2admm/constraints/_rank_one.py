@@ -87,7 +87,10 @@ class RankOne(Constraint):
         """Unit vectors ``(columns, 1, length)`` for each axis, by the higher-order power method."""
         peaks = tl.max(tl.abs(flat), axis=-1)[..., None]
         flat = flat / tl.where(peaks > 0, peaks, 1.0)
-        unfoldings = [self._unfolded(flat, axis) for axis in range(len(self.shape))]
+        count, unfoldings = flat.shape[0], []
+        for axis, length in enumerate(self.shape):
+            parted = tl.reshape(flat, (count, math.prod(self.shape[:axis]), length, -1))
+            unfoldings.append(tl.reshape(tl.transpose(parted, (0, 2, 1, 3)), (count, length, -1)))
 
         def given_others(vectors: Sequence[Tensor], axis: int) -> Tensor:
             image = cross(_outer([*vectors[:axis], *vectors[axis + 1 :]]), unfoldings[axis])
@@ -106,11 +109,6 @@ class RankOne(Constraint):
         ]
         start[longest] = given_others(start, longest)
         return start if len(start) == 2 else repeat(_SWEEPS, sweep, tuple(start))
-
-    def _unfolded(self, flat: Tensor, axis: int) -> Tensor:
-        before, length = math.prod(self.shape[:axis]), self.shape[axis]
-        parted = tl.reshape(flat, (flat.shape[0], before, length, -1))
-        return tl.reshape(tl.transpose(parted, (0, 2, 1, 3)), (flat.shape[0], length, -1))
 
 
 def _outer(vectors: Sequence[Tensor]) -> Tensor:

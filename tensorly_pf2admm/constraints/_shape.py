@@ -90,15 +90,14 @@ class Unimodal(_Sequential):
     _traits = Traits(convex=False, clips="after", signed=True, ties_rows=True)
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
-        return _around_peak(site, first()[0], non_negative=False)
+        # The peak stays where it is best for the first point. That is exact there, and convex.
+        near = first()[0]
+        return _isotonic(site, best_peak(near, site.tensors.lengths, non_negative=False), near)
 
     def _non_negative_operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
-        return then(_around_peak(site, first()[0], non_negative=True), positive_part)
-
-
-def _around_peak(site: Site, near: Tensor, non_negative: bool) -> Operator:
-    """The projection with the peak where it is best for `near`: exact there, and convex."""
-    return _isotonic(site, best_peak(near, site.tensors.lengths, non_negative), near)
+        near = first()[0]
+        peaks = best_peak(near, site.tensors.lengths, non_negative=True)
+        return then(_isotonic(site, peaks, near), positive_part)
 
 
 def _isotonic(site: Site, peaks: Tensor, like: Tensor) -> Operator:

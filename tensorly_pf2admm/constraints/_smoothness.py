@@ -129,10 +129,8 @@ class Smooth(Positioned, Penalty):
         if is_long or differences.stencils or self._solves_for_slopes(differences, padded):
             return differences, None
         spectra = {n: _difference_spectrum(n, self.order, self.periodic) for n in set(lengths)}
-        values, vectors = (
-            np.zeros((len(lengths), 1, padded)),
-            np.zeros((len(lengths), padded, padded)),
-        )
+        values = np.zeros((len(lengths), 1, padded))
+        vectors = np.zeros((len(lengths), padded, padded))
         for i, n in enumerate(lengths):
             values[i, :, :n], vectors[i, :n, :n] = spectra[n]
         return differences, _Spectrum(values, vectors).placed(like)

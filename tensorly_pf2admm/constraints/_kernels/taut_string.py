@@ -80,15 +80,19 @@ def _taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | N
     """
     length = values.shape[-1]
     patience = 2 * length.bit_length() + 8
-    growth = 1 if _needs_care(values) else length
+    # The dual's drift grows with the length, but in single precision `_solve` removes it.
+    growth = 1 if is_single(values) else length
     rounding = 4 * eps(values) * tl.sqrt(squared_norms(values) * growth)
     bound = rounding if weight is None else weight + rounding
 
     def improve(trial: _Trial) -> _Trial:
+        def divide() -> Tensor:
+            return _with_worst(trial, trial.signs, (trial.signs != 0) | trial.cuts)
+
         signs = branch(
             trial.round < patience,
             lambda: _exchange(trial),
-            lambda: branch(trial.round > patience, lambda: _divide(trial), lambda: 0 * trial.signs),
+            lambda: branch(trial.round > patience, divide, lambda: 0 * trial.signs),
         )
         return _solve(signs, trial.round + 1, *trial[-4:])
 
@@ -104,11 +108,6 @@ def _taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | N
     return loop_by_column(unfinished, improve, _solve(signs, 0, values, cuts, weight, bound))
 
 
-def _needs_care(values: Tensor) -> bool:
-    """Whether the dual's drift, which grows with the length, must be removed."""
-    return is_single(values)
-
-
 def _solve(
     signs: Tensor, round: Any, values: Tensor, cuts: Tensor, weight: Tensor | None, bound: Tensor
 ) -> _Trial:
@@ -120,7 +119,7 @@ def _solve(
         pulled += values
     solution = runs.mean(pulled)
     excess = solution - values
-    if _needs_care(values):
+    if is_single(values):
         excess = excess - runs.mean(solution - pulled)
     dual = tl.cumsum(excess, axis=-1)
     wrong = signs * _directions(solution) < 0
@@ -131,10 +130,6 @@ def _solve(
 def _exchange(trial: _Trial) -> Tensor:
     stretch_ends = (trial.violated & ~_following(trial.violated)) | trial.cuts
     return _with_worst(trial, trial.signs * as_signs(~trial.wrong), stretch_ends)
-
-
-def _divide(trial: _Trial) -> Tensor:
-    return _with_worst(trial, trial.signs, (trial.signs != 0) | trial.cuts)
 
 
 def _with_worst(trial: _Trial, signs: Tensor, ends: Tensor) -> Tensor:
