@@ -59,9 +59,8 @@ def _strains(problem: Problem, state: State) -> Tensor:
         for term in mode.terms:
             prox = term.operator(step_sizes(mode, variables.rho), lambda v=value: v, value)  # type: ignore[misc]
             auxiliary = prox(value, value)[0]
-            strains = (
-                strains + total(variables.rho * (value - auxiliary).per_matrix(squared_norms)) / 2
-            )
+            distances = (value - auxiliary).per_matrix(squared_norms)
+            strains = strains + total(variables.rho * distances) / 2
             if term.traits.degree:
                 strains = strains + term.penalties(auxiliary)
         by_mode.append(strains)

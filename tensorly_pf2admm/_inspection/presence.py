@@ -60,57 +60,35 @@ def presences(problem: Problem, low_rank: LowRank, factors: Factors) -> list[lis
     found: list[list[Presence]] = [[] for _ in range(factors.amounts.shape[1])]
     values = Stack((factors.amounts,)), factors.evolving, Stack((factors.loadings,))
     for index, mode in enumerate(problem.modes):
-        if mode.known is not None:
-            parts = [
-                to_host(part)[0].astype(float) for part in _at_known_entries(mode, values[index])
-            ]
-            by_run = zip(
-                found,
-                Components.of_batch(problem, factors),
-                *map(np.nan_to_num, parts),
-                strict=True,
-            )
-            for run_presences, *given in by_run:
-                run_presences.append(_presence(problem, low_rank, index, *given))
+        if mode.known is None:
+            continue
+        parts = [to_host(part)[0].astype(float) for part in _at_known_entries(mode, values[index])]
+        by_run = found, Components.of_batch(problem, factors), *map(np.nan_to_num, parts)
+        for of_run, components, shares, counts, overlaps in zip(*by_run, strict=True):
+            whole = components.energies * low_rank.unit_weight
+            energies, length = shares * whole, sum(mode.layout.lengths)
+            # An amount in mode 0 comes with a whole profile, every row of which can fit noise.
+            n_free = counts * (problem.data.n_rows / length if index == 0 else 1)
+            # Noise is amplified along a column of C that is like the others.
+            congruences = components.congruences(components, 2)
+            inflation = np.diag(np.linalg.pinv(congruences, hermitian=True))
+            variances = low_rank.noise * np.maximum(inflation, 1) * (counts > 0)
+            # A sum of n squared standard normal variables hardly ever reaches 3 n + 10.
+            noise, slack = (variances * (3 * n + 10) for n in (n_free, counts))
+            usual = whole * counts / length
+            is_trace = energies < _TRACE**2 * np.minimum(usual, energies.max(axis=1, keepdims=True))
+            is_faint = is_trace | ((energies < noise) & (usual > noise))
+            sizes = np.diag(overlaps)
+            are_twins = np.isclose(overlaps, sizes) & np.isclose(overlaps, sizes[:, None])
+            of_run.append(Presence(index, energies, is_faint, noise, slack, are_twins))
     return found
-
-
-def _presence(
-    problem: Problem,
-    low_rank: LowRank,
-    index: int,
-    components: Components,
-    shares: np.ndarray,
-    counts: np.ndarray,
-    overlaps: np.ndarray,
-) -> Presence:
-    whole = components.energies * low_rank.unit_weight
-    energies, length = shares * whole, sum(problem.modes[index].layout.lengths)
-    # An amount in mode 0 comes with a whole profile, every row of which can fit noise.
-    n_free = counts * (problem.data.n_rows / length if index == 0 else 1)
-    # Noise is amplified along a column of C that is like the others.
-    inflation = np.diag(np.linalg.pinv(components.congruences(components, 2), hermitian=True))
-    variances = low_rank.noise * np.maximum(inflation, 1) * (counts > 0)
-    noise, slack = (variances * _beyond_chance(n) for n in (n_free, counts))
-    usual = whole * counts / length
-    is_trace = energies < _TRACE**2 * np.minimum(usual, energies.max(axis=1, keepdims=True))
-    is_faint = is_trace | ((energies < noise) & (usual > noise))
-    sizes = np.diag(overlaps)
-    are_twins = np.isclose(overlaps, sizes) & np.isclose(overlaps, sizes[:, None])
-    return Presence(index, energies, is_faint, noise, slack, are_twins)
-
-
-def _beyond_chance(n_free: np.ndarray) -> np.ndarray:
-    """A level that a sum of so many squared standard normal variables hardly ever reaches."""
-    return 3 * n_free + 10
 
 
 def placement_penalties(problem: Problem, low_rank: LowRank, factors: Factors) -> np.ndarray:
     """For each run, the sum of the penalties of its components in the places where they are."""
     found = presences(problem, low_rank, factors)
-    return np.array(
-        [sum(np.trace(presence.penalties) for presence in each) for each in found], float
-    )
+    sums = [sum(np.trace(presence.penalties) for presence in each) for each in found]
+    return np.array(sums, float)
 
 
 def ambiguous_places(presence: Presence, strains: np.ndarray) -> list[tuple[int, int]]:

@@ -41,43 +41,30 @@ class _Move(NamedTuple):
 def best_in_each_slice(starts: Starts, best: Run) -> Iterator[list[Run]]:
     """One start in which each slice has made its best move, unless those gain too little."""
     problem, factors = starts.problem, best.factors
-    if not _has_peaks_to_choose(problem):
+    amounts, evolving, loadings = problem.modes
+    has_peaks = any(term.traits.ties_rows and not term.traits.convex for term in evolving.terms)
+    if evolving.fixed or not has_peaks:
         return
+
+    # Each move is tried in a run of its own, with B and C held.
+    evolving = dataclasses.replace(evolving, holds_blueprint=True)
+    loadings = dataclasses.replace(loadings, fixed=True)
+    held = dataclasses.replace(problem.without_corrections(), modes=(amounts, evolving, loadings))
     staying = _Move(np.eye(problem.rank), np.zeros((problem.rank, 1)))
     moves = [staying, *_moves(starts, best)]
-    batches = _started(_with_shared_factors_held(problem), factors, moves, starts.width)
-    trials = joined_runs(
-        [in_one_batch(advance(runs, SETTLING_STEPS))[0].batch.model.factors for runs in batches]
-    )
+    batches = []
+    for first in range(0, len(moves), starts.width):
+        parts = zip(*moves[first : first + starts.width], strict=True)
+        moved = _moved(held, factors, *[place(np.array([part]), held.like) for part in parts])
+        runs = Run.all_of(held, state_from_model(held, with_given(held, moved, factors)))
+        batches.append(in_one_batch(advance(runs, SETTLING_STEPS))[0].batch.model.factors)
+    trials = joined_runs(batches)
+
     losses = np.nan_to_num(to_host(_slice_losses(problem, trials))[..., 0, 0], nan=np.inf)
     if losses[:, 0].sum() - losses.min(axis=1).sum() > PROGRESS * best.measures.objective:
         is_taken = np.eye(len(moves))[losses.argmin(axis=1)][..., None, None]
         spliced = _spliced(problem, factors, trials, place(is_taken, problem.like, slice_axis=0))
         yield advance([Run(problem, state_from_model(problem, spliced))], SETTLING_STEPS)
-
-
-def _has_peaks_to_choose(problem: Problem) -> bool:
-    mode = problem.modes[1]
-    return not mode.fixed and any(t.traits.ties_rows and not t.traits.convex for t in mode.terms)
-
-
-def _with_shared_factors_held(problem: Problem) -> Problem:
-    amounts, evolving, loadings = problem.modes
-    modes = (
-        amounts,
-        dataclasses.replace(evolving, holds_blueprint=True),
-        dataclasses.replace(loadings, fixed=True),
-    )
-    return dataclasses.replace(problem.without_corrections(), modes=modes)
-
-
-def _started(
-    problem: Problem, factors: Factors, moves: list[_Move], width: int
-) -> Iterator[list[Run]]:
-    for first in range(0, len(moves), width):
-        parts = zip(*moves[first : first + width], strict=True)
-        moved = _moved(problem, factors, *[place(np.array([part]), problem.like) for part in parts])
-        yield Run.all_of(problem, state_from_model(problem, with_given(problem, moved, factors)))
 
 
 def _moves(starts: Starts, best: Run) -> list[_Move]:

@@ -14,7 +14,6 @@ from .._backend import place, to_host
 from .._inspection.components import Components, unit_rows
 from .._inspection.presence import presences
 from .._solver.driver import advance
-from .._solver.problem import Problem
 from .._solver.regression import Guess, worst_rows
 from .._solver.run import Run
 from . import race
@@ -29,9 +28,19 @@ SETTLING_STEPS = 16
 
 def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
     """Starts of both kinds in turn, which then share a batch."""
-    others = _replaced(starts, best) if starts.replaces_columns else starts.fresh
-    guesses = itertools.chain(_from_related_fit(starts, best), in_turn(starts.fresh, others))
-    return starts.in_batches(itertools.islice(guesses, starts.count))
+
+    def replaced() -> Iterator[Guess]:
+        """The best run's loadings with one column replaced, for a compound that it has missed."""
+        while True:
+            for component in starts.rng.permutation(starts.problem.rank):
+                yield _with_new_columns(starts, best, [component])
+
+    others = replaced() if starts.replaces_columns else starts.fresh
+    endless = itertools.chain(_from_related_fit(starts, best), in_turn(starts.fresh, others))
+    guesses = itertools.islice(endless, starts.count)
+    # Each batch leaves room for the best run.
+    while batch := list(itertools.islice(guesses, max(starts.width - 1, 1))):
+        yield starts.at(batch)
 
 
 def without_non_convex(starts: Starts, best: Run) -> Iterator[list[Run]]:
@@ -52,26 +61,19 @@ def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:
     (found,) = presences(problem, starts.low_rank, best.factors)
     is_misplaced = starts.has_places and any(np.diag(each.is_faint).any() for each in found)
     guesses = [_with_new_columns(starts, best, components.dead) for _ in range(2 * can_revive)]
-    is_hidden = can_repay_a_search(best, starts.low_rank) and _hides_a_column(problem, components)
+    # A column is hidden if non-negativity holds an amount at zero, which cuts its profile off from
+    # the data.
+    amounts, evolving, _ = problem.modes
+    is_hidden = (
+        can_repay_a_search(best, starts.low_rank)
+        and amounts.is_non_negative
+        and not (amounts.has("makes_zeros") or amounts.fixed or evolving.fixed)
+        and not np.delete(components.columns[0], components.dead, axis=0).all()
+    )
     if is_misplaced or is_hidden or (components.dead and not guesses):
         guesses.append(Guess.of(problem, best.factors)._replace(may_move=is_misplaced))
     for guess in guesses:
         yield starts.at([guess])
-
-
-def _hides_a_column(problem: Problem, components: Components) -> bool:
-    """Whether non-negativity holds an amount at zero, which cuts its profile off from the data."""
-    amounts, evolving, _ = problem.modes
-    if not amounts.is_non_negative or amounts.has("makes_zeros") or amounts.fixed or evolving.fixed:
-        return False
-    return not np.delete(components.columns[0], components.dead, axis=0).all()
-
-
-def _replaced(starts: Starts, best: Run) -> Iterator[Guess]:
-    """The best run's loadings with one column replaced, for a compound that it has missed."""
-    while True:
-        for component in starts.rng.permutation(starts.problem.rank):
-            yield _with_new_columns(starts, best, [component])
 
 
 def _with_new_columns(starts: Starts, best: Run, components: Sequence[int]) -> Guess:

@@ -82,12 +82,6 @@ class Starts:
             state = corrected_start(problem, state, low_rank.squared_error)
         return Run.all_of(problem, state)
 
-    def in_batches(self, guesses: Iterable[Guess]) -> Iterator[list[Run]]:
-        """Starts at these guesses, with room for the best run in each batch."""
-        guesses = iter(guesses)
-        while batch := list(itertools.islice(guesses, max(self.width - 1, 1))):
-            yield self.at(batch)
-
     def _state(self, factors: Factors, may_move: np.ndarray) -> State:
         if self.has_places and may_move.any():
             factors = in_best_places(self.problem, self.low_rank, factors, may_move)

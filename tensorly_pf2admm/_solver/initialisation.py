@@ -38,8 +38,8 @@ _WORTH_A_FLIP = 1e-3
 @compiled
 def state_from_guess(problem: Problem, factors: Factors) -> State:
     """Start from factors whose signs and scales owe nothing to the constraints."""
-    model = model_from(problem, factors)
-    model = normalised(problem, _oriented(problem, _scaled_to_known(problem, model)))
+    model = _with_pinned_scales(problem, model_from(problem, factors), _scale_to_known)
+    model = normalised(problem, _oriented(problem, model))
     return _balanced_state(problem, model)
 
 
@@ -52,38 +52,47 @@ def state_from_model(problem: Problem, factors: Factors) -> State:
 @compiled
 def model_from(problem: Problem, factors: Factors) -> Model:
     values = Stack((factors.amounts,)), factors.evolving, Stack((factors.loadings,))
-    first, second, third = map(_variables, problem.modes, values)
+    modes = []
+    for mode, value in zip(problem.modes, values, strict=True):
+        count = len(mode.terms)
+        rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
+        modes.append(Variables(value, (value,) * count, (value.map(tl.zeros_like),) * count, rho))
     if not (problem.data.has_shared_equations or problem.modes[1].fixed):
-        second = second._replace(parafac2_dual=second.value.map(tl.zeros_like))
-    return Model((first, second, third), factors.blueprint)
-
-
-def _variables(mode: Mode, value: Stack) -> Variables:
-    count = len(mode.terms)
-    rho = value.per_matrix(lambda block: tl.zeros_like(block[..., :1]))
-    return Variables(value, (value,) * count, (value.map(tl.zeros_like),) * count, rho)
+        modes[1] = modes[1]._replace(parafac2_dual=factors.evolving.map(tl.zeros_like))
+    return Model(tuple(modes), factors.blueprint)
 
 
 def _balanced_state(problem: Problem, model: Model) -> State:
-    model = _with_pinned_scales(problem, _scaled_to_known(problem, model), _scale_into_set)
+    """The state before the first step, with each component's scale shared to suit the modes."""
+    model = _with_pinned_scales(problem, model, _scale_to_known)
+    model = _with_pinned_scales(problem, model, _scale_into_set)
     nothing_negligible = 0 * problem.data.squared_norm
     # The second pass is for modes whose penalties differ in degree.
     for _ in range(2):
         slopes = penalty_slopes(problem, model)
-        model = rescaled(
-            model, best_scales(problem, model, slopes, nothing_negligible, limit=_ANY_SCALE)
-        )
-    return _initial_state(problem, model)
+        scales = best_scales(problem, model, slopes, nothing_negligible, limit=_ANY_SCALE)
+        model = rescaled(model, scales)
 
-
-def _initial_state(problem: Problem, model: Model) -> State:
     sizes = [run_sum(component_sizes(variables.value)) / problem.rank for variables in model.modes]
     sizes = [tl.where(size > 0, size, 1.0) for size in sizes]
     zero = tl.zeros_like(sizes[0])
     unknown, inner = zero + math.inf, zero + problem.settings.n_iter_inner
     squared_error, loss = problem.data.total_misfits(problem.product(model))
     error = tl.sqrt(squared_error / problem.data.squared_norm)
-    model = _with_rho(problem, model, sizes, misfit_of(problem, loss))
+
+    # Each update sets its own rho, but a correction that comes before the first needs one too.
+    of_a, of_b, of_c = (gram(model.columns(index)) for index in range(3))
+    grams = of_b * of_c, outer(problem.product(model).amounts) * of_c, of_a * of_b
+    method, misfit = problem.method, misfit_of(problem, loss)
+    for index, mode in enumerate(problem.modes):
+        if mode.terms:
+            normal = grams[index] * problem.data.unit_weight
+            normal = normal if mode.ridge is None else normal + eye(normal) * mode.ridge
+            expected = problem.data.energy / sizes[index]
+            curvature = curvature_of(method, mode, normal, expected, misfit)
+            variables = with_new_rho(method, mode, model.modes[index], curvature, 1.0)
+            model = model.with_mode(index, variables)
+
     plan = Plan(
         inner_0=inner,
         inner_1=inner,
@@ -107,24 +116,6 @@ def _initial_state(problem: Problem, model: Model) -> State:
         plan=plan,
         coupling=None if problem.coupling is None else zero + problem.coupling,
     )
-
-
-def _with_rho(problem: Problem, model: Model, sizes: list[Tensor], misfit: Tensor) -> Model:
-    """Each update sets its own rho, but a correction that comes before the first needs one too."""
-    of_a, of_b, of_c = (gram(model.columns(index)) for index in range(3))
-    grams = of_b * of_c, outer(problem.product(model).amounts) * of_c, of_a * of_b
-    method = problem.method
-    for index, mode in enumerate(problem.modes):
-        if mode.terms:
-            normal = grams[index] * problem.data.unit_weight
-            normal = normal if mode.ridge is None else normal + eye(normal) * mode.ridge
-            curvature = curvature_of(
-                method, mode, normal, problem.data.energy / sizes[index], misfit
-            )
-            model = model.with_mode(
-                index, with_new_rho(method, mode, model.modes[index], curvature, 1.0)
-            )
-    return model
 
 
 def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
@@ -160,10 +151,6 @@ def _with_pinned_scales(
         return carried({i: scale for i, scale in scales.items() if scale is not None}, scalings)
 
     return rescaled(model, by_group(problem, scales_for))
-
-
-def _scaled_to_known(problem: Problem, model: Model) -> Model:
-    return _with_pinned_scales(problem, model, _scale_to_known)
 
 
 def _scale_to_known(mode: Mode, value: Stack) -> Tensor | None:

@@ -64,15 +64,16 @@ def measure_mode(
         # A component that has vanished is measured against its size at the start.
         sizes = component_sizes(variables.value) + eps(size) ** 0.5 * size
         gap = tl.sqrt(run_max(functools.reduce(tl.maximum, distances) / sizes))
-    return ModeMeasures(penalty, merit, gap, _combined(slopes) if slopes else None)
-
-
-def _combined(parts: list[PenaltySlope]) -> PenaltySlope:
-    slope = sum(part.value for part in parts)
-    if len(parts) == 1:
-        return PenaltySlope(slope, tl.zeros_like(slope) + parts[0].degree)
-    degree = sum(part.degree * (part.value + tiny(slope)) for part in parts)
-    return PenaltySlope(slope, degree / (slope + len(parts) * tiny(slope)))
+    if not slopes:
+        return ModeMeasures(penalty, merit, gap, None)
+    # The penalties' slopes add up, and the degree of the sum is their mean, weighted by slope.
+    slope = sum(part.value for part in slopes)
+    if len(slopes) == 1:
+        mean_degree = tl.zeros_like(slope) + slopes[0].degree
+    else:
+        weighted = sum(part.degree * (part.value + tiny(slope)) for part in slopes)
+        mean_degree = weighted / (slope + len(slopes) * tiny(slope))
+    return ModeMeasures(penalty, merit, gap, PenaltySlope(slope, mean_degree))
 
 
 def column_norms(columns: Tensor) -> Tensor:

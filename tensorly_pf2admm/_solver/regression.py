@@ -135,9 +135,8 @@ def _from_loadings(
         cosines = cosines * outer(signs)
         blueprint = _root(total(cosines) / cosines.shape[0])
     lengths = tl.sqrt(squared_norms(blueprint) + tiny(norms))
-    evolving = procrustes(scores.scaled(signs * lengths / amounts), blueprint, True).applied_to(
-        blueprint
-    )
+    projections = procrustes(scores.scaled(signs * lengths / amounts), blueprint, True)
+    evolving = projections.applied_to(blueprint)
     # A slice of lower rank than the model leaves its projection incomplete, and no step mends that.
     evolving = completed_projections(evolving, blueprint).mixed(blueprint)
     return Factors(layout.collect(signs * norms / lengths), evolving, loadings, blueprint)
@@ -164,20 +163,14 @@ def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen:
     rows = data.residual_times(product, direction).scaled(layout.spread(is_chosen))
     # The eighth power leaves little but the worst row and its neighbours.
     for _ in range(3):
-        rows = rows.scaled(1 / tl.sqrt(component_sizes(rows) + tiny(direction))).map(
-            lambda b: b * b
-        )
+        rows = rows.scaled(1 / tl.sqrt(component_sizes(rows) + tiny(direction)))
+        rows = rows.map(lambda block: block * block)
     fitted = tl.matmul(total(rows.per_matrix(cross, product.scores)), factors.loadings)
-    return _upright(
-        problem, fitted + data.residual_transposed_times(product, rows) / data.unit_weight
-    )
+    worst = fitted + data.residual_transposed_times(product, rows) / data.unit_weight
+    # The larger lobe becomes positive, and is all that is left if mode 2 is non-negative.
+    worst = tl.where(_skews(worst) < 0, -worst, worst)
+    return positive_part(worst) if problem.modes[2].is_non_negative else worst
 
 
 def _skews(columns: Tensor) -> Tensor:
     return tl.sum(columns * columns * columns, axis=-1)[..., None]
-
-
-def _upright(problem: Problem, loadings: Tensor) -> Tensor:
-    """Columns whose larger lobe is positive, and is all that is left if mode 2 is non-negative."""
-    loadings = tl.where(_skews(loadings) < 0, -loadings, loadings)
-    return positive_part(loadings) if problem.modes[2].is_non_negative else loadings

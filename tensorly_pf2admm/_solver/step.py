@@ -31,9 +31,9 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     )
     prepared = state._replace(schedule=schedule)
     prepared = rebalanced(problem, prepared) if method.rebalancing else prepared
-    prepared, start = (
-        extrapolated(problem, prepared) if method.momentum else (prepared, prepared.model)
-    )
+    start = prepared.model
+    if method.momentum:
+        prepared, start = extrapolated(problem, prepared)
     misfit = misfit_of(problem, before.objective)
     context = Context(
         plan, prepared.model, schedule.multiplier, state.sizes, misfit, state.coupling
@@ -52,17 +52,10 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     after, progress = judge(problem, state, after)
 
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
+    old = state.model, state.slopes, before, state.n_passed, state.streak_merit
+    new = result.model, slopes, after, progress.n_passed, progress.streak_merit
     model, slopes, after, n_passed, streak_merit, gaps = select(
-        is_rejected,
-        lambda: (
-            state.model,
-            state.slopes,
-            before,
-            state.n_passed,
-            state.streak_merit,
-            0 * schedule.multiplier,
-        ),
-        lambda: (result.model, slopes, after, progress.n_passed, progress.streak_merit, gaps),
+        is_rejected, lambda: (*old, 0 * schedule.multiplier), lambda: (*new, gaps)
     )
     schedule, is_due = recorded(
         schedule, gaps, tl.abs(penalties - merits), progress.is_slow & ~is_rejected

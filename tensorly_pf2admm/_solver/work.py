@@ -28,24 +28,17 @@ def step_work(problem: Problem) -> float:
     data, rank = problem.data, problem.rank
     products = 0.3 * rank * data.storage.cost + (3 + rank * rank / 4) * data.entry_passes
     polar_factors = 20 * len(data.layout.lengths) * rank**3
-    return (
-        products + polar_factors + 40 * (1 + len(problem.modes[1].terms)) * factor_entries(problem)
-    )
+    splits = 40 * (1 + len(problem.modes[1].terms)) * factor_entries(problem)
+    return products + polar_factors + splits
 
 
 def trial_work(problem: Problem) -> float:
     """What each run adds to one Levenberg-Marquardt trial of a correction."""
     data, rank = problem.data, problem.rank
-    hessians = (
-        20 * (rank + 2) * max(len(mode.terms) for mode in problem.modes) * factor_entries(problem)
-    )
+    n_terms = max(len(mode.terms) for mode in problem.modes)
+    hessians = 20 * (rank + 2) * n_terms * factor_entries(problem)
     system = len(data.layout.lengths) * rank**4 * (40 + 2 * rank) + rank**6
     return hessians + system + (3 + rank * rank / 4) * data.entry_passes
-
-
-def n_unknowns(data: DataTerm, rank: int) -> int:
-    """The number of entries in the factors that the user gets, whatever has been compressed."""
-    return rank * (data.n_rows + data.n_columns)
 
 
 def size_factor(data: DataTerm, rank: int) -> float:
@@ -54,7 +47,9 @@ def size_factor(data: DataTerm, rank: int) -> float:
     Each unknown fits one entry's noise, which leaves the objective of a large model uncertain by
     far more than `tol`. Its many weakly determined directions would creep for thousands of steps.
     """
-    return min(max(n_unknowns(data, rank) / _MANY_UNKNOWNS, 1) ** 2, _LARGEST_SIZE_FACTOR)
+    # The unknowns are the entries of the factors that the user gets, whatever has been compressed.
+    n_unknowns = rank * (data.n_rows + data.n_columns)
+    return min(max(n_unknowns / _MANY_UNKNOWNS, 1) ** 2, _LARGEST_SIZE_FACTOR)
 
 
 def is_large(problem: Problem) -> bool:

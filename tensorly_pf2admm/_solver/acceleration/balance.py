@@ -89,40 +89,31 @@ def best_scales(
     equal at the optimum. That is linear in the logarithms, so one solve is exact when each
     mode has a single degree, and a Newton step otherwise.
     """
-    return by_group(
-        problem, functools.partial(_best_scales, problem, model, slopes, objective, limit)
-    )
 
+    def scales_for(scalings: Scalings) -> Scales:
+        movable = [i for i, scaling in scalings.items() if not scaling.is_pinned]
+        penalised = {i: slope for i in movable if scalings[i].is_penalised and (slope := slopes[i])}
+        bounded = [i for i in movable if scalings[i].is_bounded]
+        if not penalised or len(penalised) + len(bounded) < 2:
+            return {}
 
-def _best_scales(
-    problem: Problem,
-    model: Model,
-    slopes: Sequence[PenaltySlope | None],
-    objective: Tensor,
-    limit: float,
-    scalings: Scalings,
-) -> Scales:
-    movable = [i for i, scaling in scalings.items() if not scaling.is_pinned]
-    penalised = {i: slope for i in movable if scalings[i].is_penalised and (slope := slopes[i])}
-    bounded = [i for i in movable if scalings[i].is_bounded]
-    if not penalised or len(penalised) + len(bounded) < 2:
-        return {}
+        # If a column has no penalty, as when it is flat under `Smooth`, it would grow for ever.
+        # The floor stops that once the other modes' penalties are negligible too.
+        floor = eps(objective) ** _NEGLIGIBLE_POWER * tl.minimum(objective, problem.data.energy)
+        values = tl.stack([slope.value for slope in penalised.values()])
+        logs_of_slopes = _log(at_least(values, floor))
+        degrees = tl.stack([slope.degree for slope in penalised.values()])
+        growth = [-_log(_gauge(problem.modes[i], model.modes[i])) for i in bounded]
 
-    # If a column has no penalty, as when it is flat under `Smooth`, it would grow for ever. The
-    # floor stops that once the other modes' penalties are negligible too.
-    negligible = eps(objective) ** _NEGLIGIBLE_POWER * tl.minimum(objective, problem.data.energy)
-    logs_of_slopes = _log(
-        at_least(tl.stack([slope.value for slope in penalised.values()]), negligible)
-    )
-    degrees = tl.stack([slope.degree for slope in penalised.values()])
-    growth = [-_log(_gauge(problem.modes[i], model.modes[i])) for i in bounded]
+        weighted_sum = tl.sum(logs_of_slopes / degrees, axis=0)
+        level = (weighted_sum - sum(growth)) / tl.sum(1 / degrees, axis=0)
+        logs = (level - logs_of_slopes) / degrees
+        logs = tl.concatenate([logs, *[log[None] for log in growth]], axis=0)
+        largest = tl.max(tl.abs(logs), axis=0) + tiny(logs)
+        scales = tl.exp(logs * at_most(math.log(limit) / largest, 1))
+        return {mode: scales[k] for k, mode in enumerate([*penalised, *bounded])}
 
-    level = (tl.sum(logs_of_slopes / degrees, axis=0) - sum(growth)) / tl.sum(1 / degrees, axis=0)
-    logs = (level - logs_of_slopes) / degrees
-    logs = tl.concatenate([logs, *[log[None] for log in growth]], axis=0)
-    largest = tl.max(tl.abs(logs), axis=0) + tiny(logs)
-    scales = tl.exp(logs * at_most(math.log(limit) / largest, 1))
-    return {mode: scales[k] for k, mode in enumerate([*penalised, *bounded])}
+    return by_group(problem, scales_for)
 
 
 def _gauge(mode: Mode, variables: Variables) -> Tensor:

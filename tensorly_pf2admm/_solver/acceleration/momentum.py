@@ -6,7 +6,7 @@ import tensorly as tl
 
 from ..._arrays.layout import Stack
 from ..._backend import Tensor, compiled
-from ..problem import Mode, Problem
+from ..problem import Problem
 from ..state import Model, State, Variables
 
 _FLAT_STEPS = 5
@@ -30,29 +30,21 @@ def extrapolated(problem: Problem, state: State) -> tuple[State, Model]:
         result *= weight
         return result
 
-    def ahead(mode: Mode, variables: Variables, before: Variables) -> Variables:
-        return (
-            variables
-            if mode.fixed
-            else variables.moved(_extrapolated_part(variables).map(stride, before.value).__add__)
-        )
-
-    modes = tuple(map(ahead, problem.modes, start.modes, state.previous.modes))
+    modes = []
+    for mode, variables, last in zip(problem.modes, start.modes, state.previous.modes, strict=True):
+        if not mode.fixed:
+            shift = _extrapolated_part(variables).map(stride, last.value)
+            variables = variables.moved(shift.__add__)
+        modes.append(variables)
     blueprint = start.blueprint + stride(start.blueprint, state.previous.blueprint)
-    return state._replace(previous=momentum_memory(start), momentum_age=age), Model(
-        modes, blueprint
-    )
+    state = state._replace(previous=momentum_memory(start), momentum_age=age)
+    return state, Model(tuple(modes), blueprint)
 
 
 def momentum_memory(model: Model) -> Model:
     """What momentum needs of a model later: one auxiliary of each mode, and the blueprint."""
-    return Model(
-        tuple(
-            Variables(_extrapolated_part(variables), (), (), variables.rho)
-            for variables in model.modes
-        ),
-        model.blueprint,
-    )
+    modes = [Variables(_extrapolated_part(mode), (), (), mode.rho) for mode in model.modes]
+    return Model(tuple(modes), model.blueprint)
 
 
 @compiled

@@ -109,13 +109,10 @@ class Envelope:
             return gradient, hessian
         if self.mode.is_entrywise:
             # The Hessian is diagonal, so a single probe finds all of it.
-            lengths = Stack(
-                tuple(rows.mask(gradient)[:, None] for rows in self.mode.layout.buckets)
-            )
-            level = 1 / math.sqrt(max(rows.padded_length for rows in self.mode.layout.buckets))
-            direction = self.gradient.map(
-                lambda block, mask: tl.zeros_like(block) + level * mask, lengths
-            )
+            buckets = self.mode.layout.buckets
+            masks = Stack(tuple(rows.mask(gradient)[:, None] for rows in buckets))
+            level = 1 / math.sqrt(max(rows.padded_length for rows in buckets))
+            direction = self.gradient.map(lambda g, mask: tl.zeros_like(g) + level * mask, masks)
             diagonal = self.hessian_times(direction).map(lambda block: positive_part(block) / level)
             sums = diagonal.per_matrix(
                 lambda curvatures, block: cross(curvatures, rowwise.pairs(block, block)), basis

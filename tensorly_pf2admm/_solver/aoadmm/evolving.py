@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,10 @@ from ..._slices.equations import summed_targets
 from ..measures import component_sizes
 from ..problem import Mode, Problem
 from ..state import Model, Variables
+from .admm import Iterate, admm
 from .coupling import Pull, Update, pulls_of
 from .projection import Blueprint, project
+from .rho import step_sizes
 from .subproblem import Context, Subproblem
 
 _DAMPING = 1e-3
@@ -39,7 +42,13 @@ def update_evolving(
     update = _by_procrustes if isinstance(equations, SharedEquations) else _with_parafac2_split
     variables, blueprint, primal = update(subproblem, start, pull, is_ill_conditioned)
     if not mode.holds_blueprint:
-        variables, blueprint = _follow_zeros(mode, variables, blueprint)
+        # A column that a prox has zeroed in every slice is zeroed in B too. The projection is not
+        # continuous at a zero column, so ADMM alone would never reach it.
+        for term, auxiliary in zip(mode.terms, variables.auxiliaries, strict=True):
+            if term.traits.makes_zeros:
+                is_alive = as_float(component_sizes(auxiliary) > 0, variables.rho)
+                variables = variables._replace(value=variables.value.scaled(is_alive))
+                blueprint = blueprint._replace(columns=blueprint.columns * is_alive)
     return Model((model.modes[0], variables, model.modes[2]), blueprint.columns), primal, blueprint
 
 
@@ -79,7 +88,10 @@ def _by_procrustes(
         target += offset
         return solve(target, last)
 
-    end = subproblem.by_admm(update, start)
+    steps, hints = step_sizes(mode, variables.rho), (start, *subproblem.hints)
+    splits = [functools.partial(term.operator, steps) for term in mode.terms]
+    first = Iterate(variables.value, variables.auxiliaries, variables.duals, hints)
+    end = admm(update, splits, first, subproblem.n_iter)
     return Variables(end.primal, end.auxiliaries, end.duals, variables.rho), end.hints[0], None
 
 
@@ -100,18 +112,3 @@ def _with_parafac2_split(
 def _projector(mode: Mode, grams: Tensor, weights: Any, is_ill_conditioned: Any) -> Update:
     resolvent = None if mode.holds_blueprint else inverse(total(grams))
     return lambda point, last: project(point, weights, last.columns, resolvent, is_ill_conditioned)
-
-
-def _follow_zeros(
-    mode: Mode, variables: Variables, blueprint: Blueprint
-) -> tuple[Variables, Blueprint]:
-    """Zero a column of B that a prox has zeroed in every slice.
-
-    The projection is not continuous at a zero column, so ADMM alone would never reach it.
-    """
-    for term, auxiliary in zip(mode.terms, variables.auxiliaries, strict=True):
-        if term.traits.makes_zeros:
-            is_alive = as_float(component_sizes(auxiliary) > 0, variables.rho)
-            variables = variables._replace(value=variables.value.scaled(is_alive))
-            blueprint = blueprint._replace(columns=blueprint.columns * is_alive)
-    return variables, blueprint

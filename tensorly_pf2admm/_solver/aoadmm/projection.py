@@ -69,14 +69,8 @@ def project(
     projections = procrustes(points, blueprint * weights, is_ill_conditioned)
     if resolvent is not None:
         blueprint = resolvent @ total(weights * projections.overlap)
-    return projections.applied_to(blueprint), Blueprint(
-        blueprint, projections.conditioning[..., None]
-    )
-
-
-def _needs_orthogonalising(like: Tensor, is_ill_conditioned: Any) -> Any:
-    """Whether a Gram matrix will not do. Single precision seldom has the digits for one."""
-    return is_single(like) or not factorises_batches(like) or is_ill_conditioned > 0
+    conditioning = projections.conditioning[..., None]
+    return projections.applied_to(blueprint), Blueprint(blueprint, conditioning)
 
 
 def is_ill_conditioned(conditioning: Tensor, gap: Tensor, feasibility_tol: Tensor) -> Tensor:
@@ -91,33 +85,30 @@ def procrustes(points: Stack, targets: Tensor, is_ill_conditioned: Any) -> Procr
 
     They are the polar factors ``U Vᵀ`` of ``points_i targets_iᵀ``.
     """
-    return branch(
-        _needs_orthogonalising(targets, is_ill_conditioned),
-        lambda: _by_orthogonalising(points, targets),
-        lambda: _by_gram_matrix(points, targets),
-    )
 
+    def by_orthogonalising() -> Procrustes:
+        basis = points.map(_gram_schmidt)
+        coordinates = points.per_matrix(cross, basis)
+        mixing, ratios = polar(tl.matmul(transposed(targets), coordinates))
+        return Procrustes(basis, mixing, cross(coordinates, mixing), ratios * ratios)
 
-def _by_gram_matrix(points: Stack, targets: Tensor) -> Procrustes:
-    """This way is fast, but it squares the condition number."""
-    grams = points.per_matrix(gram)
-    if grams.shape[-1] <= _LARGEST_WHITENED and (fast := small_kernel("whitened", grams)):
-        return Procrustes(points, *fast(grams, targets))
-    # Products of small matrices are much faster when neither is a transposed view.
-    turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
-    image = grams @ targets
-    values, vectors = eigh(turned @ image)
-    largest = tl.abs(values[..., -1:]) + tiny(values)
-    roots = tl.sqrt(tl.maximum(values, eps(values) * largest))
-    whitening = cross(vectors / roots[..., None, :], vectors)
-    return Procrustes(points, whitening @ turned, image @ whitening, values[..., :1] / largest)
+    def by_gram_matrix() -> Procrustes:
+        grams = points.per_matrix(gram)
+        if grams.shape[-1] <= _LARGEST_WHITENED and (fast := small_kernel("whitened", grams)):
+            return Procrustes(points, *fast(grams, targets))
+        # Products of small matrices are much faster when neither is a transposed view.
+        turned = tl.reshape(tl.reshape(transposed(targets), (-1,)), targets.shape)
+        image = grams @ targets
+        values, vectors = eigh(turned @ image)
+        largest = tl.abs(values[..., -1:]) + tiny(values)
+        roots = tl.sqrt(tl.maximum(values, eps(values) * largest))
+        whitening = cross(vectors / roots[..., None, :], vectors)
+        return Procrustes(points, whitening @ turned, image @ whitening, values[..., :1] / largest)
 
-
-def _by_orthogonalising(points: Stack, targets: Tensor) -> Procrustes:
-    basis = points.map(_gram_schmidt)
-    coordinates = points.per_matrix(cross, basis)
-    mixing, ratios = polar(tl.matmul(transposed(targets), coordinates))
-    return Procrustes(basis, mixing, cross(coordinates, mixing), ratios * ratios)
+    # A Gram matrix is fast, but it squares the condition number. Single precision seldom has the
+    # digits for that.
+    is_delicate = is_single(targets) or not factorises_batches(targets) or is_ill_conditioned > 0
+    return branch(is_delicate, by_orthogonalising, by_gram_matrix)
 
 
 def _gram_schmidt(columns: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..._arrays.layout import Stack
@@ -11,7 +12,7 @@ from ..._backend import Tensor, at_least
 from ..._slices import Equations
 from ..problem import Mode, Problem, Split
 from ..state import Model, Plan, Variables
-from .admm import Iterate, PrimalUpdate, admm
+from .admm import Iterate, admm
 from .rho import curvature_of, step_sizes, with_new_rho
 
 
@@ -53,29 +54,15 @@ class Subproblem(NamedTuple):
         expected = problem.data.energy / context.sizes[index]
         curvature = curvature_of(method, mode, typical, expected, context.misfit)
         if variables.auxiliaries or variables.parafac2_dual is not None:
-            variables = with_new_rho(
-                method, mode, variables, curvature, context.multiplier[index : index + 1]
-            )
-        hints = context.current.modes[index].auxiliaries
-        return cls(
-            mode, equations, curvature, stiffness, variables, hints, context.plan.inner(index)
-        )
+            multiplier = context.multiplier[index : index + 1]
+            variables = with_new_rho(method, mode, variables, curvature, multiplier)
+        hints, n_iter = context.current.modes[index].auxiliaries, context.plan.inner(index)
+        return cls(mode, equations, curvature, stiffness, variables, hints, n_iter)
 
     def damped(self, strengths: Tensor) -> Any:
         """The equations with a pull to the present value, which settles what they leave open."""
         each: Any = strengths if self.stiffness is None else self.stiffness.scaled(strengths)
         return self.equations.pulled(each, self.variables.value)
-
-    def by_admm(self, update: PrimalUpdate, hint: Any) -> Iterate:
-        """Run ADMM with this primal update, in which every split pulls by the plain rho."""
-        variables, steps = self.variables, step_sizes(self.mode, self.variables.rho)
-        splits = [functools.partial(term.operator, steps) for term in self.mode.terms]
-        return admm(
-            update,
-            splits,
-            Iterate(variables.value, variables.auxiliaries, variables.duals, (hint, *self.hints)),
-            self.n_iter,
-        )
 
     def by_least_squares(self, parafac2: tuple[Split, Any] | None = None) -> Iterate:
         """Run ADMM with the equations as its primal update, and perhaps PARAFAC2's split first.
@@ -89,35 +76,24 @@ class Subproblem(NamedTuple):
             stiffness = stiffness.map(lambda block: at_least(block, 1))
         shares = [stiffness if term.is_entrywise else None for term in mode.terms]
         steps = step_sizes(mode, variables.rho)
-        splits: list[Split] = [
-            functools.partial(
-                term.operator, steps if share is None else share.map(_inverted).scaled(steps)
-            )
-            for term, share in zip(mode.terms, shares, strict=True)
-        ]
+        splits: list[Split] = []
+        for term, share in zip(mode.terms, shares, strict=True):
+            own_steps = steps if share is None else share.map(lambda s: 1 / s).scaled(steps)
+            splits.append(functools.partial(term.operator, own_steps))
         auxiliaries, duals, hints = variables.auxiliaries, variables.duals, self.hints
         if parafac2 is not None:
             assert variables.parafac2_dual is not None
             splits, hints, shares = [parafac2[0], *splits], (parafac2[1], *hints), [None, *shares]
             auxiliaries, duals = (variables.value, *auxiliaries), (variables.parafac2_dual, *duals)
         solve = self.equations.solver(variables.rho / 2, shares)
-        start = Iterate(
-            variables.value,
-            auxiliaries,
-            _by_shares(operator.truediv, duals, shares),
-            (None, *hints),
-        )
-        end = admm(
-            lambda auxiliaries, duals, hint: (solve(auxiliaries, duals), hint),
-            splits,
-            start,
-            self.n_iter,
-        )
+        duals = _by_shares(operator.truediv, duals, shares)
+        start = Iterate(variables.value, auxiliaries, duals, (None, *hints))
+
+        def update(auxiliaries: Sequence[Stack], duals: Sequence[Stack], hint: Any) -> Any:
+            return solve(auxiliaries, duals), hint
+
+        end = admm(update, splits, start, self.n_iter)
         return end._replace(duals=_by_shares(operator.mul, end.duals, shares))
-
-
-def _inverted(values: Tensor) -> Tensor:
-    return 1 / values
 
 
 def _by_shares(
