@@ -23,22 +23,20 @@ def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any)
 
 def coordinates(labels: Axis) -> np.ndarray | None:
     """Labels that can stand on an axis as they are: numbers or times that rise or fall."""
-    values = _as_array(labels)
+    if any(isinstance(label, tuple) for label in labels.values):
+        return None
+    if isinstance(labels.values[0], datetime.datetime):
+        naive = [label and label.replace(tzinfo=None) for label in labels.values]
+        values = np.array(naive, "M8[us]")
+    else:
+        is_duration = isinstance(labels.values[0], datetime.timedelta)
+        values = np.array(labels.values, "m8[us]" if is_duration else None)
     if values.ndim != 1 or values.dtype.kind not in "iufMm":
         return None
     is_ordered = (values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all()
     if not is_ordered:
         return None
     return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
-
-
-def _as_array(labels: Axis) -> np.ndarray:
-    if any(isinstance(label, tuple) for label in labels.values):
-        return np.empty(0, object)
-    if isinstance(labels.values[0], datetime.datetime):
-        return np.array([label and label.replace(tzinfo=None) for label in labels.values], "M8[us]")
-    is_duration = isinstance(labels.values[0], datetime.timedelta)
-    return np.array(labels.values, "m8[us]" if is_duration else None)
 
 
 def positions(labels: Axis) -> np.ndarray:

@@ -40,24 +40,15 @@ def plot_calibration(calibration: Calibration) -> Figure:
     figure, axes = subplots(rows, columns, (4.2 * columns, 3.5 * rows))
     for axis in axes.flat[count:]:
         axis.remove()
-    for k, (axis, name) in enumerate(
-        zip(axes.flat, short_names(calibration.analytes), strict=False)
-    ):
+    names = short_names(calibration.analytes)
+    for k, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
         line, (amounts, signals) = Line(*curves["lines"][k]), curves["standards"][k]
         found, limit = calibration.amounts[:, k], calibration.detection_limits[k]
         grid = np.linspace(min(0, amounts.min()), max(amounts.max(), found.max()), 100)
-        fitted, reach = (
-            line.intercept + line.slope * grid,
-            line.half_widths(grid, calibration.level),
-        )
-        axis.fill_between(
-            grid,
-            fitted - reach,
-            fitted + reach,
-            alpha=0.25,
-            lw=0,
-            label=f"{100 * calibration.level:g}% band",
-        )
+        fitted = line.intercept + line.slope * grid
+        reach = line.half_widths(grid, calibration.level)
+        band = f"{100 * calibration.level:g}% band"
+        axis.fill_between(grid, fitted - reach, fitted + reach, alpha=0.25, lw=0, label=band)
         axis.plot(grid, fitted, lw=1)
         axis.plot(found, line.intercept + line.slope * found, "|", color="0.4", label="Slices")
         axis.plot(amounts, signals, "o", color="C1", ms=4, label="Standards")

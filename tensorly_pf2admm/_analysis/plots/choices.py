@@ -44,11 +44,10 @@ def plot_convergence(diagnostics: Diagnostics) -> Figure:
             f"{type(diagnostics).__name__}."
         )
     objectives = np.maximum(diagnostics.objectives, np.finfo(float).tiny)
+    changes = np.append(0, np.abs(np.diff(objectives)) / objectives[1:])
     series = {
         "Relative error": np.array(diagnostics.errors),
-        "Relative change of the objective": np.append(
-            0, np.abs(np.diff(objectives)) / objectives[1:]
-        ),
+        "Relative change of the objective": changes,
         "Largest feasibility gap": np.array(diagnostics.feasibility_gaps),
     }
     figure, (axes,) = subplots(1, 3, (11, 3.4), sharex=True)
@@ -132,9 +131,8 @@ def plot_rank_selection(result: RankSelection) -> Figure:
     for axis, (title, values) in zip(axes, series.items(), strict=True):
         values = values[order]
         axis.plot(ranks, values, "o-")
-        axis.plot(
-            ranks[is_faulty], values[is_faulty], "o", color="C0", mfc="w", label="Has a fault"
-        )
+        faulty = ranks[is_faulty], values[is_faulty]
+        axis.plot(*faulty, "o", color="C0", mfc="w", label="Has a fault")
         axis.axvline(result.best_rank, color="C2", alpha=0.25, linewidth=12, label="Best")
         axis.set_title(title)
         _label_ranks(axis, result.ranks)

@@ -62,9 +62,12 @@ def plot_components(
     if not (shown := [check_integer("components", r, 0, last) for r in chosen]):
         raise ValueError("components must not be empty.")
     sizes = model.scores if check_flag("scaled", scaled) else np.ones(len(model.scores))
-    profiles = [
-        _without_padding(profile) * a for profile, a in zip(model.evolving, sizes, strict=True)
-    ]
+    profiles = []
+    for profile, size in zip(model.evolving, sizes, strict=True):
+        # Rows of zeros at the ends stand for padding, and are not drawn.
+        is_used = np.count_nonzero(profile, axis=1) > 0
+        is_inside = (np.cumsum(is_used) > 0) & (np.cumsum(is_used[::-1])[::-1] > 0)
+        profiles.append(np.where(is_inside[:, None] | ~is_used.any(), profile, np.nan) * size)
     overlaid = evolving == "lines" or (evolving == "auto" and len(profiles) <= _MOST_OVERLAID)
     rows, places = _common_rows(labels.rows)
     at_values = overlaid and places is not None
@@ -72,10 +75,18 @@ def plot_components(
         rows, profiles = _resampled(rows, places, profiles)
     places = places or [np.arange(len(profile)) for profile in profiles]
 
-    figure, axes = subplots(
-        len(shown), 3, (12, 2 + 1.9 * len(shown)), sharex="col", width_ratios=[2, 3, 2]
-    )
-    are_sticks = 2 * sum(map(_is_of_sticks, model.factors[2].T)) >= model.factors[2].shape[1]
+    figure_size = (12, 2 + 1.9 * len(shown))
+    figure, axes = subplots(len(shown), 3, figure_size, sharex="col", width_ratios=[2, 3, 2])
+    # A spectrum is drawn as sticks if it lies in a few columns that owe little to their
+    # neighbours, as a mass spectrum does. The majority of the components decides for all.
+    spectra, n_of_sticks = model.factors[2].T, 0
+    for spectrum in spectra:
+        energies = np.sort(spectrum**2)[::-1]
+        is_sparse = energies[: len(spectrum) // 5].sum() > 0.9 * energies.sum()
+        is_rough = spectrum[1:] @ spectrum[:-1] < 0.6 * energies.sum()
+        n_of_sticks += bool(len(spectrum) > _MOST_MARKED and is_sparse and is_rough)
+    are_sticks = 2 * n_of_sticks >= len(spectra)
+
     for r, (first, second, third) in zip(shown, axes, strict=True):
         first.plot(positions(labels.slices), model.scores[:, r], "o", markersize=3, color=f"C{r}")
         first.set_ylabel(f"Component {r}")
@@ -86,30 +97,17 @@ def plot_components(
             _heat_map(second, curves, labels.slices)
         style = "o-" if len(labels.columns) <= _MOST_MARKED else "-"
         if are_sticks:
-            third.vlines(positions(labels.columns), 0, model.factors[2][:, r], f"C{r}", lw=1.5)
+            third.vlines(positions(labels.columns), 0, spectra[r], f"C{r}", lw=1.5)
         else:
-            third.plot(
-                positions(labels.columns), model.factors[2][:, r], style, ms=3, color=f"C{r}"
-            )
-    titles = (
-        "Mode 0: weights, $A$",
-        "Mode 1: evolving, $B_i$" + " times $a_i$" * scaled,
-        "Mode 2: shared, $C$",
-    )
+            third.plot(positions(labels.columns), spectra[r], style, ms=3, color=f"C{r}")
+    of_mode_1 = "Mode 1: evolving, $B_i$" + " times $a_i$" * scaled
+    titles = "Mode 0: weights, $A$", of_mode_1, "Mode 2: shared, $C$"
     for axis, title in zip(axes[0], titles, strict=True):
         axis.set_title(title)
     label_axis(axes[-1, 0].xaxis, labels.slices, "Slice")
     label_axis(axes[-1, 1].xaxis, rows, "Row", at_values)
     label_axis(axes[-1, 2].xaxis, labels.columns, "Column")
     return figure
-
-
-def _is_of_sticks(spectrum: np.ndarray) -> bool:
-    """Whether a few columns that owe little to their neighbours hold it, as in a mass spectrum."""
-    energies = np.sort(spectrum**2)[::-1]
-    is_sparse = energies[: len(spectrum) // 5].sum() > 0.9 * energies.sum()
-    is_rough = spectrum[1:] @ spectrum[:-1] < 0.6 * energies.sum()
-    return bool(len(spectrum) > _MOST_MARKED and is_sparse and is_rough)
 
 
 def _common_rows(all_rows: Sequence[Axis]) -> tuple[Axis, list[np.ndarray] | None]:
@@ -120,9 +118,7 @@ def _common_rows(all_rows: Sequence[Axis]) -> tuple[Axis, list[np.ndarray] | Non
         spans = [np.ptp(at.astype(float)) for at in (*places, np.concatenate(places))]
         if np.median(spans[:-1]) >= _LEAST_OVERLAP * spans[-1]:
             return longest, places
-    is_shared = all(
-        list(row_axis.values) == list(longest.values[: len(row_axis)]) for row_axis in all_rows
-    )
+    is_shared = all(list(rows.values) == list(longest.values[: len(rows)]) for rows in all_rows)
     return longest if is_shared else Axis.numbered(len(longest)), None
 
 
@@ -142,21 +138,13 @@ def _resampled(
     return Axis(tuple(values.tolist()), longest.name), resampled
 
 
-def _without_padding(profiles: np.ndarray) -> np.ndarray:
-    """NaN for the rows of zeros at the ends, which stand for padding."""
-    is_used = np.count_nonzero(profiles, axis=1) > 0
-    is_inside = np.logical_or.accumulate(is_used) & np.logical_or.accumulate(is_used[::-1])[::-1]
-    return np.where(is_inside[:, None] | ~is_used.any(), profiles, np.nan)
-
-
 def _overlay(axis: Any, places: list[np.ndarray], curves: list[np.ndarray], names: Any) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
     colours = ScalarMappable(Normalize(0, max(len(curves) - 1, 1)), "viridis")
-    for at, curve, colour in zip(
-        places, curves, colours.to_rgba(np.arange(len(curves))), strict=True
-    ):
+    shades = colours.to_rgba(np.arange(len(curves)))
+    for at, curve, colour in zip(places, curves, shades, strict=True):
         axis.plot(at, curve, color=colour, linewidth=1, alpha=0.8)
     bar = axis.figure.colorbar(colours, ax=axis, pad=0.02)
     label_axis(bar.ax.yaxis, names, "Slice", at_values=False)

@@ -52,9 +52,8 @@ def plot_fit(
     counts = np.maximum(observed_counts(comparison.data), 1)
     misfits = np.sqrt(comparison.losses()[0] / counts)
     order = np.argsort(-misfits).tolist()
-    shown = {order[len(order) // 2]: "median"} | dict(
-        zip(order, ("worst", "second worst"), strict=False)
-    )
+    worst = dict(zip(order, ("worst", "second worst"), strict=False))
+    shown = {order[len(order) // 2]: "median"} | worst
     ranked = sorted(shown, key=order.index)
 
     figure, axes = subplots(1 + len(shown), 3, (11, 2.2 + 2.3 * len(shown)))
@@ -80,7 +79,13 @@ def plot_fit(
             "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         }
         for axis, (title, (image, style)) in zip(row, panels.items(), strict=True):
-            drawn = axis.imshow(_with_thick_lines(image).T, aspect="auto", origin="lower", **style)
+            # Each entry is drawn as the largest of its neighbours, or a single mass would vanish
+            # between pixels.
+            reach, thick = image.shape[1] // (2 * _MOST_LINES), image
+            for shift in range(-reach, reach + 1):
+                moved = image[:, np.clip(np.arange(image.shape[1]) + shift, 0, image.shape[1] - 1)]
+                thick = np.where(np.abs(moved) > np.abs(thick), moved, thick)
+            drawn = axis.imshow(thick.T, aspect="auto", origin="lower", **style)
             # A common exponent above the bar would run into the title.
             figure.colorbar(drawn, ax=axis, format="%.3g")
             axis.set_title(title, fontsize="small" if len(title) > 32 else "medium")
@@ -88,12 +93,3 @@ def plot_fit(
             label_axis(axis.xaxis, labels.rows[i], "Row", at_values=False)
             label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
     return figure
-
-
-def _with_thick_lines(image: np.ndarray) -> np.ndarray:
-    """Each entry as the largest of its neighbours, or a single mass would vanish between pixels."""
-    reach, result = image.shape[1] // (2 * _MOST_LINES), image
-    for shift in range(-reach, reach + 1):
-        moved = image[:, np.clip(np.arange(image.shape[1]) + shift, 0, image.shape[1] - 1)]
-        result = np.where(np.abs(moved) > np.abs(result), moved, result)
-    return result

@@ -67,8 +67,7 @@ def between_indices(axis: Any, values: np.ndarray) -> None:
 def _for_values(values: np.ndarray) -> tuple[Any, Any]:
     if values.dtype.kind != "M":
         steps = [1, 2, 2.5, 5, 10]
-        return ticker.MaxNLocator(
-            _MOST_NUMBERS, steps=steps, integer=values.dtype.kind != "f"
-        ), None
+        are_whole = values.dtype.kind != "f"
+        return ticker.MaxNLocator(_MOST_NUMBERS, steps=steps, integer=are_whole), None
     locator = dates.AutoDateLocator(minticks=2, maxticks=_MOST_NUMBERS + 2)
     return locator, dates.ConciseDateFormatter(locator)
