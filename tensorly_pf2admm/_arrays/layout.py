@@ -121,9 +121,8 @@ class Rows:
 
     def repeated(self, count: int) -> Rows:
         """The rows of a bucket in which each matrix comes `count` times in a row."""
-        members, lengths = (
-            tuple(np.repeat(numbers, count).tolist()) for numbers in (self.members, self.lengths)
-        )
+        members = tuple(np.repeat(self.members, count).tolist())
+        lengths = tuple(np.repeat(self.lengths, count).tolist())
         masks = (
             None if mask is None else repeated(mask, count) for mask in (self.real, self.virtual)
         )

@@ -39,9 +39,8 @@ class _Runs(Runs):
 def _without_tf32() -> Iterator[None]:
     # From version 2.9 each library has a switch too. The old one is unreadable while they differ.
     libraries = torch.backends.cuda, torch.backends.mkldnn
-    switches = [
-        library.matmul for library in libraries if hasattr(torch.backends, "fp32_precision")
-    ]
+    has_switches = hasattr(torch.backends, "fp32_precision")
+    switches = [library.matmul for library in libraries if has_switches]
     settings = [switch.fp32_precision for switch in switches]
     for switch in switches:
         switch.fp32_precision = "ieee"
@@ -176,9 +175,8 @@ class PyTorchBackend(Backend):
 
     def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
         # `solve` would wait for the device, to check for a singular matrix.
-        batches = zip(
-            matrices.split(_LARGEST_BATCH), right_sides.split(_LARGEST_BATCH), strict=True
-        )
+        sides = right_sides.split(_LARGEST_BATCH)
+        batches = zip(matrices.split(_LARGEST_BATCH), sides, strict=True)
         results = [torch.linalg.solve_ex(*batch).result for batch in batches]
         return results[0] if len(results) == 1 else torch.cat(results)
 

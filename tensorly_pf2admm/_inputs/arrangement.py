@@ -152,9 +152,8 @@ def _missing(masks: Opened) -> Opened:
         return (part == 0) | (part != part) if isinstance(part, np.ndarray) else _flags(part)
 
     parts = masks.slices
-    return masks._replace(
-        slices=list(map(flags, parts)) if isinstance(parts, list) else flags(parts)
-    )
+    flagged = list(map(flags, parts)) if isinstance(parts, list) else flags(parts)
+    return masks._replace(slices=flagged)
 
 
 @compiled

@@ -100,9 +100,8 @@ class Companion:
         matrix = taken(matrix, order, axis=1)
         # A mask must have the data's shape, but one whose dimensions are named may omit some.
         if self.name == "mask" and lacks_axes and not all(axis.is_plain for axis in axes):
-            shape = [
-                len(b) if a == 1 else a for a, b in zip(matrix.shape, (rows, columns), strict=True)
-            ]
+            pairs = zip(matrix.shape, (rows, columns), strict=True)
+            shape = [len(b) if a == 1 else a for a, b in pairs]
             return np.broadcast_to(matrix, shape)
         return matrix
 
@@ -118,7 +117,6 @@ def _spread(
 ) -> tuple[np.ndarray, list[Axis]]:
     """The array with each axis in the place of the wanted one, and length 1 in the other places."""
     places = places_among(axes, wanted)
-    spread = [
-        axes[places.index(p)] if p in places else Axis.numbered(1) for p in range(len(wanted))
-    ]
+    broadcast = Axis.numbered(1)
+    spread = [axes[places.index(p)] if p in places else broadcast for p in range(len(wanted))]
     return array.transpose(np.argsort(places)).reshape(list(map(len, spread))), spread

@@ -90,8 +90,8 @@ def open_slices(container: Any, name: str, dimensions: Sequence[Axis] | None = N
 def _open_unnamed(container: Any, name: str, dimensions: Sequence[Axis] | None) -> Opened:
     if isinstance(container, str | bytes):
         raise TypeError(f"{name} must hold numbers, got text.")
-    is_array = hasattr(container, "shape") or hasattr(container, "__array__")
-    if not (is_array or isinstance(container, Iterable)):
+    is_iterable = isinstance(container, Iterable)
+    if not (is_iterable or hasattr(container, "shape") or hasattr(container, "__array__")):
         raise TypeError(
             f"{name} must be a 3-way tensor or a sequence or dict of matrices, got "
             f"{type(container).__name__}."
@@ -201,7 +201,15 @@ def _as_array(value: Any, where: str) -> np.ndarray:
         types = [getattr(dtype, "numpy_dtype", dtype) for dtype in given]
         if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
             return value.to_numpy(dtype=working_dtype(types), na_value=np.nan)
-    _refuse_columns_of_text(value, where)
+    # A table's columns are checked one by one, so that the error can name a column of text.
+    for k, name in enumerate(getattr(value, "columns", ())):
+        column = np.asarray(value.iloc[:, k] if hasattr(value, "iloc") else value[name])
+        try:
+            numbers = _from_objects(column, where) if column.dtype == object else column
+            _checked_dtype(numbers, where)
+        except TypeError as error:
+            cure = "Drop it, make it the index, or group by it."
+            raise TypeError(f"{error} That is in column {name!r}. {cure}") from None
     if isinstance(value, np.ma.MaskedArray):
         data = _as_array(value.data, where)
         filled = data.astype(working_dtype([_checked_dtype(data, where)]))
@@ -214,18 +222,6 @@ def _as_array(value: Any, where: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{where} must be a matrix, but its rows differ in length.") from error
     return _from_objects(array, where) if array.dtype.kind == "O" else array
-
-
-def _refuse_columns_of_text(table: Any, where: str) -> None:
-    for k, name in enumerate(getattr(table, "columns", ())):
-        column = np.asarray(table.iloc[:, k] if hasattr(table, "iloc") else table[name])
-        try:
-            _checked_dtype(
-                _from_objects(column, where) if column.dtype == object else column, where
-            )
-        except TypeError as error:
-            cure = "Drop it, make it the index, or group by it."
-            raise TypeError(f"{error} That is in column {name!r}. {cure}") from None
 
 
 def as_numbers(value: Any, name: str) -> np.ndarray:

@@ -78,10 +78,25 @@ def _load_dense(
     rest = _rest(arranged, weights)
     survey = _survey(layout, values, arranged.mask, rest)
     counts = _in_slice_order(layout, survey.slice_counts)
-    _refuse_blanks(arranged, counts, to_host(survey.column_counts) if needs_columns else [])
+    n_entries = sum(layout.lengths) * arranged.n_columns
+
+    # Every slice needs an observed entry, and so does every column if its loadings are fitted.
+    nothing = "nothing observed" + " with positive entry_weights" * (arranged.weights is not None)
+    cure = "Drop it."
+    if arranged.mask is not None and 2 * sum(counts) < n_entries:
+        cure = "mask must be True where an entry is observed: invert it with ~, or drop this."
+    if 0 in counts:
+        raise ValueError(f"Slice {counts.index(0)} of {arranged.name} has {nothing}. {cure}")
+    if needs_columns and len(empty := np.flatnonzero(to_host(survey.column_counts) == 0)):
+        columns = arranged.labels.columns
+        label = f" ({columns.values[empty[0]]!r})" if columns.is_labelled else ""
+        raise ValueError(
+            f"Column {empty[0]}{label} of {arranged.name} has {nothing} in any slice. {cure}"
+        )
+
     unit = _unit(_in_slice_order(layout, survey.peaks), arranged, may_rescale)
     values = survey.values if unit == 1 else _divided(survey.values, place(unit, like))
-    missing = 1 - sum(counts) / (sum(layout.lengths) * arranged.n_columns)
+    missing = 1 - sum(counts) / n_entries
     if loss is Loss and weights.is_mask and not missing:
         return building.of_complete(layout, values, squared_norm(values)), unit
     observed, are_even = survey.observed, weights.is_mask
@@ -108,22 +123,6 @@ def _load_sparse(
 def _rest(arranged: Arranged, weights: Factored) -> Stack:
     ones = [np.ones((1, 1))] * len(arranged.layout.lengths)
     return in_buckets(weights.rest or ones, arranged.layout, arranged.like)
-
-
-def _refuse_blanks(arranged: Arranged, slice_counts: list[int], column_counts: Any) -> None:
-    nothing = "nothing observed" + " with positive entry_weights" * (arranged.weights is not None)
-    cure = "Drop it."
-    n_entries = sum(arranged.layout.lengths) * arranged.n_columns
-    if arranged.mask is not None and 2 * sum(slice_counts) < n_entries:
-        cure = "mask must be True where an entry is observed: invert it with ~, or drop this."
-    if 0 in slice_counts:
-        raise ValueError(f"Slice {slice_counts.index(0)} of {arranged.name} has {nothing}. {cure}")
-    if len(empty := np.flatnonzero(np.equal(column_counts, 0))):
-        columns = arranged.labels.columns
-        label = f" ({columns.values[empty[0]]!r})" if columns.is_labelled else ""
-        raise ValueError(
-            f"Column {empty[0]}{label} of {arranged.name} has {nothing} in any slice. {cure}"
-        )
 
 
 def _in_slice_order(layout: Layout, per_slice: Tensor) -> list[Any]:

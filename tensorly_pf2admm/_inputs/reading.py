@@ -54,7 +54,21 @@ def read_data(
         if not columns.is_labelled and orders[-1] is None and len(own) == len(columns):
             columns = own if own.is_labelled or own.is_header else columns
 
-    _check_shapes(values.shapes, name)
+    shapes = values.shapes
+    for i, shape in enumerate(shapes):
+        if 0 in shape:
+            raise ValueError(f"{name}[{i}] is empty: it has shape {shape}.")
+    for i, (_, width) in enumerate(shapes):
+        if width != shapes[0][1]:
+            advice = "Slices may differ only in their number of rows."
+            if len({length for length, _ in shapes}) == 1:
+                advice = (
+                    "Their row counts agree: transpose each slice, as in [x.T for x in slices]."
+                )
+            raise ValueError(
+                f"{name}[{i}] has {width} columns, but {name}[0] has {shapes[0][1]}. {advice}"
+            )
+
     labels = Labels(values.names, [rows for rows, _ in values.axes], columns)
     if mask is not None:
         companion = Companion("mask", values, labels, orders)
@@ -83,9 +97,8 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
     orders = [moves.get(axis) for axis in rows]
     if all(order is None for order in orders):
         return data
-    labels = Labels(
-        data.labels.slices, list(map(Axis.taken, rows, orders)), data.labels.columns, orders
-    )
+    ordered_rows = list(map(Axis.taken, rows, orders))
+    labels = Labels(data.labels.slices, ordered_rows, data.labels.columns, orders)
     weights = data.weights and [
         matrix if len(matrix) == 1 else taken(matrix, order)
         for matrix, order in zip(data.weights, orders, strict=True)
@@ -106,22 +119,6 @@ def _is_sorted(axis: Axis) -> bool:
     except TypeError:
         return False
     return axis.values in (ordered, ordered[::-1])
-
-
-def _check_shapes(shapes: Sequence[tuple[int, int]], name: str) -> None:
-    for i, shape in enumerate(shapes):
-        if 0 in shape:
-            raise ValueError(f"{name}[{i}] is empty: it has shape {shape}.")
-    for i, (_, columns) in enumerate(shapes):
-        if columns != shapes[0][1]:
-            advice = " Slices may differ only in their number of rows."
-            if len({rows for rows, _ in shapes}) == 1:
-                advice = (
-                    " Their row counts agree: transpose each slice, as in [x.T for x in slices]."
-                )
-            raise ValueError(
-                f"{name}[{i}] has {columns} columns, but {name}[0] has {shapes[0][1]}.{advice}"
-            )
 
 
 def _open_mask(mask: Any, data: Opened, name: str) -> Opened:

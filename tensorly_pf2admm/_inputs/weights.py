@@ -21,7 +21,11 @@ def broadcast_matrices(
     values: Any, shapes: Sequence[tuple[int, int]], name: str
 ) -> list[np.ndarray]:
     """A matrix for each slice that broadcasts against it."""
-    is_list = _lists_matrices(values)
+    # A list, or a vector of objects, holds a matrix for each slice if its first item is a matrix.
+    is_sequence = isinstance(values, list | tuple) or str(getattr(values, "dtype", "")) == "object"
+    is_vector = is_sequence and len(getattr(values, "shape", "1")) == 1
+    first = next(iter(values), None) if is_vector else None
+    is_list = (np.ndim(first) if isinstance(first, list) else len(getattr(first, "shape", ()))) == 2
     if is_list:
         items = open_slices(list(values), name).slices
         matrices = [np.asarray(dense(matrix), float) for matrix in items]
@@ -38,13 +42,11 @@ def broadcast_matrices(
         raise ValueError(f"{name} has {len(matrices)} slices, but the data has {len(shapes)}.")
     for i, (matrix, shape) in enumerate(zip(matrices, shapes, strict=True)):
         if any(length not in (1, size) for length, size in zip(matrix.shape, shape, strict=True)):
-            given = (
-                f"[{i}] has shape {matrix.shape}" if is_list else f" has shape {np.shape(values)}"
-            )
+            which, given = (f"{name}[{i}]", matrix.shape) if is_list else (name, np.shape(values))
             raise ValueError(
-                f"{name}{given}, which does not broadcast against slice {i}, of shape {shape}. "
-                "Use shape (columns,) for columns, (slices, 1, 1) for slices, or a list with a "
-                "matrix for each slice."
+                f"{which} has shape {given}, which does not broadcast against slice {i}, of shape "
+                f"{shape}. Use shape (columns,) for columns, (slices, 1, 1) for slices, or a list "
+                "with a matrix for each slice."
             )
     return matrices
 
@@ -68,16 +70,6 @@ def open_weights(
                     f"{_NAME} must be finite and non-negative, but holds {cause}. See {where}."
                 )
     return matrices
-
-
-def _lists_matrices(weights: Any) -> bool:
-    is_list = isinstance(weights, list | tuple) or str(getattr(weights, "dtype", "")) == "object"
-    if not is_list or len(getattr(weights, "shape", "1")) != 1 or not len(weights):
-        return False
-    first = next(iter(weights))
-    return len(getattr(first, "shape", ())) == 2 or (
-        isinstance(first, list) and np.ndim(first) == 2
-    )
 
 
 def refuse_blanks(weights: list[np.ndarray], columns: Axis, needs_columns: bool) -> None:

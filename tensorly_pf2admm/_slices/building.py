@@ -69,18 +69,14 @@ def of_sparse(
     n_rows = sum(layout.lengths)
     if host_weights is None:
         return DataTerm(Sparse.build(matrices, layout, like), squared_norm(matrices), n_rows)
+    pairs = list(zip(matrices, host_weights, strict=True))
     whitened, weighted, plain = (
-        [
-            scaled(m, factors**power * (factors > 0))
-            for m, factors in zip(matrices, host_weights, strict=True)
-        ]
-        for power in (0.5, 1, 0)
+        [scaled(m, factors**power * (factors > 0)) for m, factors in pairs] for power in (0.5, 1, 0)
     )
     sizes = squared_norm(whitened), squared_norm(plain)
     storage, roots = (Sparse.build(slices, layout, like) for slices in (weighted, whitened))
-    return SparseWeighted(
-        storage, sizes[0], n_rows, weights, place(0, like), sizes, Loss, whitened=roots
-    )
+    zero = place(0, like)
+    return SparseWeighted(storage, sizes[0], n_rows, weights, zero, sizes, Loss, whitened=roots)
 
 
 def of_centred(
@@ -91,9 +87,8 @@ def of_centred(
     like: Tensor,
 ) -> DataTerm:
     """The squared error of sparse slices, from whose rows their scale times `means` is taken."""
-    norms = np.array(
-        [squared_distance(m, s * means) for m, s in zip(matrices, scales, strict=True)]
-    )
+    distances = [squared_distance(m, s * means) for m, s in zip(matrices, scales, strict=True)]
+    norms = np.array(distances)
     storage = Centred(
         layout,
         len(means),
@@ -145,9 +140,8 @@ def _unmeasured(
 
 @compiled
 def _largest_column_share(values: Stack) -> Tensor:
-    squares = sum(
-        tl.sum(column_dot(transposed(block), transposed(block)), axis=0) for block in values.blocks
-    )
+    columns = map(transposed, values.blocks)
+    squares = sum(tl.sum(column_dot(block, block), axis=0) for block in columns)
     return tl.max(squares) / tl.sum(squares)
 
 

@@ -121,9 +121,8 @@ class RowEquations(NamedTuple):
     def of_slices(cls, layout: Layout, grams: Tensor, rhs: Tensor) -> RowEquations:
         """The equations for mode 0, from a Gram matrix and a right side for each slice."""
         flat = layout.collect(tl.reshape(grams, (*grams.shape[:2], -1, 1)))
-        return cls(
-            Stack((rowwise.from_pairs(flat, grams.shape[2]),)), Stack((layout.collect(rhs),))
-        )
+        blocks = (rowwise.from_pairs(flat, grams.shape[2]),)
+        return cls(Stack(blocks), Stack((layout.collect(rhs),)))
 
     def times(self, factor: Stack) -> Stack:
         return self.grams.map(rowwise.applied, factor)

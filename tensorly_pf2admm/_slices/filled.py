@@ -36,9 +36,8 @@ class Filled(Weighted):
         return None
 
     def near(self, model: Product) -> DataTerm:
-        patched = _Patched(
-            self.layout, self.n_columns, self.storage.values, self._places, self._filling(model)
-        )
+        filling = self._filling(model)
+        patched = _Patched(self.layout, self.n_columns, self.storage.values, self._places, filling)
         return _FilledIn(patched, self.squared_norm, self.n_rows, self)
 
     @functools.cached_property
@@ -58,12 +57,11 @@ class Filled(Weighted):
         if self._places is not None:
             of_model = _kernel("entries_of_model", loadings)
             return self._places.map(lambda places, block: of_model(places, block, loadings), scores)
-        return Stack(
-            tuple(
-                zero_unless(~observed[:, None], Piece(bucket).of_model(scores, loadings))
-                for bucket, observed in enumerate(self.weights.blocks)
-            )
-        )
+        blocks = [
+            zero_unless(~observed[:, None], Piece(bucket).of_model(scores, loadings))
+            for bucket, observed in enumerate(self.weights.blocks)
+        ]
+        return Stack(tuple(blocks))
 
 
 @dataclasses.dataclass(frozen=True)

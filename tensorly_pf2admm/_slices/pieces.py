@@ -73,38 +73,36 @@ class SparsePieces:
     def build(
         cls, slices: Sequence[scipy.sparse.csr_array], layout: Layout, like: Tensor
     ) -> SparsePieces:
-        places, values, shapes = [], [], []
-        for piece, shape in _sparse_pieces(layout, slices[0].shape[1]):
+        # A piece holds a few whole slices, or a range of the rows of one long slice.
+        shapes, width = [], slices[0].shape[1]
+        for bucket, rows in enumerate(layout.buckets):
+            count, length = len(rows.members), rows.padded_length
+            n_rows = max(2, PIECE_ENTRIES // width)
+            if compiles():
+                n_rows = max(n_rows, count * length // _MOST_COMPILED_PIECES)
+            size = max(1, n_rows // length)
+            for first, top in itertools.product(range(0, count, size), range(0, length, n_rows)):
+                end, bottom = min(first + size, count), min(top + n_rows, length)
+                piece = Piece(bucket, first, end, top, bottom)
+                shapes.append((piece, (end - first, bottom - top, width)))
+        places, values = [], []
+        for piece, shape in shapes:
             members = layout.buckets[piece.bucket].members[piece.first : piece.end]
             parts = [slices[i][piece.top : piece.bottom].tocoo() for i in members]
             flat = [np.ravel_multi_index((k, *part.coords), shape) for k, part in enumerate(parts)]
             places.append(place(np.concatenate(flat), like, dtype=np.int64))
             values.append(place(np.concatenate([part.data for part in parts]), like))
-            shapes.append((piece, shape))
-        return cls(layout, slices[0].shape[1], tuple(places), tuple(values), tuple(shapes))
+        return cls(layout, width, tuple(places), tuple(values), tuple(shapes))
 
     @property
     def cost(self) -> int:
         return sum(self.layout.lengths) * self.n_columns
 
     def pieces(self, width: int) -> Iterator[tuple[Piece, Tensor]]:
-        for places, values, (piece, shape) in zip(
-            self.places, self.values, self.shapes, strict=True
-        ):
+        parts = zip(self.places, self.values, self.shapes, strict=True)
+        for places, values, (piece, shape) in parts:
             zeros = tl.zeros((shape[0] * shape[1] * shape[2],), **tl.context(values))
             yield piece, tl.reshape(tl.index_update(zeros, places, values), shape)
 
     def stored(self, number: int, dense: Tensor) -> Tensor:
         return tl.reshape(dense, (-1,))[self.places[number]]
-
-
-def _sparse_pieces(layout: Layout, width: int) -> Iterator[tuple[Piece, tuple[int, int, int]]]:
-    for bucket, rows in enumerate(layout.buckets):
-        count, length = len(rows.members), rows.padded_length
-        n_rows = max(2, PIECE_ENTRIES // width)
-        if compiles():
-            n_rows = max(n_rows, count * length // _MOST_COMPILED_PIECES)
-        size = max(1, n_rows // length)
-        for first, top in itertools.product(range(0, count, size), range(0, length, n_rows)):
-            end, bottom = min(first + size, count), min(top + n_rows, length)
-            yield Piece(bucket, first, end, top, bottom), (end - first, bottom - top, width)

@@ -183,17 +183,27 @@ class Sparse(Storage):
     def build(
         cls, slices: Sequence[scipy.sparse.csr_array], layout: Layout, like: Tensor
     ) -> Sparse:
-        talls = [
-            _stack([slices[i] for i in rows.members], rows.padded_length) for rows in layout.buckets
-        ]
+        # The slices of each bucket are padded and stacked into one tall matrix.
+        talls, width = [], slices[0].shape[1]
+        for rows in layout.buckets:
+            members = [slices[i] for i in rows.members]
+            counts = np.zeros((len(members), rows.padded_length), np.int64)
+            for row_counts, matrix in zip(counts, members, strict=True):
+                row_counts[: matrix.shape[0]] = np.diff(matrix.indptr)
+            values = np.concatenate([matrix.data for matrix in members])
+            columns = np.concatenate([matrix.indices for matrix in members])
+            pointers = np.concatenate([[0], np.cumsum(counts)])
+            # SciPy would widen the columns to the type of the pointers.
+            pointers = pointers.astype(np.int32 if len(values) < 2**31 else np.int64)
+            talls.append(scipy.sparse.csr_array((values, columns, pointers), (counts.size, width)))
         entries = [slices[i].data for rows in layout.buckets for i in rows.members]
         return cls(
             layout,
-            slices[0].shape[1],
+            width,
             tuple(place_sparse(tall, like) for tall in talls),
             tuple(place_sparse(tall.T, like) for tall in talls),
             place(np.reshape([values @ values for values in entries], (-1, 1, 1, 1)), like),
-            sum(map(len, entries)) / (sum(layout.lengths) * slices[0].shape[1]),
+            sum(map(len, entries)) / (sum(layout.lengths) * width),
         )
 
     @property
@@ -216,18 +226,6 @@ class Sparse(Storage):
 
     def squared_norms(self) -> Tensor:
         return self.slice_norms
-
-
-def _stack(slices: Sequence[scipy.sparse.csr_array], length: int) -> scipy.sparse.csr_array:
-    counts = np.zeros((len(slices), length), np.int64)
-    for row_counts, matrix in zip(counts, slices, strict=True):
-        row_counts[: matrix.shape[0]] = np.diff(matrix.indptr)
-    values = np.concatenate([matrix.data for matrix in slices])
-    columns = np.concatenate([matrix.indices for matrix in slices])
-    pointers = np.concatenate([[0], np.cumsum(counts)])
-    # SciPy would widen the columns to the type of the pointers.
-    pointers = pointers.astype(np.int32 if len(values) < 2**31 else np.int64)
-    return scipy.sparse.csr_array((values, columns, pointers), (counts.size, slices[0].shape[1]))
 
 
 @tree

@@ -67,9 +67,8 @@ class DataTerm:
 
         With `against`, the left factor of the Gram matrices and the right sides is those loadings.
         """
-        return self._score_equations(model, against).without_padding(
-            self.layout, lambda: model.scores
-        )
+        equations = self._score_equations(model, against)
+        return equations.without_padding(self.layout, lambda: model.scores)
 
     def _score_equations(self, model: Product, against: Tensor) -> Equations:
         left = model.loadings if against is None else against
@@ -121,11 +120,6 @@ class DataTerm:
         """The weighted residual, which is minus half the loss's gradient, times these loadings."""
         equations = self.near(model).score_equations(model, columns)
         return self.layout.real_rows(equations.rhs - equations.times(model.scores))
-
-    def residual_transposed_times(self, model: Product, scores: Stack) -> Tensor:
-        """The weighted residual's transpose, times these scores."""
-        equations = self.near(model).loading_equations(model, scores)
-        return (equations.rhs - equations.times(Stack((model.loadings,)))).blocks[0]
 
     def mean_weight(self, model: Product) -> Tensor | None:
         """The loss's mean curvature at the model, or None if that is exactly 1 for every entry."""

@@ -346,9 +346,8 @@ class SparseWeighted(Weighted):
         flags = self.weights.map(lambda block: as_float(block > 0, block)[:, None])
         scores, loadings = self.layout.real_rows(model.scores), model.loadings
         grams = flags.map(lambda block: _row_grams(block, loadings * loadings, loadings.shape[2]))
-        seen = total(
-            scores.per_matrix(lambda block, g: column_dot(block * g[:, :, :, 0], block), grams)
-        )
+        parts = scores.per_matrix(lambda block, g: column_dot(block * g[:, :, :, 0], block), grams)
+        seen = total(parts)
         whole = total(scores.per_matrix(squared_norms)) * squared_norms(loadings)
         return tl.where(whole > tiny(whole), seen / whole, 1.0)
 

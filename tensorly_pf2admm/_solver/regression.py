@@ -85,9 +85,8 @@ def with_given(problem: Problem, starts: Factors, given: Factors) -> Factors:
     """The starts, with one run's given factors in the modes that are fixed."""
     given = joined_runs([given] * starts.amounts.shape[1])
     is_kept = [*(mode.fixed for mode in problem.modes), 1 not in problem.movable_modes]
-    return Factors(
-        *[old if kept else new for kept, old, new in zip(is_kept, given, starts, strict=True)]
-    )
+    parts = [old if kept else new for kept, old, new in zip(is_kept, given, starts, strict=True)]
+    return Factors(*parts)
 
 
 def _root(grams: Tensor) -> Tensor:
@@ -127,7 +126,15 @@ def _from_loadings(
     if problem.modes[1].is_non_negative:
         pattern = (scores.scaled(1 / amounts)).per_matrix(_skews)
     else:
-        pattern = _leading_signs(agreement)
+        # The pattern is the signs of the agreement's leading eigenvector, found by squaring. Only
+        # signs matter, so the sixteenth power is near enough.
+        def normalised(links: Tensor) -> Tensor:
+            return links / (tl.sqrt(sum_over(squared_norms(links), (2,))) + tiny(links))
+
+        links = normalised(agreement * (1 - eye(agreement))) + eye(agreement)
+        for _ in range(4):
+            links = normalised(tl.matmul(links, links))
+        pattern = tl.where(links[..., :1] < 0, -1.0, tl.zeros_like(links[..., :1]) + 1)
         pattern = pattern * sum_over(pattern * norms * usual_signs, (2,))
     signs = tl.where((pattern < 0) & (usual_signs != 0), -1.0, tl.zeros_like(norms) + 1)
 
@@ -142,19 +149,6 @@ def _from_loadings(
     return Factors(layout.collect(signs * norms / lengths), evolving, loadings, blueprint)
 
 
-def _leading_signs(matrices: Tensor) -> Tensor:
-    """The signs of the leading eigenvectors, by squaring, of matrices with a unit diagonal."""
-
-    def normalised(links: Tensor) -> Tensor:
-        return links / (tl.sqrt(sum_over(squared_norms(links), (2,))) + tiny(links))
-
-    links = normalised(matrices * (1 - eye(matrices))) + eye(matrices)
-    # Only the signs matter, so the sixteenth power is near enough to the eigenvector.
-    for _ in range(4):
-        links = normalised(tl.matmul(links, links))
-    return tl.where(links[..., :1] < 0, -1.0, tl.zeros_like(links[..., :1]) + 1)
-
-
 @compiled
 def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen: Tensor) -> Tensor:
     """For each direction, about the row of the chosen slices that has most residual along it."""
@@ -166,7 +160,10 @@ def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen:
         rows = rows.scaled(1 / tl.sqrt(component_sizes(rows) + tiny(direction)))
         rows = rows.map(lambda block: block * block)
     fitted = tl.matmul(total(rows.per_matrix(cross, product.scores)), factors.loadings)
-    worst = fitted + data.residual_transposed_times(product, rows) / data.unit_weight
+    # The normal equations' residual is the weighted residual's transpose, times these rows.
+    equations = data.near(product).loading_equations(product, rows)
+    unfitted = (equations.rhs - equations.times(Stack((product.loadings,)))).blocks[0]
+    worst = fitted + unfitted / data.unit_weight
     # The larger lobe becomes positive, and is all that is left if mode 2 is non-negative.
     worst = tl.where(_skews(worst) < 0, -worst, worst)
     return positive_part(worst) if problem.modes[2].is_non_negative else worst

@@ -244,9 +244,8 @@ class Constraint(Value):
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         mask = site.rows.mask(columns)
-        return (
-            transposed(self.prox_batch(transposed(columns), step[:, :1], transposed(mask))) * mask
-        )
+        matrices = self.prox_batch(transposed(columns), step[:, :1], transposed(mask))
+        return transposed(matrices) * mask
 
     def _penalty(self, columns: Tensor, site: Site) -> Tensor:
         """Each column's share of the penalty, or each matrix's, with the axes kept."""

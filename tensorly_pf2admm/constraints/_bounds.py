@@ -56,10 +56,9 @@ class Box(Constraint):
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        return (
-            -math.inf if self.lower is None else float(self.lower),
-            math.inf if self.upper is None else float(self.upper),
-        )
+        low = -math.inf if self.lower is None else float(self.lower)
+        high = math.inf if self.upper is None else float(self.upper)
+        return low, high
 
     @property
     def _traits(self) -> Traits:

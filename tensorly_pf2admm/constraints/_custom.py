@@ -97,9 +97,8 @@ class Adapted(Constraint):
         return tuple(place(index, like, dtype=np.int64) for index in indices)
 
     def _for_repeats(self, tensors: tuple[Tensor, ...], repeats: Tensor) -> tuple[Tensor, ...]:
-        return tuple(
-            tl.reshape(tensor[:, None] * repeats.shape[0] + repeats, (-1,)) for tensor in tensors
-        )
+        count = repeats.shape[0]
+        return tuple(tl.reshape(tensor[:, None] * count + repeats, (-1,)) for tensor in tensors)
 
     def _prox(self, columns: Tensor, step: Tensor, site: Site) -> Tensor:
         if _overrides(self.inner, "prox_batch"):
@@ -178,9 +177,8 @@ def _find_traits(constraint: Constraint, length: int, rank: int, like: Tensor) -
         return unknown
     degree = round(math.log2(large / base) / 20, 3)
     shares = np.array([penalty(point * alone) for alone in np.eye(rank)])
-    homogeneous = all(
-        math.isclose(penalty(point * s), shares @ s**degree, rel_tol=1e-3) for s in scales
-    )
+    pairs = ((penalty(point * s), shares @ s**degree) for s in scales)
+    homogeneous = all(math.isclose(found, expected, rel_tol=1e-3) for found, expected in pairs)
     return unknown._replace(degree=degree) if homogeneous else unknown
 
 

@@ -28,7 +28,9 @@ class _ByEntry(RowBound):
         axes, names = axes_of(given), None
         if isinstance(given, Mapping):
             names, given = Axis.of(given), list(given.values())
-        if _lists_matrices(given):
+        is_list = isinstance(given, list | tuple) and len(given) > 0
+        n_axes = 1 + np.ndim(given[0]) if is_list else len(getattr(given, "shape", ()))
+        if n_axes == 3:
             names = axes[0] if axes else names or Axis.numbered(len(given))
             matrices = [check(f"{self._name}[{i}]", m) for i, m in enumerate(given)]
             found = [axes[1:]] * len(given) if axes else list(map(axes_of, given))
@@ -123,9 +125,8 @@ class _ByEntry(RowBound):
         return not isinstance(getattr(self, self._name), tuple)
 
     def _holding(self, matrices: Sequence[np.ndarray]) -> Constraint:
-        return self._without_labels(
-            {self._name: matrices[0] if self._is_shared else tuple(matrices)}
-        )
+        held = matrices[0] if self._is_shared else tuple(matrices)
+        return self._without_labels({self._name: held})
 
     def _check_lengths(self, lengths: list[int]) -> None:
         if not self._is_shared and len(self._matrices) != len(lengths):
@@ -152,9 +153,8 @@ class _ByEntry(RowBound):
         matrices = [self._matrices[0 if self._is_shared else i] for i in rows.members]
         for matrix, length in zip(matrices, rows.lengths, strict=True):
             self._check_shape(matrix, length, rank)
-        return pad(
-            matrices[:1] if self._is_shared else matrices, rows.padded_length, matrices[0].dtype
-        ).mT
+        distinct = matrices[:1] if self._is_shared else matrices
+        return pad(distinct, rows.padded_length, matrices[0].dtype).mT
 
     def _for_columns(self, chosen: Sequence[int], count: int) -> Constraint:
         for matrix in self._matrices:
@@ -169,12 +169,6 @@ class _ByEntry(RowBound):
         if mode == 0:
             return self._holding([self._matrices[0][list(members)]])
         return self._holding([self._matrices[i] for i in members])
-
-
-def _lists_matrices(value: Any) -> bool:
-    if isinstance(value, list | tuple) and len(value) > 0:
-        return np.ndim(value[0]) == 2
-    return len(getattr(value, "shape", ())) == 3
 
 
 class Support(_ByEntry):

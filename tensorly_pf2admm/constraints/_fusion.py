@@ -35,9 +35,8 @@ class Fused(NamedTuple):
         return self._of(forms), numbers
 
     def with_numbers(self, numbers: Sequence[dict[str, Any]]) -> Fused:
-        return self._of(
-            [form._with(values) for form, values in zip(self.members, numbers, strict=True)]
-        )
+        pairs = zip(self.members, numbers, strict=True)
+        return self._of([form._with(values) for form, values in pairs])
 
     def _of(self, members: Sequence[Any]) -> Fused:
         return Fused(members[0], self.non_negative, *members[1:])
@@ -79,18 +78,17 @@ def fuse(constraints: Sequence[Constraint]) -> list[Fused]:
         splits[cores.index(NonNegative())] = Fused(NonNegative())
 
     balls = [split for split in splits if type(split.core) is L2Ball]
-    hosts = sorted((split for split in splits if _takes_ball(split.core)), key=_priority)
+    hosts = []
+    for split in sorted(splits, key=_priority):
+        # Shrinking a prox into a ball is exact for cones, and for norms of columns.
+        traits = traits_of(split.core)
+        is_cone = traits.hard and traits.degree == 0 and not traits.has_gauge
+        if traits.columnwise and (is_cone or traits.degree == 1):
+            hosts.append(split)
     if balls and hosts and (hosts[0].non_negative or not balls[0].non_negative):
         splits[splits.index(hosts[0])] = hosts[0]._replace(ball=balls[0].core)  # type: ignore[arg-type]
         splits.remove(balls[0])
     return sorted(splits, key=_priority)
-
-
-def _takes_ball(constraint: Constraint) -> bool:
-    """Whether shrinking its prox into a ball is exact: for cones, and norms of columns."""
-    traits = traits_of(constraint)
-    is_cone = traits.hard and traits.degree == 0 and not traits.has_gauge
-    return traits.columnwise and (is_cone or traits.degree == 1)
 
 
 def _priority(split: Fused) -> tuple[bool, ...]:

@@ -83,24 +83,20 @@ class Partition(Constraint):
         return tuple(p.fused.core._prepare(rows, len(p.components), like) for p in self.parts)
 
     def _sites(self, site: Site) -> list[tuple[Part, Site]]:
-        return [
-            (p, Site(site.rows, tensors))
-            for p, tensors in zip(self.parts, site.tensors, strict=True)
-        ]
+        sites = [Site(site.rows, tensors) for tensors in site.tensors]
+        return list(zip(self.parts, sites, strict=True))
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
         def for_part(part: Part, part_site: Site) -> Operator:
-            return part.fused.operator(
-                part_site, part.of(step), lambda: tuple(map(part.of, first()))
-            )
+            own_step = part.of(step)
+            return part.fused.operator(part_site, own_step, lambda: tuple(map(part.of, first())))
 
         operators = list(itertools.starmap(for_part, self._sites(site)))
 
         def operator(columns: Tensor, hint: Tensor) -> tuple[Tensor, Tensor]:
             pairs = zip(self.parts, operators, strict=True)
-            results, hints = zip(
-                *[prox(p.of(columns), p.of(hint)) for p, prox in pairs], strict=True
-            )
+            outcomes = [prox(p.of(columns), p.of(hint)) for p, prox in pairs]
+            results, hints = zip(*outcomes, strict=True)
             return self._joined(results, columns), self._joined(hints, hint)
 
         return operator

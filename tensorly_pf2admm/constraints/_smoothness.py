@@ -121,9 +121,8 @@ class Smooth(Positioned, Penalty):
         return is_tridiagonal and length > _TINY and suits_scipy()
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
-        differences = Differences.build(
-            rows, self.order, self.periodic, self._positions_in(rows), like
-        )
+        places = self._positions_in(rows)
+        differences = Differences.build(rows, self.order, self.periodic, places, like)
         lengths, padded = rows.broadcast_lengths, rows.padded_length
         is_long = padded > _SHORT or len(lengths) * padded**2 > _MOST_BASIS_ENTRIES
         if is_long or differences.stencils or self._solves_for_slopes(differences, padded):

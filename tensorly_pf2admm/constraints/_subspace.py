@@ -71,9 +71,8 @@ class Subspace(RowBound, _Span):
         basis, axes = self.basis, [Axis(*axis) for axis in self._labels]
         if places_among(axes, [data.axes[mode], Axis.numbered(1)]) == [1, 0]:
             basis, axes = basis.T, axes[::-1]
-        return self._without_labels(
-            {"basis": taken(basis, self._common_order(axes[0], data, mode))}
-        )
+        order = self._common_order(axes[0], data, mode)
+        return self._without_labels({"basis": taken(basis, order)})
 
     def _orthonormal_basis(self, length: int) -> np.ndarray:
         if length != len(self.basis):
@@ -127,6 +126,5 @@ def _even_basis(length: int, n_basis: int, degree: int) -> np.ndarray:
 def _spline_basis(positions: np.ndarray, n_basis: int, degree: int) -> np.ndarray:
     knots = np.pad(np.linspace(0, 1, n_basis - degree + 1), degree, mode="edge")
     places = (positions - positions.min()) / (np.ptp(positions) or 1)
-    return scipy.linalg.orth(
-        scipy.interpolate.BSpline.design_matrix(places, knots, degree).toarray()
-    )
+    splines = scipy.interpolate.BSpline.design_matrix(places, knots, degree)
+    return scipy.linalg.orth(splines.toarray())

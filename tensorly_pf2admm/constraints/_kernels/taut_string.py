@@ -98,9 +98,8 @@ def _taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | N
 
     def unfinished(trial: _Trial) -> Tensor:
         # While dividing, a wrong sign can only be a rounding error.
-        return branch(
-            trial.round <= patience, lambda: trial.violated | trial.wrong, lambda: trial.violated
-        )
+        is_patient = trial.round <= patience
+        return branch(is_patient, lambda: trial.violated | trial.wrong, lambda: trial.violated)
 
     signs = _directions(guess) * as_signs(~cuts)
     if weight is None:
