@@ -27,10 +27,9 @@ def is_in_doubt(run: Run, low_rank: LowRank, reached: float) -> bool:
     # Components of like size that are unsettled lie in one flat valley, where starts gain nothing.
     components = Components.of(problem, run.factors)
     is_weak = components.energies < _WEAK * components.energies.max()
-    return bool(
-        is_weak.any()
-        and mixing_deviations(problem, low_rank, components)[is_weak].max() > UNSETTLED
-    )
+    if not is_weak.any():
+        return False
+    return bool(mixing_deviations(problem, low_rank, components)[is_weak].max() > UNSETTLED)
 
 
 def trusted_error(problem: Problem, low_rank: LowRank) -> float:

@@ -59,7 +59,19 @@ def mixing_deviations(
     if not (is_open and 1 < len(real) <= problem.data.n_columns and n_affordable >= _FEWEST_SLICES):
         return result
     noise = max(low_rank.noise, read([problem.exact_objective])[0])
-    information = _information(components, energies, real, n_affordable) / noise
+
+    # The information is the curvature along the mixing of each real column into each other, as all
+    # else adapts. Of very many slices, an even sample by size stands for them all.
+    a, b, c = (columns[real] for columns in components.columns)
+    amounts, stride = (a * np.sqrt(energies[real, None])).T, -(-a.shape[1] // n_affordable)
+    amounts = np.sqrt(stride) * amounts[np.argsort(np.vecdot(amounts, amounts))[::stride]]
+    b, c = (np.linalg.qr(columns.T)[1].T for columns in (b, c))
+    covariance = loading_covariance(Point(amounts[None], b[None], c[None], np.empty(0)))
+    unit = np.eye(len(real))
+    to_mixtures = np.kron(unit, np.linalg.pinv(c).T)[unit.ravel() == 0]
+    values, vectors = np.linalg.eigh(to_mixtures @ covariance @ to_mixtures.T)
+    information = vectors / np.maximum(values, np.finfo(float).eps * values[-1]) @ vectors.T / noise
+
     # No mixture is far beyond 1, and saying so keeps the inverses well conditioned.
     information += np.eye(len(information)) / _CLEAR**2
     pairs = real[np.argwhere(~np.eye(len(real), dtype=bool))]
@@ -87,22 +99,6 @@ def can_mix(problem: Problem, low_rank: LowRank, components: Components, factors
     )
 
 
-def _information(
-    components: Components, energies: np.ndarray, real: np.ndarray, n_affordable: int
-) -> np.ndarray:
-    """The curvature along the mixing of each real column into each other, as all else adapts."""
-    a, b, c = (columns[real] for columns in components.columns)
-    amounts, rank = (a * np.sqrt(energies[real, None])).T, len(real)
-    # Of very many slices, an even sample by size stands for them all.
-    stride = -(-len(amounts) // n_affordable)
-    amounts = np.sqrt(stride) * amounts[np.argsort(np.vecdot(amounts, amounts))[::stride]]
-    b, c = (np.linalg.qr(columns.T)[1].T for columns in (b, c))
-    covariance = loading_covariance(Point(amounts[None], b[None], c[None], np.empty(0)))
-    to_mixtures = np.kron(np.eye(rank), np.linalg.pinv(c).T)[~np.eye(rank, dtype=bool).ravel()]
-    values, vectors = np.linalg.eigh(to_mixtures @ covariance @ to_mixtures.T)
-    return vectors / np.maximum(values, np.finfo(float).eps * values[-1]) @ vectors.T
-
-
 def _is_blocked(
     problem: Problem, factors: Factors, pair: np.ndarray, energies: np.ndarray, noise: float
 ) -> bool:
@@ -125,9 +121,8 @@ def _violation(problem: Problem, factors: Factors, mixture: Tensor) -> Tensor:
     norms = tl.sqrt(squares + tiny(squares))
     mixture = mixture * cross(norms, 1 / norms)
     loadings = Stack((factors.loadings + mixture @ factors.loadings,))
-    unmixing = tl.transpose(mixture, (0, 1, 3, 2)) * cross(
-        amounts / (amounts * amounts + tiny(amounts) ** 0.5), amounts
-    )
+    inverses = amounts / (amounts * amounts + tiny(amounts) ** 0.5)
+    unmixing = tl.transpose(mixture, (0, 1, 3, 2)) * cross(inverses, amounts)
     evolving = factors.evolving - factors.evolving.mixed(unmixing)
     of_b, of_c = map(distances_from_constraints, problem.modes[1:], (evolving, loadings))
     scores = total(amounts * amounts * factors.evolving.per_matrix(squared_norms))

@@ -100,9 +100,8 @@ def ambiguous_places(presence: Presence, strains: np.ndarray) -> list[tuple[int,
     in_place, energies = np.diag(costs), presence.energies
     rises = costs + costs.T - in_place - in_place[:, None]
     # Another component may miss the known values by twice the share of the chosen one.
-    allowed = (
-        presence.slack + 3 * misses * energies / np.maximum(np.diag(energies), 1e-300)[:, None]
-    )
+    own = np.maximum(np.diag(energies), 1e-300)[:, None]
+    allowed = presence.slack + 3 * misses * energies / own
     is_as_apt = (energies > presence.noise) & ~presence.is_faint & ~presence.are_twins
     return [(p, r) for p, r in np.argwhere(is_as_apt & (rises <= allowed)).tolist()]
 

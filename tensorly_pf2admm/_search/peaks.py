@@ -109,9 +109,8 @@ def _moved(problem: Problem, factors: Factors, orders: Tensor, is_new: Tensor) -
 def _slice_losses(problem: Problem, trials: Factors) -> Tensor:
     """The worse of each slice's losses under PARAFAC2 and under the constraints."""
     feasible = trials._replace(evolving=hard_projection(problem.modes[1].terms, trials.evolving))
-    losses = [
-        problem.data.misfits(model.product(problem.data.layout))[1] for model in (trials, feasible)
-    ]
+    layout = problem.data.layout
+    losses = [problem.data.misfits(model.product(layout))[1] for model in (trials, feasible)]
     return tl.maximum(*losses)
 
 
@@ -121,7 +120,6 @@ def _spliced(problem: Problem, factors: Factors, trials: Factors, is_taken: Tens
         return sum_over(tl.where(flags > 0, values, 0.0), (1,))
 
     profiles = trials.evolving
-    return factors._replace(
-        amounts=taken(trials.amounts, problem.data.layout.collect(is_taken)),
-        evolving=Stack(tuple(map(taken, profiles.blocks, profiles.split(is_taken)))),
-    )
+    amounts = taken(trials.amounts, problem.data.layout.collect(is_taken))
+    evolving = Stack(tuple(map(taken, profiles.blocks, profiles.split(is_taken))))
+    return factors._replace(amounts=amounts, evolving=evolving)

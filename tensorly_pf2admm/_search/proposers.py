@@ -35,8 +35,19 @@ def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
             for component in starts.rng.permutation(starts.problem.rank):
                 yield _with_new_columns(starts, best, [component])
 
+    # The first start takes the loadings of a fit at a lower rank, if there is one. Each replaces
+    # the column of the best run's that is most like it.
+    first = []
+    if (related := starts.related) is not None:
+        guess = Guess.of(starts.problem, best.factors)
+        loadings = unit_rows(guess.loadings)
+        congruences = loadings @ related.T
+        places, matches = scipy.optimize.linear_sum_assignment(np.abs(congruences), maximize=True)
+        signs = np.where(congruences[places, matches] < 0, -1, 1)
+        loadings[places] = related[matches] * signs[:, None]
+        first.append(guess._replace(loadings=loadings))
     others = replaced() if starts.replaces_columns else starts.fresh
-    endless = itertools.chain(_from_related_fit(starts, best), in_turn(starts.fresh, others))
+    endless = itertools.chain(first, in_turn(starts.fresh, others))
     guesses = itertools.islice(endless, starts.count)
     # Each batch leaves room for the best run.
     while batch := list(itertools.islice(guesses, max(starts.width - 1, 1))):
@@ -86,15 +97,3 @@ def _with_new_columns(starts: Starts, best: Run, components: Sequence[int]) -> G
     is_new = np.isin(np.arange(problem.rank), components)[:, None]
     loadings = np.where(is_new, unit_rows(to_host(rows)[0, 0].astype(float)), guess.loadings)
     return guess._replace(loadings=loadings, may_move=True)
-
-
-def _from_related_fit(starts: Starts, best: Run) -> Iterator[Guess]:
-    """The loadings of a fit at a lower rank, each in place of the best run's that is most alike."""
-    if (related := starts.related) is None:
-        return
-    guess = Guess.of(starts.problem, best.factors)
-    loadings = unit_rows(guess.loadings)
-    congruences = loadings @ related.T
-    places, matches = scipy.optimize.linear_sum_assignment(np.abs(congruences), maximize=True)
-    loadings[places] = related[matches] * np.where(congruences[places, matches] < 0, -1, 1)[:, None]
-    yield guess._replace(loadings=loadings)

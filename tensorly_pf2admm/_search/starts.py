@@ -122,9 +122,8 @@ def from_whitened_core(starts: Starts) -> Iterator[Guess]:
         return itertools.chain([starts.from_svd()], random_loadings(starts))
     problem, directions, rng = starts.problem, starts.directions, starts.rng
     given = directions[None, None], starts.low_rank.squared_error
-    triangles = _triangles(
-        problem.with_data(starts.low_rank.data), *[place(part, problem.like) for part in given]
-    )
+    placed = [place(part, problem.like) for part in given]
+    triangles = _triangles(problem.with_data(starts.low_rank.data), *placed)
     core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
     # The first start needs few fits. If the amounts may be negative, every other batch allows that.
     sizes = itertools.chain([2], itertools.repeat(max(starts.count // 4, 2)))

@@ -66,9 +66,8 @@ class WhitenedCore(NamedTuple):
             best = np.argsort(errors)[:count]
             if (changes <= _SETTLED * errors)[best].all():
                 break
-            ahead = [
-                new + _MOMENTUM * (new - old) for new, old in zip(factors, before, strict=True)
-            ]
+            pairs = zip(factors, before, strict=True)
+            ahead = [new + _MOMENTUM * (new - old) for new, old in pairs]
         return [(factors[2][k] @ self.unwhitening, factors[1][k]) for k in best]
 
 

@@ -132,14 +132,12 @@ def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
 def distances_from_constraints(mode: Mode, value: Stack) -> Tensor:
     """Each column's squared distance from the hard constraints, with its scale left free."""
     bounding = [term for term in mode.terms if term.traits.limits_scale]
-    sizes, wanted = (
-        stack.per_matrix(absolute_sums) for stack in (value, hard_projection(bounding, value))
-    )
+    sizes = value.per_matrix(absolute_sums)
+    wanted = hard_projection(bounding, value).per_matrix(absolute_sums)
     scales = (wanted + tiny(sizes) ** 0.5) / (sizes + tiny(sizes) ** 0.5)
     scaled = value.scaled(scales)
-    return (hard_projection(mode.terms, scaled) - scaled).per_matrix(squared_norms) / (
-        scales * scales + tiny(sizes)
-    )
+    distances = (hard_projection(mode.terms, scaled) - scaled).per_matrix(squared_norms)
+    return distances / (scales * scales + tiny(sizes))
 
 
 def _with_pinned_scales(
@@ -179,9 +177,9 @@ def _oriented(problem: Problem, model: Model) -> Model:
     for index in problem.movable_modes:
         mode, value = problem.modes[index], model.modes[index].value
         terms = [*mode.terms, *filter(None, [mode.known])]
+        both_signs = (value, value.map(lambda block: -block))
         distances = [
-            component_sizes(hard_projection(terms, signed) - signed)
-            for signed in (value, value.map(lambda block: -block))
+            component_sizes(hard_projection(terms, signed) - signed) for signed in both_signs
         ]
         sizes = component_sizes(value)
         costs[index] = (distances[1] - distances[0]) / (sizes + sum(distances) + tiny(sizes))

@@ -42,9 +42,8 @@ def measure_mode(
             difference = variables.value - auxiliary
             squares = difference.per_matrix(squared_norms)
             distances.append(total(squares))
-            merit = merit + run_sum(
-                variables.rho * (difference.per_matrix(column_dot, dual) + squares / 2)
-            )
+            per_rho = difference.per_matrix(column_dot, dual) + squares / 2
+            merit = merit + run_sum(variables.rho * (per_rho))
         if term.traits.hard:
             continue
         degree = term.traits.degree

@@ -42,9 +42,7 @@ class Variables(NamedTuple):
     def moved(self, move: Callable[[Stack], Stack]) -> Variables:
         """The variables with `move` applied to the value and to every auxiliary."""
         value = move(self.value)
-        auxiliaries = tuple(
-            value if auxiliary is self.value else move(auxiliary) for auxiliary in self.auxiliaries
-        )
+        auxiliaries = tuple(value if old is self.value else move(old) for old in self.auxiliaries)
         return Variables(value, auxiliaries, self.duals, self.rho, self.parafac2_dual)
 
     def with_duals(self, change: Callable[[Stack], Stack], rho: Tensor) -> Variables:

@@ -9,7 +9,7 @@ from .._backend import Tensor, as_float, at_most, branch, select
 from .acceleration.balance import rebalanced
 from .acceleration.momentum import extrapolated
 from .aoadmm.projection import is_ill_conditioned
-from .aoadmm.rho import recorded, reviewed
+from .aoadmm.rho import WINDOW, reviewed
 from .aoadmm.stopping import inner_counts, judge, needs_residuals
 from .aoadmm.subproblem import Context
 from .aoadmm.sweep import sweep
@@ -24,20 +24,15 @@ _LARGEST_MISFIT = 0.5
 def step(problem: Problem, state: State, plan: Plan) -> State:
     """Accelerate, update every mode, and keep the result unless extrapolation made it worse."""
     method, before = problem.method, state.measures
-    schedule = branch(
-        method.adaptive_rho and plan.reviews_rho > 0,
-        lambda: reviewed(problem, state),
-        lambda: state.schedule,
-    )
+    reviews_rho = method.adaptive_rho and plan.reviews_rho > 0
+    schedule = branch(reviews_rho, lambda: reviewed(problem, state), lambda: state.schedule)
     prepared = state._replace(schedule=schedule)
     prepared = rebalanced(problem, prepared) if method.rebalancing else prepared
     start = prepared.model
     if method.momentum:
         prepared, start = extrapolated(problem, prepared)
-    misfit = misfit_of(problem, before.objective)
-    context = Context(
-        plan, prepared.model, schedule.multiplier, state.sizes, misfit, state.coupling
-    )
+    misfit, multiplier = misfit_of(problem, before.objective), schedule.multiplier
+    context = Context(plan, prepared.model, multiplier, state.sizes, misfit, state.coupling)
     result = sweep(problem, start, context)
     smooth = result.loss if state.coupling is None else result.loss + result.coupling_penalty
 
@@ -57,13 +52,13 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     model, slopes, after, n_passed, streak_merit, gaps = select(
         is_rejected, lambda: (*old, 0 * schedule.multiplier), lambda: (*new, gaps)
     )
-    schedule, is_due = recorded(
-        schedule, gaps, tl.abs(penalties - merits), progress.is_slow & ~is_rejected
-    )
+    # Rho is due for a review once a window of gaps is on record, or at once if the merit is slow.
+    age, worst_gaps = schedule.age + 1, tl.maximum(schedule.worst_gaps, gaps)
+    schedule = schedule._replace(age=age, worst_gaps=worst_gaps, costs=tl.abs(penalties - merits))
+    is_due = (age >= WINDOW) | (progress.is_slow & ~is_rejected)
     counts = inner_counts(problem, model, gaps, schedule.is_stalled)
-    is_sensitive = is_ill_conditioned(
-        result.conditioning, gaps[1:2], problem.settings.feasibility_tol
-    )
+    feasibility_tol = problem.settings.feasibility_tol
+    is_sensitive = is_ill_conditioned(result.conditioning, gaps[1:2], feasibility_tol)
     next_plan = Plan(
         inner_0=counts[:1],
         inner_1=counts[1:2],

@@ -31,9 +31,8 @@ def rebalanced(problem: Problem, state: State) -> State:
     """Under penalties, most plain iterations would only move scale between the modes."""
     if not any(state.slopes):
         return state
-    scales = best_scales(
-        problem, state.model, state.slopes, state.measures.objective, _LARGEST_STEP
-    )
+    objective = state.measures.objective
+    scales = best_scales(problem, state.model, state.slopes, objective, _LARGEST_STEP)
     model, previous = rescaled(state.model, scales), rescaled(state.previous, scales)
     return state._replace(model=model, previous=previous)
 

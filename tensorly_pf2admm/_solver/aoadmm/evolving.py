@@ -70,9 +70,8 @@ def _by_procrustes(
         return lambda point, last: solve(point.scaled(unit + 0 * variables.rho), last)
 
     if not mode.terms:
-        grams, rhs = subproblem.damped(
-            _DAMPING * subproblem.curvature + SOLVABLE * eps(grams) * diagonal(grams)
-        )
+        strengths = _DAMPING * subproblem.curvature + SOLVABLE * eps(grams) * diagonal(grams)
+        grams, rhs = subproblem.damped(strengths)
         value, blueprint = solver(grams, 1.0)(rhs, start)
         return variables._replace(value=value), blueprint, None
 

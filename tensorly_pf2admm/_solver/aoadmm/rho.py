@@ -32,7 +32,7 @@ _DUAL_SHORTNESS = 3
 """A non-convex split keeps its scaled dual this many times shorter than its variable."""
 _MOST_STIFFENING = 2.0**14
 """A long dual may raise rho only so far, lest a vanishing column freeze its component."""
-_WINDOW = 8
+WINDOW = 8
 """The multiplier is reviewed after so many steps, which span one oscillation of a gap."""
 _STAYING_SHARE = 0.75
 """A gap has stayed open if this share of it is left after a window."""
@@ -88,19 +88,6 @@ def with_new_rho(
     return variables.with_duals(lambda dual: dual.scaled(rescale), rho)
 
 
-def recorded(
-    schedule: RhoSchedule, gaps: Tensor, costs: Tensor, is_slow: Tensor
-) -> tuple[RhoSchedule, Tensor]:
-    """The schedule with a step's gaps on record, and whether it is due for a review.
-
-    That is when its window is full, or at once if the merit `is_slow`.
-    """
-    age = schedule.age + 1
-    worst_gaps = tl.maximum(schedule.worst_gaps, gaps)
-    is_due = (age >= _WINDOW) | is_slow
-    return schedule._replace(age=age, worst_gaps=worst_gaps, costs=costs), is_due
-
-
 def reviewed(problem: Problem, state: State) -> RhoSchedule:
     """Double a mode's multiplier, and pause momentum, if its gap stayed and outweighs the gain.
 
@@ -116,18 +103,14 @@ def reviewed(problem: Problem, state: State) -> RhoSchedule:
     # would rise while the merit is still falling fast.
     at_stake = tl.minimum(at_stake, tl.abs(merit) / DOMINANCE)
     is_stalled = has_stayed & (gain < at_stake)
-    is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (old.age >= _WINDOW)
-    least = tl.where(
-        run_max(too_wide) > 0,
-        tl.zeros_like(multiplier) + 1,
-        _LEAST_MULTIPLIER if problem.method.rho_under_curvature else 1.0,
-    )
+    is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (old.age >= WINDOW)
+    lowest = _LEAST_MULTIPLIER if problem.method.rho_under_curvature else 1.0
+    least = tl.where(run_max(too_wide) > 0, tl.zeros_like(multiplier) + 1, lowest)
     least = tl.maximum(least, old.floor)
     # A multiplier that was lowered and then stalled is too low, and trying it again would cycle.
     floor = tl.where(is_stalled & (multiplier < old.highest), 2 * multiplier, old.floor)
-    lowered = tl.where(
-        is_moving, tl.minimum(multiplier, tl.maximum(multiplier / 2, least)), multiplier
-    )
+    halved = tl.maximum(multiplier / 2, least)
+    lowered = tl.where(is_moving, tl.minimum(multiplier, halved), multiplier)
     # The multiplier stops where it would leave the data term a third of the dtype's digits.
     multiplier = tl.where(is_stalled, at_most(2 * multiplier, precision ** (-2 / 3)), lowered)
     is_any_stalled = run_max(as_float(is_stalled, multiplier)) > 0

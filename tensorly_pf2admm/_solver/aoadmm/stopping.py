@@ -63,13 +63,11 @@ def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Pr
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     is_rounding = after.gap <= 2 * SOLVABLE * eps(noise)
     has_passed = (n_passed >= _PASSES) & is_long & (is_still | is_rounding) & (settings.tol > 0)
-    after = after._replace(
-        change=change / (after.objective + tiny(change)), has_passed=as_float(has_passed, noise)
-    )
+    relative_change = change / (after.objective + tiny(change))
+    after = after._replace(change=relative_change, has_passed=as_float(has_passed, noise))
     n_flat = tl.where(is_flat, state.n_flat + 1, 0.0)
-    return after, Progress(
-        ~(fall >= -noise), gain <= DOMINANCE * negligible, n_flat, n_passed, streak_merit
-    )
+    has_worsened, is_slow = ~(fall >= -noise), gain <= DOMINANCE * negligible
+    return after, Progress(has_worsened, is_slow, n_flat, n_passed, streak_merit)
 
 
 def inner_counts(problem: Problem, model: Model, gaps: Tensor, is_stalled: Tensor) -> Tensor:

@@ -36,9 +36,8 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
     of_scores = data.score_equations(product)
 
     equations = of_scores.for_profiles(product.amounts)
-    model, primal_1, (_, conditioning, distances) = update_evolving(
-        problem, model, equations, context
-    )
+    model, primal_1, blueprint = update_evolving(problem, model, equations, context)
+    _, conditioning, distances = blueprint
     profiles, coupling = model.modes[1].value, context.coupling
 
     are_alike = coupling is None and not problem.modes[1].fixed
@@ -57,9 +56,8 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
         penalised = equations.pulled(total(strengths * product.amounts * product.amounts), None)
     model, primal_2 = _update(problem, 2, model, penalised, context)
 
-    misfits = data.misfits_after(
-        Product(scores, model.columns(2)), equations, context.plan.needs_residuals
-    )
+    fitted = Product(scores, model.columns(2))
+    misfits = data.misfits_after(fitted, equations, context.plan.needs_residuals)
     pull = None if coupling is None else penalty(problem, model, coupling, distances)
     return Sweep(model, (primal_0, primal_1, primal_2), *misfits, conditioning, pull)
 
