@@ -121,9 +121,8 @@ class Rows:
 
     def repeated(self, count: int) -> Rows:
         """The rows of a bucket in which each matrix comes `count` times in a row."""
-        members, lengths = (
-            tuple(np.repeat(numbers, count).tolist()) for numbers in (self.members, self.lengths)
-        )
+        members = tuple(np.repeat(self.members, count).tolist())
+        lengths = tuple(np.repeat(self.lengths, count).tolist())
         masks = (
             None if mask is None else repeated(mask, count) for mask in (self.real, self.virtual)
         )
@@ -160,10 +159,7 @@ class Layout:
         ]
         order = np.concatenate([np.asarray(group) for group in members])
         indices = [] if (np.diff(order) > 0).all() else [order, np.argsort(order)]
-        return cls(
-            tuple(buckets),
-            *[place(index, like, dtype=np.int64) for index in indices],
-        )
+        return cls(tuple(buckets), *[place(index, like, dtype=np.int64) for index in indices])
 
     @property
     def members(self) -> np.ndarray:

@@ -82,12 +82,6 @@ class Starts:
             state = corrected_start(problem, state, low_rank.squared_error)
         return Run.all_of(problem, state)
 
-    def in_batches(self, guesses: Iterable[Guess]) -> Iterator[list[Run]]:
-        """Starts at these guesses, with room for the best run in each batch."""
-        guesses = iter(guesses)
-        while batch := list(itertools.islice(guesses, max(self.width - 1, 1))):
-            yield self.at(batch)
-
     def _state(self, factors: Factors, may_move: np.ndarray) -> State:
         if self.has_places and may_move.any():
             factors = in_best_places(self.problem, self.low_rank, factors, may_move)
@@ -128,9 +122,8 @@ def from_whitened_core(starts: Starts) -> Iterator[Guess]:
         return itertools.chain([starts.from_svd()], random_loadings(starts))
     problem, directions, rng = starts.problem, starts.directions, starts.rng
     given = directions[None, None], starts.low_rank.squared_error
-    triangles = _triangles(
-        problem.with_data(starts.low_rank.data), *[place(part, problem.like) for part in given]
-    )
+    placed = [place(part, problem.like) for part in given]
+    triangles = _triangles(problem.with_data(starts.low_rank.data), *placed)
     core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
     # The first start needs few fits. If the amounts may be negative, every other batch allows that.
     sizes = itertools.chain([2], itertools.repeat(max(starts.count // 4, 2)))

@@ -21,6 +21,7 @@ from .._backend import (
     Tensor,
     column_dot,
     compiled,
+    compiles,
     few_column_kernel,
     gram,
     place,
@@ -34,7 +35,7 @@ from .._backend import (
     tall_basis,
     tree,
 )
-from .pieces import Piece, dense_pieces
+from .pieces import PIECE_ENTRIES, Piece
 
 _SPARSE_COST = 5
 """A product gets through about this many dense entries in the time of one stored entry."""
@@ -137,7 +138,12 @@ class Dense(Storage):
 
     def pieces(self, width: int) -> Iterator[tuple[Piece, Tensor]]:
         """A few slices at a time, for a caller that makes `width` numbers for each row."""
-        return dense_pieces(self.values, width)
+        for bucket, block in enumerate(self.values.blocks):
+            count, length, _ = block.shape
+            # Cutting a compiled, and perhaps sharded, tensor would move it between devices.
+            size = count if compiles() else max(1, PIECE_ENTRIES // (length * width))
+            for first in range(0, count, size):
+                yield Piece(bucket, first, first + size), block[first : first + size]
 
     def stored(self, number: int, dense: Tensor) -> Tensor:
         """From a tensor in the shape of that piece, at least the entries whose data is not 0."""
@@ -177,17 +183,27 @@ class Sparse(Storage):
     def build(
         cls, slices: Sequence[scipy.sparse.csr_array], layout: Layout, like: Tensor
     ) -> Sparse:
-        talls = [
-            _stack([slices[i] for i in rows.members], rows.padded_length) for rows in layout.buckets
-        ]
+        # The slices of each bucket are padded and stacked into one tall matrix.
+        talls, width = [], slices[0].shape[1]
+        for rows in layout.buckets:
+            members = [slices[i] for i in rows.members]
+            counts = np.zeros((len(members), rows.padded_length), np.int64)
+            for row_counts, matrix in zip(counts, members, strict=True):
+                row_counts[: matrix.shape[0]] = np.diff(matrix.indptr)
+            values = np.concatenate([matrix.data for matrix in members])
+            columns = np.concatenate([matrix.indices for matrix in members])
+            pointers = np.concatenate([[0], np.cumsum(counts)])
+            # SciPy would widen the columns to the type of the pointers.
+            pointers = pointers.astype(np.int32 if len(values) < 2**31 else np.int64)
+            talls.append(scipy.sparse.csr_array((values, columns, pointers), (counts.size, width)))
         entries = [slices[i].data for rows in layout.buckets for i in rows.members]
         return cls(
             layout,
-            slices[0].shape[1],
+            width,
             tuple(place_sparse(tall, like) for tall in talls),
             tuple(place_sparse(tall.T, like) for tall in talls),
             place(np.reshape([values @ values for values in entries], (-1, 1, 1, 1)), like),
-            sum(map(len, entries)) / (sum(layout.lengths) * slices[0].shape[1]),
+            sum(map(len, entries)) / (sum(layout.lengths) * width),
         )
 
     @property
@@ -210,18 +226,6 @@ class Sparse(Storage):
 
     def squared_norms(self) -> Tensor:
         return self.slice_norms
-
-
-def _stack(slices: Sequence[scipy.sparse.csr_array], length: int) -> scipy.sparse.csr_array:
-    counts = np.zeros((len(slices), length), np.int64)
-    for row_counts, matrix in zip(counts, slices, strict=True):
-        row_counts[: matrix.shape[0]] = np.diff(matrix.indptr)
-    values = np.concatenate([matrix.data for matrix in slices])
-    columns = np.concatenate([matrix.indices for matrix in slices])
-    pointers = np.concatenate([[0], np.cumsum(counts)])
-    # SciPy would widen the columns to the type of the pointers.
-    pointers = pointers.astype(np.int32 if len(values) < 2**31 else np.int64)
-    return scipy.sparse.csr_array((values, columns, pointers), (counts.size, slices[0].shape[1]))
 
 
 @tree
@@ -252,9 +256,8 @@ class Centred(Storage):
         return self.sparse._transposed_times(columns) - sums * self.means
 
     def _row_scales(self) -> Stack:
-        return Stack(tuple(rows.mask(self.means) for rows in self.layout.buckets)).scaled(
-            self.scales
-        )
+        masks = Stack(tuple(rows.mask(self.means) for rows in self.layout.buckets))
+        return masks.scaled(self.scales)
 
     def squared_norms(self) -> Tensor:
         return self.slice_norms

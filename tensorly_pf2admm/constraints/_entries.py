@@ -28,7 +28,9 @@ class _ByEntry(RowBound):
         axes, names = axes_of(given), None
         if isinstance(given, Mapping):
             names, given = Axis.of(given), list(given.values())
-        if _lists_matrices(given):
+        is_list = isinstance(given, list | tuple) and len(given) > 0
+        n_axes = 1 + np.ndim(given[0]) if is_list else len(getattr(given, "shape", ()))
+        if n_axes == 3:
             names = axes[0] if axes else names or Axis.numbered(len(given))
             matrices = [check(f"{self._name}[{i}]", m) for i, m in enumerate(given)]
             found = [axes[1:]] * len(given) if axes else list(map(axes_of, given))
@@ -52,7 +54,11 @@ class _ByEntry(RowBound):
 
         def matched(matrix: np.ndarray, given: Axis, rows: Axis) -> np.ndarray:
             order = self._order(matcher, given, rows, KINDS[mode], matrix)
-            return matrix if order is None else _with_nan_for_lacking(matrix, order)
+            if order is None:
+                return matrix
+            # A row that the values leave out has -1 in the order, and becomes NaN.
+            ordered = matrix[order]
+            return np.where(order[:, None] < 0, np.nan, ordered) if -1 in order else ordered
 
         if self._is_shared:
             distinct = {rows: matched(*items[0], rows) for rows in dict.fromkeys(wanted)}
@@ -71,15 +77,10 @@ class _ByEntry(RowBound):
         if len(items) == len(wanted):
             # Values without labels follow the rows of their slice.
             passed = data.as_passed().of_mode(mode)
-            items = [
-                (
-                    matched(
-                        matrix, given if given.is_labelled or len(given) != len(was) else was, rows
-                    ),
-                    rows,
-                )
-                for (matrix, given), was, rows in zip(items, passed, wanted, strict=True)
-            ]
+            for i, (was, rows) in enumerate(zip(passed, wanted, strict=True)):
+                matrix, given = items[i]
+                follows = not given.is_labelled and len(given) == len(was)
+                items[i] = matched(matrix, was if follows else given, rows), rows
         return self._without_labels({self._name: tuple(matrix for matrix, _ in items)})
 
     def _labelled(self, data: Labels, mode: int) -> tuple[Axis, list[tuple[np.ndarray, Axis]]]:
@@ -124,9 +125,8 @@ class _ByEntry(RowBound):
         return not isinstance(getattr(self, self._name), tuple)
 
     def _holding(self, matrices: Sequence[np.ndarray]) -> Constraint:
-        return self._without_labels(
-            {self._name: matrices[0] if self._is_shared else tuple(matrices)}
-        )
+        held = matrices[0] if self._is_shared else tuple(matrices)
+        return self._without_labels({self._name: held})
 
     def _check_lengths(self, lengths: list[int]) -> None:
         if not self._is_shared and len(self._matrices) != len(lengths):
@@ -153,9 +153,8 @@ class _ByEntry(RowBound):
         matrices = [self._matrices[0 if self._is_shared else i] for i in rows.members]
         for matrix, length in zip(matrices, rows.lengths, strict=True):
             self._check_shape(matrix, length, rank)
-        return pad(
-            matrices[:1] if self._is_shared else matrices, rows.padded_length, matrices[0].dtype
-        ).mT
+        distinct = matrices[:1] if self._is_shared else matrices
+        return pad(distinct, rows.padded_length, matrices[0].dtype).mT
 
     def _for_columns(self, chosen: Sequence[int], count: int) -> Constraint:
         for matrix in self._matrices:
@@ -170,16 +169,6 @@ class _ByEntry(RowBound):
         if mode == 0:
             return self._holding([self._matrices[0][list(members)]])
         return self._holding([self._matrices[i] for i in members])
-
-
-def _with_nan_for_lacking(matrix: np.ndarray, order: np.ndarray) -> np.ndarray:
-    return np.where(order[:, None] < 0, np.nan, matrix[order]) if -1 in order else matrix[order]
-
-
-def _lists_matrices(value: Any) -> bool:
-    if isinstance(value, list | tuple) and len(value) > 0:
-        return np.ndim(value[0]) == 2
-    return len(getattr(value, "shape", ())) == 3
 
 
 class Support(_ByEntry):
@@ -250,13 +239,9 @@ class Known(_ByEntry):
         values = np.concatenate(self._matrices)
         is_pinned = np.nan_to_num(values).any(axis=0)
         masks = list(map(np.isnan, self._matrices))
-        kinds = [
-            (self, np.flatnonzero(is_pinned)),
-            (
-                Support(masks[0] if self._is_shared else masks),
-                np.flatnonzero((values == 0).any(axis=0) & ~is_pinned),
-            ),
-        ]
+        has_only_zeros = (values == 0).any(axis=0) & ~is_pinned
+        support = Support(masks[0] if self._is_shared else masks)
+        kinds = [(self, np.flatnonzero(is_pinned)), (support, np.flatnonzero(has_only_zeros))]
         return [
             Placed(
                 kind._for_columns(given.tolist(), len(components)),

@@ -121,18 +121,15 @@ class Smooth(Positioned, Penalty):
         return is_tridiagonal and length > _TINY and suits_scipy()
 
     def _prepare(self, rows: Rows, rank: int, like: Tensor) -> tuple[Differences, Any]:
-        differences = Differences.build(
-            rows, self.order, self.periodic, self._positions_in(rows), like
-        )
+        places = self._positions_in(rows)
+        differences = Differences.build(rows, self.order, self.periodic, places, like)
         lengths, padded = rows.broadcast_lengths, rows.padded_length
         is_long = padded > _SHORT or len(lengths) * padded**2 > _MOST_BASIS_ENTRIES
         if is_long or differences.stencils or self._solves_for_slopes(differences, padded):
             return differences, None
         spectra = {n: _difference_spectrum(n, self.order, self.periodic) for n in set(lengths)}
-        values, vectors = (
-            np.zeros((len(lengths), 1, padded)),
-            np.zeros((len(lengths), padded, padded)),
-        )
+        values = np.zeros((len(lengths), 1, padded))
+        vectors = np.zeros((len(lengths), padded, padded))
         for i, n in enumerate(lengths):
             values[i, :, :n], vectors[i, :n, :n] = spectra[n]
         return differences, _Spectrum(values, vectors).placed(like)
