@@ -89,8 +89,8 @@ def test_a_step_stays_on_its_device_in_its_dtype(name):
     assert torch.float64 not in watch.dtypes
     # The meta device holds no values, so it refuses any read, which these operators need.
     if name.split("-")[0] not in ("TotalVariation", "Monotone", "Unimodal"):
-        plan = Plan._make(wish.item() for wish in result.run.state.plan)
-        problem, state = on_meta((result.run.problem, result.run.state))
+        plan = Plan._make(wish.item() for wish in result.result.run.state.plan)
+        problem, state = on_meta((result.result.run.problem, result.result.run.state))
         with Watch() as watch:
             step(problem, state, plan)
         assert watch.devices == {"meta"}
@@ -116,7 +116,7 @@ def test_reads_per_iteration_on_pytorch(constraint, most):
 @pytest.mark.usefixtures("without_numba")
 def test_a_correction_waits_once_for_each_trial():
     tl.set_backend("pytorch")
-    run = fitted(tl.tensor(CUBE), "non_negative", **SHORT).run
+    run = fitted(tl.tensor(CUBE), "non_negative", **SHORT).result.run
     stakes = Stakes(np.array([run.measures.objective]), np.zeros(1), np.zeros(1))
     with Watch() as watch, np.errstate(all="ignore"):
         n_trials = correct(run.problem, run.state.model, stakes)[2]
@@ -160,7 +160,7 @@ def test_sharded_data_is_never_gathered():
     result = fitted(sharded(slices), constraints, **SHORT)
     assert_same_model(expected, result.decomposition, 1e-7)
 
-    problem, state = result.run.problem, result.run.state
+    problem, state = result.result.run.problem, result.result.run.state
     lowered = jax.jit(driver.run_block).lower(problem, state, place(1, problem.like))
     collectives = re.findall(
         r"= (.*?) (all-\w+|collective-\w+|all-to-all)[\w-]*\(", lowered.compile().as_text()

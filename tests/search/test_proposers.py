@@ -9,9 +9,10 @@ import pytest
 import tensorly as tl
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._fit import searching
 from tensorly_pf2admm._inspection.components import unit_rows
 from tensorly_pf2admm._search import peaks, proposers, race, search
-from tensorly_pf2admm._search.starts import Starts, from_whitened_core
+from tensorly_pf2admm._search.starts import from_whitened_core
 from tensorly_pf2admm._search.strategy import Strategy
 from tensorly_pf2admm._solver.driver import advance
 
@@ -32,8 +33,8 @@ def two_peaked(seed):
 
 
 def starts_for(slices, seed, **options):
-    task, checked = reduced(slices, UNIMODAL, random_state=seed, **options)
-    return Starts(task.problem, task.low_rank, checked.rng, task.given.whole, task.convex)
+    task, _ = reduced(slices, UNIMODAL, random_state=seed, **options)
+    return searching.starts_for(task, Strategy())
 
 
 def stuck_run(starts):

@@ -174,3 +174,81 @@ def test_auto_allows_for_the_freedom_that_it_adds(monkeypatch):
 def test_what_has_no_meaning_is_refused(constraints, rows, message):
     with pytest.raises(ValueError, match=message):
         shaped([x[:rows] for x in drifting().slices], constraints)
+
+
+def tailing(seed):
+    rng, t = np.random.default_rng(seed), np.arange(50.0)[:, None]
+    z = (t - [20, 28] - rng.normal(0, 2, (8, 1, 2))) / rng.uniform(2.4, 3.9, (8, 1, 2))
+    shapes = np.exp(-0.5 * (z / np.where(z < 0, 1, 2)) ** 2)
+    return rng.normal(shapes * rng.uniform(1, 2, (8, 1, 2)) @ SPECTRA[:, :2].T, 0.01)
+
+
+@pytest.mark.parametrize("kind", ["plain", "fixed", "normalised", "reordered", "padded"])
+def test_a_fit_resumes_where_it_ended(kind):
+    slices = tailing(len(kind))
+    if kind == "padded":
+        slices[2, :4] = slices[5, -3:] = np.nan
+    runs = {f"run {i}": x for i, x in enumerate(slices)}
+    model, first = shaped(runs, rank=2, normalize_factors=kind == "normalised")
+    runs = dict(reversed(runs.items())) if kind == "reordered" else runs
+    options = {"init": pickle.loads(pickle.dumps(model)), "fixed_modes": [0, 2] * (kind == "fixed")}
+    again = shaped(runs, rank=2, **options)[1]
+    assert again.n_iter <= 7
+    assert max(again.objectives) < 1.001 * first.objective
+
+
+def test_an_unfinished_fit_goes_on_as_its_warning_says():
+    slices = tailing(0)
+    with pytest.warns(pf.ConvergenceWarning, match="as init, with coupling='shape'"):
+        model, first = shaped(slices, rank=2, n_iter_max=6)
+    again = shaped(slices, rank=2, init=model)[1]
+    assert again.objectives[0] < 1.001 * first.objective
+    assert again.objective == pytest.approx(shaped(slices, rank=2)[1].objective, rel=0.01)
+
+
+def test_profiles_that_their_owner_has_changed_are_not_resumed_from_memory():
+    slices = tailing(0)
+    model, first = shaped(slices, rank=2)
+    model.factors = [factor[:, ::-1].copy() for factor in model.factors]
+    assert shaped(slices, rank=2, init=model)[1].objective < 1.01 * first.objective
+
+
+def test_steps_that_cannot_be_solved_are_no_convergence(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(fitting, "solved", fail)
+    with pytest.warns(pf.ConvergenceWarning, match="could not be solved"):
+        assert shaped(tailing(0), rank=2)[1].status == "stalled"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_times_and_widths_describe_the_returned_profiles_whatever_their_form(seed):
+    slices = pf.simulate(1, 0.05, shape=(8, 30, 12), random_state=seed)[0]
+    model, found = shaped(slices, n_iter_max=60)
+    profiles = np.array(parts(model)[1])
+    assert np.abs(found.shifts - profiles.argmax(axis=1)).max() <= 1
+    n_high = np.sum(profiles > profiles.max(axis=1, keepdims=True) / 2, axis=1)
+    assert (found.stretches <= n_high + 1).all()
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson", "censored"])
+def test_true_shapes_hold_under_every_loss(loss):
+    slices = drifting(noise=0 if loss == "poisson" else 1e-3).slices
+    if loss == "poisson":
+        slices = [np.random.default_rng(0).poisson(3000 * x + 0.0) for x in slices]
+    if loss == "censored":
+        loss = pf.Censored(upper=max(map(np.max, slices)) / 2)
+        slices = [np.minimum(x, loss.upper) for x in slices]
+    assert "shapes_do_not_hold" not in codes(shaped(slices, loss=loss)[1])
+
+
+@pytest.mark.parametrize("coupling", ["shape", "auto", 0.1])
+def test_starts_and_iterations_are_counted_under_one_model(coupling):
+    seen = []
+    options = {"n_init": 3, "callback": lambda at: seen.append((at.start, at.iteration))}
+    found = fit(drifting().slices, 3, NN, coupling=coupling, **options)[1]
+    assert found.objective == min(found.start_objectives) > max(found.start_objectives) / 1.5
+    for start in range(3):
+        assert (np.diff([count for k, count in seen if k == start]) > 0).all()

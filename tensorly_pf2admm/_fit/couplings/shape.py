@@ -92,7 +92,7 @@ class Shape(Coupling):
         peaks = first_peaks(problem, factors, clock, freedom, learnt)
         run = _run(task, problem, factors, clock, *peaks)
         pull = learnt and (learnt["pull"] / task.original.loss_unit, learnt["placement"])
-        return dataclasses.replace(run, learnt_pull=pull)
+        return dataclasses.replace(run, learnt_pull=pull).swept()
 
     def doubts(self, task: Task, run: Run) -> Iterator[Finding]:
         """Say if free profiles would gain clearly more than the noise that they would fit."""
