@@ -35,7 +35,8 @@ for name, amounts in true_amounts.iterrows():
 # standards then tell which component is which analyte, and turn its areas into amounts.
 
 windows = {(5, 8): ["theobromine", "theophylline"], (8, 11): ["caffeine"]}
-options = {"constraints": "non_negative", "coupling": "shape", "random_state": 0}
+one_peak = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
+options = {"constraints": one_peak, "coupling": "shape", "random_state": 0}
 tables = []
 for (start, end), analytes in windows.items():
     window = {name: run.loc[start:end] for name, run in runs.items()}

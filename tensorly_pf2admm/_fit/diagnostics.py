@@ -22,19 +22,19 @@ class Diagnostics(metaclass=PickledByPublicName):
     Attributes
     ----------
     converged : bool
-        Whether the objective settled, every feasibility gap closed, and a joint step of all
-        modes found nothing more to gain.
+        Whether the objective settled, and every feasibility gap closed.
     message : str
         Why the fit stopped, and any reason to doubt its components.
     n_iter : int
-        The number of outer iterations, not counting the trials of the search.
+        The number of outer iterations, with those of the exact fit that a coupling goes on
+        from, but without the trials of the search.
     objective : float
         The weighted loss plus all penalties, at the returned model.
     objectives, errors, feasibility_gaps : list of float
         For each iteration: the objective, the relative error ``‖X − X̂‖ / ‖X‖`` in the
         weighted norm, and the largest relative distance between two copies of a component.
     start_objectives : list of float
-        The objective at which each start ended.
+        The objective at which each start ended, under the final coupling and loss.
     constraints : dict
         For modes 0, 1 and 2, a tuple of the constraints that were applied, with any
         ``L2Ball(1)`` that the scale rule added.
@@ -53,13 +53,13 @@ class Diagnostics(metaclass=PickledByPublicName):
         The coupling that was applied, or None if PARAFAC2 holds exactly.
 
     status : {"converged", "out_of_iterations", "stalled", "stopped"}
-        How the fit ended. It has stalled if its dtype lacks the digits to go on.
+        How the fit ended. It has stalled if it cannot go on, as when its dtype lacks the digits.
     findings : tuple of Finding
         Every reason to doubt the fit, whose texts `message` holds too.
     shifts, stretches : ndarray of shape (slices, rank), or None
-        Under ``coupling="shape"``, each peak's time at its apex and its full width at half height,
-        in the units of the rows' times, or else in rows. Where a compound is absent, they only
-        follow the slice's other peaks.
+        Under ``coupling="shape"``, the time of each profile's apex and its full width at half
+        height, within the slice. They are in the units of the rows' times, or else in rows. Where a
+        compound is absent, they only follow the slice's other peaks.
 
     Examples
     --------

@@ -7,6 +7,7 @@ from ._custom import Proximal
 from ._entries import Known, Support
 from ._norms import L1Ball, L2Ball, Orthonormal, Ridge, Simplex, UnitNorm
 from ._rank_one import RankOne
+from ._resolve import CATALOGUE as _CATALOGUE
 from ._shape import Monotone, TotalVariation, Unimodal
 from ._smoothness import GraphLaplacian, Smooth, TemporalSmoothness
 from ._sparsity import L0, L1, GroupLasso, MaxNonzeros
@@ -40,3 +41,5 @@ __all__ = [
     "Unimodal",
     "UnitNorm",
 ]
+
+_CATALOGUE.update({name: globals()[name] for name in __all__ if name != "Constraint"})

@@ -9,13 +9,14 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .. import constraints as catalogue
 from .._arrays.labels import Labels
 from ._base import Constraint
 
 PerMode = tuple[tuple[Constraint, ...], ...]
 
 _LETTERS = ("A", "B", "C")
+CATALOGUE: dict[str, type[Constraint]] = {}
+"""The public classes by name. The package fills it, since one of them needs this file itself."""
 
 
 def parse_mode(mode: Any, argument: str) -> int:
@@ -61,11 +62,7 @@ def _parse_one(item: Any) -> Constraint:
             f"constraints must hold constraints or their names, got {item!r}. Use a dict to "
             "give each mode its own, and Proximal for a function."
         )
-    classes = {
-        re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower(): getattr(catalogue, name)
-        for name in catalogue.__all__
-        if name != "Constraint"
-    }
+    classes = {re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower(): c for name, c in CATALOGUE.items()}
     if item not in classes:
         near = difflib.get_close_matches(item.lower(), classes)
         advice = f"Did you mean {' or '.join(map(repr, near))}?" if near else ""

@@ -1,14 +1,16 @@
 """A program can read how a fit ended, and no doubt hides another."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tensorly_pf2admm as pf
 
-from ..helpers import fit, fit_by, squared_error
+from ..helpers import EQUAL, fit, fit_by, make_data, squared_error
 from ..peaks import NN, amounts_for, runs
 
 DILUTIONS = np.linspace(1, 5, 10)[:, None] * [1, 0.7, 1.2]
@@ -89,3 +91,52 @@ def test_ctrl_c_keeps_the_best_model():
 def test_a_rank_far_beyond_the_data_ends():
     diagnostics = fit_by(pf.simulate(1, shape=(3, 30, 20))[0], 150, None, n_iter_max=2)
     assert "rank_over_columns" in codes(diagnostics)
+
+
+def _calibrated(runs, **options):
+    model = _quietly(_plain_model, runs)
+    standards = _quietly(pf.profile_areas, model, runs)[:, 0]
+    return pf.calibrate(model, standards, tensor_slices=runs)
+
+
+QUIET = {"verbose": False, "n_splits": 2, "coupling": "shape", "n_iter_max": 6}
+CALLS = {
+    "fit": lambda x, **k: fit(x, coupling="shape", n_iter_max=6, **k)[1],
+    "estimator": lambda x, **k: pf.Parafac2AOADMM(2, coupling="shape").fit(x, **k).diagnostics_,
+    "select_rank": lambda x, **k: pf.select_rank(x, [1, 2], **QUIET, **k),
+    "cross_validate": lambda x, **k: pf.cross_validate(x, 2, **QUIET, **k),
+    "calibrate": _calibrated,
+    "predict": lambda x, **k: _quietly(_calibrated, x).predict(_quietly(_plain_model, x), x),
+    "outliers": lambda x, **k: pf.find_outliers(x, _quietly(_plain_model, x), **k),
+    "describe": lambda x, **k: pf.describe_components(x, _quietly(_plain_model, x), **k),
+}
+
+
+def _plain_model(runs):
+    return fit({name: run.to_numpy() for name, run in runs.items()})[0]
+
+
+def _quietly(function, *arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return function(*arguments)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_warns_of_exactly_its_grave_findings(name):
+    steps = [0.1] * 5 + [6]
+    slices = zip("abcdef", make_data(EQUAL)[0], steps, strict=True)
+    runs = {run: pd.DataFrame(x, np.arange(16) * step, range(1, 10)) for run, x, step in slices}
+    weights = pd.Series(1.0, range(11, 20))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        findings = CALLS[name](runs, entry_weights=weights).findings
+    assert [each.message.finding for each in caught] == [f for f in findings if f.is_warning]
+    found = {finding.code: finding.slices for finding in findings}
+    assert name in ("calibrate", "predict") or "matched_by_position" in found
+    assert name in ("outliers", "describe") or found["time_units"] == ("f",)
+
+
+def test_only_the_route_for_findings_warns():
+    files = Path(pf.__file__).parent.rglob("*.py")
+    assert [f.name for f in files if "warnings.warn(" in f.read_text("utf-8")] == ["findings.py"]
