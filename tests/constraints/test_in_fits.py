@@ -35,7 +35,9 @@ def test_each_class_on_the_evolving_mode(name):
     lengths = EQUAL if name in FIXED_LENGTH | {"Simplex-rows"} else RAGGED
     slices, free = data_and_free_fit(lengths)
     case = cases(lengths[0])[name]
-    model, diagnostics = fit(slices, constraints={0: "non_negative", 1: case.constraint})
+    # Falling profiles cannot follow peaks. That fit creeps, for 600 to over 2,000 steps by seed.
+    constraints = {0: "non_negative", 1: case.constraint}
+    model, diagnostics = fit(slices, constraints=constraints, n_iter_max=6000)
     exact, evolving = diagnostics.evolving_factors, parts(model)[1]
     assert diagnostics.converged
     gap = np.linalg.norm(np.vstack(exact) - np.vstack(evolving)) / np.linalg.norm(np.vstack(exact))
