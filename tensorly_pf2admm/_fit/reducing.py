@@ -33,7 +33,8 @@ def reduce(
     rank, like, init, lengths = options.rank, data.like, options.init, data.layout.lengths
     whole = shared = None
     if learnt is not None:
-        whole, shared = learnt.model if learnt.model.projections else None, learnt.model
+        shared = learnt.model
+        whole = shared if shared.projections else None
     elif not isinstance(init, str):
         describes = fits_slices(init, lengths, data.n_columns, rank, options.fixed_modes)
         whole, shared = (init, None) if describes else (None, init)
@@ -44,18 +45,22 @@ def reduce(
 
     # The exact reductions: drop the padding, even out the scales, and compress tall slices.
     may_trim = applied.can_lose_end_rows() and 1 not in options.fixed_modes and not is_sharded(like)
-    ends = Padding.of(data)
-    if padding := Padding.around(ends.is_kept, rank) if ends and may_trim else None:
+    blank_ends = Padding.of(data)
+    is_measured = blank_ends.is_kept if blank_ends else None
+    padding = Padding.around(is_measured, rank) if is_measured and may_trim else None
+    if padding:
         data, whole = padding.reduce(data, rank), whole and padding.reduce_model(whole)
     if limits := Limits.of(options.loss, data.labels):
         data = censored(data, limits.of_rows(padding.kept) if padding else limits)
     problem, scales, loss = _scaled_problem(data, options, applied, learnt, method)
     given = Given.of(problem, scales, whole, shared, learnt)
     # The paper's random start, like a given model, is made of the slices' own rows.
-    may_compress = is_named and init != "random" and not coupling.needs_rows
-    if compression := RowCompression.of(problem) if may_compress else None:
+    may_compress_rows = is_named and init != "random" and not coupling.needs_rows
+    compression = RowCompression.of(problem) if may_compress_rows else None
+    if compression:
         problem = compression.reduced
 
+    # The shortcuts of the search, such as compressing the columns, come with the low-rank fit.
     # Without a tolerance, a run would never leave a compressed problem, and no gain of a
     # correction could be called negligible.
     is_searched = is_named and options.tol > 0
@@ -78,7 +83,6 @@ def reduce(
     is_non_negative = all(mode.is_non_negative for mode in problem.modes)
     noise_share = low_rank.squared_error / low_rank.squared_norm
     note(*find_slips(data, noise_share if is_non_negative else None))
-    is_measured = ends and ends.is_kept
     original = Original(data.labels, data.layout, is_measured, loss, padding, scales, compression)
     return Task(options, problem, low_rank, shortcuts, given, applied, original)
 

@@ -1,7 +1,8 @@
 """The Refine stage, in which a fit converges. No later stage takes a step.
 
-The starts converge on the search's problem. The best of them then converges on the data itself,
-under the model of mode 1, and under the threshold that its own residuals call for.
+The starts that Search has prepared converge on its problem, one batch after another. The best
+of them then converges on the data itself, under the model of mode 1, and under any automatic
+threshold that its own residuals call for.
 """
 
 from __future__ import annotations
@@ -39,59 +40,66 @@ class Refined(NamedTuple):
     rivalry: Rivalry
 
 
-def refine(task: Task, coupling: Coupling, found: Found, display: Display) -> Refined:
-    n_iter_max, follows = task.options.n_iter_max, coupling.follows_search(task)
-    has_threshold = task.original.loss._number is None
+def refine(task: Task, asked_for: Coupling, found: Found, display: Display) -> Refined:
+    n_iter_max, follows_search = task.options.n_iter_max, asked_for.follows_search(task)
+    has_automatic_threshold = task.original.loss._number is None
 
-    def converged(run: Run, model: Coupling) -> Run:
-        return advance([run], n_iter_max, display.observer(task, model), None, model.stepper)[0]
+    def converged(run: Run, coupling: Coupling) -> Run:
+        """The run at its end, and again under each new threshold that its residuals call for."""
+        observer = display.observer(task, coupling)
+        (run,) = advance([run], n_iter_max, observer, algorithm=coupling.stepper)
+        for _ in range(_MOST_THRESHOLDS * has_automatic_threshold):
+            if run.status is not Status.CONVERGED or len(run.history) >= n_iter_max:
+                break
+            problem = run.problem
+            data, new, old = problem.data.with_threshold_for(problem.product(run.state.model))
+            if abs(new - old) <= _SAME_THRESHOLD * old:
+                break
+            run = run.restarted_on(problem.with_data(data))
+            (run,) = advance([run], n_iter_max, observer, algorithm=coupling.stepper)
+        return run
 
-    best, beaten = _best_start(found, keeps_runs=follows or has_threshold)
-    rivalry = found.search.rivalry(best, task.options.n_init) if best else Rivalry()
+    coupling = asked_for
     if found.resumed is not None:
-        run, beaten = found.resumed, beaten | ({best.start: best} if best else {})
+        run, rivalry = converged(found.resumed, coupling), Rivalry()
+        best, beaten = (None, {}) if _is_stopped(run) else _best_start(found, keeps_runs=True)
+        if best is not None:
+            beaten[best.start] = best
+            run = run.with_status(Status.STOPPED) if _is_stopped(best) else run
     else:
+        best, beaten = _best_start(found, keeps_runs=follows_search or has_automatic_threshold)
         assert best is not None
-        run = best
+        run, rivalry = best, found.search.rivalry(best, task.options.n_init)
         if task.shortcuts:
-            run = run.continued_from(task.lifted(run))
+            run = task.lifted(run).restarted_on(task.problem)
             (run,) = advance([run], found.search.n_iter_max, display.observer(task, Exact()))
-        if not math.isfinite(run.measures.objective):
-            return Refined(run, Exact(), [], {}, rivalry)
-        if follows and run.status is Status.STOPPED:
-            coupling, follows = Exact(), False
-        elif follows:
-            coupling, run = coupling.start(task, run)
-    run = converged(run, coupling)
-
-    for _ in range(_MOST_THRESHOLDS * has_threshold):
-        if run.status is not Status.CONVERGED or len(run.history) >= n_iter_max:
-            break
-        data, new, old = run.problem.data.with_threshold_for(run.problem.product(run.state.model))
-        if abs(new - old) <= _SAME_THRESHOLD * old:
-            break
-        rescaled = dataclasses.replace(run, problem=run.problem.with_data(data))
-        run = converged(run.continued_from(rescaled), coupling)
+        if follows_search and (_is_stopped(run) or not math.isfinite(run.measures.objective)):
+            coupling, follows_search = Exact(), False
+        elif follows_search:
+            # Here "auto" gives way to the model that it chooses.
+            coupling, run = asked_for.start(task, run)
+        run = converged(run, coupling)
 
     # The other starts are compared with the winner under its own model and threshold.
-    objectives = {}
-    for start, rival in beaten.items():
-        if isinstance(rival, Run):
-            rival = task.lifted(rival)
-            rival = dataclasses.replace(rival, problem=rival.problem.with_data(run.problem.data))
-            if follows and run.status is not Status.STOPPED:
-                rival, to_beat = coupling.start(task, rival)[1], run.solution.measures.objective
-                (rival,) = race.raced(
-                    [rival], task.low_rank, to_beat, n_iter_max, None, coupling.stepper
-                )
-            if (
-                _key(rival, task.low_rank) < _key(run, task.low_rank)
-                and run.status is not Status.STOPPED
-            ):
-                start, rival, run = run.start, run, converged(rival.continued_from(rival), coupling)
-            rival = rival.solution.measures.objective
-        objectives[start] = rival
-    return Refined(run, coupling, list(coupling.doubts(task, run)), objectives, rivalry)
+    objectives = {start: end for start, end in beaten.items() if not isinstance(end, Run)}
+    for rival in (task.lifted(end) for end in beaten.values() if isinstance(end, Run)):
+        rival = dataclasses.replace(rival, problem=rival.problem.with_data(run.problem.data))
+        if follows_search:
+            rival, to_beat = coupling.start(task, rival)[1], run.solution.measures.objective
+        if follows_search and not _is_stopped(run):
+            (rival,) = race.raced(
+                [rival], task.low_rank, to_beat, n_iter_max, algorithm=coupling.stepper
+            )
+        if not _is_stopped(run) and _key(rival, task.low_rank) < _key(run, task.low_rank):
+            rival, run = run, converged(rival.restarted_on(rival.problem), coupling)
+        objectives[rival.start] = rival.solution.measures.objective
+    has_ended = run.status not in (Status.STOPPED, Status.DIVERGED)
+    doubts = list(coupling.doubts(task, run)) if has_ended else []
+    return Refined(run, coupling, doubts, objectives, rivalry)
+
+
+def _is_stopped(run: Run) -> bool:
+    return run.status is Status.STOPPED
 
 
 def _best_start(found: Found, keeps_runs: bool) -> tuple[Run | None, dict[Any, Run | float]]:
@@ -111,7 +119,7 @@ def _best_start(found: Found, keeps_runs: bool) -> tuple[Run | None, dict[Any, R
             merit = run.measures.merit + race.penalties([run], low_rank)[0]
             if best_key[0] or min(_key(run, low_rank)[1], merit) < best_key[1]:
                 run = search.converged(run)
-            is_stopped |= run.status is Status.STOPPED
+            is_stopped |= _is_stopped(run)
             key, loser = _key(run, low_rank), run
             if best is None or key < best_key:
                 best, best_key, loser = run, key, best

@@ -34,7 +34,7 @@ class Fit(NamedTuple):
     loss: Loss
     """The loss with its final number."""
     doubts_of_data: tuple[Finding, ...]
-    """The findings that concern the data itself, and so any model of it."""
+    """The findings of Read and Reduce, which hold whatever the rank or the start."""
 
 
 def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) -> Fit:
@@ -55,7 +55,8 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
     # The user gets the model with explicit projections, so its measures end the history.
     last, factors = result.run.solution.measures, result.run.solution.model.factors
     if refined.other_objectives or run.problem is task.searched:
-        # Ordering the components changes the objective by rounding, which would break ties.
+        # Ordering the components changes the objective by rounding, which would break ties
+        # between starts, in this call or with another call's. A lifted run has no such twin.
         last = last._replace(objective=run.solution.measures.objective)
     history, objectives = [*run.history[:-1], last], refined.other_objectives
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays.findings import Finding, subject
+from .._arrays.findings import Finding, listed, subject
 from .._arrays.labels import KINDS
 from .._solver.problem import Problem
 from .._solver.regression import Guess, regressed_on
@@ -44,6 +44,8 @@ def findings_of(fit: Evidence, rests_on_parafac2: bool) -> list[Finding]:
     if not fit.problem.modes[1].holds_blueprint:
         checks += _dead, _gaps, _degenerate, _other_starts, _one_slice
         checks += [_unsettled, _few_columns, _rows] * rests_on_parafac2
+    else:
+        checks.append(_sparse_new_slices)
     return [finding for check in [*checks, _calibration, _padding] for finding in check(fit)]
 
 
@@ -220,6 +222,17 @@ def _rows(fit: Evidence) -> Iterator[Finding]:
         )
         slices = tuple(fit.labels.slices.values[i] for i in np.flatnonzero(lost).tolist())
         yield Finding("lost_rows", text, True, slices=slices)
+
+
+def _sparse_new_slices(fit: Evidence) -> Iterator[Finding]:
+    """A new slice is fitted by itself, so the other slices' entries cannot make up for its own."""
+    by_slice = zip(fit.labels.slices.values, fit.problem.data.row_counts(), strict=False)
+    if names := [n for n, rows in by_slice if _underdetermined_share(fit.problem, [rows]) > 1 / 2]:
+        text = (
+            f"Most rows of slice {listed(names)} have fewer entries than the rank, so the data "
+            "cannot determine the amounts there."
+        )
+        yield Finding("sparse_rows", text, True, slices=tuple(names))
 
 
 def _underdetermined_share(problem: Problem, row_counts: list[np.ndarray]) -> float:

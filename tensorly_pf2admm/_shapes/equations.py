@@ -28,7 +28,7 @@ from .._solver.state import Model
 from .model import N_KNOTS, Clock, Placements, Shapes, combined, on_device, splines
 
 _N_LOCAL = 3
-_HOLD = 1e4
+_HOLD = 1e7
 """A change that only trades a shape against its placements gets this many times its curvature."""
 _FLOOR = 1e-6
 """An unknown that the data hardly sees is damped as if it had this share of a usual curvature."""

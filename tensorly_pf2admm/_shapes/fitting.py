@@ -37,8 +37,8 @@ _MOST_DAMPING = 1e4
 """Under more damping a step would be too short to matter."""
 _STALL_STEPS = 7
 _STALL_GAIN = 200
-"""The fit also ends when its last `_STALL_STEPS` steps together gain less than this many negligible
-gains. Where the shapes do not hold, the spline would go on fitting its own error for very long."""
+"""The fit also ends when its last `_STALL_STEPS` objectives differ by less than this many
+negligible gains. Where the shapes do not hold, the spline would go on fitting its own error."""
 _PULL = 0.02
 """A peak that strays by its width from the slice's others costs this share of a slice's loss."""
 _LONGEST_MOVE = 0.5
@@ -69,7 +69,10 @@ class ShapeRun(Run):
     def pull(self) -> tuple[float, np.ndarray]:
         """The pull's strength, and the mean centres and log stretches ``(2, rank)`` it pulls to."""
         strength = _PULL * self.measures.objective / len(self.placements.centres)
-        return self.learnt_pull or (strength, np.mean(self.placements, axis=1))
+        if self.learnt_pull is None:
+            return strength, np.mean(self.placements, axis=1)
+        # New slices get the learnt strength, unless their whole scale is far smaller.
+        return min(self.learnt_pull[0], 4 * strength), self.learnt_pull[1]
 
     def strays(self) -> tuple[np.ndarray, np.ndarray]:
         """The placements' deviations ``(2, slices, rank)``, and their quadratic forms in the pull.
@@ -112,12 +115,16 @@ class ShapeSteps:
         """The objective after each step that tells whether there is more to gain."""
 
     def step(self, runs: list[Any], most: int) -> tuple[list[Run], int]:
-        run: ShapeRun = runs[0] if self.objectives else runs[0].swept()
+        run: ShapeRun = runs[0]
+        if not self.objectives:
+            # Before the first step, sweeps measure the run, whose threshold may have changed.
+            run = run.swept()
+            self.objectives.append(run.measures.objective)
         before, strength = run.measures.objective, run.pull[0]
-        self.objectives = self.objectives or [before]
         if self.equations is None:
             peaks = run.clock, run.shapes, run.placements
             self.equations = equations_at(run.problem, run.state.model, *peaks)
+            # A slice's unknowns 1 and 2, after its amounts, are its centres and its log stretches.
             for kind, deviations, form in zip((1, 2), *run.strays(), strict=True):
                 self.equations.local[:, :, kind, :, kind] += strength * form
                 self.equations.local_sides[:, :, kind] -= strength * deviations @ form
@@ -172,7 +179,9 @@ def _trial(run: ShapeRun, equations: Equations, strength: float, damping: np.nda
     profiles, mixing = run.clock.profiles(shapes, placements), place(step.mixing[None, None], like)
     state = _moved(run.problem, run.state, profiles, amounts, mixing)
     run = dataclasses.replace(run.with_state(state), shapes=shapes, placements=placements).swept()
-    return _Trial(run, run.merit(strength), step.gain)
+    if not math.isfinite(merit := run.merit(strength)):
+        raise np.linalg.LinAlgError("The step leads to no finite objective.")
+    return _Trial(run, merit, step.gain)
 
 
 @compiled

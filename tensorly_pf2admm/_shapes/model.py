@@ -57,7 +57,7 @@ class Clock(NamedTuple):
     times: Stack
     """``(slices, 1, 1, rows)``."""
     on_host: list[np.ndarray]
-    """The same times, sorted. Like `origins`, they are in bucket order."""
+    """The same times. Like `origins`, they are in bucket order."""
     origins: np.ndarray
     step: float
 
@@ -69,12 +69,12 @@ class Clock(NamedTuple):
         counted = [(at - at.min()) / step for at in times]
         packed = layout.pack([at[:, None] for at in counted], like)
         origins = np.array([times[i].min() for i in layout.members])
-        on_host = [np.sort(counted[i]) for i in layout.members]
+        on_host = [counted[i] for i in layout.members]
         return cls(layout, like, packed, on_host, origins, step)
 
     @property
     def spans(self) -> np.ndarray:
-        return np.array([at[-1] for at in self.on_host])
+        return np.array([at.max() for at in self.on_host])
 
     def profiles(self, shapes: Shapes, placements: Placements) -> Stack:
         placed = on_device(shapes, placements, self.like)
@@ -133,26 +133,29 @@ def _mean_squares(profiles: Stack) -> Tensor:
     return total(squares) / squares.shape[0]
 
 
-def apexes_and_widths(shapes: Shapes, placements: Placements, clock: Clock) -> np.ndarray:
+def apexes_and_widths(profiles: Stack, clock: Clock) -> np.ndarray:
     """Each profile's time at its apex and its full width at half height, ``(2, slices, rank)``.
 
-    They are read off each slice's own rows, as a shape may be higher where the slice has none.
+    They are read off a curve through the slice's own rows, since the shape itself may be higher
+    between them, or beyond them.
     """
-    found = np.empty((2, *placements.centres.shape))
-    for r, (coefficients, width, first, spacing) in enumerate(zip(*shapes, strict=True)):
-        spline = scipy.interpolate.BSpline(np.arange(-2.0, N_KNOTS + 2), coefficients, 3)
-        for k, (i, at) in enumerate(zip(clock.layout.members, clock.on_host, strict=True)):
-            times = np.interp(np.arange(_FINE * len(at) - _FINE + 1) / _FINE, range(len(at)), at)
-            offsets = (times - placements.centres[k, r]) * np.exp(-placements.log_stretches[k, r])
-            values = spline(
-                np.clip((np.arcsinh(offsets / width) - first) / spacing, 1, N_KNOTS - 2)
-            )
+    columns = [matrix[0] for block in profiles.blocks for matrix in to_host(block)]
+    found = np.zeros((2, len(columns), len(columns[0])))
+    for i, matrix, at, origin in zip(
+        clock.layout.members, columns, clock.on_host, clock.origins, strict=True
+    ):
+        at, rows = np.unique(at, return_index=True)
+        times = np.interp(np.arange(_FINE * (len(at) - 1) + 1) / _FINE, range(len(at)), at)
+        curves = matrix[:, rows]
+        if len(at) > 1:
+            curves = scipy.interpolate.CubicSpline(at, curves, axis=1)(times)
+        for r, values in enumerate(curves):
             # The apex lies between the neighbours of the highest row.
             row = _FINE * int(np.abs(values[::_FINE]).argmax())
             values, nearby = values * np.sign(values[row]), max(row - _FINE, 0)
             top = nearby + int(values[nearby : row + _FINE].argmax())
             is_low = np.r_[True, values < values[top] / 2, True]
             before, after = top - is_low[top::-1].argmax(), top + is_low[top + 2 :].argmax()
-            found[0, i, r] = clock.origins[k] + clock.step * times[top]
+            found[0, i, r] = origin + clock.step * times[top]
             found[1, i, r] = clock.step * (times[after] - times[before])
     return found

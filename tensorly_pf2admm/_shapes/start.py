@@ -56,7 +56,7 @@ def scaled_to(given: Stack, shapes: Shapes, placements: Placements, clock: Clock
     """The shapes at the scale of the given profiles, or None if they do not describe those."""
     made = clock.profiles(shapes, placements)
     overlaps, squares, wanted = to_host(_overlaps(clock.layout, given, made)).reshape(3, -1)
-    if not np.all(overlaps**2 >= (1 - _SAME) * squares * wanted):
+    if not np.all((overlaps**2 > (1 - _SAME) * squares * wanted) | (wanted == 0)):
         return None
     scales = overlaps / np.where(squares > 0, squares, 1)
     return shapes._replace(coefficients=shapes.coefficients * scales[:, None])

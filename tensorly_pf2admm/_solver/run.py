@@ -116,6 +116,10 @@ class Run:
         """The run with another form of the same model, such as one with its components sorted."""
         return self.with_state(self.state._replace(model=model))
 
+    def restarted_on(self: R, problem: Problem) -> R:
+        """The run with its history and its model, which must converge again on this problem."""
+        return self.continued_from(dataclasses.replace(self, problem=problem))
+
     def continued_from(self: R, other: Run) -> R:
         """This run's history, going on from the other's model, which must converge again."""
         return dataclasses.replace(

@@ -145,7 +145,12 @@ def test_new_slices_are_placed_and_judged_by_a_stored_estimator():
 
 def test_the_rank_is_found():
     slices = drifting(count=12).slices
-    assert pf.select_rank(slices, [2, 3, 4], NN, coupling="shape", random_state=0).best_rank == 3
+    assert (
+        pf.select_rank(
+            slices, [2, 3, 4], NN, coupling="shape", n_splits=1, random_state=0
+        ).best_rank
+        == 3
+    )
 
 
 def test_profiles_that_are_no_peaks_are_warned_of_and_get_other_advice():
@@ -228,7 +233,8 @@ def test_times_and_widths_describe_the_returned_profiles_whatever_their_form(see
     slices = pf.simulate(1, 0.05, shape=(8, 30, 12), random_state=seed)[0]
     model, found = shaped(slices, n_iter_max=60)
     profiles = np.array(parts(model)[1])
-    assert np.abs(found.shifts - profiles.argmax(axis=1)).max() <= 1
+    is_near = np.abs(found.shifts[:, None] - np.arange(30)[:, None]) <= 1
+    np.testing.assert_allclose((profiles * is_near).max(axis=1), profiles.max(axis=1))
     n_high = np.sum(profiles > profiles.max(axis=1, keepdims=True) / 2, axis=1)
     assert (found.stretches <= n_high + 1).all()
 
@@ -252,3 +258,26 @@ def test_starts_and_iterations_are_counted_under_one_model(coupling):
     assert found.objective == min(found.start_objectives) > max(found.start_objectives) / 1.5
     for start in range(3):
         assert (np.diff([count for k, count in seen if k == start]) > 0).all()
+
+
+@pytest.mark.parametrize("times", [100 + np.arange(50), 60 * np.arange(50), np.arange(50) ** 1.1])
+def test_a_model_resumes_under_other_times(times):
+    model = shaped(tailing(0), rank=2)[0]
+    runs = [pd.DataFrame(x, times) for x in tailing(0)]
+    assert shaped(runs, rank=2, init=model)[1].objective < 1.05 * shaped(runs, rank=2)[1].objective
+
+
+def test_a_weak_batch_gets_its_areas_and_a_blind_slice_is_named():
+    slices = drifting().slices
+    estimator = pf.Parafac2AOADMM(3, NN, coupling="shape", random_state=0).fit(slices)
+    weak = pf.profile_areas(estimator.transform([1e-4 * x for x in slices]))
+    np.testing.assert_allclose(1e4 * weak, pf.profile_areas(estimator.decomposition_), rtol=5e-3)
+    slices[1][:, 1:] = np.nan
+    with pytest.warns(UserWarning, match="Most rows of slice 1"):
+        estimator.transform(slices[:3])
+
+
+@pytest.mark.parametrize("rules", [{0: [NN, pf.Ridge(0.01)]}, {2: [NN, pf.L1(0.05)]}])
+def test_a_penalty_neither_drifts_into_the_shapes_nor_is_blamed_on_them(rules):
+    found = shaped(drifting().slices, dict.fromkeys(range(3), NN) | rules, n_iter_max=300)[1]
+    assert (found.converged, codes(found)) == (True, [])

@@ -2,7 +2,7 @@
 
 Every model describes slice i as ``B_i diag(a_i) Cᵀ``, and says what ties the ``B_i`` together.
 The search always looks for minima with AO-ADMM, nearly always under exact PARAFAC2, which has the
-fewest. Another model then takes over from the search's winner. The defaults suit exact PARAFAC2.
+fewest. Another model then takes over from the search's winner.
 """
 
 from __future__ import annotations

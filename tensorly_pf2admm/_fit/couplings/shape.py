@@ -65,16 +65,13 @@ class Shape(Coupling):
         note(*row_times(labels)[1])
 
     def resumed(self, task: Task) -> Run | None:
-        """An exact `init` is left to the search. Any other is where the shapes start."""
+        """An exact `init` first converges under exact PARAFAC2. From any other the shapes start."""
         init, factors = task.options.init, task.given.whole
         if factors is None or isinstance(init, str) or (init.is_orthonormal and not init.profiles):
             return None
-        if init.profiles:
-            stored, (centres, logs) = init.profiles[0], np.moveaxis(init.profiles[1], 1, 0)
-            clock = _clock(task, stored["step"])
-            members = clock.layout.members
-            centres = (centres[members] - clock.origins[:, None]) / clock.step
-            placements = Placements(centres, logs[members])
+        if init.profiles and init.profiles[0]["model"] == self.value:
+            stored, clock = init.profiles[0], _clock(task, None)
+            placements = Placements(*np.moveaxis(init.profiles[1][clock.layout.members], 1, 0))
             # The shapes are of no use if the owner has since changed the profiles or the times.
             if shapes := scaled_to(factors.evolving, Shapes(*stored["shapes"]), placements, clock):
                 run = _run(task, task.problem, factors, clock, shapes, placements, stored["usual"])
@@ -104,7 +101,8 @@ class Shape(Coupling):
         # Each entry of a free profile would fit one variance of the noise that is left.
         left = max(loss - gain, 0)
         by_chance = rank * data.n_rows * left / n_left
-        free = left + by_chance + _RESOLVED * energy
+        # Free profiles would also undo a penalty's shrinkage, which gains less than the penalty.
+        free = left + by_chance + _RESOLVED * energy + max(run.measures.objective - loss, 0)
         if (share := 1 - free / max(loss, free)) > _CLEARLY:
             is_worse = run.measures.objective > NEAR * (_exact_share(run) * energy + by_chance)
             text = (
@@ -138,15 +136,16 @@ class Shape(Coupling):
 
     def diagnostics(self, task: Task, run: Run) -> dict[str, Any]:
         assert isinstance(run, ShapeRun)
-        apexes, widths = apexes_and_widths(run.shapes, run.placements, run.clock)
+        apexes, widths = apexes_and_widths(run.factors.evolving, run.clock)
         return {"shifts": apexes, "stretches": widths}
 
     def parameters(self, task: Task, run: Run) -> tuple[Any, Any]:
         assert isinstance(run, ShapeRun)
-        clock, (centres, logs) = run.clock, run.placements
-        each = np.stack([clock.origins[:, None] + clock.step * centres, logs], axis=1)
-        shared = self.remembered(task, run)["shapes"] | {"exact": _exact_share(run)}
-        return shared, each[np.argsort(clock.layout.members)]
+        shared = self.remembered(task, run)["shapes"] | {
+            "model": self.value,
+            "exact": _exact_share(run),
+        }
+        return shared, np.stack(run.placements, axis=1)[np.argsort(run.clock.layout.members)]
 
     def remembered(self, task: Task, run: Run) -> dict[str, Any]:
         assert isinstance(run, ShapeRun)
