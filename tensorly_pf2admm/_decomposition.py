@@ -24,6 +24,7 @@ def parafac2_aoadmm(
     random_state: Any = None,
     mask: Any = None,
     entry_weights: Any = None,
+    times: Any = None,
     loss: Any = "squared",
     coupling: float | str | None = None,
     fixed_modes: Iterable[int | str] | None = None,
@@ -84,6 +85,10 @@ def parafac2_aoadmm(
         Non-negative, such as one over each entry's variance. 0 is missing. An array
         broadcasts against (slices, rows, columns), so shape ``(columns,)`` weighs columns and
         ``(slices, 1, 1)`` slices. A list has a matrix for each slice, which broadcasts too.
+    times : vector, sequence or dict of vectors, or False, optional
+        When each row was measured: one vector for all slices, or one for each. False counts the
+        rows. By default the row labels are read, if they plainly are times. Areas, plots and
+        ``coupling="shape"`` use them, and the result remembers them.
     loss : {"squared", "huber", "poisson", "bernoulli"} or an instance, default "squared"
         "huber" is for spikes. "poisson" is for counts, and "bernoulli" for zeros and ones. Those
         two need every mode non-negative. `Censored` is for values at a detector's limits.
@@ -163,7 +168,7 @@ def parafac2_aoadmm(
         callback=callback,
     )
     with collecting() as noted:
-        _, data, options = read(tensor_slices, mask, entry_weights, options)
+        _, data, options = read(tensor_slices, mask, entry_weights, options, times)
     result = fit(data, options, noted)
     warn_of(result.diagnostics.findings)
     decomposition, diagnostics = result.decomposition, result.diagnostics

@@ -13,6 +13,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from ._arrays.findings import Finding, collecting, note, warn_of
 from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
+from ._fit import inheritance
 from ._fit import new_slices as adapting
 from ._fit.comparison import Comparison, explained_shares, model_of
 from ._fit.couplings import Coupling, coupling_for
@@ -25,6 +26,8 @@ from ._inputs.entries import AllZeroError
 from ._inputs.init import HostModel, read_model
 from ._inputs.options import Options
 from ._inputs.reading import Data, read_data, with_common_rows
+from ._inputs.slips import inspected
+from ._inputs.times import read_times
 from ._inputs.weights import column_weights
 from ._sklearn import ScikitLearnProtocols
 from ._slices.losses import parse_loss
@@ -104,7 +107,13 @@ callback
         self.callback = callback
 
     def fit(
-        self, tensor: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
+        self,
+        tensor: Any,
+        y: None = None,
+        *,
+        mask: Any = None,
+        entry_weights: Any = None,
+        times: Any = None,
     ) -> Parafac2AOADMM:
         """Fit the model.
 
@@ -115,6 +124,8 @@ callback
             Ignored.
         mask, entry_weights : optional
             Used in place of the constructor's.
+        times : optional
+            As in `parafac2_aoadmm`.
 
         Returns
         -------
@@ -124,7 +135,7 @@ callback
         mask = self.mask if mask is None else mask
         entry_weights = self.entry_weights if entry_weights is None else entry_weights
         with collecting() as noted:
-            given, data, options = read(tensor, mask, entry_weights, options)
+            given, data, options = read(tensor, mask, entry_weights, options, times)
         found = fit(data, options, noted)
         self.decomposition_, self.diagnostics_ = found.decomposition, found.diagnostics
         self.errors_ = list(self.diagnostics_.errors)
@@ -144,19 +155,30 @@ callback
             "column_weights": column_weights(data.weights),
             **found.coupling.remembered(found.task, run),
         }
-        if applied.has_penalties or adapting.has_positions(options.given_constraints, options.rank):
+        record = data.labels.record
+        has_own = any(map(inheritance.differ_by_slice, [record.times, *(record.limits or ())]))
+        has_positions = adapting.has_positions(options.given_constraints, options.rank)
+        if applied.has_penalties or has_positions or has_own:
+            self._learnt["digests"] = inheritance.digests(given)
+        if applied.has_penalties:
             self._learnt["signatures"] = adapting.signatures(on_host(given))
         warn_of(found.diagnostics.findings)
         return self
 
     def fit_transform(
-        self, tensor: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
+        self,
+        tensor: Any,
+        y: None = None,
+        *,
+        mask: Any = None,
+        entry_weights: Any = None,
+        times: Any = None,
     ) -> Parafac2Tensor:
         """Fit the model and return it.
 
         Parameters
         ----------
-        tensor, y, mask, entry_weights
+        tensor, y, mask, entry_weights, times
             As in `fit`.
 
         Returns
@@ -164,15 +186,15 @@ callback
         Parafac2Tensor
             Or the table that `set_output` asks for.
         """
-        self.fit(tensor, mask=mask, entry_weights=entry_weights)
+        self.fit(tensor, mask=mask, entry_weights=entry_weights, times=times)
         return self._as_output(self.decomposition_)
 
     def transform(
-        self, new_slices: Any, *, mask: Any = None, entry_weights: Any = None
+        self, new_slices: Any, *, mask: Any = None, entry_weights: Any = None, times: Any = None
     ) -> Parafac2Tensor:
         """Fit new slices against the learnt ``B`` and ``C``, as the model was fitted.
 
-        The constraints, the loss and the coupling are those that `fit` applied.
+        The centring, the constraints, the loss and the coupling are those that `fit` applied.
         A norm on mode 0, such as the scale rule's ball, would shrink the weights more, the more
         slices there are. Its place is taken by the ridge penalty that it amounted to.
 
@@ -185,6 +207,8 @@ callback
             0 or False where an entry of `new_slices` is missing.
         entry_weights : optional
             For `new_slices`. By default, those of the fit if they were for columns alone.
+        times : optional
+            For `new_slices`. They must be comparable with the training times.
 
         Returns
         -------
@@ -192,7 +216,9 @@ callback
             With the new slices' mode 0 and projections, and the learnt weights, B and C. Or the
             table that `set_output` asks for.
         """
-        return self._as_output(self._transformed(self._read(new_slices, mask, entry_weights)))
+        return self._as_output(
+            self._transformed(*self._read(new_slices, mask, entry_weights, times))
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of mode 0, which is what `transform` gives as a table.
@@ -210,7 +236,13 @@ callback
         return np.array([f"component {r}" for r in range(len(self.decomposition_.weights))], object)
 
     def score(
-        self, new_slices: Any, y: None = None, *, mask: Any = None, entry_weights: Any = None
+        self,
+        new_slices: Any,
+        y: None = None,
+        *,
+        mask: Any = None,
+        entry_weights: Any = None,
+        times: Any = None,
     ) -> float:
         """Find the share of new slices that `transform` explains.
 
@@ -219,7 +251,7 @@ callback
 
         Parameters
         ----------
-        new_slices, mask, entry_weights
+        new_slices, mask, entry_weights, times
             As in `transform`.
         y : None
             Ignored.
@@ -229,7 +261,7 @@ callback
         float
             One less the loss over that of a model of zeros, so at most 1.
         """
-        data = self._read(new_slices, mask, entry_weights)
+        data, members = self._read(new_slices, mask, entry_weights, times)
         given = {"mask": mask, "entry_weights": entry_weights}
         if lacking := [name for name in self._learnt.get("companions", ()) if given[name] is None]:
             text = (
@@ -239,7 +271,7 @@ callback
                 "entries."
             )
             note(Finding("unweighted_score", text, True))
-        model = model_of(data, read_model(self._transformed(data), "model"))
+        model = model_of(data, read_model(self._transformed(data, members), "model"))
         losses = Comparison.of(on_host(data), model, self.diagnostics_.loss).losses()
         return float(explained_shares(*losses.sum(1, keepdims=True))[0])
 
@@ -247,7 +279,9 @@ callback
     def _labels(self) -> Labels:
         """The training data's labels. Earlier releases kept only the columns of DataFrames."""
         if "axes" in self._learnt:
-            return Labels.from_stored(self._learnt["axes"])
+            labels = Labels.from_stored(self._learnt["axes"])
+            has_record = "record" in self._learnt["axes"]
+            return labels if has_record else dataclasses.replace(labels, record=read_times(labels))
         lengths = [projection.shape[0] for projection in self.decomposition_.projections]
         plain = Labels.numbered(lengths, len(self._learnt["factors"][2]))
         if (columns := self._learnt["labels"]) is None:
@@ -256,24 +290,34 @@ callback
         header = Axis(plain.columns.values if is_default else Axis.of(columns).values, None, True)
         return dataclasses.replace(plain, columns=header)
 
-    def _read(self, new_slices: Any, mask: Any, entry_weights: Any) -> Data:
-        """New slices, with their columns, and any rows that they share, in the learnt order."""
+    def _read(
+        self, new_slices: Any, mask: Any, entry_weights: Any, times: Any
+    ) -> tuple[Data, list[int | None]]:
+        """New slices, read as the training slices were, and which of those each one is, if any."""
         self._check_is_fitted()
-        labels = self._labels
-        data = read_data(
-            new_slices, mask, entry_weights, name="new_slices", model=labels, in_model_order=True
-        )
+        labels, given = self._labels, (new_slices, mask, entry_weights, times)
+        data = read_data(*given, name="new_slices", model=labels, in_model_order=True)
         if (width := data.values.shapes[0][1]) != len(labels.columns):
             raise ValueError(
                 f"new_slices have {width} columns, but the model has {len(labels.columns)}."
             )
         if entry_weights is None and (kept := self._learnt.get("column_weights")) is not None:
             data = data._replace(weights=[kept] * len(data.labels.slices))
-        return with_common_rows(data, labels.rows)
+        data = with_common_rows(data, labels.rows)
+        members = inheritance.members_of(data, labels, self._learnt.get("digests"))
+        # Earlier releases kept only the norms to tell by, and the earliest only labels and lengths.
+        if None in members and "signatures" in self._learnt and "digests" not in self._learnt:
+            members = adapting.lookalikes(on_host(data), self._learnt["signatures"])
+        elif None in members and "companions" not in self._learnt and labels.describes(data.labels):
+            members = list(range(len(members)))
+        data = data._replace(labels=inheritance.timed_like(data.labels, labels.record, members))
+        data = inheritance.centred_like(data, labels.record.means)
+        limits = inheritance.limits_like(data.labels, labels, self.diagnostics_.loss, members)
+        return inspected(data, limits, is_training=False), members
 
-    def _transformed(self, new: Data) -> Parafac2Tensor:
+    def _transformed(self, new: Data, members: list[int | None]) -> Parafac2Tensor:
         learnt = self._learnt
-        rank, members = learnt["factors"][0].shape[1], self._members(new)
+        rank = learnt["factors"][0].shape[1]
         options = dataclasses.replace(
             Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
             rank=rank,
@@ -309,16 +353,6 @@ callback
             result.weights, *result.factors = [place(to_host(p).copy(), data.like) for p in parts]
         return result
 
-    def _members(self, new: Data) -> list[int | None]:
-        """Which training slice each new one is, where the constraints or the start need to know."""
-        if "signatures" in self._learnt:
-            return adapting.recognised(
-                adapting.signatures(on_host(new)), self._learnt["signatures"]
-            )
-        # Earlier releases kept only the labels and the lengths to tell by.
-        count = len(new.labels.slices)
-        return list(range(count)) if self._labels.describes(new.labels) else [None] * count
-
     def _start(
         self, new: Data, options: Options, coupling: Coupling, members: list[int | None]
     ) -> Learnt:
@@ -332,12 +366,12 @@ callback
         whole, shared = learnt.model, learnt.model._replace(projections=[], labels=labels)
         if not whole.projections:
             return learnt
+        if None in members and "signatures" in stored:
+            members = adapting.lookalikes(on_host(new), stored["signatures"])
         if labels.describes(new.labels):
             whole = whole.matched_to(new.labels, Matcher("the model"), (0, 1))
             if labels.slices.is_labelled and new.labels.slices.is_labelled:
                 members = [None if member is None else i for i, member in enumerate(members)]
-        if "signatures" not in stored:
-            members = [None] * len(members)
         # A slice has several minima unless only PARAFAC2 acts on its profiles and amounts.
         if options.constraints[1] or not coupling.is_orthonormal or learnt.ridge is not None:
             return learnt._replace(model=adapting.borrowed_start(whole, on_host(new), members))

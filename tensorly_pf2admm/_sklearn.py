@@ -10,7 +10,7 @@ from ._arrays.public import PickledByPublicName
 
 E = TypeVar("E", bound="ScikitLearnProtocols")
 
-_ROUTED = "mask", "entry_weights"
+_ROUTED = "mask", "entry_weights", "times"
 _OUTPUTS = "default", "pandas", "polars"
 _UNCHANGED = "$UNCHANGED$"
 """scikit-learn's marker for a request that is to stay as it is."""
@@ -82,7 +82,7 @@ class ScikitLearnProtocols(metaclass=PickledByPublicName):
         return self._output or (sklearn.get_config()["transform_output"] if sklearn else "default")
 
     def get_metadata_routing(self) -> Any:
-        """Tell scikit-learn to pass `mask` and `entry_weights` to every method that takes them.
+        """Tell scikit-learn to pass `mask`, `entry_weights` and `times` to every method.
 
         Returns
         -------
@@ -99,12 +99,14 @@ class ScikitLearnProtocols(metaclass=PickledByPublicName):
         request.score.add_request(param="sample_weight", alias=None)
         return request
 
-    def set_fit_request(self: E, *, mask: Any = _UNCHANGED, entry_weights: Any = _UNCHANGED) -> E:
+    def set_fit_request(
+        self: E, *, mask: Any = _UNCHANGED, entry_weights: Any = _UNCHANGED, times: Any = _UNCHANGED
+    ) -> E:
         """Say which metadata scikit-learn routes to `fit`.
 
         Parameters
         ----------
-        mask, entry_weights : bool, str or None
+        mask, entry_weights, times : bool, str or None
             True, as by default, passes it, and False does not. A string is another name under
             which it will come, and None makes passing it an error.
 
@@ -112,17 +114,19 @@ class ScikitLearnProtocols(metaclass=PickledByPublicName):
         -------
         self
         """
-        return self._request("fit", mask, entry_weights)
+        return self._request("fit", mask, entry_weights, times)
 
     def set_transform_request(
-        self: E, *, mask: Any = _UNCHANGED, entry_weights: Any = _UNCHANGED
+        self: E, *, mask: Any = _UNCHANGED, entry_weights: Any = _UNCHANGED, times: Any = _UNCHANGED
     ) -> E:
         """Say which metadata scikit-learn routes to `transform`, as in `set_fit_request`."""
-        return self._request("transform", mask, entry_weights)
+        return self._request("transform", mask, entry_weights, times)
 
-    def set_score_request(self: E, *, mask: Any = _UNCHANGED, entry_weights: Any = _UNCHANGED) -> E:
+    def set_score_request(
+        self: E, *, mask: Any = _UNCHANGED, entry_weights: Any = _UNCHANGED, times: Any = _UNCHANGED
+    ) -> E:
         """Say which metadata scikit-learn routes to `score`, as in `set_fit_request`."""
-        return self._request("score", mask, entry_weights)
+        return self._request("score", mask, entry_weights, times)
 
     def _request(self: E, method: str, *aliases: Any) -> E:
         for name, alias in zip(_ROUTED, aliases, strict=True):

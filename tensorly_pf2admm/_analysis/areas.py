@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._arrays.checks import check_flag
-from .._arrays.findings import note
+from .._arrays.findings import Finding, listed, note
+from .._arrays.record import usual_step
 from .._fit.comparison import read_labelled
 from .._fit.tables import as_frame
 from .._inputs.init import HostModel
-from .._inputs.times import row_times
+
+_GAP = 1.75
+"""In evenly spaced rows, a step of this many times the usual one has skipped a row."""
+_IN_A_PEAK = 0.1
+"""A gap matters where a profile has this share of its height."""
 
 
 def profile_areas(
@@ -36,14 +42,14 @@ def profile_areas(
     Returns
     -------
     ndarray or DataFrame of shape (slices, rank)
-        ``a_ir Σ_j b_ijr``, with the model's weights and without padding. If the rows are labelled
-        by times, the sum becomes the integral over them, by the trapezoidal rule. Dates and
-        durations count in seconds. Unnamed integers that no two slices share are row numbers.
+        ``a_ir Σ_j b_ijr``, with the model's weights and without padding. If the rows have
+        times, the sum becomes the integral over them, by the trapezoidal rule. Dates and durations
+        count in seconds.
 
     Warns
     -----
     UserWarning
-        If the times cannot be read, or one slice's seem to be in other units.
+        If the times are in doubt, or a slice lacks rows within a peak.
 
     Examples
     --------
@@ -91,14 +97,59 @@ def amounts_per_row(
 
 
 def areas_of(model: HostModel) -> np.ndarray:
-    times, findings = row_times(model.labels)
-    note(*findings)
-    areas = []
-    for i, (profiles, rows) in enumerate(zip(model.evolving, model.measured_rows, strict=True)):
-        areas.append(_integral(profiles[rows], times[i][rows]) if times else profiles[rows].sum(0))
+    record, areas, profiles, gaps = model.labels.record, [], [], []
+    for i, (evolving, measured) in enumerate(zip(model.evolving, model.measured_rows, strict=True)):
+        times = record.times[i] if record.times else np.arange(float(len(evolving)))
+        rows = np.arange(len(times))[measured]
+        rows = rows[np.argsort(times[rows])[: np.count_nonzero(~np.isnan(times[rows]))]]
+        times, evolving = times[rows], evolving[rows]
+        # Nothing was measured in an empty row, so the profile is interpolated there.
+        is_kept = ~record.empty_rows[i][rows] if record.empty_rows else np.ones(len(rows), bool)
+        if not is_kept.all():
+            known = times[is_kept], evolving[is_kept].T
+            evolving = np.transpose([np.interp(times, known[0], column) for column in known[1]])
+        areas.append(
+            np.trapezoid(evolving, times, axis=0) if record.times else evolving.sum(axis=0)
+        )
+        profiles.append((times, np.abs(evolving * model.scores[i])))
+        gaps.append(_gaps(times, is_kept))
+    note(*record.doubts, *_gaps_in_peaks(model, profiles, gaps))
     return model.scores * areas
 
 
-def _integral(profiles: np.ndarray, times: np.ndarray) -> np.ndarray:
-    order = np.argsort(times)[: np.count_nonzero(~np.isnan(times))]
-    return np.trapezoid(profiles[order], times[order], axis=0)
+def _gaps(times: np.ndarray, is_kept: np.ndarray) -> list[tuple[float, float]]:
+    """The times around each stretch of empty or skipped rows. Irregular rows skip none."""
+    steps, step = np.diff(times), usual_step(times)
+    is_even = len(steps) >= 16 and np.mean(np.abs(steps - step) < step / 4) > 0.8
+    kept = np.flatnonzero(is_kept)
+    is_gap = (np.diff(kept) > 1) | (is_even & (np.diff(times[kept]) > _GAP * step))
+    return list(zip(times[kept[:-1][is_gap]], times[kept[1:][is_gap]], strict=True))
+
+
+def _gaps_in_peaks(
+    model: HostModel, profiles: list[tuple[np.ndarray, np.ndarray]], gaps: list[list[Any]]
+) -> Iterator[Finding]:
+    """A gap is in a peak if the profile is high at its edges, or other slices' are within it."""
+    names, components = [], set()
+    others = profiles[:: max(len(profiles) // 16, 1)]
+    for name, own, own_gaps in zip(model.labels.slices.values, profiles, gaps, strict=True):
+        # A few rows that a slow profile lacks change no area, so the gap is set against its width.
+        widths = np.trapezoid(own[1], own[0], axis=0) / (own[1].max(axis=0, initial=0) + 1e-300)
+        found: Any = np.zeros(len(widths), bool)
+        for start, end in own_gaps:
+            heights = [
+                sizes[(times >= start) & (times <= end)].max(axis=0, initial=0)
+                / (sizes.max(axis=0, initial=0) + 1e-300)
+                for times, sizes in (own, *others)
+            ]
+            is_high = np.maximum(heights[0], np.median(heights[1:], axis=0)) > _IN_A_PEAK
+            found |= is_high & (end - start > widths / 8)
+        names += [name] * bool(found.any())
+        components |= set(np.flatnonzero(found).tolist())
+    if names:
+        text = (
+            f"Slice {listed(names)} lacks rows, or has empty ones, where component "
+            f"{listed(sorted(components))} is large. Its area there is only interpolated, and may "
+            "be far off."
+        )
+        yield Finding("gap_in_profile", text, True, tuple(sorted(components)), tuple(names))

@@ -23,9 +23,9 @@ from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.limits import Limits
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
+from .._inputs.slips import inspected
 from .._inspection.components import Components
 from .._search.starts import Starts
-from .._slices.losses import Censored
 from .._solver.driver import advance
 from .._solver.method import Method
 
@@ -56,8 +56,6 @@ class Study(NamedTuple):
             raise TypeError(f"{caller} got an unexpected keyword argument {min(unknown)!r}.")
         init = Options.check(**defaults | options).matched_to(data.labels).init
         options = options if isinstance(init, str) else {**options, "init": init[:3]}
-        if limits := Limits.of(options.get("loss"), data.labels):
-            options = {**options, "loss": limits.as_loss()}
         is_weighted = any(np.any(matrix != 1) for matrix in data.weights)
         weights = data.weights if is_weighted else None
         width = data.slices[0].shape[1]
@@ -76,12 +74,15 @@ class Study(NamedTuple):
     def part(self, members: Sequence[int]) -> Study:
         weights = self.weights and [self.weights[i] for i in members]
         names, rows = self.labels.slices.taken(np.array(members)), self.labels.rows
-        labels = Labels(names, [rows[i] for i in members], self.labels.columns)
+        labels = Labels(
+            names,
+            [rows[i] for i in members],
+            self.labels.columns,
+            None,
+            self.labels.record.taken(members),
+        )
         slices = [self.slices[i] for i in members]
-        part = self._replace(slices=slices, weights=weights, labels=labels)
-        if isinstance(loss := self.options["loss"], Censored):
-            return part.with_options(loss=Limits(loss.lower, loss.upper).as_loss(members))
-        return part
+        return self._replace(slices=slices, weights=weights, labels=labels)
 
     def fit(self, **changes: Any) -> Fit:
         """A single fit, which never warns."""
@@ -119,8 +120,12 @@ class Study(NamedTuple):
         return arrange(data, options.rank, as_working_tensor(self.like, self.dtype))
 
 
-def read_for_study(tensor_slices: Any, mask: Any, entry_weights: Any) -> OnHost:
-    return on_host(with_common_rows(read_data(tensor_slices, mask, entry_weights)))
+def read_for_study(
+    tensor_slices: Any, mask: Any, entry_weights: Any, loss: Any, times: Any
+) -> OnHost:
+    """The data is read and looked over once, for all the fits."""
+    data = with_common_rows(read_data(tensor_slices, mask, entry_weights, times))
+    return on_host(inspected(data, Limits.of(loss, data.labels)))
 
 
 def check_ranks(ranks: int | Iterable[int]) -> list[int]:

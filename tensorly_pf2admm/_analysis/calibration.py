@@ -14,6 +14,7 @@ from .._arrays.findings import Finding, collecting, listed, message_of, warn_of
 from .._arrays.labels import Axis, Matcher
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import read_labelled
+from .._fit.inheritance import time_factor
 from .._fit.tables import as_table, text_table
 from .._inputs.init import UNSETTLED, HostModel
 from .._inputs.standards import read_standards
@@ -118,6 +119,14 @@ class Calibration(metaclass=PickledByPublicName):
                 "decomposition has other components than the calibrated model. Get it from the "
                 "same estimator's transform."
             )
+        # A calibration of an earlier release has not kept its times.
+        new, old = _time_base(model), curves.get("times", _time_base(model))
+        if (new is None) != (old is None):
+            raise ValueError(
+                f"The {'calibrated' if old is None else 'new'} slices have no times, but the "
+                "others have, so the areas cannot be compared. Index both alike, or pass times."
+            )
+        areas = areas * (time_factor(new, old) if new and old else 1)
         return _evaluated(curves, model, areas, np.zeros(1, bool), noted)
 
     def to_frame(self) -> Any:
@@ -236,9 +245,15 @@ def calibrate(
         "level": level,
         "findings": doubts,
         "loadings": model.factors[2],
+        "times": _time_base(model),
         "columns": model.labels.columns.stored,
     }
     return _evaluated(curves, model, areas, ~np.isnan(known), noted)
+
+
+def _time_base(model: HostModel) -> tuple[Any, float] | None:
+    record = model.labels.record
+    return (record.unit, record.step) if record.times else None
 
 
 def _evaluated(

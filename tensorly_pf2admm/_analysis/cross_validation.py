@@ -161,7 +161,7 @@ def cross_validate(
         check_random_state(random_state),
     )
     with collecting() as noted:
-        data = read_for_study(tensor_slices, mask, entry_weights)
+        data = read_for_study(tensor_slices, mask, entry_weights, loss, options.pop("times", None))
         matched = [dict(enumerate(matched_to(candidate, data.labels))) for candidate in parsed]
         if scipy.sparse.issparse(data.slices[0]):
             dense = (dense_rows(data, i, slice(None)) for i in range(len(data.slices)))

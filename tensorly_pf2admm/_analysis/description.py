@@ -95,7 +95,7 @@ def describe_components(
     *,
     mask: Any = None,
     entry_weights: Any = None,
-    loss: Any = "squared",
+    loss: Any = None,
 ) -> ComponentDescription:
     """Find each component's share of the data, the slices that have it, and its twins.
 
@@ -107,7 +107,7 @@ def describe_components(
     tensor_slices : 3-way tensor, or sequence or dict of matrices
     decomposition : Parafac2Tensor
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`.
+        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
 
     Returns
     -------

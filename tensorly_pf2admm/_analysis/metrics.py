@@ -77,7 +77,7 @@ def core_consistency(
     *,
     mask: Any = None,
     entry_weights: Any = None,
-    loss: Any = "squared",
+    loss: Any = None,
 ) -> float:
     """Measure how little the components interact, which tells a rank that is too high.
 
@@ -91,7 +91,7 @@ def core_consistency(
     tensor_slices : 3-way tensor or sequence of matrices
     decomposition : Parafac2Tensor
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`.
+        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
 
     Returns
     -------
@@ -132,7 +132,7 @@ def slice_residuals(
     *,
     mask: Any = None,
     entry_weights: Any = None,
-    loss: Any = "squared",
+    loss: Any = None,
 ) -> np.ndarray:
     """Sum each slice's squared residuals, or its weighted loss, over its observed entries.
 
@@ -141,7 +141,8 @@ def slice_residuals(
     tensor_slices : 3-way tensor or sequence of matrices
     decomposition : Parafac2Tensor
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`. With the fit's `Diagnostics.loss`, the slices add up to its
+        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
+        With the fit's `Diagnostics.loss`, the slices add up to its
         objective, less the penalties.
 
     Returns
@@ -164,7 +165,7 @@ def slice_explained_variance(
     *,
     mask: Any = None,
     entry_weights: Any = None,
-    loss: Any = "squared",
+    loss: Any = None,
 ) -> np.ndarray:
     """Find the share of each slice that the model explains, ``1 − ‖X_i − X̂_i‖² / ‖X_i‖²``.
 
@@ -173,7 +174,8 @@ def slice_explained_variance(
     tensor_slices : 3-way tensor or sequence of matrices
     decomposition : Parafac2Tensor
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`. The ratio is then of the loss to that of a model of zeros.
+        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
+        The ratio is then of the loss to that of a model of zeros.
 
     Returns
     -------

@@ -13,8 +13,9 @@ from .._arrays.findings import Finding, collecting, note, warn_of
 from .._arrays.labels import Axis, Matcher, taken
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, observed_by_row
+from .._inputs.init import read_model
 from .._inputs.weights import column_weights
-from .._slices.losses import Loss, as_public, parse_loss
+from .._slices.losses import Censored, Loss, as_public, parse_loss
 from .limits import hotelling, normal_slices
 
 
@@ -76,7 +77,7 @@ def find_outliers(
     level: float = 0.99,
     mask: Any = None,
     entry_weights: Any = None,
-    loss: Any = "squared",
+    loss: Any = None,
 ) -> Outliers:
     """Flag the slices that fit badly, by Q, or that have unusual amounts, by Hotelling's T².
 
@@ -95,7 +96,7 @@ def find_outliers(
     level : float, default 0.99
         The share of normal slices that each limit should let pass.
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`.
+        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
 
     Returns
     -------
@@ -114,7 +115,7 @@ def find_outliers(
     level = check_level(level)
     if not (reference is None or isinstance(reference, Outliers)):
         raise TypeError(f"reference must come from find_outliers, got {type(reference).__name__}.")
-    loss = parse_loss(loss) if reference is None else _loss_of(reference, parse_loss(loss))
+    loss = loss if reference is None else _loss_of(reference, loss, decomposition)
     with collecting() as noted:
         comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
         if reference is not None:
@@ -170,9 +171,14 @@ def _with_weights_of(reference: Outliers, comparison: Comparison, is_weighted: b
     return comparison
 
 
-def _loss_of(reference: Outliers, given: Loss) -> Loss:
-    known = parse_loss(reference.loss)
-    if given not in (known, Loss(), type(known)()):
+def _loss_of(reference: Outliers, given: Any, decomposition: Any) -> Any:
+    """The reference's loss. Only a detector's limits may differ, as they belong to the slices."""
+    known, loss = parse_loss(reference.loss), parse_loss(given or "squared")
+    if isinstance(known, Censored) and type(loss) in (Loss, Censored):
+        has_limits = read_model(decomposition, "decomposition").labels.record.limits
+        return loss if type(loss) is Censored else None if has_limits else known
+    is_unspecified = type(loss) is Loss or (type(loss) is type(known) and loss._number is None)
+    if loss != known and not is_unspecified:
         raise ValueError(
             f"loss is {given!r}, but the limits of reference are for {reference.loss!r}."
         )

@@ -174,7 +174,7 @@ def select_rank(
     if not isinstance(options.get("init", ""), str):
         raise TypeError("init must be a name here, as a model would make all the fits agree.")
     with collecting() as noted:
-        data = read_for_study(tensor_slices, mask, entry_weights)
+        data = read_for_study(tensor_slices, mask, entry_weights, loss, options.pop("times", None))
         parsed, loss = matched_to(parsed, data.labels), for_data(parse_loss(loss), data)
         study = Study.of(data, {**options, "loss": loss}, "select_rank")
     for constraint in (constraint for mode in parsed for constraint in mode):

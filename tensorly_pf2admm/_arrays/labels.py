@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .findings import Finding, note
+from .record import Record
 
 Order = np.ndarray | None
 """For each wanted label, its position on the given axis. None keeps the axis as it is."""
@@ -51,13 +52,13 @@ class Axis:
     def of(cls, labels: Iterable[Any], is_header: bool = False) -> Axis:
         """Read one of pandas' indexes, or any other sequence of labels."""
         if not hasattr(labels, "names"):
-            return cls(tuple(map(_without_nan, labels)), is_header=is_header)
+            return cls(tuple(map(_plain, labels)), is_header=is_header)
         index: Any = labels
         name = list(index.names) if index.nlevels > 1 else index.name
         if name is None and hasattr(index, "step") and (index.start, index.step) == (0, 1):
             return cls(range(len(index)), None, is_header, True, index)
         is_clean = index.nlevels == 1 and not index.hasnans
-        values = index.tolist() if is_clean else map(_without_nan, index)
+        values = index.tolist() if is_clean else map(_plain, index)
         return cls(tuple(values), name, is_header, index=index)
 
     def __len__(self) -> int:
@@ -108,10 +109,14 @@ def _are_shuffled_numbers(axis: Axis, count: int) -> bool:
     return list(axis.values) != list(range(count)) and set(axis.values) == set(range(count))
 
 
-def _without_nan(label: Any) -> Any:
-    """NaN and its relatives are not equal to themselves, so None takes their place."""
+def _plain(label: Any) -> Any:
+    """A plain Python value. NaN and its like are not equal to themselves, so they become None."""
     if isinstance(label, tuple):
-        return tuple(map(_without_nan, label))
+        return tuple(map(_plain, label))
+    if isinstance(label, np.generic):
+        # NumPy would give dates and durations in nanoseconds as plain integers.
+        is_fine = label.dtype.kind in "Mm" and isinstance(label.item(), int)
+        label = (label.astype(f"{label.dtype.char}8[us]") if is_fine else label).item()
     return None if type(label).__name__ == "NAType" or label != label else label
 
 
@@ -175,6 +180,16 @@ def taken(array: Any, order: Order, axis: int = 0) -> Any:
     return array if order is None else array[(slice(None),) * (axis % array.ndim) + (order,)]
 
 
+def differ_in_type(first: Iterable[Any], second: Iterable[Any]) -> str:
+    """The end of a sentence that names two labels which only look alike, if there are any."""
+    looks = {str(label).strip().removesuffix(".0"): label for label in second}
+    for label in first:
+        if (twin := looks.get(str(label).strip().removesuffix(".0"), label)) != label:
+            kinds = f"{type(label).__name__} {label!r}", f"{type(twin).__name__} {twin!r}"
+            return f". The {kinds[0]} does not match the {kinds[1]}: convert one side"
+    return ""
+
+
 class Matcher:
     """Matches the axes of one argument to the data's, and warns at most once for each kind."""
 
@@ -236,7 +251,7 @@ class Matcher:
             )
         return (
             f"{self.argument} has different {kind} labels from {self.reference}: it lacks "
-            f"{lacking[:5]} and adds {added[:5]}"
+            f"{lacking[:5]} and adds {added[:5]}{differ_in_type(lacking, added)}"
         )
 
     def warn_once(self, kind: str, message: str) -> None:
@@ -247,13 +262,14 @@ class Matcher:
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
-    """The labels of a set of slices."""
+    """The labels of a set of slices, and the record of how they were read."""
 
     slices: Axis
     rows: list[Axis]
     columns: Axis
     row_orders: list[Order] | None = None
     """For each slice, where `rows` are among the rows as the caller passed them, if any moved."""
+    record: Record = dataclasses.field(default_factory=Record)
 
     @classmethod
     def numbered(cls, lengths: Sequence[int], n_columns: int) -> Labels:
@@ -266,13 +282,18 @@ class Labels:
     def from_stored(cls, stored: dict[str, Any]) -> Labels:
         rows = {id(axis): Axis(*axis) for axis in stored["rows"]}
         slices, columns = Axis(*stored["slices"]), Axis(*stored["columns"])
-        return cls(slices, [rows[id(axis)] for axis in stored["rows"]], columns)
+        record = Record(**stored.get("record", {}))
+        return cls(slices, [rows[id(axis)] for axis in stored["rows"]], columns, None, record)
 
     @property
     def stored(self) -> dict[str, Any]:
         """The labels in plain containers, so that a pickle names nothing private."""
         rows = [axis.stored for axis in self.rows]
-        return {"slices": self.slices.stored, "rows": rows, "columns": self.columns.stored}
+        axes = {"slices": self.slices.stored, "rows": rows, "columns": self.columns.stored}
+        return axes | {"record": dict(vars(self.record))}
+
+    def recording(self, **fields: Any) -> Labels:
+        return dataclasses.replace(self, record=dataclasses.replace(self.record, **fields))
 
     @property
     def axes(self) -> list[Axis]:
@@ -281,7 +302,10 @@ class Labels:
 
     @property
     def is_plain(self) -> bool:
-        return all(a.is_plain and not a.is_header for a in (self.slices, self.columns, *self.rows))
+        """Whether there is nothing for a result to remember."""
+        fields = (self.record.unit, self.record.means, self.record.limits, self.record.empty_rows)
+        axes = self.slices, self.columns, *self.rows
+        return all(x is None for x in fields) and all(a.is_plain and not a.is_header for a in axes)
 
     def describes(self, data: Labels) -> bool:
         """Whether no label contradicts that these are the data's slices and rows."""
@@ -310,5 +334,6 @@ class Labels:
         return None if order is None else np.argsort(order)
 
     def as_passed(self) -> Labels:
-        rows = [axis.taken(self.restoring_order(i)) for i, axis in enumerate(self.rows)]
-        return Labels(self.slices, rows, self.columns)
+        orders = list(map(self.restoring_order, range(len(self.rows))))
+        rows, record = list(map(Axis.taken, self.rows, orders)), self.record.taken(rows=orders)
+        return Labels(self.slices, rows, self.columns, None, record)

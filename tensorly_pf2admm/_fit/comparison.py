@@ -14,8 +14,9 @@ from .._inputs.init import HostModel, read_model
 from .._inputs.limits import Limits
 from .._inputs.reading import Data, read_data
 from .._slices.building import squared_distance
-from .._slices.losses import Entries, Loss, parse_loss
+from .._slices.losses import Censored, Entries, Loss, parse_loss
 from .._slices.threshold import quantile_rule
+from .inheritance import centred_like
 
 _BLOCK_ENTRIES = 2**17
 
@@ -31,20 +32,26 @@ class Comparison(NamedTuple):
     def read(
         cls, tensor_slices: Any, decomposition: Any, mask: Any, entry_weights: Any, loss: Any
     ) -> Comparison:
-        """From a user's arguments, in the order of the data."""
+        """From a user's arguments, in the order of the data, which is read as the model's was."""
         model = read_model(decomposition, "decomposition")
         data = read_data(tensor_slices, mask, entry_weights, model=model.labels)
-        return cls.of(on_host(data), model_of(data, model), loss)
+        model = model_of(data, model)
+        data, limits = centred_like(data, model.labels.record.means), model.labels.record.limits
+        if loss is None and limits:
+            data, loss = (
+                data._replace(labels=data.labels.recording(limits=limits)),
+                Censored(*limits),
+            )
+        return cls.of(on_host(data), model, "squared" if loss is None else loss)
 
     @classmethod
     def of(cls, data: OnHost, model: HostModel, loss: Any = "squared") -> Comparison:
         """For a model that is in the data's order already."""
-        loss = for_data(parse_loss(loss), data)
+        loss, limits = for_data(parse_loss(loss), data), data.labels.record.limits
         if loss._number is None:
-            loss = loss._with_number(
-                cls(data, model, Loss())._deviation() * (loss._deviations or 1)
-            )
-        return cls(data, model, loss, Limits.of(loss, data.labels))
+            deviation = cls(data, model, Loss())._deviation()
+            loss = loss._with_number(deviation * (loss._deviations or 1))
+        return cls(data, model, loss, Limits(*limits) if limits else Limits.of(loss, data.labels))
 
     def entries(self, i: int, rows: slice = slice(None)) -> Entries:
         """Some rows of a slice, dense. A gap is 0, and has no weight."""

@@ -60,6 +60,8 @@ class Diagnostics(metaclass=PickledByPublicName):
         Under ``coupling="shape"``, the time of each profile's apex and its full width at half
         height, within the slice. They are in the units of the rows' times, or else in rows. Where a
         compound is absent, they only follow the slice's other peaks.
+    n_censored : int or None
+        Under `Censored`, the number of entries that are at or beyond a limit.
 
     Examples
     --------
@@ -88,6 +90,7 @@ class Diagnostics(metaclass=PickledByPublicName):
     findings: tuple[Finding, ...] = ()
     shifts: Any = None
     stretches: Any = None
+    n_censored: int | None = None
 
     def __post_init__(self) -> None:
         # Earlier releases told the status only in their message.

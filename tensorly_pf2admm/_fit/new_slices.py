@@ -17,22 +17,18 @@ from ..constraints._fusion import traits_of
 from ..constraints._positions import Positioned
 from ..constraints._resolve import PerMode, for_new_slices
 
-_SAME = 1e-4
-"""Two slices whose signatures differ by less than this share are taken to be the same."""
-
 
 def signatures(data: OnHost) -> np.ndarray:
-    """A few numbers for each slice, by which it is known again in any order of rows and columns."""
+    """Three norms of each slice, which a slight change of its entries hardly changes."""
     entries = (m.data if scipy.sparse.issparse(m) else m[~np.isnan(m)] for m in data.slices)
-    return np.array(
-        [[np.abs(x).sum(), np.linalg.norm(x), np.abs(x).max(initial=0)] for x in entries]
-    )
+    norms = ([np.abs(x).sum(), np.linalg.norm(x), np.abs(x).max(initial=0)] for x in entries)
+    return np.array(list(norms))
 
 
-def recognised(new: np.ndarray, training: np.ndarray) -> list[int | None]:
-    """For each new slice's signature, the number of the training slice that it is, if any."""
-    distances = [np.abs(training - row).max(axis=1) / (row.max() or 1) for row in new]
-    return [int(row.argmin()) if row.min() < _SAME else None for row in distances]
+def lookalikes(data: OnHost, training: np.ndarray) -> list[int | None]:
+    """For each slice, the only training slice that has about its norms. It may serve as a start."""
+    found = (np.abs(training - row).max(axis=1) <= 1e-4 * row.max() for row in signatures(data))
+    return [int(flags.argmax()) if flags.sum() == 1 else None for flags in found]
 
 
 def has_positions(constraints: PerMode, rank: int) -> bool:

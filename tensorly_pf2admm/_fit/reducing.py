@@ -13,7 +13,7 @@ from .._inputs.init import fits_slices
 from .._inputs.limits import Limits, censored
 from .._inputs.options import Options
 from .._inputs.padding import Padding
-from .._inputs.slips import find_slips
+from .._inputs.slips import negative_data
 from .._inputs.weights import Factored, refuse_blanks
 from .._slices import best_low_rank
 from .._slices.losses import Loss
@@ -50,7 +50,8 @@ def reduce(
     padding = Padding.around(is_measured, rank) if is_measured and may_trim else None
     if padding:
         data, whole = padding.reduce(data, rank), whole and padding.reduce_model(whole)
-    if limits := Limits.of(options.loss, data.labels):
+    if data.labels.record.limits:
+        limits = Limits(*data.labels.record.limits)
         data = censored(data, limits.of_rows(padding.kept) if padding else limits)
     problem, scales, loss = _scaled_problem(data, options, applied, learnt, method)
     given = Given.of(problem, scales, whole, shared, learnt)
@@ -80,9 +81,8 @@ def reduce(
     if shortcuts:
         low_rank = low_rank._replace(data=shortcuts[-1].reduced.data, compressed=None)
 
-    is_non_negative = all(mode.is_non_negative for mode in problem.modes)
-    noise_share = low_rank.squared_error / low_rank.squared_norm
-    note(*find_slips(data, noise_share if is_non_negative else None))
+    if all(mode.is_non_negative for mode in problem.modes):
+        note(*negative_data(data, low_rank.squared_error / low_rank.squared_norm))
     original = Original(data.labels, data.layout, is_measured, loss, padding, scales, compression)
     return Task(options, problem, low_rank, shortcuts, given, applied, original)
 

@@ -105,6 +105,7 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         coupling=coupling.value,
         status=status.value,
         findings=findings,
+        n_censored=original.labels.record.n_censored,
         **coupling.diagnostics(task, result.run),
     )
     decomposition = with_doubts(result.decomposition, findings)

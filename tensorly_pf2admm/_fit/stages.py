@@ -9,6 +9,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,12 +18,15 @@ import numpy as np
 from .._arrays.findings import Finding, collecting, note
 from .._backend import numerical_context
 from .._inputs.arrangement import Arranged, arrange
+from .._inputs.limits import Limits
 from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
+from .._inputs.slips import inspected
 from .._search.strategy import Strategy
 from .._solver.method import Method
 from .couplings import coupling_for
 from .given import Learnt
+from .inheritance import centred_like
 from .reducing import reduce
 from .refining import refine
 from .reporting import Fit, report
@@ -31,13 +35,21 @@ from .watching import watching
 
 
 def read(
-    tensor_slices: Any, mask: Any, entry_weights: Any, options: Options
+    tensor_slices: Any, mask: Any, entry_weights: Any, options: Options, times: Any = None
 ) -> tuple[Data, Arranged, Options]:
     """The data as it was opened and on its device, and the options lined up with it."""
-    data = with_common_rows(
-        read_data(tensor_slices, mask, entry_weights, model=options.init_labels)
-    )
-    return data, arrange(data, options.rank), options.matched_to(data.labels)
+    data = read_data(tensor_slices, mask, entry_weights, times, model=options.init_labels)
+    data = with_common_rows(data)
+    options = options.matched_to(data.labels)
+    # A given model goes on with its own times, and fixed loadings need the centring they had.
+    if init := options.init_labels:
+        if data.labels.record.unit is None and init.describes(data.labels):
+            record = data.labels.record.timed_as(init.record)
+            data = data._replace(labels=dataclasses.replace(data.labels, record=record))
+        if 2 in options.fixed_modes:
+            data = centred_like(data, init.record.means)
+    data = inspected(data, Limits.of(options.loss, data.labels))
+    return data, arrange(data, options.rank), options
 
 
 def fit(

@@ -32,6 +32,10 @@ class Opened(NamedTuple):
     """The labels of each slice's rows and columns."""
     means: np.ndarray | None = None
     """What is still to be subtracted from each column, which would make sparse slices dense."""
+    has_own_means: bool = False
+    """Whether those means were taken from these slices, before any mask was known."""
+    times: Any = None
+    """What the container says of the times, in the form of the argument `times`."""
 
     @property
     def is_grouped(self) -> bool:
@@ -210,6 +214,9 @@ def _as_array(value: Any, where: str) -> np.ndarray:
         except TypeError as error:
             cure = "Drop it, make it the index, or group by it."
             raise TypeError(f"{error} That is in column {name!r}. {cure}") from None
+    # A lazy array, as of dask or netCDF4, would lose its mask in `np.asarray`.
+    if hasattr(value, "_meta") or hasattr(value, "set_auto_mask"):
+        value = value.compute() if hasattr(value, "compute") else value[...]
     if isinstance(value, np.ma.MaskedArray):
         data = _as_array(value.data, where)
         filled = data.astype(working_dtype([_checked_dtype(data, where)]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from .._arrays.checks import check_matrix
 from .._arrays.labels import Axis, Labels, Matcher, Order, axes_of, taken
 from .._backend import to_host
 from .tables import named_parts
+from .times import read_times
 
 STRATEGIES = ("auto", "random", "svd")
 LABELS = "_pf2admm_labels"
@@ -73,10 +75,11 @@ class HostModel(NamedTuple):
         """The model with these modes in the data's order, and with the labels that either has."""
         (first, blueprint, loadings), projections = self.factors, self.projections
         slices, rows, columns = self.labels.slices, self.labels.rows, self.labels.columns
-        is_measured, profiles = self.is_measured, self.profiles
+        is_measured, profiles, record = self.is_measured, self.profiles, self.labels.record
         if 2 in modes:
             order = matcher.order(columns, data.columns, "column")
             loadings, columns = taken(loadings, order), _merged(columns, order, data.columns)
+            record = record.taken(columns=order)
         if 0 in modes or 1 in modes:
             order = matcher.order(slices, data.slices, "slice", may_have_more=True)
             first, slices = taken(first, order), _merged(slices, order, data.slices)
@@ -84,6 +87,7 @@ class HostModel(NamedTuple):
                 projections, rows = [projections[k] for k in order], [rows[k] for k in order]
                 is_measured = is_measured and [is_measured[k] for k in order]
                 profiles = profiles and (profiles[0], profiles[1][order])
+                record = record.taken(order)
         if 1 in modes and list(map(len, rows)) == list(map(len, data.rows)):
             orders = [
                 matcher.order(given, wanted, "row") if given.is_labelled else data.row_order(i)
@@ -91,8 +95,10 @@ class HostModel(NamedTuple):
             ]
             projections = list(map(taken, projections, orders))
             is_measured = is_measured and list(map(taken, is_measured, orders))
-            rows = list(map(_merged, rows, orders, data.rows))
-        factors, labels = [first, blueprint, loadings], Labels(slices, rows, columns)
+            rows, record = list(map(_merged, rows, orders, data.rows)), record.taken(rows=orders)
+            if data.record.unit is not None and not record.is_settled:
+                record = record.timed_as(data.record)
+        factors, labels = [first, blueprint, loadings], Labels(slices, rows, columns, None, record)
         return HostModel(self.weights, factors, projections, labels, is_measured, profiles)
 
 
@@ -137,7 +143,10 @@ def read_model(model: Any, name: str) -> HostModel:
         if order is not None:
             projections, given = [projections[k] for k in order], [given[k] for k in order]
     rows = list(map(_row_labels, given, labels.rows))
-    labels = Labels(slices, rows, _row_labels(third, labels.columns))
+    labels = Labels(slices, rows, _row_labels(third, labels.columns), None, labels.record)
+    # A model of an earlier release, or one made by hand, has no record, but may have labels.
+    if labels.record.unit is None:
+        labels = dataclasses.replace(labels, record=labels.record.timed_as(read_times(labels)))
     # What a result remembers no longer holds if its owner has since changed its shape.
     is_measured, profiles = getattr(model, MEASURED, None), getattr(model, PROFILES, None)
     if is_measured and list(map(len, is_measured)) != list(map(len, projections)):
@@ -155,7 +164,8 @@ def _remembered(model: Any, lengths: list[int], n_columns: int) -> Labels:
     labels = Labels.from_stored(stored)
     same_slices = labels if list(map(len, labels.rows)) == lengths else plain
     same_columns = labels if len(labels.columns) == n_columns else plain
-    return Labels(same_slices.slices, same_slices.rows, same_columns.columns)
+    record = (labels if same_slices is same_columns else plain).record
+    return Labels(same_slices.slices, same_slices.rows, same_columns.columns, None, record)
 
 
 def _row_labels(factor: Any, otherwise: Axis) -> Axis:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,8 @@ from .companions import Companion
 from .containers import Opened
 from .weights import broadcast_matrices, in_buckets
 
-_ROUNDING = 2.0**-23
+_ROUNDING = 1e-5
+"""An entry this near to a limit, relatively, is at it. Files often keep only six digits."""
 
 
 class Limits(NamedTuple):
@@ -30,15 +30,11 @@ class Limits(NamedTuple):
     def of(cls, loss: Any, labels: Labels) -> Limits | None:
         if not isinstance(loss, Censored):
             return None
-        lower = _matrices(loss.lower, -np.inf, "Censored's lower", labels)
-        upper = _matrices(loss.upper, np.inf, "Censored's upper", labels)
+        lower = limit_matrices(loss.lower, "lower", labels)
+        upper = limit_matrices(loss.upper, "upper", labels)
         if any((low >= high).any() for low, high in zip(lower, upper, strict=True)):
             raise ValueError("Censored's lower must be under its upper for every entry.")
         return cls(lower, upper)
-
-    def as_loss(self, members: Sequence[int] | None = None) -> Censored:
-        """The loss with a plain matrix for each slice, or for each of these."""
-        return Censored(*[side if members is None else [side[i] for i in members] for side in self])
 
     def of_rows(self, kept: list[slice]) -> Limits:
         def cut(matrix: np.ndarray, rows: slice) -> np.ndarray:
@@ -46,31 +42,30 @@ class Limits(NamedTuple):
 
         return Limits(*[list(map(cut, side, kept)) for side in self])
 
+    @property
+    def inner(self) -> Limits:
+        """The values from which an entry counts as being at its limit."""
+        lower = [side * (1 + _ROUNDING * np.sign(side)) for side in self.lower]
+        return Limits(lower, [side * (1 - _ROUNDING * np.sign(side)) for side in self.upper])
+
     def censor(self, values: np.ndarray, i: int, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """Rows of slice i on the host, clipped, and their `sides` as `censored` gives them."""
-        lower, upper = (side[i][rows] if len(side[i]) > 1 else side[i] for side in self)
-        # A limit may have been rounded to float32 with the data that it clipped.
-        margins = (
-            _ROUNDING * np.abs(np.nan_to_num(side, posinf=0, neginf=0)) for side in (lower, upper)
-        )
-        is_low, is_high = values <= lower + next(margins), values >= upper - next(margins)
-        return np.clip(values, lower, upper), 1.0 * is_high - is_low
+        own = Limits([self.lower[i]], [self.upper[i]]).of_rows([rows])
+        ((lower,), (upper,)), ((low,), (high,)) = own, own.inner
+        return np.clip(values, lower, upper), 1.0 * (values >= high) - (values <= low)
 
 
-def _matrices(limit: Any, otherwise: float, name: str, labels: Labels) -> list[np.ndarray]:
+def limit_matrices(limit: Any, side: str, labels: Labels) -> list[np.ndarray]:
+    """The argument `lower` or `upper`, in the order of the labels."""
+    name, otherwise = f"Censored's {side}", np.inf if side == "upper" else -np.inf
     shapes = [(len(rows), len(labels.columns)) for rows in labels.rows]
     companion = Companion(
         name, Opened([], np.dtype(float)), labels.as_passed(), [None] * len(shapes)
     )
-    matrices = broadcast_matrices(
-        companion.matched(otherwise if limit is None else limit), shapes, name
-    )
+    limit = companion.matched(otherwise if limit is None else limit)
     return [
-        taken(
-            np.where(np.isnan(matrix), otherwise, matrix),
-            labels.row_order(i) if len(matrix) > 1 else None,
-        )
-        for i, matrix in enumerate(matrices)
+        taken(np.where(np.isnan(m), otherwise, m), labels.row_order(i) if len(m) > 1 else None)
+        for i, m in enumerate(broadcast_matrices(limit, shapes, name))
     ]
 
 
@@ -80,21 +75,22 @@ def censored(data: Arranged, limits: Limits) -> Arranged:
     assert data.values is not None
     # A limit must be rounded like the data, and be finite for a compiler's sake.
     largest = np.finfo(host_dtype(data.like)).max
-    lower, upper = (
+    bounds = (
         in_buckets([np.clip(matrix, -largest, largest) for matrix in side], data.layout, data.like)
-        for side in limits
+        for side in (*limits, *limits.inner)
     )
-    values, sides = _censored(data.values, lower, upper, Stack(data.layout.buckets))
+    values, sides = _censored(data.values, Stack(data.layout.buckets), *bounds)
     return data._replace(values=values, sides=sides, squared_norm=squared_norm(values))
 
 
 @compiled
-def _censored(values: Stack, lower: Stack, upper: Stack, buckets: Stack) -> tuple[Stack, Stack]:
-    def of_block(block: Tensor, low: Tensor, high: Tensor, rows: Any) -> tuple[Tensor, Tensor]:
-        is_real = tl.transpose(rows.mask(block), (0, 2, 1)) > 0
+def _censored(values: Stack, buckets: Stack, *bounds: Stack) -> tuple[Stack, Stack]:
+    def of_block(block: Tensor, rows: Any, *limits: Tensor) -> tuple[Tensor, Tensor]:
+        (lower, upper, low, high), is_real = limits, tl.transpose(rows.mask(block), (0, 2, 1)) > 0
         is_low, is_high = (block <= low) & is_real, (block >= high) & is_real
-        clipped = tl.where(is_low, low, tl.where(is_high, high, block))
+        clipped = tl.where(block < lower, lower, tl.where(block > upper, upper, block))
+        clipped = tl.where(is_real, clipped, block)
         return clipped, as_float(is_high, block) - as_float(is_low, block)
 
-    clipped, sides = zip(*values.map(of_block, lower, upper, buckets).blocks, strict=True)
+    clipped, sides = zip(*values.map(of_block, buckets, *bounds).blocks, strict=True)
     return Stack(clipped), Stack(sides)

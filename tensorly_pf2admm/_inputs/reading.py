@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._arrays.labels import Axis, Labels, Matcher, taken
 from .._backend import device_of
 from .companions import Companion
-from .containers import Opened, open_slices
+from .containers import Opened, dense, open_slices
+from .times import read_times
 from .weights import open_weights
 
 
@@ -24,11 +27,52 @@ class Data(NamedTuple):
     name: str
     """The name of the argument that held the slices, for errors."""
 
+    def observed(self) -> Callable[[int], Any]:
+        """A function that gives slice i on the host, not centred, and NaN where hidden."""
+        matrices, masks = self.values.matrices, self.mask and self.mask.matrices
+
+        def slice_of(i: int) -> Any:
+            matrix, is_seen = matrices[i], self.weights[i] > 0 if self.weights else np.True_
+            if masks:
+                is_seen = is_seen & (np.nan_to_num(dense(masks[i])) != 0)
+            elif scipy.sparse.issparse(matrix):
+                return (matrix if is_seen.all() else matrix.multiply(is_seen)).tocsr()
+            return dense(matrix) if is_seen.all() else np.where(is_seen, dense(matrix), np.nan)
+
+        return slice_of
+
+    def column_means(self) -> np.ndarray:
+        return column_means(map(self.observed(), range(len(self.labels.rows))))
+
+    def centred(self, means: np.ndarray) -> Data:
+        """The data less these means, in place of any others."""
+        values = self.values._replace(slices=self.values.matrices, means=means)
+        return self._replace(values=values, labels=self.labels.recording(means=means))
+
+
+def column_means(matrices: Iterable[Any]) -> np.ndarray:
+    """The means of the observed entries of dense or CSR matrices."""
+    sums: Any = 0
+    counts: Any = 0
+    for matrix in matrices:
+        (length, width), is_sparse = matrix.shape, scipy.sparse.issparse(matrix)
+        if is_sparse:
+            is_missing = np.isnan(matrix.data)
+            sums += np.bincount(matrix.indices, np.where(is_missing, 0.0, matrix.data), width) * 1.0
+            counts += length - np.bincount(matrix.indices[is_missing], minlength=width)
+        else:
+            sums += np.nansum(matrix, axis=0, dtype=float)
+            counts += length - np.isnan(matrix).sum(axis=0)
+    if not np.isfinite(sums).all():
+        raise ValueError("The data holds an infinite value. Use NaN for missing entries.")
+    return sums / np.maximum(counts, 1)
+
 
 def read_data(
     tensor_slices: Any,
     mask: Any = None,
     entry_weights: Any = None,
+    times: Any = None,
     *,
     name: str = "tensor_slices",
     model: Labels | None = None,
@@ -70,6 +114,8 @@ def read_data(
             )
 
     labels = Labels(values.names, [rows for rows, _ in values.axes], columns)
+    record = read_times(labels, values.times if times is None else times)
+    labels = dataclasses.replace(labels, record=record)
     if mask is not None:
         companion = Companion("mask", values, labels, orders)
         mask = companion.followed(_open_mask(companion.matched(mask), values, name))
@@ -77,7 +123,11 @@ def read_data(
         companion = Companion("entry_weights", values, labels, orders)
         weights = open_weights(companion.matched(entry_weights), values.shapes, columns)
         entry_weights = companion.followed(Opened(weights, values.dtype)).slices
-    return Data(values.reordered(orders, axis=-1), mask, entry_weights, labels, name)
+    data = Data(values.reordered(orders, axis=-1), mask, entry_weights, labels, name)
+    if (means := data.values.means) is None:
+        return data
+    hides = mask is not None or not all(matrix.all() for matrix in entry_weights or ())
+    return data.centred(data.column_means() if values.has_own_means and hides else means)
 
 
 def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
@@ -98,7 +148,8 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
     if all(order is None for order in orders):
         return data
     ordered_rows = list(map(Axis.taken, rows, orders))
-    labels = Labels(data.labels.slices, ordered_rows, data.labels.columns, orders)
+    record = data.labels.record.taken(rows=orders)
+    labels = Labels(data.labels.slices, ordered_rows, data.labels.columns, orders, record)
     weights = data.weights and [
         matrix if len(matrix) == 1 else taken(matrix, order)
         for matrix, order in zip(data.weights, orders, strict=True)

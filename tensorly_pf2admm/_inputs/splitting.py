@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,9 +11,20 @@ import scipy.sparse
 
 from .._arrays.labels import Axis, Matcher, axes_of, taken
 from .._arrays.public import PickledByPublicName
-from .._backend import to_host
 from .containers import Opened, as_numbers, working_dtype
+from .init import read_model
+from .reading import column_means, read_data
 from .sparse import row_range, sparse_matrices
+from .tables import as_labels, named_parts, without_columns
+
+
+class _Means(np.ndarray):
+    """An array that knows its columns' labels, so that `center` can match it to another table's."""
+
+    axis: Axis | None = None
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
 
 
 class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
@@ -23,7 +35,8 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     Attributes
     ----------
     means : ndarray or None
-        What was subtracted from each column. Pass it as `center` for new data.
+        What was subtracted from each column. A fit with a mask takes its own means, without the
+        hidden entries.
     lengths : ndarray
         Each slice's number of rows.
     rows : list of ndarray
@@ -36,6 +49,10 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     (array([3., 5.]), array([[ 0., -1.]]))
     """
 
+    # Earlier releases' pickles lack these.
+    _has_own_means = False
+    _times: Any = None
+
     def __init__(
         self, matrix: Any, labels: Axis, rows: Axis, columns: Axis, means: np.ndarray | None
     ) -> None:
@@ -45,6 +62,13 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         self.rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(self.lengths)[:-1])
         self._matrix, self._numbers = matrix, numbers
         self._axes = labels.name, rows.stored, columns.stored
+        self.__setstate__({})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.means is not None and (columns := Axis(*self._axes[2])).is_header:
+            self.means = self.means.view(_Means)
+            self.means.axis = columns
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -57,7 +81,7 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         if self.means is None:
             return matrix
         dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-        return dense - self.means.astype(working_dtype([dense.dtype]))
+        return dense - np.asarray(self.means, working_dtype([dense.dtype]))
 
     def __repr__(self) -> str:
         kind = "sparse" if scipy.sparse.issparse(self._matrix) else "dense"
@@ -80,9 +104,6 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         ndarray of shape (rows, rank)
             It suits ``AnnData.obsm``.
         """
-        from .init import read_model
-        from .reading import read_data
-
         labels = read_data(self).labels
         model = read_model(decomposition, "decomposition").matched_to(
             labels, Matcher("decomposition")
@@ -95,9 +116,7 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         """These rows as they are stored, without a copy if they are neighbours."""
         if rows[-1] - rows[0] >= len(rows):
             return self._matrix[rows]
-        first, end = int(rows[0]), int(rows[-1]) + 1
-        is_sparse = scipy.sparse.issparse(self._matrix)
-        return row_range(self._matrix, first, end) if is_sparse else self._matrix[first:end]
+        return _rows(self._matrix, int(rows[0]), int(rows[-1]) + 1)
 
     def _opened(self) -> Opened:
         name, all_rows, columns = self._axes[0], Axis(*self._axes[1]), Axis(*self._axes[2])
@@ -108,10 +127,11 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         ]
         matrices = [self._raw(rows) for rows in self.rows]
         dtype = working_dtype([self._matrix.dtype])
-        return Opened(matrices, dtype, None, Axis(tuple(self), name), axes, self.means)
+        names, means = Axis(tuple(self), name), None if self.means is None else np.array(self.means)
+        return Opened(matrices, dtype, None, names, axes, means, self._has_own_means, self._times)
 
 
-def split_slices(data: Any, by: Any, *, center: Any = False) -> SplitSlices:
+def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) -> SplitSlices:
     """Split one stacked table into labelled slices, which every function here takes as data.
 
     Parameters
@@ -120,11 +140,15 @@ def split_slices(data: Any, by: Any, *, center: Any = False) -> SplitSlices:
         A matrix may be dense, sparse or mapped from disk. It is not copied here, so do not change
         it while the slices are in use.
     by : sequence or column name
-        A label for each row, or the name of a column that holds them: of the DataFrame, where it
-        is then no data, or of the AnnData's ``obs``. Slices come in order of first appearance.
+        A label for each row, or the name of a column or index level that holds them: of the
+        DataFrame, where it is then no data, or of the AnnData's ``obs``. Slices come in order of
+        first appearance.
     center : bool or array of shape (columns,), default False
         True subtracts each column's mean over all rows, and an array subtracts those means.
         Sparse data stays sparse.
+    times : column name, vector or False, optional
+        The time of each row of the table. A column that holds them is then no data. It may also
+        be as in `parafac2_aoadmm`. By default the row labels are read.
 
     Returns
     -------
@@ -139,22 +163,55 @@ def split_slices(data: Any, by: Any, *, center: Any = False) -> SplitSlices:
     (180, 2)
     """
     is_annotated = hasattr(data, "obs") and hasattr(data, "var_names")
-    table = data.obs if is_annotated else data
-    if isinstance(by, str) or not hasattr(by, "__len__"):
-        if by not in list(getattr(table, "columns", ())):
-            where = "data.obs" if is_annotated else "data"
+    table, taken_out = data.obs if is_annotated else data, []
+    names, levels = (list(getattr(table, "columns", ())), getattr(table, "index", None))
+    levels = [name for name in getattr(levels, "names", ()) if name is not None]
+
+    def column(argument: str, value: Any) -> Any:
+        """The values that a name stands for. A Series that is one of the columns is no data too."""
+        if not isinstance(value, str) and hasattr(value, "__len__"):
+            name = getattr(value, "name", None)
+            is_own = names.count(name) == 1 and hasattr(value, "equals")
+            same = value.reindex(table.index) if is_own and _is_shuffled(value, table) else value
+            is_column = is_own and same.to_list() == table[name].to_list()
+            taken_out.extend([name] * (is_column or name in levels))
+            return value
+        if [*names, *levels].count(value) != 1 and names.count(value) != 1:
             raise ValueError(
-                f"by must be a label for each row, or a column of {where}, got {by!r}."
+                f"{argument} must have an item for each row, or name one column of "
+                f"{'data.obs' if is_annotated else 'data'}, got {value!r}."
             )
-        data, by = data if is_annotated else data[[c for c in data.columns if c != by]], table[by]
-    axes: list[Axis] | None
+        taken_out.append(value)
+        return table[value] if value in names else table.index.get_level_values(value)
+
+    by, has_times = column("by", by), times is not None and times is not False
+    times = column("times", times) if has_times else times
     if is_annotated:
         axes, matrix = [Axis.of(data.obs_names), Axis.of(data.var_names, is_header=True)], data.X
     else:
-        axes, matrix = axes_of(data), data
+        matrix = without_columns(data, taken_out) if taken_out else data
+        axes = axes_of(matrix) or []
     matrix = _as_matrix(matrix)
     rows, columns = axes or map(Axis.numbered, matrix.shape)
-    return SplitSlices(matrix, _labels(by, rows), rows, columns, _means(center, matrix, columns))
+    labels = _for_each_row(by, rows, "by")
+    if None in labels.values:
+        raise ValueError(f"by has no label for row {labels.values.index(None)}. Drop such rows.")
+    is_column = has_times and named_parts(times) is None and len(times) == len(rows)
+    at = _for_each_row(times, rows, "times") if is_column else None
+    if labels.name in levels and labels.name in taken_out and not is_annotated:
+        index = data.index
+        rows = (
+            Axis.of(index.droplevel(labels.name)) if index.nlevels > 1 else Axis.numbered(len(rows))
+        )
+
+    split = SplitSlices(matrix, labels, rows, columns, _means(center, matrix, columns))
+    split._has_own_means = isinstance(center, bool | np.bool_)
+    split._times = times if at is None else [at.taken(own).values for own in split.rows]
+    return split
+
+
+def _is_shuffled(series: Any, table: Any) -> bool:
+    return hasattr(series, "reindex") and series.index.is_unique and table.index.is_unique
 
 
 def _as_matrix(matrix: Any) -> Any:
@@ -173,49 +230,32 @@ def _as_matrix(matrix: Any) -> Any:
     return scipy.sparse.csr_array(sparse[0])
 
 
-def _labels(by: Any, rows: Axis) -> Axis:
-    values = by.to_list() if hasattr(by, "to_list") else by
-    values = values if isinstance(values, list | tuple) else to_host(values).tolist()
-    if len(values) != len(rows) or isinstance(values[0], list):
+def _for_each_row(vector: Any, rows: Axis, name: str) -> Axis:
+    values = as_labels(vector, name)
+    if len(values) != len(rows):
         raise ValueError(
-            f"by must have one label for each of data's {len(rows)} rows, but has shape "
-            f"{np.shape(values)}."
+            f"{name} must have one label for each of data's {len(rows)} rows, got {len(values)}."
         )
-    labels = Axis(Axis.of(values).values, getattr(by, "name", None))
-    if (axes := axes_of(by)) is not None:
-        labels = labels.taken(Matcher("by").order(axes[0], rows, "row"))
-    if None in labels.values:
-        raise ValueError(f"by has no label for row {labels.values.index(None)}. Drop such rows.")
-    return labels
+    axes = axes_of(vector)
+    return values.taken(Matcher(name).order(axes[0], rows, "row")) if axes else values
 
 
 def _means(center: Any, matrix: Any, columns: Axis) -> np.ndarray | None:
     if center is None or isinstance(center, bool | np.bool_):
-        return _column_means(matrix) if center else None
-    means = np.array(as_numbers(center, "center"), float).squeeze().reshape(-1)
+        # The rows are taken a block at a time, so that no temporary is large.
+        count, step = matrix.shape[0], max(2**20 // matrix.shape[1], 1)
+        blocks = (_rows(matrix, first, min(first + step, count)) for first in range(0, count, step))
+        return column_means(blocks) if center else None
+    means = np.array(as_numbers(center, "center"), float).reshape(-1)
+    if axis := axes[-1] if (axes := axes_of(center)) else getattr(center, "axis", None):
+        axis = dataclasses.replace(axis, is_header=True)
+        means = taken(means, Matcher("center").order(axis, columns, "column", may_have_more=True))
     if len(means) != len(columns) or not np.isfinite(means).all():
         raise ValueError(
             f"center must be True, False, or a finite mean for each of the {len(columns)} columns."
         )
-    axes = axes_of(center)
-    return taken(means, Matcher("center").order(axes[-1], columns, "column")) if axes else means
+    return means
 
 
-def _column_means(matrix: Any) -> np.ndarray:
-    """The means of the observed entries, a block at a time so that no temporary is large."""
-    n_rows, n_columns = matrix.shape
-    sums, counts = np.zeros(n_columns), np.full(n_columns, n_rows)
-    step = max(2**20 // n_columns, 1)
-    for first in range(0, n_rows, step):
-        if scipy.sparse.issparse(matrix):
-            block = row_range(matrix, first, min(first + step, n_rows))
-            is_missing = np.isnan(block.data)
-            sums += np.bincount(block.indices, np.where(is_missing, 0, block.data), n_columns)
-            counts -= np.bincount(block.indices[is_missing], minlength=n_columns)
-        else:
-            block = matrix[first : first + step]
-            sums += np.nansum(block, axis=0, dtype=float)
-            counts -= np.isnan(block).sum(axis=0)
-    if not np.isfinite(sums).all():
-        raise ValueError("data holds an infinite value. Use NaN for missing entries.")
-    return sums / np.maximum(counts, 1)
+def _rows(matrix: Any, first: int, end: int) -> Any:
+    return row_range(matrix, first, end) if scipy.sparse.issparse(matrix) else matrix[first:end]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._arrays.findings import listed
-from .._arrays.labels import Axis, Matcher, axes_of, taken
+from .._arrays.labels import Axis, Matcher, axes_of, differ_in_type, taken
 from .containers import as_numbers
 
 
@@ -51,12 +52,15 @@ def _holds_slices(item: Any, slices: Axis) -> bool:
 
 
 def _in_order(values: np.ndarray, rows: Axis | None, slices: Axis) -> np.ndarray:
-    is_numbered = rows is not None and all(isinstance(label, int) for label in rows.values)
+    # A default index that is too short has lost its other rows, as by dropna, so its numbers count.
+    if rows is not None and rows.is_default and len(rows) < len(slices):
+        rows = Axis(tuple(rows.values))
+    is_numbered = rows is not None and all(isinstance(x, numbers.Real) for x in rows.values)
     if rows is None or not rows.is_labelled or not (slices.is_labelled or is_numbered):
         if rows is not None and rows.is_labelled:
             raise ValueError(
                 "standards has labels, but the model's slices have none. Fit labelled slices, or "
-                "pass them as tensor_slices."
+                f"pass them as tensor_slices{differ_in_type(rows.values, slices.values)}."
             )
         if len(values) != len(slices):
             raise ValueError(
@@ -69,5 +73,6 @@ def _in_order(values: np.ndarray, rows: Axis | None, slices: Axis) -> np.ndarray
         raise ValueError("standards names a slice twice.")
     known = np.flatnonzero(~np.isnan(values).all(axis=1)).tolist()
     if strays := [rows.values[k] for k in known if k not in found]:
-        raise ValueError(f"standards has amounts for {listed(strays)}, which the model lacks.")
+        cause = f"which the model lacks{differ_in_type(strays, slices.values)}"
+        raise ValueError(f"standards has amounts for {listed(strays)}, {cause}.")
     return np.where(found[:, None] < 0, np.nan, values[found])

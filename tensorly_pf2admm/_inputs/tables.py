@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._arrays.labels import Axis
+from .._backend import to_host
 
 
 def named_parts(container: Any) -> tuple[Axis, list[Any]] | None:
@@ -20,6 +23,26 @@ def named_parts(container: Any) -> tuple[Axis, list[Any]] | None:
         is_of_slices = hasattr(container.iloc[0], "__len__") and container.dtype == object
         return (Axis.of(container.index), list(container)) if is_of_slices else None
     return None
+
+
+def as_labels(vector: Any, name: str) -> Axis:
+    """The values of any vector, such as a Series or an array of dates, as labels."""
+    values = vector.to_list() if hasattr(vector, "to_list") else vector
+    if not isinstance(values, list | tuple | range):
+        values = to_host(values)
+        values = list(values) if values.dtype.kind in "Mm" else values.tolist()
+    if not hasattr(values, "__len__") or not len(values) or isinstance(values[0], list):
+        raise ValueError(
+            f"{name} must have one item for each row, but has shape {np.shape(values)}."
+        )
+    return Axis(Axis.of(values).values, getattr(vector, "name", None))
+
+
+def without_columns(table: Any, names: list[Any]) -> Any:
+    """A table of pandas or polars. Selecting by name would multiply a name that is repeated."""
+    if hasattr(table, "iloc"):
+        return table.iloc[:, [k for k, name in enumerate(table.columns) if name not in names]]
+    return table[[name for name in table.columns if name not in names]]
 
 
 def is_long_table(container: Any) -> bool:
@@ -57,8 +80,7 @@ def _groups(grouped: Any) -> tuple[Axis, list[Any]]:
         elif hasattr(part, "columns"):
             levels = getattr(getattr(part, "index", None), "names", ())
             part = _without_levels(part, [key for key in by if key in levels])
-            if any(key in part.columns for key in by):
-                part = part[[column for column in part.columns if column not in by]]
+            part = without_columns(part, by)
         parts.append(part)
     return Axis(Axis.of(keys).values, names[0] if len(names) == 1 else list(names) or None), parts
 

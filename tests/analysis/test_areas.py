@@ -1,5 +1,7 @@
 """Row labels are read as times only where they are times."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,6 +27,9 @@ def areas(indexes):
         SECONDS,
         pd.to_timedelta(SECONDS, "s"),
         pd.Timestamp("2024-05-01", tz="CET") + pd.to_timedelta(SECONDS, "s"),
+        pd.period_range("2024-05-01", periods=48, freq="2500ms"),
+        (pd.Timestamp("2024-05-01 23:59") + pd.to_timedelta(SECONDS, "s")).time,
+        pd.MultiIndex.from_arrays([range(48), SECONDS], names=["scan", "time"]),
         [f"{t:.1f}" for t in SECONDS],
         [f"{t:.1f} s" for t in SECONDS],
         [f"{t // 60:.0f}:{t % 60:04.1f}" for t in SECONDS],
@@ -76,3 +81,25 @@ def test_amounts_per_row_do_not_grow_with_the_length():
     model = fit([*SLICES, np.tile(SLICES[0], (4, 1))], 3, NN)[0]
     np.testing.assert_allclose(model.factors[0][-1], 2 * model.factors[0][0], rtol=1e-2)
     np.testing.assert_allclose(*pf.amounts_per_row(model)[[0, -1]], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "label", [lambda i, j: 101 + i, lambda i, j: f"{101 + i}", lambda i, j: str(i + 8 * j)]
+)
+def test_sample_names_and_default_names_are_no_times(label):
+    np.testing.assert_allclose(areas([[label(i, j) for j in range(48)] for i in range(8)]), SUMS)
+
+
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself")
+@pytest.mark.parametrize("kind", ["skipped", "missing", "zero"])
+@pytest.mark.parametrize("in_peak", [True, False])
+def test_a_run_that_lacks_scans_within_a_peak_is_named(kind, in_peak):
+    data = frames([np.pad(x, ((0, 30), (0, 0)), "edge") for x in SLICES], [np.arange(78) / 2] * 8)
+    rows = data["run 2"].index[slice(22, 26) if in_peak else slice(66, 70)]
+    data["run 2"].loc[rows] = 0 if kind == "zero" else np.nan
+    data["run 2"] = data["run 2"].dropna() if kind == "skipped" else data["run 2"]
+    model = fit(data, 3, NN)[0]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pf.profile_areas(model)
+    assert [each.message.finding.slices for each in caught] == [("run 2",)] * in_peak

@@ -20,10 +20,8 @@ from torch.overrides import TorchFunctionMode
 
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._backend import place
-from tensorly_pf2admm._fit.stages import fit as fit_arranged
-from tensorly_pf2admm._inputs.arrangement import arrange
+from tensorly_pf2admm._fit import stages
 from tensorly_pf2admm._inputs.options import Options
-from tensorly_pf2admm._inputs.reading import read_data
 from tensorly_pf2admm._solver import driver
 from tensorly_pf2admm._solver.acceleration.correction import Stakes, correct
 from tensorly_pf2admm._solver.state import Plan
@@ -39,7 +37,7 @@ SHORT = {"init": "random", "tol": 0, "n_iter_max": 10}
 
 def fitted(slices, constraints, **options):
     settings = pf.Parafac2AOADMM(2, constraints, random_state=0, **options).get_params()
-    return fit_arranged(arrange(read_data(slices), 2), Options.check(**settings))
+    return stages.fit(*stages.read(slices, None, None, Options.check(**settings))[1:])
 
 
 def on_meta(value):

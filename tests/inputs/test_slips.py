@@ -1,5 +1,7 @@
 """Everyday slips are named with their cure, and labels are never misread in silence."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars
@@ -104,3 +106,70 @@ def test_series_in_a_dict_of_positions_are_matched(rng):
         fit(data, 3, {1: pf.Smooth(1, positions=p)}, **SHORT)[1] for p in (given, times)
     )
     assert found.objective == pytest.approx(right.objective)
+
+
+def codes_of(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [each.message.finding.code for each in caught]
+
+
+@pytest.mark.parametrize("function", ["fit", "transform", "select_rank", "cross_validate"])
+def test_two_codes_in_the_last_rows_of_centred_data_are_found_by_every_function(function):
+    table, by = np.tile(np.concatenate(runs()), (6, 20)), np.arange(8).repeat(6 * 48)
+    estimator = pf.Parafac2AOADMM(1, **SHORT).fit(pf.split_slices(table, by, center=True))
+    table[-2:, 5], table[-4:, -1] = -999, -9999
+    data, quiet = (
+        pf.split_slices(table, by, center=True),
+        {"n_splits": 2, "verbose": False, **SHORT},
+    )
+    call = {
+        "fit": lambda: estimator.fit(data),
+        "transform": lambda: estimator.transform(data),
+        "select_rank": lambda: pf.select_rank(data, 1, **quiet),
+        "cross_validate": lambda: pf.cross_validate(data, 1, **quiet),
+    }[function]
+    assert codes_of(call).count("missing_code") == 2
+
+
+def test_a_counter_may_fall_and_a_column_may_repeat_the_names():
+    data = frames(runs())
+    falling = {key: frame.assign(left=-np.arange(48) / 1e3) for key, frame in data.items()}
+    assert warned(falling).code == "counter_column"
+    numbered = {k: frame.assign(run=k) for k, frame in enumerate(data.values())}
+    assert (warned(numbered).code, warned(numbered).columns) == ("label_column", ("run",))
+
+
+@pytest.mark.parametrize("shape", [(3, 20, 5), (12, 1000, 100), (300, 40, 30), (4, 60, 3000)])
+@pytest.mark.parametrize("noise", [0, 0.003, 0.3])
+def test_clean_peaks_have_no_slips(shape, noise, rng):
+    (count, length, width), centres = shape, np.array([0.35, 0.5, 0.65])
+    peaks = np.exp(-200 * (np.arange(length)[:, None] / length - centres) ** 2)
+    clean = peaks * rng.uniform(0.5, 3, (count, 1, 3)) @ rng.uniform(size=(3, width)) ** 3
+    found = fit(rng.normal(clean, noise * clean.max()), 3, NN, **SHORT)[1].findings
+    assert not {"negative_data", "missing_code", "saturated", "counter_column"} & {
+        finding.code for finding in found
+    }
+
+
+@pytest.mark.parametrize("jitter", [0, 0.002])
+def test_a_plateau_is_named_unless_it_is_censored(jitter, rng):
+    data = np.array(runs())
+    limit = 0.4 * data.max()
+    clipped = np.minimum(data, limit * rng.normal(1, jitter, data.shape))
+    assert "saturated" in [finding.code for finding in fit(clipped, 3, NN, **SHORT)[1].findings]
+    found = fit(clipped, 3, NN, loss=pf.Censored(upper=0.99 * limit), **SHORT)[1]
+    assert found.n_censored == np.sum(clipped >= 0.99 * limit)
+    too_high = pf.Censored(upper=1.012 * limit)
+    assert codes_of(lambda: fit(clipped, 3, NN, loss=too_high, **SHORT)) == [
+        "plateau_inside_limit",
+        "nothing_censored",
+    ]
+
+
+def test_a_limit_may_have_been_rounded():
+    data = np.minimum(runs(), np.pi / 3)
+    printed = np.vectorize(lambda x: float(f"{x:.6g}"))(data - 2e-6)
+    found = fit(printed, 3, NN, loss=pf.Censored(upper=np.pi / 3), **SHORT)[1]
+    assert found.n_censored == np.sum(data == np.pi / 3) > 0

@@ -68,11 +68,13 @@ def test_every_container_gives_its_rows_back_in_order(kind, tmp_path):
     ids=lambda options: next(iter(options)),
 )
 def test_centring_holds_under_weights_masks_and_losses(options):
-    (model, found), (_, expected) = (fit(x, **SHORT, **options) for x in (SPARSE, CENTRED))
+    # Given means stay as they are, whereas those of center=True would leave out masked entries.
+    sparse = pf.split_slices(scipy.sparse.csr_array(TABLE), BY, center=SPARSE.means)
+    (model, found), (_, expected) = (fit(x, **SHORT, **options) for x in (sparse, CENTRED))
     assert found.objective == pytest.approx(expected.objective, rel=1e-6)
     for measure in pf.slice_residuals, pf.slice_explained_variance, pf.core_consistency:
         np.testing.assert_allclose(
-            measure(SPARSE, model, **options), measure(CENTRED, model, **options)
+            measure(sparse, model, **options), measure(CENTRED, model, **options)
         )
 
 
@@ -131,7 +133,7 @@ def test_arrays_on_disk_are_copied_once(tmp_path, rng):
     ("arguments", "cause"),
     [
         ({"by": BY[:-1]}, "by must have one label for each"),
-        ({"by": "sample"}, "or a column of data"),
+        ({"by": "sample"}, "or name one column of data"),
         ({"by": [None, *BY[1:]]}, "no label for row 0"),
         ({"by": BY, "center": np.zeros(3)}, "center must be"),
     ],

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.labels import Axis
+from ..._arrays.labels import Axis, Labels
 from .names import clipped, text_of
 
 _LONGEST_TITLE = 24
@@ -56,3 +56,14 @@ def label_axis(axis: Any, labels: Axis, title: str, at_values: bool = True) -> N
         ticks.at_round_values(axis, values)
     else:
         ticks.between_indices(axis, values)
+
+
+def rows_in_time(labels: Labels) -> list[Axis]:
+    """Each slice's rows, by the times that the fit used unless the labels show those already."""
+    record, rows = labels.record, labels.rows
+    if record.times is None:
+        return [Axis.numbered(len(axis)) for axis in rows] if record.is_settled else rows
+    if not record.is_settled and all(coordinates(axis) is not None for axis in rows):
+        return rows
+    name = f"Time ({record.unit})" if record.unit else "Time"
+    return [Axis(tuple(times.tolist()), name) for times in record.times]

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays.checks import check_flag, check_integer
 from ..._arrays.labels import Axis
 from ..._fit.comparison import read_labelled
-from .axes import coordinates, label_axis, positions, subplots
+from .axes import coordinates, label_axis, positions, rows_in_time, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +69,7 @@ def plot_components(
         is_inside = (np.cumsum(is_used) > 0) & (np.cumsum(is_used[::-1])[::-1] > 0)
         profiles.append(np.where(is_inside[:, None] | ~is_used.any(), profile, np.nan) * size)
     overlaid = evolving == "lines" or (evolving == "auto" and len(profiles) <= _MOST_OVERLAID)
-    rows, places = _common_rows(labels.rows)
+    rows, places = _common_rows(rows_in_time(labels))
     at_values = overlaid and places is not None
     if places is not None and not overlaid:
         rows, profiles = _resampled(rows, places, profiles)

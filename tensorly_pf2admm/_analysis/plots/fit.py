@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._fit.comparison import Comparison, observed_counts
-from .axes import label_axis, subplots
+from .axes import label_axis, rows_in_time, subplots
 from .names import short_names
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def plot_fit(
     *,
     mask: Any = None,
     entry_weights: Any = None,
-    loss: Any = "squared",
+    loss: Any = None,
 ) -> Figure:
     """Plot how well each slice fits, and the data, model and residuals of three of them.
 
@@ -34,7 +34,8 @@ def plot_fit(
     tensor_slices : 3-way tensor, or sequence or dict of matrices
     decomposition : Parafac2Tensor
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`. Each residual is drawn as the root of its weighted loss, with
+        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
+        Each residual is drawn as the root of its weighted loss, with
         its sign, so that a good fit leaves even noise.
 
     Returns
@@ -48,7 +49,7 @@ def plot_fit(
     """
     comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
     labels = comparison.model.labels
-    names = short_names(labels.slices.values)
+    names, rows = short_names(labels.slices.values), rows_in_time(labels)
     counts = np.maximum(observed_counts(comparison.data), 1)
     misfits = np.sqrt(comparison.losses()[0] / counts)
     order = np.argsort(-misfits).tolist()
@@ -90,6 +91,6 @@ def plot_fit(
             figure.colorbar(drawn, ax=axis, format="%.3g")
             axis.set_title(title, fontsize="small" if len(title) > 32 else "medium")
             axis.set_facecolor("0.8")
-            label_axis(axis.xaxis, labels.rows[i], "Row", at_values=False)
+            label_axis(axis.xaxis, rows[i], "Row", at_values=False)
             label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
     return figure

@@ -16,7 +16,6 @@ from ..._arrays.labels import Labels
 from ..._backend import compiled, place, read
 from ..._inputs.init import HostModel
 from ..._inputs.options import Options
-from ..._inputs.times import row_times
 from ..._inspection.components import Components
 from ..._search.warm import warm_start
 from ..._shapes.equations import Freedom
@@ -62,7 +61,9 @@ class Shape(Coupling):
                 f"coupling='shape' needs slices with at least {_FEWEST_ROWS} rows, but the "
                 f"longest has {longest}."
             )
-        note(*row_times(labels)[1])
+        if lacking := [doubt for doubt in labels.record.doubts if doubt.code == "times_lacking"]:
+            raise ValueError(lacking[0].text)
+        note(*labels.record.doubts)
 
     def resumed(self, task: Task) -> Run | None:
         """An exact `init` first converges under exact PARAFAC2. From any other the shapes start."""
@@ -162,7 +163,7 @@ class Shape(Coupling):
 
 def _clock(task: Task, step: float | None) -> Clock:
     labels, padding = task.original.labels, task.original.padding
-    times = row_times(labels)[0] or [np.arange(float(len(rows))) for rows in labels.rows]
+    times = labels.record.times or [np.arange(float(len(rows))) for rows in labels.rows]
     if padding:
         times = [at[rows] for at, rows in zip(times, padding.kept, strict=True)]
     if bad := [i for i, at in enumerate(times) if not np.isfinite(at).all()]:
