@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays.findings import Finding
 from .._arrays.layout import Layout
-from .._backend import Tensor
+from .._backend import Tensor, is_sharded, to_host
+from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel
 from .._inputs.options import Options
 from .._solver.problem import Mode
@@ -147,3 +149,32 @@ def _check_known_signs(placed: list[Placed], mode: int) -> None:
                     f"constraints: Known has negative values for component {min(both)} of mode "
                     f"{mode}, which must also be non-negative."
                 )
+
+
+def negative_data(data: Arranged, noise_share: float) -> Iterator[Finding]:
+    """Whether what is fitted is too negative for a non-negative model, given its share of noise."""
+    if is_sharded(data.like):
+        return
+    matrices, hidden = (
+        data.layout.ordered(list(map(to_host, stack.blocks))) if stack else []
+        for stack in (data.values, data.mask)
+    )
+    matrices = matrices or [matrix.data for matrix in data.sparse or ()]
+    sums = np.zeros(6)
+    for i, x in enumerate(matrices if any((x < 0).any() for x in matrices) else ()):
+        is_seen = np.isfinite(x) & (x != 0) & (~hidden[i] if hidden else True)
+        if data.weights and not data.sparse:
+            is_seen[: data.layout.lengths[i]] &= data.weights[i] > 0
+        x = x[is_seen].astype(float)
+        below = x[x < 0]
+        sums += len(below), len(x), below @ below, x @ x, -below.sum(), x.sum()
+    n_below, count, squares_below, squares, below_sum, total = sums
+    # Noise about a positive signal leaves under 45% of the entries negative, or has little energy.
+    is_common = n_below > 0.45 * count and squares_below > max(0.02, 2 * noise_share) * squares
+    if is_common or abs(total) < 1e-5 * below_sum or data.labels.record.means is not None:
+        text = (
+            "The data is negative by more than its noise, but all modes are non-negative, so the "
+            "model cannot follow it. Undo any centring, subtract a negative baseline, or free "
+            "modes 1 and 2."
+        )
+        yield Finding("negative_data", text, True)

@@ -58,7 +58,7 @@ class Comparison(NamedTuple):
         matrix, weights = dense_rows(self.data, i, rows)
         number: Any = self.loss._number
         if self.limits is not None:
-            matrix, number = self.limits.censor(matrix, i, rows)
+            matrix, number = self.limits.censor(matrix, i, rows, self.data.labels.record.means)
         return Entries(np.nan_to_num(matrix), self.model.fitted(i, rows), weights, number)
 
     def blocks(self, i: int) -> Iterator[tuple[slice, Entries]]:

@@ -64,21 +64,27 @@ def differ_by_slice(arrays: Sequence[np.ndarray] | None) -> bool:
 
 
 def centred_like(data: Data, means: np.ndarray | None) -> Data:
-    """The data less a model's means, unless its owner has plainly subtracted them already."""
+    """The data less a model's means, unless its owner seems to have subtracted them already.
+
+    The data's own means tell which it is. But a blank looks like centred data, so a doubt is named.
+    """
     if means is None or len(means) != len(data.labels.columns):
         return data
     if data.values.means is None:
-        own = data.column_means()
+        own, size = data.column_means(), np.linalg.norm(means)
         from_zero, from_means = np.linalg.norm(own), np.linalg.norm(own - means)
-        if from_zero < from_means / 2:
-            return data._replace(labels=data.labels.recording(means=means))
-        if from_means > from_zero / 2 and np.linalg.norm(means) > from_zero / 10:
+        is_centred = 0 < from_zero < 1e-5 * size
+        is_left = is_centred or (from_zero < from_means / 2 and not data.values.has_own_means)
+        if not is_centred and from_means > from_zero / 2 and size > from_zero / 10:
+            action = "It is taken to be" if is_left else "The model's means are subtracted from it"
             text = (
-                f"The model's data was centred, and it is not clear whether {data.name} is. Its "
-                "means are subtracted here too. To say what is right, pass split_slices(..., "
-                "center=True) of the data as it was measured."
+                f"The model's data was centred, and it is not clear whether {data.name} is. "
+                f"{action}. To leave no doubt, pass the data as it was measured, through "
+                "split_slices(..., center=True)."
             )
             note(Finding("centring_in_doubt", text, True))
+        if is_left:
+            return data._replace(labels=data.labels.recording(means=means))
     return data.centred(means)
 
 
@@ -95,7 +101,11 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
         return (
             new.recording(times=None, unit=COUNTED, is_settled=True, doubts=()) if is_told else new
         )
-    if record.times is not None:
+    # Labels that the user overrode in training, or that step by 1, may be no more than row numbers.
+    is_suspect = not (record.is_settled or record.unit) and (
+        training.is_settled or record.step == 1
+    )
+    if record.times is not None and not (is_suspect and abs(record.step / training.step - 1) > 0.1):
         factor = time_factor((record.unit, record.step), (training.unit, training.step))
         times = [factor * each for each in record.times]
         return new.recording(times=times, unit=training.unit, is_settled=True)
@@ -108,7 +118,7 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
         "The training slices had times, but the new ones have none, so their areas are in other "
         "units. Index them alike, or pass times to transform."
     )
-    return new.recording(unit=COUNTED, doubts=(Finding("times_lacking", text, True),))
+    return new.recording(times=None, unit=COUNTED, doubts=(Finding("times_lacking", text, True),))
 
 
 def time_factor(new: tuple[Any, float], training: tuple[Any, float]) -> float:
@@ -116,12 +126,12 @@ def time_factor(new: tuple[Any, float], training: tuple[Any, float]) -> float:
     (unit, step), (wanted, wanted_step) = new, training
     if unit in SECONDS and wanted in SECONDS:
         return SECONDS[unit] / SECONDS[wanted]
-    # Plain numbers may be sampled at another rate. Beside a unit, they need the same step.
-    if abs(np.log(step / wanted_step)) > np.log(OTHER_UNITS if unit == wanted else 1.25):
+    # Without two known units, only the steps tell another unit from another rate of sampling.
+    if abs(np.log(step / wanted_step)) > np.log(OTHER_UNITS):
         raise ValueError(
             f"The new slices' times step by {step:.3g} {unit or 'units'}, and the training "
             f"slices' by {wanted_step:.3g} {wanted or 'units'}, so they cannot be compared. Pass "
-            "times in the same unit."
+            "times in the same unit, or name the unit in both indexes, such as 'min'."
         )
     return 1.0
 

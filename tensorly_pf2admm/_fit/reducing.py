@@ -13,14 +13,13 @@ from .._inputs.init import fits_slices
 from .._inputs.limits import Limits, censored
 from .._inputs.options import Options
 from .._inputs.padding import Padding
-from .._inputs.slips import negative_data
 from .._inputs.weights import Factored, refuse_blanks
 from .._slices import best_low_rank
 from .._slices.losses import Loss
 from .._solver.method import Method
 from .._solver.problem import Problem
 from .._solver.work import corrections_pay
-from .applied import Applied, check_model_is_non_negative
+from .applied import Applied, check_model_is_non_negative, negative_data
 from .couplings import Coupling
 from .given import Given, Learnt
 from .reductions import RowCompression, Scales, settings_for, shortcuts_for

@@ -26,7 +26,7 @@ from .._search.strategy import Strategy
 from .._solver.method import Method
 from .couplings import coupling_for
 from .given import Learnt
-from .inheritance import centred_like
+from .inheritance import centred_like, differ_by_slice
 from .reducing import reduce
 from .refining import refine
 from .reporting import Fit, report
@@ -41,9 +41,13 @@ def read(
     data = read_data(tensor_slices, mask, entry_weights, times, model=options.init_labels)
     data = with_common_rows(data)
     options = options.matched_to(data.labels)
-    # A given model goes on with its own times, and fixed loadings need the centring they had.
+    # A given model goes on with its `times`, and fixed loadings need the centring they had.
     if init := options.init_labels:
-        if data.labels.record.unit is None and init.describes(data.labels):
+        are_its_own = init.slices.holds(data.labels.slices) or not differ_by_slice(
+            init.record.times
+        )
+        may_pass = init.record.is_settled and are_its_own and init.describes(data.labels)
+        if may_pass and data.labels.record.unit is None:
             record = data.labels.record.timed_as(init.record)
             data = data._replace(labels=dataclasses.replace(data.labels, record=record))
         if 2 in options.fixed_modes:

@@ -48,10 +48,16 @@ class Limits(NamedTuple):
         lower = [side * (1 + _ROUNDING * np.sign(side)) for side in self.lower]
         return Limits(lower, [side * (1 - _ROUNDING * np.sign(side)) for side in self.upper])
 
-    def censor(self, values: np.ndarray, i: int, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+    def less(self, means: np.ndarray | None) -> Limits:
+        """The limits are those of the measured values, so they move with any centring."""
+        return self if means is None else Limits(*[[m - means for m in side] for side in self])
+
+    def censor(
+        self, values: np.ndarray, i: int, rows: slice, means: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Rows of slice i on the host, clipped, and their `sides` as `censored` gives them."""
         own = Limits([self.lower[i]], [self.upper[i]]).of_rows([rows])
-        ((lower,), (upper,)), ((low,), (high,)) = own, own.inner
+        ((lower,), (upper,)), ((low,), (high,)) = own.less(means), own.inner.less(means)
         return np.clip(values, lower, upper), 1.0 * (values >= high) - (values <= low)
 
 
@@ -74,10 +80,10 @@ def censored(data: Arranged, limits: Limits) -> Arranged:
     data = data if data.sparse is None else densified(data)
     assert data.values is not None
     # A limit must be rounded like the data, and be finite for a compiler's sake.
-    largest = np.finfo(host_dtype(data.like)).max
+    largest, means = np.finfo(host_dtype(data.like)).max, data.labels.record.means
     bounds = (
         in_buckets([np.clip(matrix, -largest, largest) for matrix in side], data.layout, data.like)
-        for side in (*limits, *limits.inner)
+        for side in (*limits.less(means), *limits.inner.less(means))
     )
     values, sides = _censored(data.values, Stack(data.layout.buckets), *bounds)
     return data._replace(values=values, sides=sides, squared_norm=squared_norm(values))

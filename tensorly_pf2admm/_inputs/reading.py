@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._arrays.findings import Finding, note
 from .._arrays.labels import Axis, Labels, Matcher, taken
 from .._backend import device_of
 from .companions import Companion
@@ -35,7 +36,8 @@ class Data(NamedTuple):
             matrix, is_seen = matrices[i], self.weights[i] > 0 if self.weights else np.True_
             if masks:
                 is_seen = is_seen & (np.nan_to_num(dense(masks[i])) != 0)
-            elif scipy.sparse.issparse(matrix):
+            elif scipy.sparse.issparse(matrix) and (is_seen.all() or is_seen.shape[:1] == (1,)):
+                # A column that a sparse slice hides becomes zeros, so that the slice stays sparse.
                 return (matrix if is_seen.all() else matrix.multiply(is_seen)).tocsr()
             return dense(matrix) if is_seen.all() else np.where(is_seen, dense(matrix), np.nan)
 
@@ -148,7 +150,14 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
     if all(order is None for order in orders):
         return data
     ordered_rows = list(map(Axis.taken, rows, orders))
-    record = data.labels.record.taken(rows=orders)
+    record = data.labels.record
+    are_shared = record.times and all(np.array_equal(t, record.times[0]) for t in record.times)
+    if are_shared and not all(np.array_equal(order, orders[0]) for order in orders):  # type: ignore[arg-type]
+        text = "The slices list their rows in different orders. times is taken to be in that of "
+        note(Finding("matched_by_position", f"{text}{list(ordered_rows[0].values[:3])}...", True))
+        record = record.taken(rows=orders).timed_as(record)
+    else:
+        record = record.taken(rows=orders)
     labels = Labels(data.labels.slices, ordered_rows, data.labels.columns, orders, record)
     weights = data.weights and [
         matrix if len(matrix) == 1 else taken(matrix, order)

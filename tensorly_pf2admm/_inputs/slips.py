@@ -15,8 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays.findings import Finding, note
-from .._backend import is_sharded, to_host
-from .arrangement import Arranged
+from .._backend import is_sharded
 from .containers import dense
 from .limits import Limits
 from .reading import Data
@@ -59,7 +58,10 @@ def inspected(data: Data, limits: Limits | None, is_training: bool = True) -> Da
     empty = [_empty_rows(np.abs(both).max(axis=0)) for both in extremes]
     labels = data.labels.recording(empty_rows=empty if any(map(np.any, empty)) else None)
     if limits:
-        labels = labels.recording(n_censored=_n_censored(data, observed, limits, is_training))
+        count = _n_censored(
+            data, observed, limits, np.ptp(values) if values.size else 0, is_training
+        )
+        labels = labels.recording(n_censored=count)
     else:
         note(*_plateau(slices, extremes, values))
     return data._replace(labels=labels)
@@ -93,6 +95,7 @@ def _without(codes: list[float], slices: Slices, i: int) -> Any:
 
 def _counters(data: Data, slices: Slices) -> Iterator[Finding]:
     """The columns that only count the rows, up or down, or that only repeat the slice's name."""
+    # `columns` shrinks, slice by slice, to those that so far never turn or always equal the name.
     names, columns = data.labels.slices, np.arange(len(data.labels.columns))
     # The zeros of a sparse table would all seem to name a slice 0.
     has_names = names.is_labelled and len(names) > 2 and not scipy.sparse.issparse(slices(0))
@@ -203,14 +206,19 @@ def _plateau(slices: Slices, extremes: list[np.ndarray], values: np.ndarray) -> 
         yield Finding("saturated", text)
 
 
-def _n_censored(data: Data, slices: Slices, limits: Limits, is_training: bool) -> int:
-    count, inside, means = 0, [], data.values.means
+def _n_censored(
+    data: Data, slices: Slices, limits: Limits, spread: float, is_training: bool
+) -> int:
+    count, inside = 0, []
+    if data.values.means is not None and any(m.shape[1] > 1 for side in limits for m in side):
+        text = "Censored's limits are taken as those of the measured values, before the centring."
+        note(Finding("limits_before_centring", text, True))
     for i, bounds in enumerate(zip(*limits.inner, strict=True)):
-        matrix = dense(slices(i)) - (0 if means is None else means)
+        matrix = dense(slices(i))
         is_inside = (matrix > bounds[0]) & (matrix < bounds[1])
         count += int(np.sum(~is_inside & ~np.isnan(matrix)))
         with np.errstate(all="ignore"):
-            shares = (np.abs(matrix / bound - 1) for bound in bounds)
+            shares = (abs(matrix - bound) / np.minimum(abs(bound), spread) for bound in bounds)
             inside.append([each[is_inside & (each < _BELOW)] for each in shares])
     for side, shortfalls in zip(("lower", "upper"), zip(*inside, strict=True), strict=True):
         if _piles_up(np.concatenate(shortfalls)):
@@ -223,32 +231,3 @@ def _n_censored(data: Data, slices: Slices, limits: Limits, is_training: bool) -
         text = "No entry reaches a limit of Censored. Check the limits, and their units."
         note(Finding("nothing_censored", text, True))
     return count
-
-
-def negative_data(data: Arranged, noise_share: float) -> Iterator[Finding]:
-    """Whether what is fitted is too negative for a non-negative model, given its share of noise."""
-    if is_sharded(data.like):
-        return
-    matrices, hidden = (
-        data.layout.ordered(list(map(to_host, stack.blocks))) if stack else []
-        for stack in (data.values, data.mask)
-    )
-    matrices = matrices or [matrix.data for matrix in data.sparse or ()]
-    sums = np.zeros(6)
-    for i, x in enumerate(matrices if any((x < 0).any() for x in matrices) else ()):
-        is_seen = np.isfinite(x) & (x != 0) & (~hidden[i] if hidden else True)
-        if data.weights and not data.sparse:
-            is_seen[: data.layout.lengths[i]] &= data.weights[i] > 0
-        x = x[is_seen].astype(float)
-        below = x[x < 0]
-        sums += len(below), len(x), below @ below, x @ x, -below.sum(), x.sum()
-    n_below, count, squares_below, squares, below_sum, total = sums
-    # Noise about a positive signal leaves under 45% of the entries negative, or has little energy.
-    is_common = n_below > 0.45 * count and squares_below > max(0.02, 2 * noise_share) * squares
-    if is_common or abs(total) < 1e-5 * below_sum or data.labels.record.means is not None:
-        text = (
-            "The data is negative by more than its noise, but all modes are non-negative, so the "
-            "model cannot follow it. Undo any centring, subtract a negative baseline, or free "
-            "modes 1 and 2."
-        )
-        yield Finding("negative_data", text, True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._arrays.findings import Finding, note
 from .._arrays.labels import Axis, Matcher, axes_of, taken
 from .._arrays.public import PickledByPublicName
 from .containers import Opened, as_numbers, working_dtype
@@ -30,7 +31,8 @@ class _Means(np.ndarray):
 class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     """The result of `split_slices`: a mapping from each label to its slice.
 
-    Looking up a centred slice makes it dense. A fit does not.
+    Looking up a slice gives a plain matrix, without labels or times, and makes it dense if it is
+    centred. A fit does not. To leave slices out, split the table again without their rows.
 
     Attributes
     ----------
@@ -52,6 +54,7 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     # Earlier releases' pickles lack these.
     _has_own_means = False
     _times: Any = None
+    _time_name: Any = None
 
     def __init__(
         self, matrix: Any, labels: Axis, rows: Axis, columns: Axis, means: np.ndarray | None
@@ -128,7 +131,10 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         matrices = [self._raw(rows) for rows in self.rows]
         dtype = working_dtype([self._matrix.dtype])
         names, means = Axis(tuple(self), name), None if self.means is None else np.array(self.means)
-        return Opened(matrices, dtype, None, names, axes, means, self._has_own_means, self._times)
+        times = (
+            [Axis(at, self._time_name) for at in self._times] if self._time_name else self._times
+        )
+        return Opened(matrices, dtype, None, names, axes, means, self._has_own_means, times)
 
 
 def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) -> SplitSlices:
@@ -163,29 +169,11 @@ def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) 
     (180, 2)
     """
     is_annotated = hasattr(data, "obs") and hasattr(data, "var_names")
-    table, taken_out = data.obs if is_annotated else data, []
-    names, levels = (list(getattr(table, "columns", ())), getattr(table, "index", None))
-    levels = [name for name in getattr(levels, "names", ()) if name is not None]
-
-    def column(argument: str, value: Any) -> Any:
-        """The values that a name stands for. A Series that is one of the columns is no data too."""
-        if not isinstance(value, str) and hasattr(value, "__len__"):
-            name = getattr(value, "name", None)
-            is_own = names.count(name) == 1 and hasattr(value, "equals")
-            same = value.reindex(table.index) if is_own and _is_shuffled(value, table) else value
-            is_column = is_own and same.to_list() == table[name].to_list()
-            taken_out.extend([name] * (is_column or name in levels))
-            return value
-        if [*names, *levels].count(value) != 1 and names.count(value) != 1:
-            raise ValueError(
-                f"{argument} must have an item for each row, or name one column of "
-                f"{'data.obs' if is_annotated else 'data'}, got {value!r}."
-            )
-        taken_out.append(value)
-        return table[value] if value in names else table.index.get_level_values(value)
-
-    by, has_times = column("by", by), times is not None and times is not False
-    times = column("times", times) if has_times else times
+    table, has_times = data.obs if is_annotated else data, times is not None and times is not False
+    by, taken_out = _column(table, by, "by")
+    if has_times:
+        times, also = _column(table, times, "times")
+        taken_out += also
     if is_annotated:
         axes, matrix = [Axis.of(data.obs_names), Axis.of(data.var_names, is_header=True)], data.X
     else:
@@ -198,7 +186,7 @@ def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) 
         raise ValueError(f"by has no label for row {labels.values.index(None)}. Drop such rows.")
     is_column = has_times and named_parts(times) is None and len(times) == len(rows)
     at = _for_each_row(times, rows, "times") if is_column else None
-    if labels.name in levels and labels.name in taken_out and not is_annotated:
+    if not is_annotated and labels.name in set(taken_out) & set(_levels(data)):
         index = data.index
         rows = (
             Axis.of(index.droplevel(labels.name)) if index.nlevels > 1 else Axis.numbered(len(rows))
@@ -207,11 +195,40 @@ def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) 
     split = SplitSlices(matrix, labels, rows, columns, _means(center, matrix, columns))
     split._has_own_means = isinstance(center, bool | np.bool_)
     split._times = times if at is None else [at.taken(own).values for own in split.rows]
+    split._time_name = at and at.name
     return split
 
 
-def _is_shuffled(series: Any, table: Any) -> bool:
-    return hasattr(series, "reindex") and series.index.is_unique and table.index.is_unique
+def _levels(table: Any) -> list[Any]:
+    return [
+        name for name in getattr(getattr(table, "index", None), "names", ()) if name is not None
+    ]
+
+
+def _column(table: Any, value: Any, argument: str) -> tuple[Any, list[Any]]:
+    """The values that an argument stands for, and the name of the column that is then no data."""
+    names, levels = list(getattr(table, "columns", ())), _levels(table)
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        if (names.count(value) or levels.count(value)) != 1:
+            raise ValueError(
+                f"{argument} must have an item for each row, or name one column of data or its "
+                f"obs, got {value!r}."
+            )
+        return table[value] if value in names else table.index.get_level_values(value), [value]
+    name, is_moved = getattr(value, "name", None), False
+    if hasattr(value, "iloc") and hasattr(table, "iloc") and value.index.is_unique:
+        # As in a groupby, a Series is matched to the table by its index, even by a default one.
+        is_moved = not table.index.equals(value.index) and table.index.isin(value.index).all()
+        is_moved = is_moved and Axis.of(value.index).is_default
+        value = value.reindex(table.index) if table.index.isin(value.index).all() else value
+    is_own = names.count(name) == 1 and list(value) == list(table[name])
+    if is_moved and not is_own:
+        text = (
+            f"{argument} has pandas' default index, and is matched to data's rows by those "
+            "numbers. To match it by position, pass its values."
+        )
+        note(Finding("matched_by_number", text, True))
+    return value, [name] * (is_own or name in levels)
 
 
 def _as_matrix(matrix: Any) -> Any:

@@ -27,6 +27,8 @@ def named_parts(container: Any) -> tuple[Axis, list[Any]] | None:
 
 def as_labels(vector: Any, name: str) -> Axis:
     """The values of any vector, such as a Series or an array of dates, as labels."""
+    if isinstance(vector, Axis):
+        return vector
     values = vector.to_list() if hasattr(vector, "to_list") else vector
     if not isinstance(values, list | tuple | range):
         values = to_host(values)

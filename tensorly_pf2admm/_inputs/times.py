@@ -20,7 +20,9 @@ from .tables import as_labels, named_parts
 OTHER_UNITS = 20
 """Steps that differ by this factor are likely to be in different units."""
 SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
-TIME_NAMES = re.compile(r"time|second|minute|hour|day|date|scan|^(t|rt|m?s|sec|min|h)\b", re.I)
+TIME_NAMES = re.compile(
+    r"time|second|minute|hour|day|scan|^(t|rt|m?s|sec|min|h|date)(?![a-z])", re.I
+)
 _UNIT = re.compile(
     r"(?<![a-z])(?:(ms|min)(?:ute)?s?|(s)(?:ec(?:ond)?s?)?|(h)(?:ours?)?|(d)ays?)\W*$"
 )
@@ -35,6 +37,9 @@ def read_times(labels: Labels, times: Any = None) -> Record:
         return Record(unit=COUNTED, is_settled=True)
     names, is_given = labels.slices.values, times is not None
     rows = _given_rows(times, labels) if is_given else _time_levels(labels.rows)
+    # Beside a frame that has lost a row, the others' default index counts as whole numbers too.
+    if all(isinstance(axis.values[0], int) for axis in rows) and any(a.is_labelled for a in rows):
+        rows = [Axis(tuple(axis.values)) if axis.is_default else axis for axis in rows]
     read = {axis: _times_of(axis) for axis in dict.fromkeys(rows)}
     found, units = zip(*[read[axis] for axis in rows], strict=True)
     usual = max(set(units) - {None}, key=units.count, default=None)
@@ -48,9 +53,9 @@ def read_times(labels: Labels, times: Any = None) -> Record:
         return _counted(f"The row labels of slice {listed(lacking)} {cause}", lacking)
 
     joined, name = np.concatenate(found), str(rows[0].name or "")
-    if not (is_given or usual or TIME_NAMES.search(name) or (joined % 1).any()):
+    if usual == "" and not (is_given or TIME_NAMES.search(name) or (joined % 1).any()):
         # Whole numbers are row numbers if each slice counts from 0, or no two slices share any.
-        if all(sorted(each) == list(range(len(each))) for each, _ in read.values()) and not name:
+        if all(sorted(each) == list(range(len(each))) for each, _ in read.values()):
             return Record()
         if len(rows) > 1 and len(np.unique(joined)) == len(joined):
             is_plain = np.ptp(joined) < len(joined) or (not name and joined.max() < 1e8)
@@ -85,7 +90,11 @@ def _given_rows(times: Any, labels: Labels) -> list[Axis]:
             "split_slices takes the name of a column."
         )
     if (parts := named_parts(times)) is None:
-        is_nested = len(times.shape) > 1 if hasattr(times, "shape") else np.ndim(times[0]) > 0
+        is_nested = (
+            len(times.shape) > 1
+            if hasattr(times, "shape")
+            else not np.isscalar(times[0]) and hasattr(times[0], "__len__")
+        )
         items = list(times.to_numpy() if hasattr(times, "columns") else times) if is_nested else []
         names = (axes_of(times) or [Axis.numbered(len(items))])[0]
         parts = (names, items) if is_nested else (labels.slices, [times] * len(labels.slices))
@@ -135,9 +144,11 @@ def _times_of(axis: Axis) -> tuple[Any, str | None]:
     known = np.unique(times[np.isfinite(times)])
     if 2 * len(known) <= np.sum(~np.isnan(times)) or np.isinf(times).any():
         return None, None
-    if isinstance(unit, int):
+    if isinstance(unit, int) and (np.diff(times) < 0).any():
         # A clock starts again at midnight, which lies in the longest pause between its readings.
-        period, pauses = unit if known[-1] < unit else 60 * 60, np.diff(known, prepend=known[0])
+        # Readings beyond 24:00 are of minutes, and start again after an hour, or else never.
+        period = unit if known[-1] < unit else 3600 if known[-1] < 3600 else 4 * known[-1]
+        pauses = np.diff(known, prepend=known[0])
         if (np.diff(unwrapped := np.unwrap(times, period=period)) >= 0).all():
             times = unwrapped
         elif pauses.max() > period / 2:

@@ -40,6 +40,10 @@ def test_times_in_any_form(index):
     np.testing.assert_allclose(areas([index] * 8), 2.5 * SUMS, rtol=5e-3)
 
 
+def test_a_clock_may_run_for_more_than_a_day():
+    np.testing.assert_allclose(areas([[f"{h}:00:00" for h in range(48)]] * 8), 3600 * SUMS, 5e-3)
+
+
 def test_leftover_row_numbers_are_no_times():
     np.testing.assert_allclose(areas([i + 8 * np.arange(48) for i in range(8)]), SUMS)
     named = [pd.Index(i + 8 * np.arange(48), name="ms") for i in range(8)]

@@ -71,7 +71,7 @@ def test_times_that_cannot_be_compared_are_refused(estimator):
 
 
 @pytest.mark.filterwarnings("ignore:PARAFAC2 itself")
-@pytest.mark.parametrize("kind", ["raw", "own means", "sparse", "list", "centred by hand"])
+@pytest.mark.parametrize("kind", ["raw", "own means", "sparse", "list"])
 def test_new_slices_are_centred_like_the_training_slices(kind):
     table, by = np.concatenate(SLICES) + 3, np.arange(12).repeat(48)
     split = pf.split_slices(table, by, center=True)
@@ -81,7 +81,6 @@ def test_new_slices_are_centred_like_the_training_slices(kind):
         "own means": pf.split_slices(table, by, center=True),
         "sparse": pf.split_slices(scipy.sparse.csr_array(table), by),
         "list": np.split(table, 3),
-        "centred by hand": [split[i] for i in range(3)],
     }[kind]
     model = estimator.transform(new)
     np.testing.assert_allclose(model.factors[0], estimator.decomposition_.factors[0][:3], 1e-2)
@@ -123,3 +122,40 @@ def test_means_leave_out_what_the_mask_hides(rng):
         for filler, options in ((-999, {"mask": pf.split_slices(is_kept, by)}), (np.nan, {}))
     )
     assert found.objective == pytest.approx(right.objective)
+
+
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself")
+def test_a_slice_that_may_be_centred_or_blank_is_never_taken_in_silence():
+    split = pf.split_slices(np.concatenate(SLICES) + 3, np.arange(12).repeat(48), center=True)
+    estimator = trained(split, {0: NN})
+    with pytest.warns(UserWarning, match="It is taken to be"):
+        found = estimator.transform([split[0]]).factors[0]
+    np.testing.assert_allclose(found, estimator.decomposition_.factors[0][:1], 1e-2)
+    with pytest.warns(UserWarning, match="means are subtracted"):
+        estimator.transform(pf.split_slices(0.01 * SLICES[0], [0] * 48))
+
+
+def test_labels_that_training_overrode_are_no_times_for_new_slices():
+    data = timed(np.arange(1, 49))
+    estimator = trained(data, times=np.arange(48) / 10)
+    found = pf.profile_areas(estimator.transform(data[:1]))
+    np.testing.assert_allclose(found, pf.profile_areas(estimator.decomposition_)[:1], rtol=1e-3)
+
+
+def test_limits_are_those_of_the_measured_values():
+    table = np.minimum(np.concatenate(SLICES), 3)
+    split, loss = (
+        pf.split_slices(table, np.arange(12).repeat(48), center=True),
+        pf.Censored(upper=3),
+    )
+    model, found = fit(split, 3, loss=loss, tol=0, n_iter_max=3)
+    assert found.n_censored == np.sum(table == 3)
+    assert pf.slice_residuals(split, model).sum() == pytest.approx(found.objective)
+
+
+def test_a_series_goes_by_its_index_as_in_a_groupby():
+    table = pd.DataFrame({"x": np.arange(6.0), "y": 1.0, "run": list("aabbcc")})
+    moved = table.iloc[::-1]
+    np.testing.assert_array_equal(pf.split_slices(moved, table["run"])["a"], [[1, 1], [0, 1]])
+    with pytest.warns(UserWarning, match="by those numbers"):
+        assert pf.split_slices(moved[["x"]], table["run"])["a"].sum() == 1

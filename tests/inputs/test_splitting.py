@@ -67,6 +67,7 @@ def test_every_container_gives_its_rows_back_in_order(kind, tmp_path):
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.filterwarnings("ignore:The model's data was centred")
 def test_centring_holds_under_weights_masks_and_losses(options):
     # Given means stay as they are, whereas those of center=True would leave out masked entries.
     sparse = pf.split_slices(scipy.sparse.csr_array(TABLE), BY, center=SPARSE.means)
