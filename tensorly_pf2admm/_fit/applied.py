@@ -6,13 +6,15 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from .._arrays.findings import Finding
-from .._arrays.layout import Layout
-from .._backend import Tensor, is_sharded, to_host
+from .._arrays.layout import Layout, Stack
+from .._backend import Tensor, compiled, is_sharded, to_host
 from .._inputs.arrangement import Arranged
 from .._inputs.init import HostModel
 from .._inputs.options import Options
+from .._slices import LowRank
 from .._solver.problem import Mode
 from ..constraints import Constraint, Known, L2Ball, RankOne, Unimodal
 from ..constraints._base import Placed
@@ -20,6 +22,8 @@ from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
 from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
 
+_OFTEN = 0.45
+"""Noise about a positive signal leaves a smaller share of the entries negative."""
 _NEARLY_ZERO = 1e-3
 """An earlier fit meets its constraints only roughly, so this share of a column's norm is zero."""
 
@@ -151,9 +155,15 @@ def _check_known_signs(placed: list[Placed], mode: int) -> None:
                 )
 
 
-def negative_data(data: Arranged, noise_share: float) -> Iterator[Finding]:
+def negative_data(data: Arranged, low_rank: LowRank) -> Iterator[Finding]:
     """Whether what is fitted is too negative for a non-negative model, given its share of noise."""
-    if is_sharded(data.like):
+    noise_share, is_centred = (
+        low_rank.squared_error / low_rank.squared_norm,
+        data.labels.record.means is not None,
+    )
+    # The entries go to the host only if so many are negative that there may be something to find.
+    n_negative = to_host(_n_negative(data.values)) if data.values else np.inf
+    if is_sharded(data.like) or (n_negative < _OFTEN * low_rank.n_observed and not is_centred):
         return
     matrices, hidden = (
         data.layout.ordered(list(map(to_host, stack.blocks))) if stack else []
@@ -169,12 +179,17 @@ def negative_data(data: Arranged, noise_share: float) -> Iterator[Finding]:
         below = x[x < 0]
         sums += len(below), len(x), below @ below, x @ x, -below.sum(), x.sum()
     n_below, count, squares_below, squares, below_sum, total = sums
-    # Noise about a positive signal leaves under 45% of the entries negative, or has little energy.
-    is_common = n_below > 0.45 * count and squares_below > max(0.02, 2 * noise_share) * squares
-    if is_common or abs(total) < 1e-5 * below_sum or data.labels.record.means is not None:
+    # Noise about a positive signal leaves few entries negative, or has little energy.
+    is_common = n_below > _OFTEN * count and squares_below > max(0.02, 2 * noise_share) * squares
+    if is_common or abs(total) < 1e-5 * below_sum or is_centred:
         text = (
             "The data is negative by more than its noise, but all modes are non-negative, so the "
             "model cannot follow it. Undo any centring, subtract a negative baseline, or free "
             "modes 1 and 2."
         )
         yield Finding("negative_data", text, True)
+
+
+@compiled
+def _n_negative(values: Stack) -> Tensor:
+    return sum(tl.sum(block < 0) for block in values.blocks)

@@ -81,7 +81,7 @@ def reduce(
         low_rank = low_rank._replace(data=shortcuts[-1].reduced.data, compressed=None)
 
     if all(mode.is_non_negative for mode in problem.modes):
-        note(*negative_data(data, low_rank.squared_error / low_rank.squared_norm))
+        note(*negative_data(data, low_rank))
     original = Original(data.labels, data.layout, is_measured, loss, padding, scales, compression)
     return Task(options, problem, low_rank, shortcuts, given, applied, original)
 

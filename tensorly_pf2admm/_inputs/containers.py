@@ -58,6 +58,18 @@ class Opened(NamedTuple):
             return self.slices
         return [matrix for part in self.parts for matrix in to_host(part)]
 
+    @property
+    def is_on_device(self) -> bool:
+        """Whether it is one 3-way tensor, which lies outside the host's memory."""
+        is_tensor = not isinstance(self.slices, list | np.ndarray)
+        return is_tensor and "cpu" not in str(device_of(self.slices)).lower()
+
+    def matrix(self, i: int) -> Any:
+        """One slice on the host."""
+        if self.is_on_device:
+            return to_host(self.slices[i])
+        return self.matrices[i] if isinstance(self.slices, list) else to_host(self.slices)[i]
+
     def reordered(self, orders: Sequence[Order], axis: int) -> Opened:
         """The slices, each with its rows or columns in the given order."""
         if all(order is None for order in orders):

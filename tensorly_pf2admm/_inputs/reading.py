@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,23 +28,19 @@ class Data(NamedTuple):
     name: str
     """The name of the argument that held the slices, for errors."""
 
-    def observed(self) -> Callable[[int], Any]:
-        """A function that gives slice i on the host, not centred, and NaN where hidden."""
-        matrices, masks = self.values.matrices, self.mask and self.mask.matrices
-
-        def slice_of(i: int) -> Any:
-            matrix, is_seen = matrices[i], self.weights[i] > 0 if self.weights else np.True_
-            if masks:
-                is_seen = is_seen & (np.nan_to_num(dense(masks[i])) != 0)
-            elif scipy.sparse.issparse(matrix) and (is_seen.all() or is_seen.shape[:1] == (1,)):
-                # A column that a sparse slice hides becomes zeros, so that the slice stays sparse.
-                return (matrix if is_seen.all() else matrix.multiply(is_seen)).tocsr()
-            return dense(matrix) if is_seen.all() else np.where(is_seen, dense(matrix), np.nan)
-
-        return slice_of
+    def observed(self, i: int) -> Any:
+        """Slice i on the host, not centred, and with NaN where it is hidden."""
+        matrix = self.values.matrix(i)
+        is_seen = self.weights[i] > 0 if self.weights else np.ones((1, 1), bool)
+        if self.mask:
+            is_seen = is_seen & (np.nan_to_num(dense(self.mask.matrix(i))) != 0)
+        elif scipy.sparse.issparse(matrix) and (len(is_seen) == 1 or is_seen.all()):
+            # A column that a sparse slice hides becomes zeros, so that the slice stays sparse.
+            return (matrix if is_seen.all() else matrix.multiply(is_seen)).tocsr()
+        return dense(matrix) if is_seen.all() else np.where(is_seen, dense(matrix), np.nan)
 
     def column_means(self) -> np.ndarray:
-        return column_means(map(self.observed(), range(len(self.labels.rows))))
+        return column_means(map(self.observed, range(len(self.labels.rows))))
 
     def centred(self, means: np.ndarray) -> Data:
         """The data less these means, in place of any others."""

@@ -104,7 +104,7 @@ def test_the_data_is_not_moved_to_and_fro(upload, rng, monkeypatch):
     cube = np.array(make_data((16,) * 8, columns=200)[0])
     slices, mask = upload(cube), upload(rng.random(cube.shape) > 0.05)
     transfers = simulated_device.transfers
-    monkeypatch.setattr("tensorly_pf2admm._inputs.slips._SAMPLE_ENTRIES", 100)
+    monkeypatch.setattr("tensorly_pf2admm._inputs.survey._SAMPLE_ENTRIES", 100)
 
     def copies(sizes):
         return sum(size for size in sizes if size >= cube[0].size) / cube.size
@@ -114,3 +114,13 @@ def test_the_data_is_not_moved_to_and_fro(upload, rng, monkeypatch):
     assert (copies(transfers.downloads), copies(transfers.uploads)) == (0, 0)
     pf.select_rank(slices, [1, 2], NN, n_splits=1, init="svd", random_state=0)
     assert copies(transfers.uploads) <= 3
+
+
+@pytest.mark.parametrize("upload", ["simulated"], indirect=True)
+def test_slips_are_found_on_the_device(upload):
+    cube = np.array(make_data((16,) * 8)[0])
+    cube[:, :, 0], cube[5, -2:, 3], cube[1, 2, 4] = np.arange(16), -999, np.nan
+    with pytest.warns(UserWarning, match="is fitted as data") as caught:
+        pf.parafac2_aoadmm(upload(cube), 1, init="svd", tol=0, n_iter_max=1)
+    found = {(each.message.finding.code, each.message.finding.columns) for each in caught}
+    assert found == {("missing_code", (3,)), ("counter_column", (0,))}
