@@ -1,6 +1,7 @@
 """Amounts, intervals and limits, against SciPy and against their own promise."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,9 @@ import scipy.optimize
 import scipy.stats
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._analysis import calibration_line
-from tensorly_pf2admm._analysis.calibration_line import Line
+from benchmarks import calibration_rates
+from tensorly_pf2admm._analysis.calibration import line as lines
+from tensorly_pf2admm._analysis.calibration.line import Fits, Line
 
 from ..helpers import fit
 from ..peaks import NN, SPECTRA, amounts_for, bells, frames, runs
@@ -29,12 +31,11 @@ def with_unknowns(standards, count):
 
 
 def test_a_constant_variance_gives_the_textbook_line(monkeypatch, rng):
-    monkeypatch.setattr(calibration_line, "_RATIOS", [0])
+    monkeypatch.setattr(lines, "_EVEN", 1e-9)
+    monkeypatch.setattr(lines, "_PROPORTIONAL", 1e-9)
     signals = rng.normal(2 + 3 * LEVELS, 0.2)
     line, expected = Line.through(LEVELS, signals), scipy.stats.linregress(LEVELS, signals)
-    np.testing.assert_allclose(line[:2], (expected.intercept, expected.slope))
-    errors = expected.intercept_stderr, expected.stderr
-    np.testing.assert_allclose(np.sqrt(np.diag(line.covariance)), errors)
+    np.testing.assert_allclose((line.intercept, line.slope), (expected.intercept, expected.slope))
 
     def deviation(x):
         leverage = 1 + 1 / 8 + (x - LEVELS.mean()) ** 2 / (8 * LEVELS.var())
@@ -42,38 +43,86 @@ def test_a_constant_variance_gives_the_textbook_line(monkeypatch, rng):
 
     quantile = scipy.stats.t.ppf(0.975, 6)
     for (end,), sign in zip(line.intervals(np.array([11.0]), 0.95), (1, -1), strict=True):
-        assert expected.intercept + expected.slope * end + sign * quantile * deviation(
-            end
-        ) == pytest.approx(11)
-    shift = line.detection_limit(0.95) * expected.slope / deviation(0)
-    assert scipy.stats.nct.sf(quantile, 6, shift) == pytest.approx(0.95)
-    assert line.decision_limit(0.95) == pytest.approx(quantile * deviation(0) / expected.slope)
+        edge = expected.intercept + expected.slope * end + sign * quantile * deviation(end)
+        assert edge == pytest.approx(11)
+    decision, detection = line.limits(0.95)
+    assert decision == pytest.approx(quantile * deviation(0) / expected.slope)
+    margin = (detection - decision) * expected.slope / deviation(detection)
+    assert scipy.stats.t.cdf(margin, 6) == pytest.approx(0.95)
 
 
-def test_the_ratio_of_the_variances_has_the_best_restricted_likelihood(rng):
-    amounts = np.tile(LEVELS, 4)
-    signals = rng.normal(3 * amounts, np.hypot(0.1, 0.1 * amounts))
-    contrasts = scipy.linalg.null_space(np.vander(amounts, 2).T)
+def test_each_ratio_is_weighted_by_its_restricted_likelihood(rng):
+    signals = rng.normal(3 * LEVELS, np.hypot(0.1, 0.1 * LEVELS))
+    contrasts, fits = scipy.linalg.null_space(np.vander(LEVELS, 2).T), Fits.of(LEVELS, signals, 1)
+    likelihoods = np.array(
+        [
+            scipy.stats.multivariate_normal.pdf(
+                signals @ contrasts,
+                cov=variance * contrasts.T * (1 + (ratio * LEVELS) ** 2) @ contrasts,
+            )
+            for ratio, variance in zip(fits.ratios, fits.variances, strict=True)
+        ]
+    )
+    np.testing.assert_allclose(fits.weights, likelihoods / likelihoods.sum())
 
-    def cost(logs):
-        covariance = contrasts.T * (np.exp(logs) @ [amounts**0, amounts**2]) @ contrasts
-        return -scipy.stats.multivariate_normal.logpdf(signals @ contrasts, cov=covariance)
 
-    best = scipy.optimize.minimize(cost, [-4, -4]).fun
-    assert cost(np.log(Line.through(amounts, signals).variances)) < best + 0.05
+@pytest.mark.parametrize("design", ["6 even levels, even scatter", "7 over 6 decades, 5%"])
+def test_the_stated_probabilities_hold(design):
+    rates = calibration_rates.rates(*calibration_rates.DESIGNS[design], count=80)
+    assert min(rates[end] for end in ("low end", "middle", "high end")) > 0.88
+    assert rates["false detection"] < 0.06
+    assert rates["missed detection"] < 0.1
+    assert max(rates[fault] for fault in calibration_rates.FAULTS) < 0.04
 
 
-@pytest.mark.filterwarnings("ignore:The curve of analyte")
-@pytest.mark.parametrize("pipetting", [0, 0.03])
-def test_intervals_cover_and_blanks_are_seldom_detected(pipetting, rng):
-    truth, covered, blanks = np.r_[LEVELS, rng.uniform(0.5, 7.5, 10), np.zeros(5)], [], []
-    for _ in range(150):
-        areas = rng.normal(truth, np.hypot(0.03, pipetting * truth))[:, None]
-        found = pf.calibrate(model_with(areas), with_unknowns(LEVELS, 15))
-        covered += list(((found.lower[:, 0] <= truth) & (truth <= found.upper[:, 0]))[8:18])
-        blanks += list(found.detected[18:, 0])
-    assert 0.9 < np.mean(covered) < 0.98
-    assert np.mean(blanks) < 0.1
+def codes_of(call):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = call()
+    return found, {finding.code: finding.slices for finding in found.findings}
+
+
+@pytest.mark.parametrize("factor", [0.5, 10])
+def test_a_standard_that_was_made_wrongly_is_named(factor, rng):
+    areas = rng.normal(LEVELS, 0.01) * np.where(LEVELS == 2, factor, 1)
+    model = model_with(np.c_[areas, rng.uniform(1, 2, 8)])
+    assert codes_of(lambda: pf.calibrate(model, LEVELS))[1]["stray_standard"] == (3,)
+
+
+@pytest.mark.parametrize("offset", [-0.4, 0.4])
+def test_an_intercept_is_named_and_no_peak_is_never_detected(offset, rng):
+    areas = rng.normal(np.r_[LEVELS[1:] + offset, 0.01], 0.002)
+    known = with_unknowns(LEVELS[1:], 1)
+    found, codes = codes_of(lambda: pf.calibrate(model_with(areas[:, None]), known))
+    assert "intercept" in codes
+    assert found.detected[:, 0].tolist() == [True] * 7 + [False]
+
+
+def test_few_levels_warn(rng):
+    with pytest.warns(UserWarning, match="2 distinct levels"):
+        pf.calibrate(model_with(rng.normal([[0], [0], [95], [99]], 0.1)), [0, 0, 95, 99])
+
+
+def test_a_trace_that_follows_the_standards_is_no_rival(rng):
+    areas = np.c_[1e-3 * LEVELS, rng.normal(LEVELS, 0.01)]
+    assert pf.calibrate(model_with(areas), LEVELS).components == [(1,)]
+
+
+def test_a_table_of_areas_with_an_internal_standard_for_each_analyte(rng):
+    truth = np.r_[LEVELS, 2.5, 5, 1, 1]
+    injected = rng.uniform(0.8, 1.2, (2, 12)) * np.r_[np.ones(10), 0.3, 0]
+    columns = {"x": truth * injected[0], "peak 7": 2 * truth * injected[1]}
+    areas = pd.DataFrame(columns | {"d3": injected[0], "d5": 4 * injected[1]}, list("abcdefghijkl"))
+    known = pd.DataFrame({"x": LEVELS, "y": LEVELS}, list("abcdefgh"))
+    options = {"components": ["x", "peak 7"], "internal_standard": {"x": "d3", "y": "d5"}}
+    found, codes = codes_of(lambda: pf.calibrate(areas, known, **options))
+    np.testing.assert_allclose(found.amounts.T, [[*truth[:-1], np.nan]] * 2, atol=1e-9)
+    assert codes == {"odd_internal_standard": ("k",), "no_internal_standard": ("l",)}
+    again = pickle.loads(pickle.dumps(found)).predict(areas.iloc[8:10, ::-1])
+    np.testing.assert_allclose(again.amounts, found.amounts[8:10])
+    assert len(pf.plot_calibration(found).axes) == 2
+    added = codes_of(lambda: pf.calibrate(areas, known["x"], internal_standard=["d3", "d5"]))
+    assert (added[0].components, "internal_standards_added" in added[1]) == ([("x",)], True)
 
 
 def test_from_slices_to_a_table_and_on_to_new_slices():

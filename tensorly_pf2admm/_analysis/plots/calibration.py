@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..calibration import Calibration
-from ..calibration_line import Line
+from ..calibration.line import Line
+from ..calibration.result import divisors_of
 from .axes import subplots
 from .names import short_names
 
@@ -42,19 +43,20 @@ def plot_calibration(calibration: Calibration) -> Figure:
         axis.remove()
     names = short_names(calibration.analytes)
     for k, (axis, name) in enumerate(zip(axes.flat, names, strict=False)):
-        line, (amounts, signals) = Line(*curves["lines"][k]), curves["standards"][k]
-        found, limit = calibration.amounts[:, k], calibration.detection_limits[k]
-        grid = np.linspace(min(0, amounts.min()), max(amounts.max(), found.max()), 100)
-        fitted = line.intercept + line.slope * grid
-        reach = line.half_widths(grid, calibration.level)
-        band = f"{100 * calibration.level:g}% band"
-        axis.fill_between(grid, fitted - reach, fitted + reach, alpha=0.25, lw=0, label=band)
+        amounts, signals = curves["standards"][k]
+        line, limit = Line.through(amounts, signals), calibration.detection_limits[k]
+        found = calibration.amounts[np.isfinite(calibration.amounts[:, k]), k]
+        grid = np.linspace(min(0, amounts.min()), found.max(initial=amounts.max()), 100)
+        fitted, level = line.intercept + line.slope * grid, calibration.level
+        edges = (line.band(grid, (1 + side * level) / 2) for side in (-1, 1))
+        band = [line.intercept + line.slope * edge for edge in edges]
+        axis.fill_between(grid, *band, alpha=0.25, lw=0, label=f"{100 * level:g}% band")
         axis.plot(grid, fitted, lw=1)
         axis.plot(found, line.intercept + line.slope * found, "|", color="0.4", label="Slices")
         axis.plot(amounts, signals, "o", color="C1", ms=4, label="Standards")
         if limit < grid[-1]:
             axis.axvline(limit, color="C3", ls=":", label="Detection limit")
-        signal = "Area over the internal standard's" if curves["internal_standard"] else "Area"
+        signal = "Area over the internal standard's" if divisors_of(curves)[k][0] else "Area"
         axis.set(title=name, xlabel="Amount", ylabel=signal)
     axes[0, 0].legend(fontsize="small")
     return figure

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.findings import listed
-from .._arrays.labels import Axis, Matcher, axes_of, differ_in_type, taken
-from .containers import as_numbers
+from ..._arrays.findings import listed
+from ..._arrays.labels import Axis, Matcher, axes_of, differ_in_type, taken
+from ..._inputs.containers import as_numbers
 
 
 def read_standards(standards: Any, slices: Axis) -> tuple[list[Any], np.ndarray]:

@@ -1,0 +1,165 @@
+"""`calibrate`: from the user's arguments to a line for each analyte."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.checks import check_level
+from ..._arrays.findings import Finding, collecting, listed, note
+from .doubts import doubts_of_line
+from .line import Line
+from .matching import matched, unsettled
+from .peaks import Group, Peaks
+from .result import Calibration, evaluated, relative_divisor
+from .standards import read_standards
+
+_FEWEST_STANDARDS = 3
+
+
+def calibrate(
+    decomposition: Any,
+    standards: Any,
+    *,
+    level: float = 0.95,
+    components: Any = None,
+    internal_standard: Any = None,
+    tensor_slices: Any = None,
+) -> Calibration:
+    """Turn areas into amounts in the standards' units, with intervals and detection limits.
+
+    Each analyte gets the component, or the twins, whose areas follow its standards best. A line
+    is fitted with a scatter that may grow with the amount, and its prediction interval is inverted.
+    So the intervals hold all that scatters the standards, but not a bias that only samples have.
+
+    Parameters
+    ----------
+    decomposition : Parafac2Tensor or DataFrame
+        A model, or a table of areas with a row for each run and a column for each peak. In a table,
+        the column labels take the place of the components, and an analyte gets its namesake.
+    standards : array of shape (slices, analytes), Series, DataFrame or dict
+        The known amounts, with NaN for unknown and 0 for a blank. With labels, it may list only
+        the standards. A dict goes from slice to amounts, or from analyte to its standards. Each
+        analyte needs at least three, and the stated coverage needs six or more.
+    level : float, default 0.95
+        The intervals' coverage, and the confidence of the limits.
+    components : sequence or dict, optional
+        For each analyte, a component or several, in place of those that would be found.
+    internal_standard : component, sequence or dict, optional
+        The component by whose area the others are divided, or a dict that gives each analyte its
+        own. Several are added up. A slice with none of it, or far less or more, is flagged.
+    tensor_slices : optional
+        The data, whose labels and order then count, as in `profile_areas`.
+
+    Returns
+    -------
+    Calibration
+
+    Warns
+    -----
+    UserWarning
+        If the standards are too few, or one is far off the line, or a curve is not straight. Also
+        if an amount is far above the standards, or the data does not settle an analyte's component.
+
+    Examples
+    --------
+    >>> slices, truth = simulate(1, noise=0.05, rank=2, random_state=0)
+    >>> model = parafac2_aoadmm(slices, 2, "non_negative", random_state=0)
+    >>> true_amounts = profile_areas(truth)[:, 0]
+    >>> standards = {int(i): true_amounts[i] for i in true_amounts.argsort()[[0, 5, 10, 15, 19]]}
+    >>> found = calibrate(model, standards).amounts[:, 0]
+    >>> bool(abs(found - true_amounts).max() < 0.05 * true_amounts.max())
+    True
+    """
+    level = check_level(level)
+    with collecting() as noted:
+        peaks = Peaks.read(decomposition, tensor_slices)
+        analytes, known = read_standards(standards, peaks.slices)
+        _check_counts(analytes, known)
+        divisors = [_divisor(peaks, internal_standard, analytes, each) for each in analytes]
+
+    # A standard that lacks its internal standard gives no point on the line.
+    usual, areas_below = [], []
+    for amounts, group in zip(known.T, divisors, strict=True):
+        own = peaks.signal(group) if group else np.ones(len(amounts))
+        usual.append(float(np.nanmedian(own[~np.isnan(amounts)])))
+        areas_below.append(usual[-1] * relative_divisor(peaks, group, usual[-1]))
+    is_standard, known = ~np.isnan(known), known + 0 * np.transpose(areas_below)
+
+    if components is None and not peaks.identity and set(analytes) <= set(peaks.labels):
+        components = analytes if all(isinstance(each, str) for each in analytes) else None
+    if components is None:
+        free = [group for group in peaks.groups if not set(group) & set().union(*divisors)]
+        areas = np.reshape(list(map(peaks.signal, free)), (len(free), len(known))).T
+        signals = [areas / below[:, None] for below in areas_below]
+        chosen, doubts = matched(analytes, known, free, signals, bool(peaks.identity))
+    else:
+        chosen, doubts = _given(peaks, components, analytes), []
+
+    signals = [
+        peaks.signal(group) / below for group, below in zip(chosen, areas_below, strict=True)
+    ]
+    _check_counts(analytes, known := known + 0 * np.transpose(signals))
+    doubts += unsettled(peaks, analytes, chosen)
+    points = []
+    for analyte, group, amounts, own in zip(analytes, chosen, known.T, signals, strict=True):
+        (rows,) = np.nonzero(~np.isnan(amounts))
+        if not np.ptp(own[rows]):
+            raise ValueError(f"Component {listed(group)} has the same area in all the standards.")
+        points.append((amounts[rows], own[rows]))
+        names, line = [peaks.slices.values[i] for i in rows.tolist()], Line.through(*points[-1])
+        doubts += doubts_of_line(analyte, group, names, points[-1], line, level)
+    curves = {
+        "analytes": analytes,
+        "components": chosen,
+        "divisors": list(zip(divisors, usual, strict=True)),
+        "standards": points,
+        "level": level,
+        "findings": doubts,
+    }
+    return evaluated(curves | peaks.identity, peaks, is_standard, noted)
+
+
+def _check_counts(analytes: list[Any], known: np.ndarray) -> None:
+    for analyte, amounts in zip(analytes, known.T, strict=True):
+        amounts = amounts[~np.isnan(amounts)]
+        if len(amounts) < _FEWEST_STANDARDS or not np.ptp(amounts):
+            raise ValueError(
+                f"standards has {len(amounts)} usable amounts of analyte {analyte!r}, but a line "
+                f"needs at least {_FEWEST_STANDARDS} standards, which are not all alike. Each "
+                "needs an area, and any internal standard."
+            )
+
+
+def _divisor(peaks: Peaks, given: Any, analytes: list[Any], analyte: Any) -> Group:
+    """An analyte's internal standard, with its twins."""
+    if isinstance(given, Mapping) and set(given) != set(analytes):
+        raise ValueError(
+            f"internal_standard must have just the analytes {listed(analytes)} as its keys. Give "
+            "None for one that has no internal standard."
+        )
+    if (given := given[analyte] if isinstance(given, Mapping) else given) is None:
+        return ()
+    named = set(peaks.group("internal_standard", given))
+    compounds = [group for group in peaks.groups if named & set(group)]
+    if len(compounds) > 1:
+        text = (
+            f"internal_standard adds up {listed(sum(compounds, ()))}, which are not known to be "
+            "one compound. To give each analyte its own, pass a dict from analyte to component."
+        )
+        note(Finding("internal_standards_added", text, True, sum(compounds, ())))
+    return sum(compounds, ())
+
+
+def _given(peaks: Peaks, components: Any, analytes: list[Any]) -> list[Group]:
+    if isinstance(components, Mapping):
+        components = [components[analyte] for analyte in analytes if analyte in components]
+    elif np.isscalar(components) or len(analytes) == 1 < len(components):
+        components = [components]
+    if len(components) != len(analytes):
+        raise ValueError(
+            f"components must have an item for each of the analytes {listed(analytes)}."
+        )
+    return [peaks.group("components", group) for group in components]

@@ -1,0 +1,92 @@
+"""The checks of one analyte's standards against its line."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._arrays.findings import Finding
+from .line import Fits, Line
+from .peaks import Group
+
+_FEWEST_STANDARDS, _FEWEST_LEVELS = 5, 4
+_FALSE_ALARM = 0.005
+"""The p-value under which each test below names a fault. With few standards a p-value may be too
+low by half, so this keeps false alarms to about 1%."""
+_LEAST_BOW = 0.01
+"""A curve counts as bent only if it bows by this share of its range."""
+_LEAST_MISS = 0.1
+"""A standard is named only if it misses the others' line by this share of its amount, and an
+intercept only if it is this share of the lowest standard."""
+
+
+def doubts_of_line(
+    analyte: Any, group: Group, names: list[Any], points: Any, line: Line, level: float
+) -> Iterator[Finding]:
+    """`points` are the amounts and the signals of the standards, which have these `names`."""
+    amounts, signals = points
+    levels = np.unique(amounts)
+    n_levels = 1 + np.sum(np.diff(levels) > _LEAST_MISS * np.abs(levels[1:]))
+    if len(amounts) < _FEWEST_STANDARDS or n_levels < _FEWEST_LEVELS:
+        text = (
+            f"Analyte {analyte!r} has {len(amounts)} standards at {n_levels} distinct levels, too "
+            "few to show how the scatter grows or whether the line is straight. Its intervals and "
+            "limits may be too narrow. Use six or more levels."
+        )
+        yield Finding("few_levels", text, True, group)
+
+    if stray := _stray(amounts, signals):
+        i, reading = stray
+        text = (
+            f"Standard {names[i]!r} of analyte {analyte!r} is given as {amounts[i]:.4g}, but the "
+            f"other standards read it as {reading:.4g}. It is still in the line, and so biases "
+            "every amount. Check it, and leave it out if it is wrong."
+        )
+        yield Finding("stray_standard", text, True, group, (names[i],))
+
+    if len(amounts) > 3 and len(levels) > 2:
+        curve = Fits.of(amounts, signals, degree=2)
+        bow = abs(curve.weights @ curve.terms[:, 2]) * np.ptp(amounts) ** 2 / 4 / np.ptp(signals)
+        if curve.p_value(2) < _FALSE_ALARM and bow > _LEAST_BOW:
+            text = (
+                f"The curve of analyte {analyte!r} is not straight: it bows by {bow:.0%} of its "
+                "range. Leave out the highest standards, or fit a saturated detector with Censored."
+            )
+            yield Finding("curved", text, True, group)
+
+    offset = line.intercept / line.slope
+    if line.fits.p_value(0) < _FALSE_ALARM and abs(offset) > _LEAST_MISS * line.unit:
+        cause = (
+            "carry-over or an interferent adds" if offset > 0 else "adsorption or a baseline takes"
+        )
+        text = (
+            f"The line of analyte {analyte!r} has an intercept that is clearly not zero, as if "
+            f"{cause} {abs(offset):.3g} in every standard. Low amounts are right only if the "
+            "samples suffer the same."
+        )
+        yield Finding("intercept", text, bool(abs(offset) > line.unit / 2), group)
+
+    if not np.isfinite(line.intervals(signals, level)).all():
+        text = (
+            f"The standards of analyte {analyte!r} scatter too much to bound its amounts. Add more "
+            "of them, over a wider range."
+        )
+        yield Finding("unbounded", text, True, group)
+
+
+def _stray(amounts: np.ndarray, signals: np.ndarray) -> tuple[int, float] | None:
+    """The standard that the others predict worst, and their reading of it, if beyond chance."""
+    found = []
+    for i, (amount, signal) in enumerate(zip(amounts[:, None], signals[:, None], strict=True)):
+        if len(others := np.delete(amounts, i)) > 3 and np.ptp(others):
+            line = Line.through(others, np.delete(signals, i))
+            (chance,), (reading,) = (
+                line.fits.chance_below(line.sign * signal, amount),
+                line.amounts(signal),
+            )
+            if abs(reading - amount[0]) > _LEAST_MISS * max(abs(amount[0]), line.unit):
+                found.append((2 * min(chance, 1 - chance), i, reading))
+    # Each standard is tested, so by Bonferroni's rule each gets a share of the false alarms.
+    return min(found)[1:] if found and min(found)[0] < _FALSE_ALARM / len(amounts) else None
