@@ -1,31 +1,23 @@
-"""What each component amounts to: its share, where it is present, and whether it has twins."""
+"""What each component amounts to: its share, where it is present, its kind, and its twins."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from .._arrays.findings import Finding, collecting, listed, warn_of
 from .._arrays.labels import Axis
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, observed_by_row
 from .._fit.tables import as_table, text_table
-from .._inputs.init import HostModel
-from .._inspection.components import unit_rows
+from .profiles import outlines_of
+from .twins import isomers_of, twins_of
 
 PRESENT = 2
 """From this ratio of signal to noise, a component is present. Noise alone gives about 1."""
-_ONE_SPECTRUM = 0.99
-"""From this congruence in C, components that elute together are twins whatever their amounts."""
-_SKEWED = 0.85, 0.75
-"""From this congruence in C, or this in the profiles, they are if their amounts keep one ratio."""
-_ONE_RATIO = 0.98, 0.8
-"""Amounts keep one ratio from this congruence and this correlation."""
-_OVERLAP = 0.2
-"""From this congruence of their profiles, two components elute together."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +30,8 @@ class ComponentDescription(metaclass=PickledByPublicName):
         Each component's sum of squares over the data's. Where components overlap, the shares do
         not add up to the model's.
     unique_share : ndarray of shape (rank,)
-        The part of that which no mixture of the other columns of ``C`` could fit.
+        The part of that which no mixture of the other columns of ``C`` could fit. The columns of
+        its `isomers` do not count among those.
     signal_to_noise : ndarray of shape (slices, rank)
         The root mean square of that unique signal over the slice's rows, in standard deviations
         of the slice's residuals. Noise alone gives about 1, or less.
@@ -47,6 +40,16 @@ class ComponentDescription(metaclass=PickledByPublicName):
     names : list
         The slices' labels, or their numbers.
     findings : tuple of Finding
+    isomers : list of tuple
+        Each pair of components that are peaks with alike spectra at different times. They are two
+        compounds.
+    kinds : list of str
+        What each component's profile looks like: "peak", "cut peak" if a slice's end cuts it above
+        half its height, "several peaks", or "background" if it does not fall to near zero.
+    apexes, widths : ndarray of shape (slices, rank)
+        The time of each profile's largest value, and its full width at half height. They are in
+        the unit of the rows' times, or else in rows. They mean little for a background, or in a
+        slice that lacks the component.
 
     Examples
     --------
@@ -61,18 +64,37 @@ class ComponentDescription(metaclass=PickledByPublicName):
     twins: list[tuple[int, ...]]
     names: list[Any]
     findings: tuple[Finding, ...] = ()
+    # Earlier releases' pickles lack these, and so get the defaults.
+    isomers: Sequence[tuple[int, int]] = ()
+    kinds: Sequence[str] = ()
+    apexes: Any = None
+    widths: Any = None
 
     @property
     def present(self) -> np.ndarray:
         """Whether each component stands above the noise in each slice, by a ratio of 2."""
         return self.signal_to_noise > PRESENT
 
+    @property
+    def is_peak(self) -> np.ndarray:
+        """Whether each component is one whole peak."""
+        return np.array([kind == "peak" for kind in self.kinds], bool)
+
     def to_frame(self) -> Any:
-        """Return a DataFrame with a row for each component."""
+        """Return a DataFrame with a row for each component.
+
+        Its time and width are medians over the slices, and NaN for a background.
+        """
         return as_table(self._columns(), Axis(range(len(self.share)), "component"))
 
     def _columns(self) -> dict[str, Any]:
-        components = range(len(self.share))
+        components, outlines = range(len(self.share)), {"kind": list(self.kinds)}
+        if self.kinds:
+            # A slice counts by how clearly it has the component.
+            weights = self.signal_to_noise + np.finfo(float).tiny
+            for name, values in ("time", self.apexes), ("width", self.widths):
+                usual = np.quantile(values, 0.5, axis=0, weights=weights, method="inverted_cdf")
+                outlines[name] = np.where(np.equal(self.kinds, "background"), np.nan, usual).tolist()
         return {
             "share": self.share,
             "unique_share": self.unique_share,
@@ -81,6 +103,7 @@ class ComponentDescription(metaclass=PickledByPublicName):
             "twins": [
                 tuple(s for g in self.twins if r in g for s in g if s != r) for r in components
             ],
+            **(outlines if self.kinds else {}),
         }
 
     def __repr__(self) -> str:
@@ -97,10 +120,11 @@ def describe_components(
     entry_weights: Any = None,
     loss: Any = None,
 ) -> ComponentDescription:
-    """Find each component's share of the data, the slices that have it, and its twins.
+    """Find each component's share of the data, the slices that have it, its kind and its twins.
 
-    Twins elute together, and either have one spectrum, or are similar and keep one ratio
-    in all slices, as when scanning skews a spectrum across its peak. Add their areas up.
+    Twins are parts of one compound, so add their areas up. They arise when scanning skews a
+    spectrum across its peak, or when strong ions saturate. They elute together, and have one
+    spectrum, or alike spectra and amounts that follow each other in every slice.
 
     Parameters
     ----------
@@ -132,11 +156,12 @@ def description_of(comparison: Comparison) -> ComponentDescription:
     pairs = zip(model.evolving, model.scores, by_row, strict=True)
     squares = np.array([np.sum((b[seen > 0] * a) ** 2, axis=0) for b, a, seen in pairs])
     loadings, whole, unique = model.factors[2], np.empty(squares.shape), np.empty(squares.shape)
-    weights, gram = None, np.empty(0)
+    weights, gram, outlines = None, np.empty(0), outlines_of(model)
+    are_isomers = isomers_of(model, outlines)
     for i, slice_weights in enumerate(comparison.column_weights()):
         if weights is None or not np.array_equal(slice_weights, weights):
             weights, gram = slice_weights, loadings.T * slice_weights @ loadings
-            net = np.diag(gram) * _unexplained_by_others(gram)
+            net = np.diag(gram) * _unexplained_by_others(gram, are_isomers)
         whole[i], unique[i] = squares[i] * np.diag(gram), squares[i] * net
 
     n_rows, n_entries = np.array([(np.count_nonzero(seen), seen.sum()) for seen in by_row]).T
@@ -146,33 +171,28 @@ def description_of(comparison: Comparison) -> ComponentDescription:
     ratios = np.sqrt(unique / (np.maximum(n_rows, 1) * np.maximum(variances, least))[:, None])
     share, unique_share = (part.sum(axis=0) / (totals.sum() or 1) for part in (whole, unique))
     return ComponentDescription(
-        share, unique_share, ratios, twins_of(model), list(model.labels.slices.values)
+        share=share,
+        unique_share=unique_share,
+        signal_to_noise=ratios,
+        twins=twins_of(model),
+        names=list(model.labels.slices.values),
+        isomers=[(r, s) for r, s in np.argwhere(np.triu(are_isomers)).tolist()],
+        kinds=outlines.kinds,
+        apexes=outlines.apexes,
+        widths=outlines.widths,
     )
 
 
-def _unexplained_by_others(gram: np.ndarray) -> np.ndarray:
-    """The share of each column that the others leave, from their Gram matrix."""
+def _unexplained_by_others(gram: np.ndarray, are_isomers: np.ndarray) -> np.ndarray:
+    """The share of each column that the others leave, from their Gram matrix.
+
+    An isomer has the same column, but elutes at another time, and so explains nothing of it.
+    """
     norms = np.sqrt(np.diag(gram))
-    cosines = gram / np.outer(*[np.where(norms > 0, norms, 1)] * 2)
-    return 1 / np.diag(np.linalg.inv(cosines + 1e-12 * np.eye(len(gram))))
-
-
-def twins_of(model: HostModel) -> list[tuple[int, ...]]:
-    evolving = model.evolving
-    sizes = np.abs(model.scores) * [np.linalg.norm(profiles, axis=0) for profiles in evolving]
-    overlaps = np.mean([np.abs(_cosines(profiles)) for profiles in evolving], axis=0)
-    spectra = np.abs(_cosines(model.factors[2]))
-    keep_ratio = (_cosines(sizes) > _ONE_RATIO[0]) & (
-        _cosines(sizes - sizes.mean(0)) > _ONE_RATIO[1]
-    )
-    are_skewed = keep_ratio & ((spectra > _SKEWED[0]) | (overlaps > _SKEWED[1]))
-    are_alike = (spectra > _ONE_SPECTRUM) | are_skewed
-    links = are_alike & (overlaps > _OVERLAP)
-    groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
-    members = (np.flatnonzero(groups == group).tolist() for group in np.unique(groups))
-    return [tuple(group) for group in members if len(group) > 1]
-
-
-def _cosines(factor: np.ndarray) -> np.ndarray:
-    columns = unit_rows(factor.T)
-    return columns @ columns.T
+    cosines = gram / np.outer(*[np.where(norms > 0, norms, 1)] * 2) + 1e-12 * np.eye(len(gram))
+    shares = 1 / np.diag(np.linalg.inv(cosines))
+    for r in np.flatnonzero(are_isomers.any(axis=1)):
+        rivals = np.flatnonzero(~are_isomers[r])
+        inverse = np.linalg.inv(cosines[np.ix_(rivals, rivals)])
+        shares[r] = 1 / np.diag(inverse)[rivals == r][0]
+    return shares

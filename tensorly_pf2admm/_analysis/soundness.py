@@ -84,8 +84,15 @@ def judged(
     """
     pairs = zip(halves[::2], halves[1::2], strict=True)
     replicability = np.median([_congruences(columns, *pair) for pair in pairs], axis=0)
-    likeness = np.abs(columns @ columns.T - np.eye(len(columns))).max(axis=0)
-    faults = []
+    cosines, faults = np.abs(columns @ columns.T - np.eye(len(columns))), []
+    # Isomers that both stand far above the noise share one direction of the data by right. So they
+    # are not alike, and the data's last direction at this rank may well be noise.
+    is_clear = description.signal_to_noise.max(axis=0) > _FAR_ABOVE_NOISE
+    for r, s in description.isomers:
+        if is_clear[r] and is_clear[s]:
+            cosines[r, s] = cosines[s, r] = 0
+            weakest = np.inf if is_clear.all() else weakest
+    likeness = cosines.max(axis=0)
     for r, congruence in enumerate(replicability):
         # A column must be more like its match in the other half than like another component's.
         is_alike = likeness[r] > (REPLICATES if r in rare else min(congruence, _INDISTINCT))
