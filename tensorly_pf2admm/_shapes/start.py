@@ -24,13 +24,13 @@ _SAME = 1e-4
 
 
 def first_peaks(
-    problem: Problem, factors: Factors, clock: Clock, freedom: Freedom, learnt: Any
+    problem: Problem, factors: Factors, clock: Clock, freedom: Freedom, learnt: Any, is_bent: bool
 ) -> tuple[Shapes, Placements, np.ndarray]:
     """Gaussians where another model has its peaks, or for new slices the `learnt` shapes.
 
     The third result is each component's usual centre, width and height.
     """
-    peaks = _located(problem, factors, clock)
+    peaks = _located(problem, factors, clock, is_bent)
     usual = learnt["usual"] if learnt else _usual_peaks(*peaks)
     placements = _first_placements(peaks, usual)
     if learnt:
@@ -69,9 +69,10 @@ def _overlaps(layout: Layout, given: Stack, made: Stack) -> Tensor:
     return tl.stack([total(first.per_matrix(column_dot, second)) for first, second in pairs])
 
 
-def _located(problem: Problem, factors: Factors, clock: Clock) -> tuple[np.ndarray, ...]:
+def _located(problem: Problem, factors: Factors, clock: Clock, is_bent: bool) -> tuple[np.ndarray, ...]:
     """The centre, width and signed height of each peak, as ``(slices, rank)``."""
-    moments = to_host(_moments(problem, factors, clock.times)).astype(float)[:, 0]
+    scores = (_free_scores if is_bent else _own_scores)(problem, factors)
+    moments = to_host(_moments(problem, scores, clock.times)).astype(float)[:, 0]
     centres, rows, heights = np.moveaxis(np.nan_to_num(moments), -1, 0)
     lengths = np.concatenate([bucket.lengths for bucket in problem.data.layout.buckets])
     steps = np.maximum(clock.spans, 1) / np.maximum(lengths - 1, 1)
@@ -79,13 +80,22 @@ def _located(problem: Problem, factors: Factors, clock: Clock) -> tuple[np.ndarr
 
 
 @compiled
-def _moments(problem: Problem, factors: Factors, times: Stack) -> Tensor:
+def _own_scores(problem: Problem, factors: Factors) -> Stack:
+    return factors.product(problem.data.layout).scores
+
+
+@compiled
+def _free_scores(problem: Problem, factors: Factors) -> Stack:
     """The scores are the data's own, since PARAFAC2 bends the profiles where it does not hold."""
     layout, product = problem.data.layout, factors.product(problem.data.layout)
     equations = problem.data.near(product).score_equations(product)
     curvature = diagonal(equations.curvatures(layout).typical)
-    scores = equations.pulled(1e-3 * curvature + tiny(curvature), product.scores).solved()
-    scores = layout.real_rows(scores)
+    return equations.pulled(1e-3 * curvature + tiny(curvature), product.scores).solved()
+
+
+@compiled
+def _moments(problem: Problem, scores: Stack, times: Stack) -> Tensor:
+    scores = problem.data.layout.real_rows(scores)
     skews = scores.per_matrix(lambda block: sum_over(block * block * block, (3,)))
     skews = total(skews) + 0 * skews if problem.modes[0].is_non_negative else skews
     signs = tl.where(skews < 0, -1.0, tl.zeros_like(skews) + 1)

@@ -78,16 +78,16 @@ class Shape(Coupling):
                 run = _run(task, task.problem, factors, clock, shapes, placements, stored["usual"])
                 settled = warm_start(run.problem, run.factors).state
                 return dataclasses.replace(run, batch=settled, start=0, exact=stored["exact"])
-        return dataclasses.replace(self._from_peaks(task, task.problem, factors), start=0)
+        return dataclasses.replace(self._from_peaks(task, task.problem, factors, False), start=0)
 
     def start(self, task: Task, exact: Run) -> tuple[Coupling, Run]:
-        run = self._from_peaks(task, exact.problem, super().tidied(task, exact).factors)
+        run = self._from_peaks(task, exact.problem, super().tidied(task, exact).factors, True)
         return self, dataclasses.replace(run, start=exact.start, history=exact.history, exact=exact)
 
-    def _from_peaks(self, task: Task, problem: Problem, factors: Factors) -> ShapeRun:
+    def _from_peaks(self, task: Task, problem: Problem, factors: Factors, is_bent: bool) -> ShapeRun:
         learnt = task.given.learnt and task.given.learnt.of_coupling
         clock, freedom = _clock(task, learnt["step"] if learnt else None), _freedom(task)
-        peaks = first_peaks(problem, factors, clock, freedom, learnt)
+        peaks = first_peaks(problem, factors, clock, freedom, learnt, is_bent)
         run = _run(task, problem, factors, clock, *peaks)
         pull = learnt and (learnt["pull"] / task.original.loss_unit, learnt["placement"])
         return dataclasses.replace(run, learnt_pull=pull).swept()
