@@ -19,8 +19,9 @@ from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
 from ._analysis.plots.outliers import plot_outliers
 from ._analysis.rank_selection import RankSelection, select_rank
+from ._analysis.pipelines import Slices, map_fits, read_slices
 from ._analysis.simulation import simulate
-from ._arrays.findings import ConvergenceWarning, Finding
+from ._arrays.findings import ConvergenceWarning, Finding, withhold_warnings
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics, FitInterrupted
@@ -90,6 +91,7 @@ __all__ = [
     "RankSelection",
     "Ridge",
     "Simplex",
+    "Slices",
     "Smooth",
     "Spline",
     "SplitSlices",
@@ -107,6 +109,7 @@ __all__ = [
     "factor_match_score",
     "find_outliers",
     "huber_weights",
+    "map_fits",
     "parafac2_aoadmm",
     "plot_calibration",
     "plot_components",
@@ -116,12 +119,14 @@ __all__ = [
     "plot_outliers",
     "plot_rank_selection",
     "profile_areas",
+    "read_slices",
     "select_rank",
     "simulate",
     "slice_explained_variance",
     "slice_residuals",
     "split_slices",
     "to_frames",
+    "withhold_warnings",
 ]
 
 # Pickles name a function by its module, and the public one lets the private files move. Classes

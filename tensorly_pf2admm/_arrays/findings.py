@@ -65,7 +65,14 @@ class Finding(metaclass=PickledByPublicName):
     slices: tuple[Any, ...] = ()
     columns: tuple[Any, ...] = ()
 
+    def warn(self) -> None:
+        """Raise this finding's warning, if it is grave enough to have one."""
+        warn_of([self])
 
+
+_WITHHELD: contextvars.ContextVar[list[Finding] | None] = contextvars.ContextVar(
+    "withheld", default=None
+)
 _NOTED: contextvars.ContextVar[list[Finding] | None] = contextvars.ContextVar("noted", default=None)
 
 
@@ -80,6 +87,33 @@ def collecting() -> Iterator[list[Finding]]:
         _NOTED.reset(token)
 
 
+@contextlib.contextmanager
+def withhold_warnings() -> Iterator[list[Finding]]:
+    """Collect this package's warnings as findings within a block, in place of raising them.
+
+    Unlike `warnings.catch_warnings`, this affects only the thread that enters it. So it is safe in
+    jobs that run side by side, each of which reports its own doubts.
+
+    Yields
+    ------
+    list of Finding
+        It gains a finding for each warning that was withheld.
+
+    Examples
+    --------
+    >>> with withhold_warnings() as findings:
+    ...     model = parafac2_aoadmm(simulate(1)[0], 3, n_iter_max=2)
+    >>> findings[0].code
+    'out_of_iterations'
+    """
+    withheld: list[Finding] = []
+    token = _WITHHELD.set(withheld)
+    try:
+        yield withheld
+    finally:
+        _WITHHELD.reset(token)
+
+
 def note(*findings: Finding) -> None:
     """Keep these for the call's result. If that has no place for findings, warn of them now."""
     if (noted := _NOTED.get()) is None:
@@ -90,6 +124,9 @@ def note(*findings: Finding) -> None:
 
 def warn_of(findings: Iterable[Finding]) -> None:
     """Warn of the grave findings at the caller's line, however deep in the package this is."""
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld += [finding for finding in findings if finding.is_warning]
+        return
     package, level, frame = __name__.rsplit(".", 2)[0], 1, inspect.currentframe()
     while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(f"{package}."):
         level, frame = level + 1, frame.f_back

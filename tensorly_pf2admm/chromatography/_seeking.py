@@ -1,0 +1,202 @@
+"""Seeking the peaks that a window's model still lacks, which is how a window gets its rank.
+
+At each point of the grid, the matched filter gives a matrix of heights, runs x columns. A compound
+adds its amounts times its spectrum to that matrix. So the leading singular value says whether one
+is there, and the singular vectors are a first guess of it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+
+from ._matched_filter import GRID_STEP, gaussians, grid_over, heights
+from ._windows import Cut
+
+_SHAPE_ERROR = 0.2
+"""A fitted profile may be wrong by this share of its height nearby, with the right spectrum."""
+_SPECTRUM_ERROR = 0.01
+"""A residual under this share of the fitted signal is not taken for another compound."""
+_SKEW = 0.15
+"""A mass spectrometer reads a row's masses one after another. So each ion may be off by as much as
+its peak changes in this share of a row."""
+_FAINT = 0.02
+"""What is left is faint if it has under this share of the known peaks' strength at that point."""
+_SHRINKAGE, _NOISE_LEFT = 1.0, 0.39
+"""Each height is shrunk by one standard deviation, which leaves 0.39 of normal noise. That lets a
+compound with only a few ions stand out from the noise of all the other columns."""
+_CONTRAST, _MARGIN = 1.4, 3
+"""A compound's singular value is over `_CONTRAST` times that of the noise, plus `_MARGIN`."""
+_OVER_MISFIT, _FEWEST_VALUES = 5, 6
+"""A missing compound has rank one, whereas the misfit of a large peak differs from run to run. So
+a compound must also stand 5 times above the excess of a later singular value, if there are 6."""
+_APART = 2.5
+"""Peaks that are added together lie at least so many deviations apart."""
+_ECHO, _SAME_MISFIT = 5.5, 0.4
+"""Two maxima may have one cause within so many deviations, if their spectra have this cosine."""
+_IN_ONE_ROUND = 0.02
+"""A maximum under this share of the strongest waits until that one has been fitted."""
+_MOST_SUSPECTS = 3
+"""So many of the weakest peaks are tested for being spare."""
+
+
+class Peaks(NamedTuple):
+    """Components on the host, whose model of the run i is ``scores[i] @ spectra.T``."""
+
+    scores: list[np.ndarray]
+    """For each run, ``(rows, peaks)``: the profiles times the amounts."""
+    spectra: np.ndarray
+    """``(columns, peaks)``."""
+
+    @classmethod
+    def none(cls, cut: Cut) -> Peaks:
+        scores = [np.zeros((len(piece.times), 0)) for piece in cut.pieces]
+        return cls(scores, np.zeros((len(cut.noise.floors), 0)))
+
+    @property
+    def rank(self) -> int:
+        return self.spectra.shape[1]
+
+    def signals(self) -> list[np.ndarray]:
+        """The model of each run, as ``(rows, columns)``."""
+        return [own @ self.spectra.T for own in self.scores]
+
+    def taken(self, kept: np.ndarray) -> Peaks:
+        return Peaks([own[:, kept] for own in self.scores], self.spectra[:, kept])
+
+    def joined(self, other: Peaks) -> Peaks:
+        scores = [np.c_[pair] for pair in zip(self.scores, other.scores, strict=True)]
+        return Peaks(scores, np.c_[self.spectra, other.spectra])
+
+
+class Leftovers(NamedTuple):
+    """What a model leaves at each point of the grid."""
+
+    grid: np.ndarray
+    heights: np.ndarray
+    """``(points, runs, columns)``: the heights of the residuals, in the data's units."""
+    ratios: np.ndarray
+    """The same in standard deviations, less what the errors of the known peaks could explain."""
+    sides: np.ndarray
+    """``(points, runs)``: the amounts, with unit norm, of the compound that seems to be missing."""
+    strengths: np.ndarray
+    """``(points,)``: the norm of the ratios that this compound would explain."""
+    thresholds: np.ndarray
+    """``(points,)``: the strength from which a compound is there."""
+    is_faint: np.ndarray
+    """``(points,)``: whether the strength is so small beside the known peaks that it may be theirs."""
+
+
+def leftovers(cut: Cut, weights: list[np.ndarray], known: Peaks) -> Leftovers:
+    grid, found, ratios = grid_over(cut.span.start, cut.span.end), [], []
+    known_squares, spectra = np.zeros(len(grid)), known.spectra
+    is_line = np.sum(np.diff(spectra, axis=0) ** 2, axis=0) > np.sum(spectra**2, axis=0) / 2
+    for piece, own_weights, scores in zip(cut.pieces, weights, known.scores, strict=True):
+        filters = gaussians(grid, piece.positions)
+        residuals, precisions = heights(filters, piece.net - scores @ known.spectra.T, own_weights)
+        # `nearby` is each known peak's greatest height near each point, as (points, peaks).
+        nearby = filters @ scores / np.maximum(filters.power(2).sum(axis=1), 0.1)[:, None]
+        nearby = scipy.ndimage.maximum_filter1d(nearby, round(2 / GRID_STEP) + 1, axis=0)
+        known_squares += np.sum((nearby @ spectra.T) ** 2 * precisions, axis=1)
+        skews = _SKEW * np.median(np.diff(piece.positions)) * is_line
+        errors = (_SPECTRUM_ERROR + skews) * nearby @ spectra.T
+        trust = precisions / (1 + precisions * errors**2)
+
+        # An error in a known profile leaves that peak's own spectrum. A ridge regression on those
+        # spectra takes out as much of them as their peaks' heights make plausible.
+        misfits = _SHAPE_ERROR * nearby[:, None, :] * known.spectra
+        grams = misfits.mT @ (trust[..., None] * misfits) + np.eye(known.rank)
+        shares = np.linalg.solve(grams, misfits.mT @ (trust * residuals)[..., None])
+        rest = residuals - (misfits @ shares)[..., 0]
+        found.append(residuals)
+        sizes = (np.abs(rest) - errors) * np.sqrt(precisions) - _SHRINKAGE
+        ratios.append(np.sign(rest) * np.maximum(sizes, 0))
+    stacked = np.stack(ratios, axis=1)
+    by_run, values, _ = np.linalg.svd(stacked, full_matrices=False)
+
+    # A compound only adds signal, so what is left counts only in the runs and columns where it is
+    # positive. Where a known peak is a mixture of two compounds, some runs have too much of each,
+    # and either side of the singular vector will do.
+    sides = np.maximum(np.stack([by_run[..., 0], -by_run[..., 0]], axis=1), 0)
+    sides /= np.maximum(np.linalg.norm(sides, axis=-1, keepdims=True), 1e-300)
+    strengths = np.linalg.norm(np.maximum(sides @ stacked, 0), axis=-1)
+    sides = sides[np.arange(len(grid)), strengths.argmax(axis=1)]
+
+    # Real noise is neither normal nor independent, so its strength is measured at the window's
+    # quieter points. Before the first fit there may be none, and theory stands in: the largest
+    # singular value of noise is near the sum of the roots of the matrix's sides.
+    noise = np.quantile(values[:, 0], 0.25)
+    if not known.rank:
+        noise = min(noise, _NOISE_LEFT * np.sum(np.sqrt(stacked.shape[1:])))
+    thresholds = np.full(len(grid), _CONTRAST * noise + _MARGIN)
+    if known.rank and (count := values.shape[1]) >= _FEWEST_VALUES:
+        later = values[:, min(count // 2, _FEWEST_VALUES - 1)]
+        thresholds += _OVER_MISFIT * np.maximum(later - noise, 0)
+    best = strengths.max(axis=1)
+    is_faint = best < _FAINT * np.sqrt(known_squares)
+    return Leftovers(grid, np.stack(found, axis=1), stacked, sides, best, thresholds, is_faint)
+
+
+def maxima(left: Leftovers, known: Peaks) -> np.ndarray:
+    """The numbers of the points at which a peak may be missing, the strongest first.
+
+    One missing compound bends the known peaks around it, which leaves weaker maxima with much the
+    same spectrum. Those are left out. If they are compounds, they show again after the next fit.
+    """
+    tops = scipy.signal.find_peaks(np.pad(left.strengths, 1), distance=_APART / GRID_STEP)[0] - 1
+    tops = tops[np.argsort(-left.strengths[tops])]
+    tops = tops[left.strengths[tops] >= _IN_ONE_ROUND * left.strengths.max()]
+    if not known.rank:
+        return tops
+    by_column = np.linalg.svd(left.ratios[tops], full_matrices=False)[2]
+    likeness = np.abs(by_column[:, 0] @ by_column[:, 0].T)
+    is_near = np.abs(left.grid[tops, None] - left.grid[tops]) < _ECHO
+    return tops[~np.triu(is_near & (likeness > _SAME_MISFIT), 1).any(axis=0)]
+
+
+def guessed(cut: Cut, left: Leftovers, points: np.ndarray) -> Peaks:
+    """A Gaussian peak at each of these points."""
+    amounts, spectra = [], []
+    for side, found in zip(left.sides[points], left.heights[points], strict=True):
+        spectrum = np.maximum(side @ found, 0)
+        spectra.append(spectrum / max(float(np.linalg.norm(spectrum)), 1e-300))
+        amounts.append(np.maximum(found @ spectra[-1], 0))
+    by_run = np.reshape(amounts, (len(points), len(cut.pieces))).T
+    scores = [
+        own * np.exp(-0.5 * (piece.positions[:, None] - left.grid[points]) ** 2)
+        for piece, own in zip(cut.pieces, by_run, strict=True)
+    ]
+    guess = Peaks(scores, np.reshape(spectra, (len(points), len(cut.noise.floors))).T)
+    return guess.taken(by_run.any(axis=0))
+
+
+def without_spare(cut: Cut, weights: list[np.ndarray], peaks: Peaks) -> Peaks:
+    """The peaks less those that would not be found again if they were taken out.
+
+    The others' spectra are fitted anew for that test. The weakest peak goes first, since its
+    twin may then be needed.
+    """
+    peaks = peaks.taken(np.concatenate(peaks.scores).any(axis=0) & peaks.spectra.any(axis=0))
+    stacked, left = np.concatenate(weights), leftovers(cut, weights, peaks)
+    thresholds = np.maximum(left.thresholds, _CONTRAST * left.strengths)
+    positions = np.concatenate([piece.positions for piece in cut.pieces])
+    while peaks.rank:
+        scores = np.concatenate(peaks.scores)
+        grams = np.einsum("jk,jr,js->krs", stacked, scores, scores, optimize=True)
+        covariances = np.linalg.inv(grams + 1e-10 * grams * np.eye(peaks.rank))
+        variances = np.diagonal(covariances, axis1=1, axis2=2)
+        for r in np.argsort(np.sum(peaks.spectra**2 / variances, axis=0))[:_MOST_SUSPECTS]:
+            # These are the weighted least squares spectra under the condition that r's is zero.
+            spectra = peaks.spectra - covariances[:, r] * (peaks.spectra / variances)[:, [r]]
+            others = Peaks(peaks.scores, np.maximum(spectra, 0)).taken(np.arange(peaks.rank) != r)
+            left = leftovers(cut, weights, others)
+            is_near = np.abs(left.grid - positions[scores[:, r].argmax()]) <= _APART / 2
+            if not np.any(is_near & (left.strengths > thresholds)):
+                peaks = others
+                break
+        else:
+            break
+    return peaks
