@@ -64,9 +64,9 @@ def share_outside_compiled_code(problem):
     """Of a warm JAX call. Launching a program, and waiting for it, count as inside."""
     import jax
 
-    from tensorly_pf2admm._backend import jax_backend
+    from tensorly_pf2admm._backend import jax_programs
 
-    programs, inside = jax_backend._programs, []
+    programs, inside = jax_programs._programs, []
 
     def timed_call(program, *leaves):
         start = time.perf_counter()
@@ -79,7 +79,7 @@ def share_outside_compiled_code(problem):
 
     placed = problem._replace(slices=jax.device_put(problem.slices))
     fit_on("jax", placed, {})
-    with mock.patch.object(jax_backend, "_programs", timed_programs):
+    with mock.patch.object(jax_programs, "_programs", timed_programs):
         seconds, _ = reporting.timed(fit_on, "jax", placed, {})
     return 1 - sum(inside) / seconds
 

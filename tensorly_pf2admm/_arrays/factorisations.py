@@ -13,7 +13,15 @@ from typing import Any
 
 import tensorly as tl
 
-from .._backend import Tensor, as_float, column_dot, factorise, factorises_batches, positions
+from .._backend import (
+    Tensor,
+    as_float,
+    column_dot,
+    factorise,
+    factorises_batches,
+    positions,
+    repeat,
+)
 from .linalg import cross, diagonal, eps, eye, small_kernel, squared_norms, tiny, transposed
 
 _MOST_STRETCH = 1.69
@@ -48,10 +56,12 @@ def leading_axes(grams: Tensor) -> Tensor:
 
 def _leading_by_squaring(grams: Tensor) -> Tensor:
     """With a squaring for each bit, only eigenvalues that tie to rounding are left."""
-    powers = grams + tiny(grams) * eye(grams)
-    for _ in range(round(-math.log2(eps(grams)))):
+
+    def squared(powers: Tensor) -> Tensor:
         powers = powers / tl.sum(diagonal(powers), axis=1)[..., None]
-        powers = cross(powers, powers)
+        return cross(powers, powers)
+
+    powers = repeat(round(-math.log2(eps(grams))), squared, grams + tiny(grams) * eye(grams))
     longest = tl.argmax(diagonal(powers), axis=1)[..., None]
     axes = tl.matmul(as_float(positions(powers) == longest, powers), powers)
     return axes / tl.sqrt(squared_norms(axes))
@@ -83,20 +93,30 @@ def qr(columns: Tensor) -> tuple[Tensor, Tensor]:
 def _qr_by_reflections(columns: Tensor) -> tuple[Tensor, Tensor]:
     """Householder's method, with LAPACK's signs."""
     size, index = min(columns.shape[1:]), positions(columns)
-    basis = as_float(index[:size, None] == index, columns) + tl.zeros_like(columns[:, :1])
-    normals = []
-    for k in range(size):
-        tail = tl.where(index >= k, columns[:, k : k + 1], 0.0)
-        # Scaled first, as a column that depends on the others may be too small to square.
+    units = as_float(index[:size, None] == index, columns) + tl.zeros_like(columns[:, :1])
+
+    def eliminate(carry: tuple[Any, Tensor, Tensor]) -> tuple[Any, Tensor, Tensor]:
+        """Reflect all columns, so that column k has only zeros after its entry k."""
+        k, columns, normals = carry
+        tail = tl.where(index >= k, columns[:, k][:, None], 0.0)
+        # The tail is scaled first, as a column that depends on others may be too small to square.
         peak = tl.max(tl.abs(tail), axis=-1)[..., None]
         tail = tail / tl.where(peak > 0, peak, 1.0)
         norm = tl.sqrt(squared_norms(tail))
-        normal = tail + tl.where(tail[..., k : k + 1] < 0, -norm, norm) * basis[:, k : k + 1]
-        normals.append(normal / tl.sqrt(squared_norms(normal) / 2 + tiny(normal)))
-        columns = columns - column_dot(columns, normals[-1]) * normals[-1]
-    for normal in reversed(normals):
-        basis = basis - column_dot(basis, normal) * normal
-    return basis, columns[..., :size]
+        normal = tail + tl.where(tail[..., k][..., None] < 0, -norm, norm) * units[:, k][:, None]
+        # With a squared norm of 2, the reflection of x is x - <x, normal> normal.
+        normal = normal / tl.sqrt(squared_norms(normal) / 2 + tiny(normal))
+        normals = tl.index_update(normals, (slice(None), k), normal[:, 0])
+        return k + 1, columns - column_dot(columns, normal) * normal, normals
+
+    def reflect_back(carry: tuple[Any, Tensor]) -> tuple[Any, Tensor]:
+        k, basis = carry
+        normal = normals[:, k][:, None]
+        return k - 1, basis - column_dot(basis, normal) * normal
+
+    # There may be hundreds of columns, and JAX would compile each pass of a Python loop anew.
+    _, reflected, normals = repeat(size, eliminate, (0, columns, tl.zeros_like(units)))
+    return repeat(size, reflect_back, (size - 1, units))[1], reflected[..., :size]
 
 
 @_on_any_stack

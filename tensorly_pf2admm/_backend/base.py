@@ -331,7 +331,7 @@ class Backend:
 
     def runs_from(self, starts: Tensor) -> Runs:
         """The runs that begin wherever `starts` is true, as it must be at each first entry."""
-        return RunsByDoubling(starts, self.take)
+        return RunsByDoubling(starts, self.positions(starts), self.take)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         """A sparse matrix in the form that `sparse_matmul` takes, on like's device."""

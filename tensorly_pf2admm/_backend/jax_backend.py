@@ -1,44 +1,45 @@
-"""JAX: compiled functions, loops that stay on the device, and sharding."""
+"""The backend for JAX: compiled loops, sharded arrays, and sparse products.
+
+`base.Backend` says what each method does, and the comments here say why JAX needs its own.
+Compiling is in `jax_programs`.
+"""
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import functools
 import hashlib
 import importlib
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCSR
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from . import jax_counts
-from .base import Backend, Entries, T, Tensor, new_trees
+from . import jax_programs
+from .base import Backend, Entries, T, Tensor
+from .jax_programs import is_traced, target_of
 from .runs import Runs, labels_of
 
-_MOST_PROGRAMS = 24
-"""For each function. A program holds up to some hundred memory mappings, of a process's 65,530."""
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-"""A step is hundreds of tiny kernels. With these it compiles in a third of the time."""
-_UNOPTIMISED = _QUICK | {"xla_backend_optimization_level": 0}
-_WORTH_OPTIMISING = 2**18
-"""With fewer entries, a function that runs only a few times never earns the optimiser's time."""
-_LEAST_SHARED = 2**15
-"""A batch of factorisations with fewer entries times columns is taken to run on one thread."""
+_MOST_LAPACK_WORK = 2**14
+"""The most work for one call of LAPACK, as the batch's entries times a matrix's shorter side.
+jaxlib shares a batch among threads from 200,000 estimated operations. Its estimate is highest for
+the SVD, which it shares from between this much work and twice as much."""
 _MOST_PADDED = 2**20
-"""Data with more entries is not copied just to share a program."""
+"""Data with more entries than this is not copied into longer buckets just to share a program."""
 
-_reading_counts: collections.deque[Any] = collections.deque(maxlen=8 * _MOST_PROGRAMS)
-"""The latest functions, with their arguments' structure, that needed to know numbers of rows."""
+
+class _CompressedRows(NamedTuple):
+    """The three arrays of a CSR matrix, as SciPy's ``data``, ``indices`` and ``indptr``."""
+
+    values: Tensor
+    columns: Tensor
+    row_starts: Tensor
 
 
 class _Runs(Runs):
@@ -57,42 +58,36 @@ class _Runs(Runs):
         return BACKEND.take(figures, self._labels)
 
 
-@functools.cache
-def _programs(
-    function: Callable[..., Any], hides_counts: bool
-) -> Callable[..., Callable[..., Any]]:
-    """The latest programs of a function. One `jax.jit` would keep them all for ever."""
+@contextlib.contextmanager
+def _outside_mesh(tensors: Any = None) -> Iterator[None]:
+    """Suspend the mesh that the user has set with `jax.set_mesh`, unless `tensors` are traced.
 
-    @functools.lru_cache(_MOST_PROGRAMS)
-    def program(structure: Any, signature: Any, is_hot: bool) -> Callable[..., Any]:
-        # JAX's own caches hold on to a program while this function object lives.
-        def flat(*leaves: Tensor) -> Any:
-            return function(*structure.unflatten(leaves))
-
-        flat.__name__ = function.__name__
-        if jax.default_backend() != "cpu":
-            return jax.jit(flat)
-        is_large = sum(math.prod(shape) for shape, _ in signature) >= _WORTH_OPTIMISING
-        options = (_QUICK if is_hot or is_large else _UNOPTIMISED).items()
-        return jax.jit(flat, compiler_options=dict(filter(_is_known, options)))
-
-    return program
+    Under such a mesh JAX refuses arrays that lie on any other, and ours lie on a single device or
+    on the mesh of `JaxBackend._sharding`. JAX lets no traced function change the mesh, and its
+    older versions have no such setting.
+    """
+    is_set = hasattr(jax, "set_mesh") and not jax.sharding.get_abstract_mesh().empty
+    with jax.set_mesh(None) if is_set and not is_traced(tensors) else contextlib.nullcontext():
+        yield
 
 
-def _run(function: Callable[..., T], args: tuple[Any, ...], is_hot: bool, hides_counts: bool) -> T:
-    leaves, structure = jax.tree.flatten(args)
-    signature = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    return _programs(function, hides_counts)(structure, signature, is_hot)(*leaves)
+def _in_small_batches(routine: Callable[..., T], *stacks: Tensor) -> T:
+    """Apply a LAPACK routine to stacks ``(matrices, rows, columns)``, on one thread for each call.
 
-
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """XLA's options come and go with its versions."""
-    try:
-        jax.jit(_identity).lower(jax.ShapeDtypeStruct((), "float32")).compile(dict([option]))
-    except RuntimeError:
-        return False
-    return True
+    On a CPU, jaxlib shares a large batch among XLA's threads, and waits for them in one of those
+    same threads. If as many batches start at once as there are threads, as the buckets of ragged
+    data do, all threads wait for ever. A small batch is never shared, and so cannot hang.
+    """
+    count, rows, columns = stacks[0].shape
+    size = max(_MOST_LAPACK_WORK // max(rows * columns * min(rows, columns), 1), 1)
+    if count <= size or not target_of(*stacks).is_cpu:
+        return routine(*stacks)
+    # The first matrices fill up the last batch, so that only one size of batch is compiled.
+    n_batches = math.ceil(count / size)
+    filled = [jnp.concatenate([stack, stack[: n_batches * size - count]]) for stack in stacks]
+    batches = [stack.reshape(n_batches, size, *stack.shape[1:]) for stack in filled]
+    results = jax.lax.map(lambda batch: routine(*batch), batches)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], results)
 
 
 class JaxBackend(Backend):
@@ -102,7 +97,9 @@ class JaxBackend(Backend):
         if self.is_sharded(tensor) and not (
             tensor.is_fully_addressable or tensor.is_fully_replicated
         ):
-            tensor = jax.jit(_identity, out_shardings=self._sharding(tensor))(tensor)
+            # Parts of the array lie in other processes, so every device first gets all of it.
+            with _outside_mesh():
+                tensor = jax.jit(_identity, out_shardings=self._sharding(tensor))(tensor)
         array = np.asarray(jax.device_get(tensor))
         return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
 
@@ -150,13 +147,15 @@ class JaxBackend(Backend):
         return NamedSharding(mesh, PartitionSpec(*axes))
 
     def as_working_tensor(self, tensor: Tensor, dtype: np.dtype) -> Tensor:
-        if self.is_sharded(tensor):
-            tensor = jax.device_put(tensor, self._sharding(tensor, slice_axis=0))
-        return tensor if tensor.dtype == dtype else tensor.astype(dtype)
+        with _outside_mesh(tensor):
+            if self.is_sharded(tensor):
+                tensor = jax.device_put(tensor, self._sharding(tensor, slice_axis=0))
+            return tensor if tensor.dtype == dtype else tensor.astype(dtype)
 
     def _from_host(self, array: np.ndarray, like: Tensor, slice_axis: int | None) -> Tensor:
-        if like is None or isinstance(like, jax.core.Tracer):
-            return jax.device_put(array)
+        if like is None or is_traced(like):
+            with _outside_mesh(like):
+                return jax.device_put(array)
         if not self.is_sharded(like):
             return jax.device_put(array, self._sharding(like))
         if slice_axis is not None and array.shape[slice_axis] % len(like.sharding.device_set):
@@ -169,9 +168,11 @@ class JaxBackend(Backend):
         host = self.to_host(block)
         return [self.place(host[i, :length], block) for i, length in enumerate(lengths)]
 
-    def numerical_context(self, like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    @contextlib.contextmanager
+    def numerical_context(self, like: Tensor) -> Iterator[None]:
         # GPUs and TPUs would otherwise multiply float32 with far fewer digits.
-        return jax.default_matmul_precision("highest")
+        with jax.default_matmul_precision("highest"), _outside_mesh(like):
+            yield
 
     def settings(self) -> bool:
         return self.why_not_float64(None) is None
@@ -187,20 +188,11 @@ class JaxBackend(Backend):
     def call_compiled(
         self, function: Callable[..., T], args: tuple[Any, ...], is_hot: bool = False
     ) -> T:
-        while new_trees:
-            jax.tree_util.register_dataclass(new_trees.pop())
-        with self.numerical_context(None):
-            # Only the outermost program may have options.
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
-                return function(*args)
-            shared, counts = jax_counts.hidden(args)
-            key = function, jax.tree.structure(shared)
-            if counts and key not in _reading_counts:
-                try:
-                    return jax_counts.restored(_run(function, shared, is_hot, True), counts)
-                except TypeError:
-                    _reading_counts.append(key)
-            return _run(function, args, is_hot, False)
+        jax_programs.register_trees()
+        with self.numerical_context(args):
+            # Inside another program the function is just traced, as only the outermost program
+            # may have options for the compiler.
+            return function(*args) if is_traced(args) else jax_programs.call(function, args, is_hot)
 
     def padded_length(self, length: int, n_entries: float) -> int:
         """Small data gets one of two lengths in each octave, as compiling outweighs its steps."""
@@ -239,20 +231,45 @@ class JaxBackend(Backend):
     def take(self, values: Tensor, index: Tensor) -> Tensor:
         return jnp.take_along_axis(values, index, axis=-1, mode="clip")
 
-    def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
-        # On a CPU, LAPACK shares a large batch among XLA's threads, and waits for them in one of
-        # those. With as many buckets as threads, all of them would wait for ever.
-        whole = functools.partial(super().factorise, method)
-        is_shared = matrices.size * min(matrices.shape[1:]) >= _LEAST_SHARED and len(matrices) > 1
-        if is_shared and jax.default_backend() == "cpu" and jax.device_count() == 1:
-            return tuple(part[:, 0] for part in jax.lax.map(whole, matrices[:, None]))
-        return whole(matrices)
-
     def runs_from(self, starts: Tensor) -> Runs:
         return _Runs(starts)
 
+    def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
+        # On a CPU, JAX has a compiled CSR product, which needs no temporary for each stored entry.
+        # XLA cannot split that product among devices, and would gather its operand first.
+        target = target_of(like)
+        if not target.is_cpu or target.is_sharded:
+            return super().place_sparse(matrix, like)
+        matrix = matrix.tocsr()
+        index_dtype = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+        indices = (self.place(i, like, dtype=index_dtype) for i in (matrix.indices, matrix.indptr))
+        return _CompressedRows(self.place(matrix.data, like), *indices)
+
+    def sparse_matmul(self, matrix: Any, dense: Tensor) -> Tensor:
+        if isinstance(matrix, _CompressedRows):
+            return BCSR(matrix, shape=(len(matrix.row_starts) - 1, len(dense))) @ dense
+        return super().sparse_matmul(matrix, dense)
+
     def _sum_by_row(self, terms: Tensor, rows: Tensor, row_starts: Tensor) -> Tensor:
         return jax.ops.segment_sum(terms, rows, len(row_starts), indices_are_sorted=True)
+
+    def factorises_batches(self, like: Tensor) -> bool:
+        # On a GPU, jaxlib forms QR's factor, and SVDs above size 32, one matrix at a time.
+        # Sharded slices cannot go through `_in_small_batches`, whose loop would gather them.
+        target = target_of(like)
+        return target.is_cpu and not target.is_sharded
+
+    def solves_batches(self, like: Tensor) -> bool:
+        # A GPU solves a whole batch at once. Only CPUs need the loop that sharding rules out.
+        target = target_of(like)
+        return not (target.is_cpu and target.is_sharded)
+
+    def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
+        stacks = (stack.reshape(-1, *stack.shape[-2:]) for stack in (matrices, right_sides))
+        return _in_small_batches(super().solve, *stacks).reshape(right_sides.shape)
+
+    def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
+        return _in_small_batches(functools.partial(super().factorise, method), matrices)
 
 
 def _identity(value: T) -> T:

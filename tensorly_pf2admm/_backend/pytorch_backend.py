@@ -76,7 +76,7 @@ class PyTorchBackend(Backend):
         return list(tensor.unbind()) if tensor.is_nested else None
 
     def why_not_float64(self, like: Tensor | None) -> str | None:
-        if _device(like).type == "mps":
+        if _is_mps(like):
             return "Apple's MPS has no float64. Fit on the CPU to keep it."
         return None
 
@@ -150,7 +150,7 @@ class PyTorchBackend(Backend):
 
     def runs_from(self, starts: Tensor) -> Runs:
         # MPS has no `scatter_reduce` before PyTorch 2.6.
-        return super().runs_from(starts) if starts.device.type == "mps" else _Runs(starts)
+        return super().runs_from(starts) if _is_mps(starts) else _Runs(starts)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         # On the CPU, SciPy needs no transposed copy, and no temporary for each stored entry.
@@ -171,19 +171,19 @@ class PyTorchBackend(Backend):
 
     def solves_batches(self, like: Tensor) -> bool:
         # MPS lacks `solve_ex` up to PyTorch 2.6.
-        return like.device.type != "mps"
+        return not _is_mps(like)
 
     def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
         # `solve` would wait for the device, to check for a singular matrix.
-        sides = right_sides.split(_LARGEST_BATCH)
-        batches = zip(matrices.split(_LARGEST_BATCH), sides, strict=True)
+        stacks = (stack.reshape(-1, *stack.shape[-2:]) for stack in (matrices, right_sides))
+        batches = zip(*[stack.split(_LARGEST_BATCH) for stack in stacks], strict=True)
         results = [torch.linalg.solve_ex(*batch).result for batch in batches]
-        return results[0] if len(results) == 1 else torch.cat(results)
+        return (results[0] if len(results) == 1 else torch.cat(results)).reshape(right_sides.shape)
 
     def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
         device, general = matrices.device, super().factorise
         # MPS lacks `eigh`, and the others come and go with the version.
-        matrices = matrices.cpu() if device.type == "mps" else matrices
+        matrices = matrices.cpu() if _is_mps(matrices) else matrices
         results = [general(method, batch) for batch in matrices.split(_LARGEST_BATCH)]
         joined = results[0] if len(results) == 1 else map(torch.cat, zip(*results, strict=True))
         return tuple(part.to(device) for part in joined)
@@ -202,6 +202,11 @@ def _from_numpy(result: Any) -> Any:
 
 def _device(like: Tensor | None) -> torch.device:
     return torch.get_default_device() if like is None else like.device
+
+
+def _is_mps(like: Tensor | None) -> bool:
+    """The only test for Apple's GPU, so that a simulated device can take all of its branches."""
+    return _device(like).type == "mps"
 
 
 BACKEND = PyTorchBackend()

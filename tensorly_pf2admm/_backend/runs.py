@@ -31,9 +31,11 @@ def labels_of(starts: Tensor) -> Tensor:
 class RunsByDoubling(Runs):
     """The general path: each entry takes in one that is twice as far as the last."""
 
-    def __init__(self, starts: Tensor, take: Callable[[Tensor, Tensor], Tensor]) -> None:
+    def __init__(
+        self, starts: Tensor, positions: Tensor, take: Callable[[Tensor, Tensor], Tensor]
+    ) -> None:
         length, labels = starts.shape[-1], labels_of(starts)
-        index = tl.zeros_like(labels) + tl.arange(length)
+        index = tl.zeros_like(labels) + positions
         self._take, self._first = take, tl.where(starts, index, index - 1)
         self._reaches = []
         for power in range((length - 1).bit_length()):

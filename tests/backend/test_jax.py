@@ -8,7 +8,7 @@ import pytest
 import tensorly as tl
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._backend import compiled, jax_backend
+from tensorly_pf2admm._backend import compiled, jax_programs
 
 from ..helpers import EQUAL, assert_same_model, fit, host, make_data
 
@@ -50,13 +50,13 @@ def test_old_programs_are_freed():
     tl.set_backend("jax")
     double = compiled(lambda x: 2 * x)
     client = jax.devices()[0].client
-    inputs = [jax.device_put(np.ones(n)) for n in range(3 * jax_backend._MOST_PROGRAMS)]
+    inputs = [jax.device_put(np.ones(n)) for n in range(3 * jax_programs._MOST_PROGRAMS)]
     gc.collect()
     before = len(client.live_executables())
     for tensor in inputs:
         double(tensor)
     gc.collect()
-    assert len(client.live_executables()) - before == jax_backend._MOST_PROGRAMS
+    assert len(client.live_executables()) - before == jax_programs._MOST_PROGRAMS
 
 
 CAP = {"value": 0.0}
