@@ -1,4 +1,9 @@
-"""Choosing and joining runs, in nested tuples of tensors whose second axis counts the runs."""
+"""Choosing runs from a batch, and joining batches.
+
+A *run* is the fit from one start, and a *batch* holds several that the solver advances together. A
+batch is any nest of tuples of tensors whose second axis counts the runs. Anything in it that has
+fewer than two axes is shared by all runs.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ T = TypeVar("T")
 
 
 def taken_runs(batch: T, runs: Sequence[int], like: Tensor) -> T:
-    """The batch of these runs, in this order."""
+    """A batch of only the runs with these numbers, in this order."""
     return _taken(batch, place(runs, like, dtype=np.int64))
 
 
@@ -25,12 +30,16 @@ def _taken(batch: T, index: Tensor) -> T:
 
 @compiled
 def joined_runs(batches: Sequence[T]) -> T:
-    """One batch of all their runs. What the runs share is taken from the last."""
+    """One batch with the runs of all these. What the runs share is taken from the last batch."""
     return _mapped(lambda *tensors: tl.concatenate(list(tensors), axis=1), batches, {})
 
 
 def _mapped(function: Callable[..., Tensor], trees: Sequence[Any], done: dict[Any, Any]) -> Any:
-    """Parts that are one object stay so, which spares later work on them."""
+    """Apply the function to each set of corresponding tensors in batches of the same structure.
+
+    `done` remembers the results by identity. A tensor that appears twice in a batch is therefore
+    mapped once and stays one object, so that later code need not work on it twice.
+    """
     last, key = trees[-1], tuple(map(id, trees))
     if key not in done:
         if isinstance(last, tuple):

@@ -1,12 +1,16 @@
-"""Factorisations of stacks of small matrices.
+"""The eigendecomposition, SVD, QR and polar factor of stacks of small matrices.
 
-Some devices take a stack matrix by matrix, or make the host wait. There, those that act on
-every slice are built from batched products instead.
+On a CPU these come from LAPACK. A GPU's library may take a stack matrix by matrix, or make the host
+wait, which would dominate an iteration that factorises a matrix for every slice. So `qr`, `polar`
+and `leading_axes` each have a second route, made of batched products alone, which they take unless
+the backend `factorises_batches`. `eigh` and `svd` have none, so on such a device use them only for
+a few matrices, and not for one in each slice.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +29,10 @@ from .._backend import (
 from .linalg import cross, diagonal, eps, eye, small_kernel, squared_norms, tiny, transposed
 
 _MOST_STRETCH = 1.69
-"""Beyond this, a Newton-Schulz step would send the largest singular value too near to zero."""
+"""The largest factor by which a Newton-Schulz step scales the singular values. A factor of √3
+would send a singular value of 1 to zero, and this one keeps it clear of that."""
+_BELOW_ROUNDING = 1000
+"""The Newton-Schulz steps suffice for singular values this many times smaller than rounding."""
 
 
 def _on_any_stack(factorisation: Callable[[Tensor], Any]) -> Callable[[Tensor], Any]:
@@ -43,7 +50,7 @@ def _on_any_stack(factorisation: Callable[[Tensor], Any]) -> Callable[[Tensor], 
 
 @_on_any_stack
 def eigh(matrices: Tensor) -> tuple[Tensor, ...]:
-    """Eigenvalues, in rising order, and eigenvectors of symmetric matrices."""
+    """Rising eigenvalues ``(..., n)`` and eigenvectors ``(..., n, n)`` of symmetric matrices."""
     return factorise("eigh", _finite(matrices))
 
 
@@ -55,7 +62,12 @@ def leading_axes(grams: Tensor) -> Tensor:
 
 
 def _leading_by_squaring(grams: Tensor) -> Tensor:
-    """With a squaring for each bit, only eigenvalues that tie to rounding are left."""
+    """The leading eigenvectors, from a high power of each matrix.
+
+    Each squaring squares the ratio of any other eigenvalue to the largest. After one squaring for
+    each bit of precision, only eigenvalues that tie with the largest up to rounding are left. Every
+    row of the power is then a leading eigenvector, and the longest row is the most accurate.
+    """
 
     def squared(powers: Tensor) -> Tensor:
         powers = powers / tl.sum(diagonal(powers), axis=1)[..., None]
@@ -69,20 +81,22 @@ def _leading_by_squaring(grams: Tensor) -> Tensor:
 
 @_on_any_stack
 def svd(matrices: Tensor) -> tuple[Tensor, ...]:
-    """``U, s, Vᵀ``."""
+    """The thin SVD ``U, s, Vᵀ`` of each matrix, with the singular values falling."""
     return factorise("svd", _finite(matrices))
 
 
 def _finite(matrices: Tensor) -> Tensor:
-    """Zeros for NaN, on which LAPACK would raise. The objective then reports the trouble."""
+    """Replace NaN and infinities by 0, as LAPACK would raise. The objective still shows them."""
     return tl.where(tl.abs(matrices) < math.inf, matrices, 0.0)
 
 
 @_on_any_stack
 def qr(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthonormal columns, even if these are dependent, and the coordinates of these in them.
+    """An orthonormal basis for columns ``(..., count, length)``, and their coordinates in it.
 
-    ``columns == coordinates @ basis``, and the coordinates are lower triangular.
+    With ``size = min(count, length)``, the basis is ``(..., size, length)``, and is orthonormal
+    even if the columns are dependent. The coordinates are ``(..., count, size)`` and lower
+    triangular, and ``columns == coordinates @ basis``.
     """
     if not factorises_batches(columns):
         return _qr_by_reflections(columns)
@@ -91,7 +105,7 @@ def qr(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _qr_by_reflections(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Householder's method, with LAPACK's signs."""
+    """`qr` by Householder's reflections, with LAPACK's signs, for all matrices at once."""
     size, index = min(columns.shape[1:]), positions(columns)
     units = as_float(index[:size, None] == index, columns) + tl.zeros_like(columns[:, :1])
 
@@ -121,9 +135,10 @@ def _qr_by_reflections(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 @_on_any_stack
 def polar(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest orthogonal matrices, and each one's smallest singular value over its largest.
+    """The orthogonal matrix ``U Vᵀ`` nearest to each of the matrices ``(..., n, n)``.
 
-    The ratios are 0 where they are not known.
+    The second result, ``(..., 1)``, is each matrix's smallest singular value over its largest. It
+    is 0 on the route by products, which does not find the singular values.
     """
     if fast := small_kernel("polar", matrices):
         return fast(matrices)
@@ -134,21 +149,34 @@ def polar(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _polar_by_products(matrices: Tensor) -> Tensor:
-    """The scaled Newton-Schulz iteration (Chen and Chow, 2014), for a fixed number of steps."""
+    """The polar factors by the scaled Newton-Schulz iteration (Chen and Chow, 2014).
+
+    A step with stretch a keeps the singular vectors, and takes each singular value s to
+    ``a s (3 − (a s)²) / 2``, which drives all of (0, 1] to 1. The number of steps is fixed in
+    advance, as a test of convergence would make the host wait.
+    """
     peaks = tl.max(tl.max(tl.abs(matrices), axis=-1), axis=-1)[:, None, None]
     # The shift is no more than rounding, but gives a singular matrix a full polar factor.
     matrices = matrices / tl.where(peaks > 0, peaks, 1.0) + eps(matrices) * eye(matrices)
     matrices = matrices / tl.sqrt(tl.sum(squared_norms(matrices), axis=1))[..., None]
-    for stretch in _stretches(eps(matrices), matrices.shape[-1]):
+
+    def improved(stretch: float, matrices: Tensor) -> Tensor:
         cubed = tl.matmul(cross(matrices, matrices), matrices)
-        matrices = (1.5 * stretch) * matrices - (0.5 * stretch**3) * cubed
+        return (1.5 * stretch) * matrices - (0.5 * stretch**3) * cubed
+
+    # All but the last few steps have the largest stretch, so JAX compiles them as one loop.
+    for stretch, steps in itertools.groupby(_stretches(eps(matrices), matrices.shape[-1])):
+        matrices = repeat(len(list(steps)), functools.partial(improved, stretch), matrices)
     return matrices
 
 
 @functools.cache
 def _stretches(precision: float, size: int) -> list[float]:
-    """Each step's scaling, to take every singular value to 1, even those far below rounding."""
-    smallest, stretches = precision / (1000 * size), []
+    """The stretch of each Newton-Schulz step, for matrices of this size with unit norm.
+
+    The steps follow a lower bound on the singular values, from far below rounding until it is 1.
+    """
+    smallest, stretches = precision / (_BELOW_ROUNDING * size), []
     while smallest < 1 - 2 * precision:
         stretch = min(math.sqrt(3 / (1 + smallest + smallest**2)), _MOST_STRETCH)
         smallest = min(x * (3 - x * x) / 2 for x in (stretch * smallest, stretch))

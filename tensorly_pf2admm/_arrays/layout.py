@@ -1,4 +1,13 @@
-"""How matrices of different lengths are padded into a few buckets."""
+"""How slices of different lengths are padded into a few tensors.
+
+A Python loop over the slices would be slow, and padding them all to the longest would waste memory.
+So slices of similar length are grouped into a *bucket*, and each is padded with rows of zeros to
+the bucket's length. The solver then loops only over the few buckets.
+
+`Rows` describes one bucket, `Layout` all the buckets of a mode, and a `Stack` holds the values: one
+tensor for each bucket. The factors A and C are single matrices, and have a layout of one bucket
+with one matrix.
+"""
 
 from __future__ import annotations
 
@@ -15,25 +24,35 @@ import tensorly as tl
 from .._backend import COUNTS, STATIC, Tensor, place, tree, unstack
 from .linalg import transposed
 
-# A bucket is split only if that saves this share of all rows, and at least this many.
 _WORTHWHILE_SHARE = 0.08
+"""A bucket is split only if the padding saved is this share of all rows, as each further bucket
+adds its own calls to every operation."""
 _WORTHWHILE_ROWS = 1000
+"""A split must also save this many rows, since on small data those calls outweigh any padding."""
 _new = tuple.__new__
-"""A step makes hundreds of stacks, and a NamedTuple's own constructor is a call of Python."""
+"""Makes a `Stack` without its constructor, which is written in Python. A step makes hundreds."""
 
 
 class Stack(NamedTuple):
-    """One tensor for each bucket, with the arithmetic of a single tensor."""
+    """One tensor for each bucket, with the arithmetic of a single tensor.
+
+    The first axis of each block counts the bucket's matrices. A factor's blocks are
+    ``(matrices, runs, rank, padded length)``, and the data's ``(slices, padded length, columns)``.
+    """
 
     blocks: tuple[Tensor, ...]
 
     def map(self, function: Callable[..., Tensor], *others: Stack) -> Stack:
+        """Apply a function to each block, with the same bucket's blocks of the other stacks."""
         if len(self.blocks) == 1 and not others:
             return _new(Stack, ((function(self.blocks[0]),),))
         return Stack(tuple(map(function, self.blocks, *[other.blocks for other in others])))
 
     def per_matrix(self, function: Callable[..., Tensor], other: Stack | None = None) -> Tensor:
-        """Reduce every matrix to something small, and join the buckets' results."""
+        """Apply a function to each block, and join the results along the axis of the matrices.
+
+        The function must reduce the rows away, as a Gram matrix does, so that the results fit.
+        """
         blocks = self.blocks
         if len(blocks) == 1:
             return function(blocks[0]) if other is None else function(blocks[0], other.blocks[0])
@@ -41,7 +60,7 @@ class Stack(NamedTuple):
         return tl.concatenate(list(map(function, *operands)), axis=0)
 
     def split(self, per_matrix: Tensor) -> tuple[Tensor, ...]:
-        """Deal a tensor with an entry for each matrix, or one for all, into the buckets."""
+        """Cut a tensor with an entry for each matrix, or one for all, into a part per bucket."""
         if len(self.blocks) == 1 or per_matrix.shape[0] == 1:
             return (per_matrix,) * len(self.blocks)
         ends = list(itertools.accumulate(block.shape[0] for block in self.blocks))
@@ -54,6 +73,7 @@ class Stack(NamedTuple):
         return Stack(tuple(map(operator.matmul, self.split(matrices), blocks)))
 
     def scaled(self, weights: Tensor) -> Stack:
+        """Multiply by weights that have an entry for each matrix, or one for all, on axis 0."""
         if len(blocks := self.blocks) == 1:
             return _new(Stack, ((blocks[0] * weights,),))
         return Stack(tuple(map(operator.mul, blocks, self.split(weights))))
@@ -62,7 +82,7 @@ class Stack(NamedTuple):
         return _new(Stack, (tuple(map(operator.add, self.blocks, other.blocks)),))
 
     def __iadd__(self, other: Stack) -> Stack:  # type: ignore[override]
-        """In place where the backend allows it, so only for a temporary."""
+        """Add in place where the backend allows it. Use it only on a stack that nobody shares."""
         return _new(Stack, (tuple(map(operator.iadd, self.blocks, other.blocks)),))
 
     def __isub__(self, other: Stack) -> Stack:
@@ -77,8 +97,12 @@ class Stack(NamedTuple):
 class Rows:
     """Which slices a bucket holds, and which of their rows are real.
 
-    A slice with fewer rows than the rank is completed by *virtual* rows, which the solver
-    treats as missing data. Masks are ``(matrices, 1, length)``, or None if not needed.
+    `members` are the slices' numbers in the user's order, and `lengths` their numbers of rows. A
+    slice with fewer rows than the rank has no orthonormal ``P_i``, so it is completed by *virtual*
+    rows, which the solver treats as missing data. All other padding stays zero.
+
+    The masks `real` and `virtual` are ``(matrices, 1, padded_length)``, with ones at such rows.
+    `real` is None if all rows are real, and `virtual` is None if none is virtual.
     """
 
     members: tuple[int, ...] = dataclasses.field(metadata=STATIC)
@@ -96,6 +120,7 @@ class Rows:
         minimum: int = 1,
         rounded: Callable[[int], int] = int,
     ) -> Rows:
+        """Virtual rows complete a slice to `minimum`, and `rounded` may lengthen the bucket."""
         padded_length = rounded(max(*lengths, minimum))
         index = np.arange(padded_length)
         real = index < np.reshape(lengths, (-1, 1, 1))
@@ -138,7 +163,12 @@ class Rows:
 @tree
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The buckets of a mode. Inside the solver, slices are in bucket order."""
+    """The buckets of a mode.
+
+    Inside the solver, slices are in *bucket order*: those of the first bucket, then those of the
+    second, and so on. Indexing by `to_buckets` takes the user's order to that one, and `to_slices`
+    takes it back. Both are None if the two orders are the same.
+    """
 
     buckets: tuple[Rows, ...]
     to_buckets: Tensor | None = None
@@ -153,6 +183,7 @@ class Layout:
         minimum: int = 1,
         rounded: Callable[[int], int] = int,
     ) -> Layout:
+        """The layout with a bucket for each group of `members`. See `Rows.build` for the rest."""
         buckets = [
             Rows.build(group, [lengths[i] for i in group], like, minimum, rounded)
             for group in members
@@ -183,7 +214,7 @@ class Layout:
         return [items[i] for i in range(len(items))]
 
     def spread(self, mode_0: Tensor) -> Tensor:
-        """Mode 0's columns ``(1, runs, rank, slices)`` as ``(slices, runs, rank, 1)``."""
+        """A's columns ``(1, runs, rank, slices)`` as ``(slices, runs, rank, 1)``, by bucket."""
         amounts = tl.transpose(mode_0, (3, 1, 2, 0))
         return amounts if self.to_buckets is None else amounts[self.to_buckets]
 
@@ -238,7 +269,11 @@ def pad(matrices: Sequence[np.ndarray], length: int, dtype: np.dtype) -> np.ndar
 
 
 def group_by_length(lengths: Sequence[int]) -> list[list[int]]:
-    """Split slices into a few groups, so that padding to each group's longest is cheap."""
+    """The numbers of the slices in each bucket, chosen so that little padding is needed.
+
+    The slices are sorted by length, and cut in two where that saves the most rows of padding. Each
+    part is cut again, until no cut saves enough to be worth another bucket.
+    """
     sizes = np.asarray(lengths)
     worthwhile = max(_WORTHWHILE_SHARE * sizes.sum(), _WORTHWHILE_ROWS)
 

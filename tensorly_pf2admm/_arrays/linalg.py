@@ -1,8 +1,12 @@
-"""Small batched operations, built from TensorLy's.
+"""Small operations on batches of factors, built from TensorLy's.
 
-Factors are held as *columns*: the transposes of the factor matrices, so that every column is
-contiguous. The solver's are ``(matrices, runs, rank, length)``, and all that it derives from them
-keeps those four axes, with length 1 where it does not vary. A constraint sees no axis of runs.
+Factors are held as *columns*: each factor matrix is stored transposed, so that every component's
+column is contiguous in memory. In the solver they have the shape
+``(matrices, runs, rank, length)``. There is one matrix for A or C, and one for each slice for the
+``B_i``. A *run* is the fit from one start, and a batch of runs advances together.
+
+Everything that the solver derives from the factors keeps those four axes, with length 1 along any
+on which it does not vary, so that it broadcasts. A constraint sees no axis of runs.
 """
 
 from __future__ import annotations
@@ -27,7 +31,8 @@ from .._backend import (
 )
 
 SOLVABLE = 64
-"""In units of eps: the share of its diagonal that makes even a singular Gram matrix invertible."""
+"""A ridge, in units of eps. Adding this share of its own diagonal to a Gram matrix outweighs its
+rounding errors, and so makes even a singular one invertible."""
 _LARGEST_SMALL = 32
 """Beyond this size, LAPACK factorises a matrix as fast as the compiled kernels do."""
 
@@ -49,6 +54,7 @@ def is_single(like: Tensor) -> bool:
 
 @functools.cache
 def _limits(dtype: Any) -> tuple[float, float]:
+    """`eps` and `tiny` for float32 or float64, in any backend's spelling of the dtype."""
     return (2.0**-23, 1e-30) if "32" in str(dtype) else (2.0**-52, 1e-200)
 
 
@@ -61,7 +67,7 @@ transposed = swapped_last_axes
 
 
 def cross(left: Tensor, right: Tensor) -> Tensor:
-    """The inner products of all pairs of columns."""
+    """Inner products ``(..., m, n)`` of columns ``(..., m, length)`` and ``(..., n, length)``."""
     return left @ transposed(right)
 
 
@@ -74,12 +80,12 @@ def flat_matmul(columns: Tensor, matrices: Tensor) -> Tensor:
 
 
 def diagonal(matrices: Tensor) -> Tensor:
-    """The diagonals, ``(..., rank, 1)``."""
+    """The diagonals ``(..., rank, 1)`` of matrices ``(..., rank, rank)``."""
     return column_dot(matrices, eye(matrices))
 
 
 def total(stack: Tensor) -> Tensor:
-    """The sum over the matrices, whose axis is kept."""
+    """The sum over the first axis, that of the matrices, which is kept with length 1."""
     return stack if stack.shape[0] == 1 else sum_over(stack, (0,))
 
 
@@ -94,7 +100,7 @@ def run_max(values: Tensor) -> Tensor:
 
 
 def outer(vectors: Tensor) -> Tensor:
-    """The products of all pairs of entries of ``(..., rank, 1)``."""
+    """The outer products ``(..., rank, rank)`` of vectors ``(..., rank, 1)`` with themselves."""
     return vectors * transposed(vectors)
 
 
@@ -109,10 +115,12 @@ def by_run(columns: Tensor, n_runs: int) -> Tensor:
 
 
 def squared_norms(columns: Tensor) -> Tensor:
+    """Each column's squared norm, ``(..., rank, 1)``."""
     return column_dot(columns, columns)
 
 
 def absolute_sums(columns: Tensor) -> Tensor:
+    """Each column's sum of absolute values, ``(..., rank, 1)``."""
     return tl.sum(tl.abs(columns), axis=-1)[..., None]
 
 
@@ -126,7 +134,7 @@ def shifted(values: Tensor, places: int = 1) -> Tensor:
 
 
 def zero_padded(values: Tensor, before: int, after: int) -> Tensor:
-    """Pad the last axis, by no more than its length."""
+    """Add zeros at both ends of the last axis. Neither number may exceed that axis's length."""
     if before == after == 0:
         return values
     zeros = tl.zeros_like(values[..., : max(before, after)])
@@ -134,17 +142,20 @@ def zero_padded(values: Tensor, before: int, after: int) -> Tensor:
 
 
 def small_kernel(name: str, matrices: Tensor) -> Callable[..., Any] | None:
-    """A kernel for square matrices of the rank's size, or for so many columns."""
+    """The Numba kernel of this name, or None if there is none or the rank is too large for it."""
     return kernel(name, matrices) if matrices.shape[-2] <= _LARGEST_SMALL else None
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """The inverses of positive definite matrices."""
+    """The inverses of positive definite matrices ``(..., rank, rank)``."""
     if fast := small_kernel("inverse", matrices):
         return fast(matrices)
     if solves_batches(matrices):
         return solve(matrices, tl.zeros_like(matrices) + eye(matrices))
-    # What follows is Gauss-Jordan elimination, which needs no pivoting on such matrices.
+    # Without a solver we use Gauss-Jordan elimination, which needs no pivoting on such matrices.
+    # They are scaled to a unit diagonal, and each pivot is swept out by one update of rank one.
+    # Subtracting 1 from the pivot lets that update write the pivot's own row and column too. It
+    # leaves 2 I minus the inverse.
     unit = eye(matrices)
     scales = 1 / tl.sqrt(diagonal(matrices))
     scales = scales * transposed(scales)

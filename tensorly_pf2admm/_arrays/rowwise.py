@@ -1,7 +1,9 @@
 """Algebra with a small matrix for every row of a factor.
 
-The matrices are ``(matrices, runs, rank, rank, length)``, so that each operation runs along all
-rows at once. A length of 1 stands for one matrix that all rows share.
+Under weights or missing entries, each row of a factor has normal equations of its own. Their
+matrices are held as ``(matrices, runs, rank, rank, length)``, with the factor's rows last, so that
+each operation runs along all rows at once and any loop is only over the rank. A length of 1 stands
+for one matrix that all rows share.
 """
 
 from __future__ import annotations
@@ -19,12 +21,12 @@ def pairs(left: Tensor, right: Tensor) -> Tensor:
 
 
 def from_pairs(sums: Tensor, rank: int) -> Tensor:
-    """Sums of `pairs` as matrices, whose rows belong to the `rank` left columns."""
+    """Reshape weighted sums of `pairs` to matrices, with a row for each of `rank` left columns."""
     return tl.reshape(sums, (*sums.shape[:2], rank, -1, sums.shape[-1]))
 
 
 def applied(matrices: Tensor, columns: Tensor) -> Tensor:
-    """Each row's matrix times that row."""
+    """Multiply each row of a factor ``(matrices, runs, rank, length)`` by its own matrix."""
     result = matrices[:, :, :, 0] * columns[:, :, :1]
     for r in range(1, columns.shape[2]):
         result += matrices[:, :, :, r] * columns[:, :, r : r + 1]
@@ -32,16 +34,22 @@ def applied(matrices: Tensor, columns: Tensor) -> Tensor:
 
 
 def diagonals(matrices: Tensor) -> Tensor:
+    """The diagonal of each row's matrix, ``(matrices, runs, rank, length)``."""
     count, n_runs, rank, _, length = matrices.shape
     return tl.reshape(matrices, (count, n_runs, rank * rank, length))[:, :, :: rank + 1]
 
 
 def with_diagonal(matrices: Tensor, added: Tensor) -> Tensor:
+    """The matrices with `added`, ``(matrices, runs, rank, length)``, added to their diagonals."""
     return matrices + _identity(matrices) * added[:, :, None]
 
 
 def inverses(matrices: Tensor) -> Tensor:
-    """The inverses of positive semidefinite matrices, with a rounding error's ridge, by sweeps."""
+    """The inverses of positive semidefinite matrices, by the elimination of `linalg.inverse`.
+
+    A row with too few observed entries has a singular matrix, so each matrix gets a ridge of the
+    size of its rounding errors, and no pivot may fall below that ridge.
+    """
     unit, least = _identity(matrices), SOLVABLE * eps(matrices)
     scales = 1 / tl.sqrt(diagonals(matrices) + tiny(matrices))
     scales = scales[:, :, :, None] * scales[:, :, None]

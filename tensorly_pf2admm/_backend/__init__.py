@@ -1,6 +1,15 @@
-"""What TensorLy's backend API lacks. The only layer that knows a backend by name.
+"""The operations that TensorLy's backend API lacks. Only this layer knows a backend by name.
 
-The functions here are the methods of `base.Backend`, sent on to the right subclass.
+The solver is written once, in ``tl.*`` calls and the functions exported here. Each of these
+functions is a method of `base.Backend`, which documents it and has a general version. A file for
+each backend overrides the methods that its library does better, or cannot do in the general way.
+
+Most functions go to the backend that TensorLy has active. Those that look at a user's array, such
+as `to_host`, go to the library that made the array, which need not be the active one.
+
+Throughout, the *host* is the CPU and its memory, where Python and NumPy work, and the *device* is
+wherever the tensors live. An argument named `like` is a tensor that is passed only for its dtype,
+its device and its sharding.
 """
 
 from __future__ import annotations
@@ -34,6 +43,7 @@ _BY_LIBRARY = {
 
 @functools.cache
 def _named(name: str | None) -> Backend:
+    """The backend of this name, imported on first use. Any other name gets the general one."""
     if name not in _BY_LIBRARY.values():
         return Backend()
     return importlib.import_module(f".{name}_backend", __name__).BACKEND
@@ -41,11 +51,13 @@ def _named(name: str | None) -> Backend:
 
 @functools.cache
 def _backend_name(kind: type) -> str | None:
+    """TensorLy's name for the library that defines this class or one of its bases, or None."""
     libraries = (base.__module__.partition(".")[0] for base in kind.__mro__)
     return next(filter(None, map(_BY_LIBRARY.get, libraries)), None)
 
 
 def _of_active(method: Callable[Concatenate[Backend, P], T]) -> Callable[P, T]:
+    """A function that calls this method on the backend that is active at the time."""
     # A step makes hundreds of these calls, so each backend's method is looked up only once.
     bound = functools.cache(lambda backend: getattr(_named(backend), method.__name__))
     active = tl.get_backend
@@ -53,13 +65,17 @@ def _of_active(method: Callable[Concatenate[Backend, P], T]) -> Callable[P, T]:
 
 
 def _of_owner(method: Callable[[Backend, Any], T]) -> Callable[[Any], T]:
-    """For the caller's arrays, which need not belong to the active backend."""
+    """A function that calls this method on the backend of the library that made its argument."""
     name = method.__name__
     return lambda tensor: getattr(_named(_backend_name(tensor.__class__)), name)(tensor)
 
 
 def compiled(function: Callable[P, T], is_hot: bool = False) -> Callable[P, T]:
-    """Compile a pure function of tensors where the backend can, once for each shape."""
+    """Compile a pure function of tensors, once for each shape, if the active backend compiles.
+
+    The arguments must be positional. They are tensors, or tuples and `tree` dataclasses of them. On
+    a backend that does not compile, the function is simply called.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
@@ -69,12 +85,15 @@ def compiled(function: Callable[P, T], is_hot: bool = False) -> Callable[P, T]:
 
 
 def compiled_hot(function: Callable[P, T]) -> Callable[P, T]:
-    """Likewise, for one that a fit calls so often that it is worth optimising at any size."""
+    """Like `compiled`, for a function that a fit calls often enough to optimise at any size."""
     return compiled(function, is_hot=True)
 
 
 def with_active_backend(job: Callable[[], T]) -> Callable[[], T]:
-    """The job, bound to the present backend and its settings. It pickles if the job does."""
+    """Bind a job to the active backend and its settings, so that a worker computes as we would.
+
+    The result can be pickled if the job can.
+    """
     name = tl.get_backend()
     return functools.partial(_on_backend, name, _named(name).settings(), job)
 
@@ -88,12 +107,12 @@ def _on_backend(name: str, settings: Any, job: Callable[[], T]) -> T:
 
 
 def host_kernel(name: str) -> Callable[..., Any] | None:
-    """A compiled routine for NumPy's arrays, if the backend's own tensors use those too."""
+    """The Numba kernel of this name for NumPy arrays, or None unless the backend is NumPy."""
     return _named("numpy").kernel(name, None) if suits_scipy() else None
 
 
 def belongs_to_backend(value: Any) -> bool:
-    """Whether it is a tensor of the active backend's library, dense or not."""
+    """Whether the value is a tensor of the active backend's library, dense or sparse."""
     return tl.is_tensor(value) or _backend_name(value.__class__) == tl.get_backend()
 
 

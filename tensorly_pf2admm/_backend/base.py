@@ -1,6 +1,7 @@
-"""The interface, with a general path that needs ``tl.*`` alone.
+"""The interface of a backend, with a general version of each operation in ``tl.*`` calls alone.
 
-A backend without a file of its own runs on this class as it is.
+A backend without a file of its own, such as TensorFlow, runs on `Backend` as it is. The package's
+`__init__` explains the words *host*, *device* and `like`.
 """
 
 from __future__ import annotations
@@ -22,25 +23,29 @@ T = TypeVar("T")
 STATIC = {"static": True}
 """The metadata of a `tree`'s field that holds no tensor, and whose value is compiled in."""
 COUNTS = STATIC | {"counts": True}
-"""That of a field with numbers of rows, which are compiled in only if the function reads them."""
+"""The metadata of a field with numbers of rows, which are compiled in only if they are read."""
 
 _FEW_COLUMNS = 7
-"""With more, BLAS multiplies the data as fast as the kernels do."""
+"""With more columns than this, BLAS multiplies the data as fast as the kernels do."""
 _MANY_ENTRIES = 2**17
-"""Smaller data stays in the cache, where BLAS's copy costs too little to repay any compiling."""
+"""Data with fewer entries stays in the processor's cache. The copy that BLAS makes of it then
+costs too little to repay compiling a kernel."""
 
 new_trees: list[type] = []
 """The classes that a compiling backend has yet to register."""
 
 
 def tree(cls: type[T]) -> type[T]:
-    """Let a dataclass of tensors pass into and out of compiled functions."""
+    """Mark a dataclass of tensors, so that it can pass into and out of compiled functions.
+
+    Each field that holds no tensor needs `STATIC` or `COUNTS` as its metadata.
+    """
     new_trees.append(cls)
     return cls
 
 
 class Entries(NamedTuple):
-    """What a sparse tensor stores, on the host. Entries at the same place add up."""
+    """The stored entries of a sparse tensor, on the host. Entries at the same place add up."""
 
     coordinates: np.ndarray
     """Of shape ``(axes, entries)``."""
@@ -48,12 +53,16 @@ class Entries(NamedTuple):
 
     @classmethod
     def of_blocks(cls, coordinates: np.ndarray, blocks: np.ndarray) -> Entries:
-        """From a format that stores a dense block, over the last axes, at each place."""
+        """The non-zero entries of a format that stores a dense block at each of its places.
+
+        `coordinates` is ``(sparse axes, places)``, and `blocks` is ``(places, *dense axes)``.
+        """
         which, *within = np.nonzero(blocks)
         return cls(np.vstack([coordinates[:, which], *within]), blocks[(which, *within)])
 
 
 def swapped_last_axes(stack: Tensor) -> Tensor:
+    """Each matrix of a stack ``(..., rows, columns)``, transposed."""
     if hasattr(stack, "mT"):
         return stack.mT
     *leading, rows, columns = range(len(stack.shape))
@@ -61,7 +70,7 @@ def swapped_last_axes(stack: Tensor) -> Tensor:
 
 
 def reshaped(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """``tl.reshape``, whose dispatch takes several times as long as the method that most have."""
+    """The same as ``tl.reshape``, by the tensor's own method if it has one, which is faster."""
     return values.reshape(shape) if hasattr(values, "reshape") else tl.reshape(values, shape)
 
 
@@ -75,6 +84,7 @@ def _operand(bound: Tensor | float) -> Tensor | float:
 
 
 def _reduced(reduce: Callable[..., Tensor], values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Reduce over several axes and keep them with length 1, which ``tl.sum`` cannot do."""
     shape = [1 if axis in axes else length for axis, length in enumerate(values.shape)]
     for axis in sorted(axes, reverse=True):
         values = reduce(values, axis=axis)
@@ -82,24 +92,27 @@ def _reduced(reduce: Callable[..., Tensor], values: Tensor, axes: tuple[int, ...
 
 
 class Backend:
-    # The caller's arrays
+    """What the solver needs of an array library beyond TensorLy's API."""
+
+    # Looking at the user's arrays
 
     def to_host(self, tensor: Tensor) -> np.ndarray:
         """The tensor as a NumPy array, which may share its memory."""
         return np.asarray(tensor)
 
     def host_dtype(self, tensor: Tensor) -> np.dtype:
-        """NumPy's counterpart of the tensor's dtype."""
+        """NumPy's counterpart of the tensor's dtype. NumPy has no bfloat16, so that is float16."""
         if isinstance(tensor.dtype, np.dtype) and tensor.dtype.type.__name__ != "bfloat16":
             return tensor.dtype
         name = (getattr(tensor.dtype, "name", None) or str(tensor.dtype).split(".")[-1]).lower()
         return np.dtype("float16" if name == "bfloat16" else name)
 
     def device_of(self, tensor: Tensor) -> str:
-        """A description of where the tensor lives, equal for tensors that can meet."""
+        """The name of the tensor's device. Two tensors can be combined if their names are equal."""
         return str(getattr(tensor, "device", "cpu"))
 
     def is_sharded(self, tensor: Tensor) -> bool:
+        """Whether the tensor lies on several devices."""
         return False
 
     def sparse_entries(self, tensor: Tensor) -> Entries | None:
@@ -110,10 +123,10 @@ class Backend:
         """The parts of a tensor in the library's ragged format, or None."""
         return None
 
-    # Placement
+    # Moving arrays between the host and the device
 
     def why_not_float64(self, like: Tensor | None) -> str | None:
-        """What keeps float64 from like's device, with the cure, or None if nothing does."""
+        """Why like's device has no float64 and what the user can do, or None if it has it."""
         return None
 
     def as_working_tensor(self, tensor: Tensor, dtype: np.dtype) -> Tensor:
@@ -132,17 +145,18 @@ class Backend:
         return self._from_host(array, like, slice_axis)
 
     def _from_host(self, array: np.ndarray, like: Tensor, slice_axis: int | None) -> Tensor:
+        """The backend's part of `place`, for a contiguous array that has its final dtype."""
         return tl.tensor(array, dtype=array.dtype.name)
 
     def unstack(self, block: Tensor, lengths: Sequence[int]) -> list[Tensor]:
-        """The leading `lengths[i]` rows of each matrix in `block`.
+        """The first ``lengths[i]`` rows of each matrix i of a block ``(matrices, rows, columns)``.
 
-        Each has memory of its own, as a view would be pickled with all of the block.
+        Each result has memory of its own, because a view would be pickled with the whole block.
         """
         return [tl.copy(block[i, :length]) for i, length in enumerate(lengths)]
 
     def read(self, tensors: Sequence[Tensor]) -> list[float]:
-        """Bring the entries of small tensors to the host, in one transfer."""
+        """All entries of these small tensors as one flat list, after one wait for the device."""
         return self.to_host(self.call_compiled(_flattened, (list(tensors),))).tolist()
 
     def all_to_host(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
@@ -153,7 +167,7 @@ class Backend:
         return list(map(np.reshape, parts, shapes))
 
     def padded_length(self, length: int, n_entries: float) -> int:
-        """The length to which a bucket is padded, in data of so many entries."""
+        """The number of rows for a bucket whose longest slice has `length`, in data this large."""
         return length
 
     def suits_scipy(self) -> bool:
@@ -163,43 +177,55 @@ class Backend:
     # Compilation
 
     def numerical_context(self, like: Tensor) -> contextlib.AbstractContextManager[Any]:
-        """Work goes to like's device, products keep all their digits, and no gradient is kept."""
+        """The context in which all of our arithmetic runs, whatever the user has switched on.
+
+        Within it, new tensors go to like's device, products keep all their digits, and no gradient
+        is recorded.
+        """
         return contextlib.nullcontext()
 
     def settings(self) -> Any:
-        """The library's switches that decide results, which a worker must copy from its caller."""
+        """The library's switches that affect results, which a worker must copy from its caller."""
         return None
 
     def with_settings(self, settings: Any) -> contextlib.AbstractContextManager[Any]:
+        """A context in which the switches are as `settings` returned them."""
         return contextlib.nullcontext()
 
     def compiles(self) -> bool:
-        """Whether `compiled` compiles, so that loops can run without the host."""
+        """Whether `compiled` really compiles, so that loops run without returning to Python."""
         return False
 
     def call_compiled(
         self, function: Callable[..., T], args: tuple[Any, ...], is_hot: bool = False
     ) -> T:
+        """``function(*args)``, compiled if the backend compiles. See `compiled`."""
         return function(*args)
 
     def fingerprint(self, function: Callable[..., Any], *examples: Tensor) -> Hashable:
-        """What compiling `function` now would freeze. Raises whatever stops it from compiling."""
+        """A digest of all that compiling `function` now would freeze, or None if nothing compiles.
+
+        A user's function may read variables that change between fits, and then the digest changes
+        too. Any error that stops the function from compiling is raised here.
+        """
         return None
 
     def kernel(self, name: str, like: Tensor) -> Callable[..., Any] | None:
-        """A routine of `kernels` for tensors on like's device, if there is one."""
+        """The Numba kernel of this name in `kernels`, or None if like's device cannot use it."""
         return None
 
     def few_column_kernel(
         self, name: str, columns: Tensor, n_entries: int
     ) -> Callable[..., Any] | None:
-        """Likewise, for a product that pays only with few columns and data of many entries."""
+        """Like `kernel`, for a product that beats BLAS only with few columns and large data."""
         pays = columns.shape[-2] <= _FEW_COLUMNS and n_entries >= _MANY_ENTRIES
         return self.kernel(name, columns) if pays else None
 
-    # Control flow. Outside compiled code, counts and the flags of `branch` are host values.
+    # Control flow that a compiler can follow. Outside compiled code, the count of `repeat` and
+    # the flag of `branch` are Python values. Inside it they may be tensors.
 
     def repeat(self, count: Any, body: Callable[[Any], Any], carry: Any) -> Any:
+        """Replace `carry` by ``body(carry)``, `count` times. Its shapes must stay the same."""
         for _ in range(int(count)):
             carry = body(carry)
         return carry
@@ -207,7 +233,10 @@ class Backend:
     def loop(
         self, condition: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any
     ) -> Any:
-        """A while loop. Outside compiled code, each test is a read by the host."""
+        """Replace `carry` by ``body(carry)`` while ``condition(carry)`` is true.
+
+        Each test of the condition makes the host wait for the device.
+        """
         while condition(carry):
             carry = body(carry)
         return carry
@@ -223,18 +252,20 @@ class Backend:
         return self.loop(lambda carry: tl.any(unfinished(carry)), body, carry)[0]
 
     def branch(self, flag: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        """Run one of two functions."""
+        """Run one of two functions, whose results have the same shapes, as one flag says."""
         return if_true() if flag else if_false()
 
     def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        """Like `branch`, for flags that the host may not read: both functions may run.
+        """Choose between the results of two functions entry by entry, without reading the flags.
 
-        The flags broadcast against every tensor of the results, which are nested tuples.
+        Unlike in `branch`, both functions may run. Their results are nested tuples of tensors,
+        against each of which the flags broadcast.
         """
         chosen: dict[tuple[int, int], Any] = {}
 
         def choose(first: Any, second: Any) -> Any:
-            # Parts that are one object stay so, which spares later work on them.
+            # A tensor that appears twice in the results is chosen once and stays one object, so
+            # that later code can see this and need not work on it twice.
             key = id(first), id(second)
             if first is not second and key not in chosen:
                 if isinstance(first, tuple):
@@ -260,16 +291,17 @@ class Backend:
         return flags.astype("int8")
 
     def zero_unless(self, flags: Tensor, temporary: Tensor) -> Tensor:
-        """The finite `temporary` with zeros where `flags` is false. It may be overwritten."""
+        """A finite tensor with zeros where `flags` is false. `temporary` may be overwritten."""
         temporary *= flags
         return temporary
 
     def identity(self, size: int, like: Tensor) -> Tensor:
-        """It may be shared, and so must not be overwritten."""
+        """The identity matrix on like's device. Callers may share it, so never overwrite it."""
         return tl.eye(size, **tl.context(like))
 
     def positive_part(self, values: Tensor) -> Tensor:
-        # Not every backend takes a scalar here.
+        """The values, with zeros in place of the negative ones."""
+        # Not every backend's `maximum` takes a scalar, so the zeros are a tensor that broadcasts.
         return tl.maximum(values, tl.zeros_like(values[:1] if len(values.shape) > 2 else values))
 
     def at_least(self, values: Tensor, floor: Tensor | float) -> Tensor:
@@ -297,26 +329,35 @@ class Backend:
         return tl.sum(left * right, axis=-1)[..., None]
 
     def gram(self, columns: Tensor) -> Tensor:
-        """The inner products of all pairs of each matrix's columns."""
+        """The Gram matrices ``(..., rank, rank)`` of columns ``(..., rank, length)``."""
         if fast := self.kernel("gram", columns):
             return fast(columns)
         return self._gram(columns)
 
     def _gram(self, columns: Tensor) -> Tensor:
+        """The backend's part of `gram`, for when there is no kernel."""
         return tl.matmul(columns, swapped_last_axes(columns))
 
     def slice_squares(self, stack: Tensor) -> Tensor:
-        """The squared norm of each matrix of a large stack."""
+        """The squared norm ``(slices,)`` of each slice of data ``(slices, rows, columns)``."""
         return tl.sum(self.column_dot(stack, stack), axis=(1, 2))
 
     def rows_times(self, stack: Tensor, columns: Tensor) -> Tensor:
-        """``columns @ matrix.T`` for each matrix of a large stack."""
+        """``X_i C`` for each slice, which is one of an iteration's two passes over the data.
+
+        `stack` is ``(slices, rows, K)``, `columns` is ``Cᵀ``, ``(rank, K)``, and the result is
+        ``(slices, rank, rows)``.
+        """
         count, length, width = stack.shape
         flat = tl.matmul(columns, tl.transpose(tl.reshape(stack, (count * length, width))))
         return tl.transpose(tl.reshape(flat, (-1, count, length)), (1, 0, 2))
 
     def rows_combined(self, stack: Tensor, scores: Tensor) -> Tensor:
-        """``Σ scores_i @ matrix_i`` over a large stack."""
+        """``Σ_i S_i X_i``, which is an iteration's other pass over the data.
+
+        `stack` is ``(slices, rows, K)``, the scores ``S_i`` are ``(slices, rank, rows)``, and the
+        result is ``(rank, K)``.
+        """
         return tl.sum(tl.matmul(scores, stack), axis=0)
 
     def take(self, values: Tensor, index: Tensor) -> Tensor:
@@ -326,11 +367,14 @@ class Backend:
         return tl.reshape(values, (-1,))[index]
 
     def take_runs(self, values: Tensor, index: Tensor) -> Tensor:
-        """``values[:, index]``, with the axes in their usual order in memory."""
+        """``values[:, index]``, which picks runs of a batch, with the axes in order in memory."""
         return values[:, index]
 
     def runs_from(self, starts: Tensor) -> Runs:
-        """The runs that begin wherever `starts` is true, as it must be at each first entry."""
+        """Cut the last axis into runs of neighbouring entries, which begin where `starts` is true.
+
+        The first entry along that axis must be a start.
+        """
         return RunsByDoubling(starts, self.positions(starts), self.take)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
@@ -350,6 +394,7 @@ class Backend:
         return self._sum_by_row(values[:, None] * dense[columns], rows, row_starts)
 
     def _sum_by_row(self, terms: Tensor, rows: Tensor, row_starts: Tensor) -> Tensor:
+        """Add up `terms`, ``(entries, columns)``, within each row of the sparse matrix."""
         terms = tl.transpose(terms)
         starts = (row_starts[rows] == self.positions(terms)) & (tl.zeros_like(terms) == 0)
         return tl.transpose(self.runs_from(starts).sum(terms))[row_starts]
@@ -357,26 +402,32 @@ class Backend:
     # Small matrices
 
     def factorises_batches(self, like: Tensor) -> bool:
-        """Whether `factorise` takes a whole stack at once on like's device, without a wait."""
+        """Whether `factorise` suits a stack with a matrix for each slice, on like's device.
+
+        It does not if it goes matrix by matrix or makes the host wait. `_arrays/factorisations.py`
+        then builds the factorisations from batched products.
+        """
         return True
 
     def solves_batches(self, like: Tensor) -> bool:
-        """Whether `solve` exists on like's device."""
+        """Whether `solve` suits such a stack. If not, `linalg.inverse` eliminates by products."""
         return True
 
     def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
+        """Solve systems ``(..., n, n)`` for sides ``(..., n, k)`` with the same leading axes."""
         return tl.solve(matrices, right_sides)
 
     def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
-        """The thin "qr" or "svd", or the "eigh", of a stack of finite matrices."""
+        """The thin "qr" or "svd", or the "eigh", of finite ``(matrices, rows, columns)``."""
         if method != "svd":
             return tuple(getattr(tl, method)(matrices))
         left, values, right = tl.svd(matrices[None], full_matrices=False)
         if tuple(right.shape[:2]) != tuple(left.shape[:2]):
-            # A backend that transposes V by reversing every axis, batch axes too.
+            # Some of TensorLy's backends transpose V by reversing all axes, the batch's too. The
+            # extra leading axis shows when that has happened.
             right = tl.transpose(right, (3, 2, 0, 1))
         return left[0], values[0], right[0]
 
     def tall_basis(self, matrices: Tensor) -> tuple[Tensor, Tensor] | None:
-        """A thin QR with any signs, if there is a faster way than `factorise` for these."""
+        """Q and R of tall matrices, with any signs, or None if `factorise` is just as fast."""
         return None

@@ -1,4 +1,7 @@
-"""CuPy: always on a GPU, and it never converts to NumPy unasked."""
+"""The backend for CuPy, whose arrays are always on a GPU and never become NumPy's unasked.
+
+`base.Backend` says what each method does. The overrides here keep new arrays on the data's GPU.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +34,7 @@ class CupyBackend(Backend):
         return cupy.take_along_axis(values, index, axis=-1)
 
     def factorises_batches(self, like: Tensor) -> bool:
+        # CuPy is treated as PyTorch is on a GPU, where factorising makes the host wait.
         return False
 
 

@@ -43,6 +43,8 @@ class _CompressedRows(NamedTuple):
 
 
 class _Runs(Runs):
+    """Runs by JAX's segment reductions."""
+
     def __init__(self, starts: Tensor) -> None:
         self._labels = labels_of(starts)
 
@@ -67,7 +69,10 @@ def _outside_mesh(tensors: Any = None) -> Iterator[None]:
     older versions have no such setting.
     """
     is_set = hasattr(jax, "set_mesh") and not jax.sharding.get_abstract_mesh().empty
-    with jax.set_mesh(None) if is_set and not is_traced(tensors) else contextlib.nullcontext():
+    with contextlib.ExitStack() as stack:
+        if is_set and not is_traced(tensors):
+            # A mesh without axes stands for no mesh. JAX 0.9.0 and older would refuse None here.
+            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
         yield
 
 
@@ -104,7 +109,8 @@ class JaxBackend(Backend):
         return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
 
     def all_to_host(self, tensors: Sequence[Tensor]) -> list[np.ndarray]:
-        # One program has made them all, and to join them would take another.
+        # One program has made all the tensors, so only the first needs a wait. Joining them would
+        # take another program.
         return list(map(self.to_host, tensors))
 
     def device_of(self, tensor: Tensor) -> str:
@@ -114,6 +120,7 @@ class JaxBackend(Backend):
         return hasattr(tensor, "sharding") and len(tensor.sharding.device_set) > 1
 
     def sparse_entries(self, tensor: Tensor) -> Entries | None:
+        # JAX's sparse arrays are known by `nse`, their number of stored entries.
         if not hasattr(tensor, "nse"):
             return None
         tensor = tensor.to_bcoo() if hasattr(tensor, "to_bcoo") else tensor
@@ -137,12 +144,16 @@ class JaxBackend(Backend):
         )
 
     def _sharding(self, like: Tensor, slice_axis: int | None = None) -> Any:
-        """Like's devices, with `slice_axis` split as its slices are and the rest whole."""
+        """Where to put an array that goes with `like`: on its device, or on its mesh of devices.
+
+        On a mesh, `slice_axis` is split as like's slices are, and all other axes stay whole.
+        """
         if not self.is_sharded(like):
             return next(iter(_stored(like).devices()))
         over_slices = (*like.sharding.spec, None)[0]
         axes = () if slice_axis is None else (None,) * slice_axis + (over_slices,)
-        # A mesh of automatic axes: on explicit ones, every sum over slices needs an annotation.
+        # The mesh is rebuilt with automatic axes. On the explicit axes that `jax.make_mesh` gives,
+        # every sum over the slices would need an annotation.
         mesh = Mesh(like.sharding.mesh.devices, like.sharding.mesh.axis_names)
         return NamedSharding(mesh, PartitionSpec(*axes))
 
@@ -159,7 +170,7 @@ class JaxBackend(Backend):
         if not self.is_sharded(like):
             return jax.device_put(array, self._sharding(like))
         if slice_axis is not None and array.shape[slice_axis] % len(like.sharding.device_set):
-            slice_axis = None
+            slice_axis = None  # JAX splits an axis only into equal parts.
         sharding = self._sharding(like, slice_axis)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
@@ -175,6 +186,7 @@ class JaxBackend(Backend):
             yield
 
     def settings(self) -> bool:
+        """Whether float64 is switched on."""
         return self.why_not_float64(None) is None
 
     def with_settings(self, settings: bool) -> contextlib.AbstractContextManager[Any]:
@@ -195,7 +207,7 @@ class JaxBackend(Backend):
             return function(*args) if is_traced(args) else jax_programs.call(function, args, is_hot)
 
     def padded_length(self, length: int, n_entries: float) -> int:
-        """Small data gets one of two lengths in each octave, as compiling outweighs its steps."""
+        """Round the length of small data up to 2ⁿ or 1.5 x 2ⁿ, so that programs are shared."""
         if n_entries > _MOST_PADDED:
             return length
         step = max(2 ** (length - 1).bit_length() // 4, 1)

@@ -1,7 +1,9 @@
-"""Hiding counts of rows from a traced function, so that data of other lengths can share it.
+"""Hiding the slices' numbers of rows from JAX, so that data of other lengths can share a program.
 
-The masks tell a program which rows are real. A function that does read a count gets a `TypeError`,
-and is then compiled for the counts as they are.
+JAX compiles a function anew whenever a static field of its arguments changes, and the slices'
+lengths are such a field. Most functions never read them, because masks say which rows are real. So
+each length is replaced by a marker that is the same for all data. A function that does use a marker
+as a number gets a `TypeError`, and `jax_programs.call` then compiles it with the true lengths.
 """
 
 from __future__ import annotations
@@ -17,7 +19,7 @@ from .base import COUNTS, STATIC, T
 
 
 class _Hidden:
-    """It stands for the count at this position of a list, and refuses every use as a number."""
+    """A marker for the count at this position of a list. It refuses every use as a number."""
 
     def __init__(self, position: int) -> None:
         self.position = position
@@ -33,7 +35,7 @@ class _Hidden:
 
 
 def hidden(tree: T) -> tuple[T, list[int]]:
-    """The tree without its counts, and those."""
+    """The tree with markers in place of its counts, and the list of those counts."""
     counts: list[int] = []
 
     def hide(count: int) -> _Hidden:
@@ -44,10 +46,13 @@ def hidden(tree: T) -> tuple[T, list[int]]:
 
 
 def restored(tree: T, counts: list[int]) -> T:
+    """The tree with the counts back in place of their markers."""
     return _map_counts(lambda n: counts[n.position] if isinstance(n, _Hidden) else n, tree)
 
 
 def _map_counts(function: Callable[[Any], Any], tree: T) -> T:
+    """Apply the function to each number in the fields that are marked as `COUNTS`."""
+
     def changed(value: Any, metadata: Any) -> Any:
         if metadata != COUNTS:
             return value if metadata == STATIC else _map_counts(function, value)
@@ -70,3 +75,4 @@ def _fields(kind: Any) -> tuple[dataclasses.Field[Any], ...]:
 
 
 _marker = functools.cache(_Hidden)
+"""The one marker for each position, so that the structures of two calls compare as equal."""

@@ -1,4 +1,8 @@
-"""NumPy: the host may look at any value, and SciPy is at hand."""
+"""The backend for NumPy, where reading a value costs nothing and SciPy is at hand.
+
+`base.Backend` says what each method does. Most overrides here only take a faster route to the same
+result: a step makes hundreds of calls on small arrays, so each call's overhead counts.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,13 @@ from .base import Backend, Tensor
 from .runs import Runs
 
 _NEARLY_ORTHONORMAL = 1e-9
-"""The defect is about eps times the squared condition number, so the rest is exact to 1e-12."""
+"""The largest entry of ``QᵀQ − I`` that the first pass of Cholesky QR may leave. That defect is
+about eps times the squared condition number, so within this limit the result is exact to 1e-12."""
 
 
 class _Runs(Runs):
+    """Runs of the flattened tensor, by `bincount` and `reduceat`."""
+
     def __init__(self, starts: np.ndarray) -> None:
         self._starts = starts
 
@@ -71,7 +78,7 @@ class NumpyBackend(Backend):
     def loop_by_column(
         self, unfinished: Callable[[Any], Tensor], body: Callable[[Any], Any], carry: Any
     ) -> Tensor:
-        """Finished columns are dropped from the work."""
+        """Columns that have finished are dropped, so that later passes work only on the rest."""
         shape = carry[0].shape
 
         def as_rows(part: np.ndarray) -> np.ndarray:
@@ -91,6 +98,7 @@ class NumpyBackend(Backend):
         return result.reshape(shape)
 
     def select(self, flag: Tensor, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        # The flags are free to read here, so only one function runs if they all agree.
         if (count := np.count_nonzero(flag)) in (0, flag.size):
             return if_true() if count else if_false()
         return super().select(flag, if_true, if_false)
@@ -151,7 +159,11 @@ class NumpyBackend(Backend):
         return matrix @ dense
 
     def tall_basis(self, matrices: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Cholesky QR, twice. It is nearly all matrix products."""
+        """Cholesky QR, applied twice, which is nearly all matrix products.
+
+        With ``XᵀX = RᵀR``, the basis is ``X R⁻¹``. The second pass removes the first one's
+        rounding. The result is None if the matrices are too ill-conditioned for that.
+        """
         try:
             first = np.linalg.cholesky(matrices.mT @ matrices).mT
         except np.linalg.LinAlgError:

@@ -1,4 +1,8 @@
-"""Paddle: it never mixes booleans or integers with floats, and has no arithmetic on bytes."""
+"""The backend for Paddle.
+
+`base.Backend` says what each method does. Paddle needs its own because it never mixes booleans or
+integers with floats, and has no arithmetic on 8-bit integers.
+"""
 
 from __future__ import annotations
 

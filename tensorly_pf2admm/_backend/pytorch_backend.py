@@ -1,4 +1,9 @@
-"""PyTorch: devices, reduced precision, and factorisations that wait for a GPU."""
+"""The backend for PyTorch, on a CPU, on CUDA, and on Apple's GPUs, which PyTorch calls MPS.
+
+`base.Backend` says what each method does, and the comments here say why PyTorch needs its own. On a
+CPU, tensors share their memory with NumPy, and so can use the Numba kernels and SciPy's sparse
+products. On a GPU, the aim is that an iteration never makes the host wait needlessly.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +21,13 @@ from .base import Backend, Entries, Tensor
 from .runs import Runs, labels_of
 
 _LARGEST_BATCH = 2**14
-"""CUDA's batched `eigh` is reported to fail from about twice as many matrices, and ROCm's `solve`
-to be wrong from four times as many."""
+"""The most matrices for one call of `torch.linalg`. CUDA's batched `eigh` is reported to fail from
+about twice as many, and ROCm's `solve` to be wrong from four times as many."""
 
 
 class _Runs(Runs):
+    """Runs by scattering each entry to its run's figure, and gathering the figures back."""
+
     def __init__(self, starts: Tensor) -> None:
         self._labels = labels_of(starts)
 
@@ -37,7 +44,9 @@ class _Runs(Runs):
 
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
-    # From version 2.9 each library has a switch too. The old one is unreadable while they differ.
+    """Switch off TF32, which rounds the inputs of float32 products to about three digits."""
+    # From version 2.9, CUDA and oneDNN each have a switch of their own. PyTorch refuses to read
+    # the older, overall switch while they disagree with it, so they are set first.
     libraries = torch.backends.cuda, torch.backends.mkldnn
     has_switches = hasattr(torch.backends, "fp32_precision")
     switches = [library.matmul for library in libraries if has_switches]
@@ -50,8 +59,10 @@ def _without_tf32() -> Iterator[None]:
         yield
     finally:
         torch.set_float32_matmul_precision(overall)
+        # A switch that is "none" follows the overall one, and reads as that one's value. It may
+        # have been "none" before, so it gets its old value only if following gives another.
         for switch, setting in zip(switches, settings, strict=True):
-            switch.fp32_precision = "none"  # This inherits, which may be what it did before.
+            switch.fp32_precision = "none"
             if switch.fp32_precision != setting:
                 switch.fp32_precision = setting
 
@@ -84,7 +95,8 @@ class PyTorchBackend(Backend):
         return tensor.detach().to(getattr(torch, dtype.name)).contiguous()
 
     def _from_host(self, array: np.ndarray, like: Tensor, slice_axis: int | None) -> Tensor:
-        # NumPy calls an array contiguous whatever the stride of an axis of length 1.
+        # PyTorch cannot share read-only memory or negative strides. Even an array that NumPy calls
+        # contiguous may have a negative stride, on an axis of length 1.
         is_shareable = array.flags.writeable and min(array.strides, default=0) >= 0
         return torch.from_numpy(array if is_shareable else array.copy()).to(_device(like))
 
@@ -103,7 +115,11 @@ class PyTorchBackend(Backend):
 
     @contextlib.contextmanager
     def _shared_precision(self) -> Iterator[None]:
-        """TF32 is set for the whole process, so the last thread to leave restores it."""
+        """Keep TF32 off while any thread is fitting.
+
+        The switch belongs to the whole process, so the first thread to enter sets it, and the last
+        to leave restores it.
+        """
         with self._lock:
             if not self._n_users:
                 self._restore.enter_context(_without_tf32())
@@ -142,7 +158,7 @@ class PyTorchBackend(Backend):
         return (left * right).sum(-1, keepdim=True)
 
     def slice_squares(self, stack: Tensor) -> Tensor:
-        """Without a temporary of the stack's size."""
+        """The norms of the rows need no temporary of the data's size, as its squares would."""
         return torch.linalg.vector_norm(stack, dim=-1).square().sum(1)
 
     def take(self, values: Tensor, index: Tensor) -> Tensor:
@@ -167,6 +183,7 @@ class PyTorchBackend(Backend):
         return terms.new_zeros(len(row_starts), terms.shape[1]).index_add_(0, rows, terms)
 
     def factorises_batches(self, like: Tensor) -> bool:
+        # On a GPU, `eigh`, `svd` and `qr` make the host wait, or go matrix by matrix.
         return like.device.type == "cpu"
 
     def solves_batches(self, like: Tensor) -> bool:
@@ -174,7 +191,7 @@ class PyTorchBackend(Backend):
         return not _is_mps(like)
 
     def solve(self, matrices: Tensor, right_sides: Tensor) -> Tensor:
-        # `solve` would wait for the device, to check for a singular matrix.
+        # We call `solve_ex`, as `solve` would wait for the device to check for a singular matrix.
         stacks = (stack.reshape(-1, *stack.shape[-2:]) for stack in (matrices, right_sides))
         batches = zip(*[stack.split(_LARGEST_BATCH) for stack in stacks], strict=True)
         results = [torch.linalg.solve_ex(*batch).result for batch in batches]
@@ -182,7 +199,7 @@ class PyTorchBackend(Backend):
 
     def factorise(self, method: str, matrices: Tensor) -> tuple[Tensor, ...]:
         device, general = matrices.device, super().factorise
-        # MPS lacks `eigh`, and the others come and go with the version.
+        # MPS lacks `eigh`, and has `svd` and `qr` only in some versions, so the CPU does them.
         matrices = matrices.cpu() if _is_mps(matrices) else matrices
         results = [general(method, batch) for batch in matrices.split(_LARGEST_BATCH)]
         joined = results[0] if len(results) == 1 else map(torch.cat, zip(*results, strict=True))
@@ -190,7 +207,7 @@ class PyTorchBackend(Backend):
 
 
 def _from_numpy(result: Any) -> Any:
-    """An array, several, or a function of arrays, in PyTorch's terms. Memory is shared."""
+    """Turn an array, a tuple of them or a function of arrays into PyTorch's, without a copy."""
     if result is None or isinstance(result, np.ndarray):
         return result if result is None else torch.from_numpy(result)
     if isinstance(result, tuple):
@@ -201,6 +218,7 @@ def _from_numpy(result: Any) -> Any:
 
 
 def _device(like: Tensor | None) -> torch.device:
+    """The tensor's device, or PyTorch's default device for None."""
     return torch.get_default_device() if like is None else like.device
 
 

@@ -13,7 +13,9 @@ from ..helpers import fit, make_data
 port, number = map(int, sys.argv[1:])
 jax.config.update("jax_cpu_collectives_implementation", "gloo")
 address = f"127.0.0.1:{port}"
-jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
+jax.distributed.initialize(
+    address, 2, number, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 tl.set_backend("jax")
 
 sharding = NamedSharding(Mesh(np.array(jax.devices()), ("slices",)), PartitionSpec("slices"))

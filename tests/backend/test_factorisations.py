@@ -62,6 +62,18 @@ def test_pytorch_factorises_a_large_stack_in_batches(monkeypatch, rng):
     assert max(sizes) == pytorch_backend._LARGEST_BATCH
 
 
+def test_pytorch_solves_in_batches_whatever_the_leading_axes(monkeypatch, without_numba, rng):
+    tl.set_backend("pytorch")
+    sizes, solve = [], torch.linalg.solve_ex
+    monkeypatch.setattr(
+        torch.linalg, "solve_ex", lambda a, b: sizes.append(a.shape[:-2].numel()) or solve(a, b)
+    )
+    columns = rng.standard_normal((5000, 4, 2, 9))  # Slices, runs, rank and length.
+    grams = columns @ columns.mT
+    np.testing.assert_allclose(linalg.inverse(torch.tensor(grams)), np.linalg.inv(grams))
+    assert max(sizes) == pytorch_backend._LARGEST_BATCH
+
+
 def test_inverses_without_a_solver_and_in_parts(monkeypatch, without_numba, rng):
     tl.set_backend("pytorch")
     columns = rng.standard_normal((7, 4, 9)) * np.geomspace(1e-4, 1e4, 4)[:, None]

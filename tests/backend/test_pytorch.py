@@ -61,6 +61,25 @@ def test_reduced_precision_is_off_in_a_fit_and_back_after_it(reduced):
     assert torch.equal(spline, expected[1])
 
 
+@pytest.mark.parametrize("device", ["cuda", "xpu", "mps"])
+def test_autocast_on_a_gpu_is_off_in_a_fit_and_back_after_it(device):
+    if not torch.amp.is_autocast_available(device):
+        pytest.skip(f"This PyTorch has no autocast for {device}.")
+    tl.set_backend("pytorch")
+    seen = []
+    # Unlike `torch.autocast`, this switch can be set on a machine without the device.
+    torch.set_autocast_enabled(device, True)
+    try:
+        fit(
+            SLICES,
+            init="svd",
+            callback=lambda _: seen.append(torch.is_autocast_enabled(device)) or True,
+        )
+        assert [*seen, torch.is_autocast_enabled(device)] == [False, True]
+    finally:
+        torch.set_autocast_enabled(device, False)
+
+
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="from version 2.9")
 def test_the_newer_switch_for_tf32_is_restored_too():
     tl.set_backend("pytorch")
