@@ -115,9 +115,9 @@ def test_mps_takes_float64_as_float32_and_says_so(mps, monkeypatch):
 
 
 def test_mps_searches_tall_slices_without_float64(mps):
-    # Elsewhere, the search lifts the triangles of tall float32 slices to float64.
+    # On other devices, the search lifts the triangles of tall float32 slices to float64.
     tall = np.float32(make_data((40,) * 4, columns=4)[0])
-    assert_fits_as_numpy_does(mps, tall, {0: NN}, init="svd", n_iter_max=2)
+    assert_fits_as_numpy_does(mps, tall, {0: NN}, init="svd", tol=1e-3, n_iter_max=50)
 
 
 def test_the_imitation_of_mps_refuses_what_mps_lacks(mps):

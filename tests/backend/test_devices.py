@@ -208,10 +208,11 @@ def test_jax_on_a_gpu_gives_the_cpus_model(constraint):
     assert_same_model(expected, model, 1e-6)
 
 
-def test_cupy_keeps_the_fit_on_the_datas_gpu(monkeypatch):
+@pytest.mark.parametrize("is_list", [True, False], ids=["list", "tensor"])
+def test_cupy_keeps_the_fit_on_the_datas_gpu(is_list, monkeypatch):
     strict_cupy.install(monkeypatch)
     tl.set_backend("cupy")
     with strict_cupy.Device(1):
-        slices = [tl.tensor(x) for x in CUBE]
+        slices = [tl.tensor(x) for x in CUBE] if is_list else tl.tensor(CUBE)
     weights, factors, projections = fit(slices, 2, "non_negative", **SHORT)[0]
     assert {part.device.id for part in (weights, *factors, *projections)} == {1}

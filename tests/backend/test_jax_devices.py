@@ -166,6 +166,20 @@ def test_an_array_that_was_put_on_a_device_decides_where_a_program_runs(gpu):
     assert not jax_programs.target_of(free, put).is_cpu
 
 
+@pytest.mark.parametrize("default", ["cpu", "gpu"])
+def test_inside_the_users_own_jit_the_default_device_decides(default, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: default)
+    seen = []
+    jax.make_jaxpr(lambda x: seen.append(jax_programs.target_of(x).is_cpu))(np.ones(2))
+    assert seen == [default == "cpu"]
+
+
+@pytest.mark.parametrize(("count", "on_each"), [(4, 2), (3, 3)])
+def test_an_axis_is_sharded_only_if_the_devices_divide_it(count, on_each):
+    placed = place(np.ones((1, count)), sharded(np.zeros(2)), slice_axis=1)
+    assert [shard.data.shape for shard in placed.addressable_shards] == [(1, on_each)] * 2
+
+
 def test_sharded_data_is_not_copied_to_the_host_trimmed_or_padded(monkeypatch):
     # Unsharded, this would be searched for slips and negative entries, and lose its last rows.
     cube = np.array(make_data((15,) * 4, columns=40)[0]) - 0.2
