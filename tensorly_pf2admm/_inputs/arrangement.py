@@ -25,6 +25,7 @@ from .._backend import (
     place,
     slice_squares,
 )
+from .._slices.pieces import SparseOnHost
 from .containers import Opened, dense
 from .reading import Data
 
@@ -45,10 +46,18 @@ class Arranged(NamedTuple):
     weights: list[np.ndarray] | None = None
     name: str = "tensor_slices"
     """The name of the argument that held the slices, for errors."""
-    means: np.ndarray | None = None
-    """What is to be subtracted from each column of the sparse slices."""
-    sides: Stack | None = None
-    """Under a censored loss, which entries are at which limit."""
+    means: Any = None
+    """What is to be subtracted from the sparse slices: a vector of the columns' means, or after
+    censoring a list with a matrix for each slice, which broadcasts against it."""
+    sides: Stack | SparseOnHost | None = None
+    """Under a censored loss, 1 for an entry at its upper limit, -1 at its lower, and else 0."""
+
+    @property
+    def offsets(self) -> list[np.ndarray] | None:
+        """The `means` as a matrix for each slice."""
+        if self.means is None or isinstance(self.means, list):
+            return self.means
+        return [self.means[None]] * len(self.layout.lengths)
 
 
 def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
@@ -77,8 +86,8 @@ def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
 
 def densified(data: Arranged) -> Arranged:
     """Sparse slices as dense ones, with their means subtracted."""
-    source = Opened(data.sparse, host_dtype(data.like), means=data.means)
-    values = _blocks(source, data.layout, data.like, source.dtype)
+    source = Opened(data.sparse, host_dtype(data.like))
+    values = _blocks(source, data.layout, data.like, source.dtype, data.offsets)
     return data._replace(sparse=None, means=None, values=values, squared_norm=squared_norm(values))
 
 
@@ -185,8 +194,17 @@ def _as_sparse(data: Opened) -> list[scipy.sparse.csr_array] | None:
     return None if any(np.isnan(matrix.data).any() for matrix in matrices) else matrices
 
 
-def _blocks(source: Opened, layout: Layout, like: Tensor, dtype: np.dtype) -> Stack:
-    """A padded tensor for each bucket. A 3-way tensor that needs no change is not copied."""
+def _blocks(
+    source: Opened,
+    layout: Layout,
+    like: Tensor,
+    dtype: np.dtype,
+    offsets: list[np.ndarray] | None = None,
+) -> Stack:
+    """A padded tensor for each bucket. A 3-way tensor that needs no change is not copied.
+
+    Each slice of a list loses its `offsets`, or else the source's means.
+    """
     parts, blocks = source.parts, []
     if len(parts[0].shape) == 3 and len(parts) == len(layout.buckets):
         for part, rows in zip(parts, layout.buckets, strict=True):
@@ -202,8 +220,8 @@ def _blocks(source: Opened, layout: Layout, like: Tensor, dtype: np.dtype) -> St
         block = np.zeros((len(rows.members), rows.padded_length, matrices[0].shape[1]), dtype)
         for padded, i, length in zip(block, rows.members, rows.lengths, strict=True):
             padded[:length] = dense(matrices[i])
-            if source.means is not None:
-                padded[:length] -= source.means
+            if offsets is not None or source.means is not None:
+                padded[:length] -= source.means if offsets is None else offsets[i]
         blocks.append(place(block, like, slice_axis=0, dtype=dtype))
     return Stack(tuple(blocks))
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import tensorly as tl
 
 from .._arrays.labels import Labels, taken
 from .._arrays.layout import Stack
 from .._backend import Tensor, as_float, compiled, host_dtype
 from .._slices.losses import Censored
-from .arrangement import Arranged, densified, squared_norm
+from .._slices.pieces import PIECE_ENTRIES, SparseOnHost, at_stored
+from .arrangement import Arranged, squared_norm
 from .companions import Companion
-from .containers import Opened
+from .containers import Opened, dense
 from .weights import broadcast_matrices, in_buckets
 
 _ROUNDING = 1e-5
@@ -52,13 +55,22 @@ class Limits(NamedTuple):
         """The limits are those of the measured values, so they move with any centring."""
         return self if means is None else Limits(*[[m - means for m in side] for side in self])
 
+    def beside(self, slices: Callable[[int], Any]) -> Iterator[tuple[np.ndarray, list[Any]]]:
+        """Dense blocks of rows with their lower and upper limits. They keep the memory low."""
+        for i, bounds in enumerate(zip(*self, strict=True)):
+            matrix = slices(i)
+            step = max(PIECE_ENTRIES // matrix.shape[1], 1)
+            for first in range(0, matrix.shape[0], step):
+                rows = slice(first, first + step)
+                yield dense(matrix[rows]), [b[rows] if len(b) > 1 else b for b in bounds]
+
     def censor(
         self, values: np.ndarray, i: int, rows: slice, means: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Rows of slice i on the host, clipped, and their `sides` as `censored` gives them."""
         own = Limits([self.lower[i]], [self.upper[i]]).of_rows([rows])
         ((lower,), (upper,)), ((low,), (high,)) = own.less(means), own.inner.less(means)
-        return np.clip(values, lower, upper), 1.0 * (values >= high) - (values <= low)
+        return _clipped(values, lower, upper, low, high)
 
 
 def limit_matrices(limit: Any, side: str, labels: Labels) -> list[np.ndarray]:
@@ -76,8 +88,9 @@ def limit_matrices(limit: Any, side: str, labels: Labels) -> list[np.ndarray]:
 
 
 def censored(data: Arranged, limits: Limits) -> Arranged:
-    """The data, dense and clipped, with its sides: 1 at the upper limit, -1 at the lower, or 0."""
-    data = data if data.sparse is None else densified(data)
+    """The data clipped, with its sides: 1 at the upper limit, -1 at the lower, or 0."""
+    if data.sparse is not None:
+        return _censored_sparse(data, data.sparse, limits)
     assert data.values is not None
     # A limit must be rounded like the data, and be finite for a compiler's sake.
     largest, means = np.finfo(host_dtype(data.like)).max, data.labels.record.means
@@ -87,6 +100,38 @@ def censored(data: Arranged, limits: Limits) -> Arranged:
     )
     values, sides = _censored(data.values, Stack(data.layout.buckets), *bounds)
     return data._replace(values=values, sides=sides, squared_norm=squared_norm(values))
+
+
+def _censored_sparse(data: Arranged, matrices: list[Any], limits: Limits) -> Arranged:
+    """Sparse slices stay sparse, even if their zeros are centred or lie beyond a limit.
+
+    What the zeros become depends on the limits alone, so it broadcasts like them. The clipped data
+    and its sides are each kept as that, plus a sparse matrix of what the other entries differ by.
+    """
+    inner, dtype = limits.inner, host_dtype(data.like)
+    clipped, sides, offsets, side_offsets = list[Any](), list[Any](), [], []
+    for i, matrix in enumerate(matrices):
+        bounds = [side[i] for side in (*limits, *inner)]
+        zeros, zero_sides = _clipped(np.zeros((1, 1)), *bounds)
+        values, own_sides = _clipped(matrix.data, *[at_stored(matrix, b) for b in bounds])
+        for kept, stored, rest in ((clipped, values, zeros), (sides, own_sides, zero_sides)):
+            differences = (stored - at_stored(matrix, rest)).astype(dtype)
+            parts = differences, matrix.indices, matrix.indptr
+            kept.append(scipy.sparse.csr_array(parts, matrix.shape))
+        offsets.append(-zeros if data.means is None else data.means - zeros)
+        side_offsets.append(-zero_sides)
+
+    def unless_zero(arrays: list[np.ndarray]) -> list[np.ndarray] | None:
+        return arrays if any(map(np.any, arrays)) else None
+
+    listed = SparseOnHost(data.layout, sides, offsets=unless_zero(side_offsets))
+    return data._replace(sparse=clipped, means=unless_zero(offsets), sides=listed)
+
+
+def _clipped(values: np.ndarray, *bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values and their sides, from the lower and upper limits, and then the inner ones."""
+    lower, upper, low, high = bounds
+    return np.clip(values, lower, upper), 1.0 * (values >= high) - (values <= low)
 
 
 @compiled

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays.labels import Axis
-from .._arrays.layout import Layout, Stack
-from .._backend import Tensor, place
+from .._slices.pieces import in_buckets as in_buckets
 from .containers import as_numbers, dense, open_slices
 
 _NAME = "entry_weights"
@@ -132,18 +131,6 @@ class Factored(NamedTuple):
 
 def _is_one(values: np.ndarray) -> np.ndarray:
     return np.abs(values - 1) <= _ROUNDING
-
-
-def in_buckets(weights: Sequence[np.ndarray], layout: Layout, like: Tensor) -> Stack:
-    """Padded tensors, in which an axis that broadcasts for every slice still has length 1."""
-    height, width = np.max([matrix.shape for matrix in weights], axis=0)
-    blocks = []
-    for rows in layout.buckets:
-        block = np.zeros((len(rows.members), rows.padded_length if height > 1 else 1, width))
-        for padded, i, length in zip(block, rows.members, rows.lengths, strict=True):
-            padded[:length] = weights[i]
-        blocks.append(place(block, like, slice_axis=0))
-    return Stack(tuple(blocks))
 
 
 def column_weights(weights: list[np.ndarray] | None) -> np.ndarray | None:

@@ -1,12 +1,15 @@
-"""The data term as one mode sees it: ``Σ <x, gram x> − 2 <x, rhs>`` over the rows x of its factor.
+"""The data term as one mode sees it: ``Σ <x, gram x> − 2 <x, rhs>`` over its factor's rows x.
 
-Either the rows of a matrix share one Gram matrix, or each row has its own. Both kinds offer the
-same operations, so the sweep is the same for all data.
+Without weights, the rows of a matrix share one Gram matrix, ``(matrices or 1, runs, rank,
+rank)``. With them each row has its own, ``(matrices, runs, rank, rank, length)``. The right
+sides have the factor's shape. Both kinds offer the same operations, so the sweep is the same for
+all data.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,17 +18,32 @@ import tensorly as tl
 
 from .._arrays import rowwise
 from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import absolute_sums, diagonal, eps, eye, inverse, outer, tiny, total
-from .._backend import Tensor, as_float, at_least, column_dot, gram, sum_over
+from .._arrays.linalg import (
+    SOLVABLE,
+    absolute_sums,
+    diagonal,
+    eps,
+    eye,
+    inverse,
+    outer,
+    tiny,
+    total,
+)
+from .._backend import Tensor, as_float, at_least, column_dot, gram, kernel, sum_over
 
 Solver = Callable[[Sequence[Stack], Sequence[Stack]], Stack]
 """From the splits' auxiliary and dual variables, the minimiser of the augmented Lagrangian."""
 
 _LEAST_STIFFNESS = 1e-2
-"""An entry's least curvature beside its row's, as a component may be absent from all of a row."""
+"""An entry's curvature is taken to be at least this share of its row's. It would be zero, and so
+would its rho, where the row observes none of the columns that a component has."""
+_MANY_ENTRIES = 2**15
+"""Gram matrices with fewer entries in all take too little time to repay compiling a kernel."""
 
 
 class Curvatures(NamedTuple):
+    """What rho is chosen from: how steeply the data term bends along each component."""
+
     typical: Tensor
     """The Gram matrix of each matrix's typical row."""
     stiffness: Stack | None
@@ -39,10 +57,14 @@ class SharedEquations(NamedTuple):
     rhs: Stack
 
     def times(self, factor: Stack) -> Stack:
+        """The Gram matrices times a factor. `rhs` less this is minus half the gradient."""
         return factor.mixed(self.gram)
 
     def without_padding(self, layout: Layout, factor: Callable[[], Stack]) -> SharedEquations:
-        """The equations with virtual rows as missing data, which the model fills in."""
+        """The equations with the virtual rows treated as missing, and filled in from `factor`.
+
+        *Virtual* rows complete a slice that has fewer rows than the rank. They hold no data.
+        """
         if not layout.has_virtual_rows:
             return self
         whole, blocks = factor(), []
@@ -75,7 +97,7 @@ class SharedEquations(NamedTuple):
         return SharedEquations(mean, Stack((layout.collect(rhs + (mean - grams) @ amounts),)))
 
     def pulled(self, strengths: Tensor, towards: Stack | None) -> SharedEquations:
-        """With `strengths` times each column's squared distance from `towards`, or from zero."""
+        """Add `strengths` times each column's squared distance from `towards`, or from zero."""
         rhs = self.rhs
         if towards is not None:
             rhs = towards.scaled(strengths)
@@ -89,7 +111,11 @@ class SharedEquations(NamedTuple):
         return self.rhs.mixed(inverse(self.gram))
 
     def solver(self, half_rho: Tensor, shares: Sequence[Stack | None]) -> Solver:
-        """Each split pulls by `half_rho` times its share, which only unlike rows call for."""
+        """ADMM's primal update, with the inverse computed once for all inner iterations.
+
+        Each split adds `half_rho` times its squared distance. `shares` has an item for each
+        split, which scales that for each entry. Here all rows are alike, so the items are None.
+        """
         pulls = eye(self.gram) * half_rho
         resolvent = inverse(self.gram + len(shares) * pulls)
         offset, response = self.rhs.mixed(resolvent), resolvent @ pulls
@@ -103,7 +129,7 @@ class SharedEquations(NamedTuple):
 
 
 def summed_targets(auxiliaries: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
-    """Each split pulls the primal to its auxiliary less its dual. The sum may be overwritten."""
+    """The sum over the splits of auxiliary less dual, as a new stack that may be overwritten."""
     target = auxiliaries[-1] - duals[-1]
     for k in range(len(duals) - 1):
         target += auxiliaries[k]
@@ -125,7 +151,7 @@ class RowEquations(NamedTuple):
         return cls(Stack(blocks), Stack((layout.collect(rhs),)))
 
     def times(self, factor: Stack) -> Stack:
-        return self.grams.map(rowwise.applied, factor)
+        return self.grams.map(applied, factor)
 
     def without_padding(self, layout: Layout, factor: Callable[[], Stack]) -> RowEquations:
         """The equations with no data in the rows that are padding or virtual."""
@@ -146,7 +172,7 @@ class RowEquations(NamedTuple):
         return self.of_slices(layout, grams, profiles.per_matrix(column_dot, self.rhs))
 
     def pulled(self, strengths: Tensor | Stack, towards: Stack | None) -> RowEquations:
-        """Here `strengths` may be a stack, with one for each entry."""
+        """As for shared equations, but `strengths` may also be a stack with one for each entry."""
         each = strengths if isinstance(strengths, Stack) else Stack(self.rhs.split(strengths))
         rhs = self.rhs if towards is None else self.rhs + towards.map(operator.mul, each)
         return RowEquations(self.grams.map(rowwise.with_diagonal, each), rhs)
@@ -157,24 +183,41 @@ class RowEquations(NamedTuple):
         return Curvatures(tl.concatenate(list(typical), axis=0), Stack(stiffness))
 
     def solved(self) -> Stack:
-        return self.grams.map(rowwise.inverses).map(rowwise.applied, self.rhs)
+        return self.grams.map(_inverses).map(applied, self.rhs)
 
     def solver(self, half_rho: Tensor, shares: Sequence[Stack | None]) -> Solver:
         even = Stack(self.rhs.split(half_rho))
         pulls = [even if share is None else share.scaled(half_rho) for share in shares]
         grams = self.grams.map(rowwise.with_diagonal, functools.reduce(operator.add, pulls))
-        inverses = grams.map(rowwise.inverses)
+        inverses = grams.map(_inverses)
 
         def solve(auxiliaries: Sequence[Stack], duals: Sequence[Stack]) -> Stack:
             sides = self.rhs
             for pull, auxiliary, dual in zip(pulls, auxiliaries, duals, strict=True):
                 sides = sides + (auxiliary - dual).map(operator.mul, pull)
-            return inverses.map(rowwise.applied, sides)
+            return inverses.map(applied, sides)
 
         return solve
 
 
 Equations = SharedEquations | RowEquations
+
+
+def applied(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Each row's matrix times that row."""
+    *leading, _, _, length = matrices.shape
+    broadcasts = (*leading, length) != (*columns.shape[:2], columns.shape[3])
+    is_large = math.prod(matrices.shape) >= _MANY_ENTRIES
+    if is_large and not broadcasts and (fast := kernel("row_products", matrices)):
+        return fast(matrices, columns)
+    return rowwise.applied(matrices, columns)
+
+
+def _inverses(grams: Tensor) -> Tensor:
+    """The inverse of each row's Gram matrix."""
+    if math.prod(grams.shape) >= _MANY_ENTRIES and (fast := kernel("row_inverses", grams)):
+        return fast(grams, SOLVABLE * eps(grams), tiny(grams))
+    return rowwise.inverses(grams)
 
 
 def _typical(grams: Tensor) -> tuple[Tensor, Tensor]:

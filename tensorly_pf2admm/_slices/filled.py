@@ -1,4 +1,9 @@
-"""Slices with a few missing entries, which each sweep fills in from the model."""
+"""Slices with a few missing entries, which each sweep fills in from the model.
+
+This is expectation maximisation. The squared error of the filled-in slices bounds that of the
+observed entries from above, and equals it at the present model, so a step that lowers the first
+lowers the second. The rows keep their shared Gram matrix, which is far cheaper than weighting.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +27,11 @@ from .weighted import Weighted
 @tree
 @dataclasses.dataclass(frozen=True)
 class Filled(Weighted):
-    """Its weights are booleans of the data's shape. Only regressions use them as weights."""
+    """Its weights are booleans of the data's shape, which are true where an entry is observed.
+
+    A sweep works on `near(model)`. Only the regressions that make starts use the weights as
+    such.
+    """
 
     @property
     def has_shared_equations(self) -> bool:
@@ -104,12 +113,14 @@ class _FilledIn(DataTerm):
         return super().misfits_after(model, last, needs_residuals)
 
     def _explained(self, model: Product, last: Equations) -> Tensor:
+        """As for complete slices, less what the filled-in entries contributed to it."""
         pairs = zip(self.source._filling(model).blocks, self.storage.filling.blocks, strict=True)
         filled_in = sum(tl.sum(now * (2 * before - now), axis=1) for now, before in pairs)
         return super()._explained(model, last) - tl.reshape(filled_in, (1, -1, 1, 1))
 
 
 def _kernel(name: str, like: Tensor) -> Callable[..., Tensor]:
+    """A compiled routine that must exist, since the missing entries were listed by one."""
     found = kernel(name, like)
     assert found is not None
     return found

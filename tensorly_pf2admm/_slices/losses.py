@@ -1,6 +1,8 @@
-"""How far the model is from an entry of the data.
+"""The losses ``ℓ(x, m)``, which say how far the model m is from an entry x of the data.
 
-The formulas take the array library as `xp`, so that they serve the host too.
+A loss gives its values, and the weighted squared error that stands for it near a model. Most
+have one *number*, such as Huber's threshold, which is chosen from the data unless the user gives
+it. The formulas take the array library as `xp`: `tl` in the solver, and NumPy on the host.
 """
 
 from __future__ import annotations
@@ -14,6 +16,11 @@ from .._backend import Tensor
 
 _BACKGROUND_SHARE = 0.1
 """The default background, over the data's mean. No entry then weighs over ten typical ones."""
+_FLOOR_SHARE = 0.05
+"""The default floor, over the data's mean. A lower one makes the loss so steep near zero that a fit
+takes more steps and meets more minima, and a higher one fits more of the small rates as zero."""
+_MOSTLY_ZERO = 0.2
+"""Counts are mostly zero if at most this share of them is not. It then pays to skip the zeros."""
 
 
 class Entries(NamedTuple):
@@ -63,12 +70,17 @@ class Loss(Value):
                 "counts that are not centred, or use another loss."
             )
 
-    def _for_mean(self, mean: float) -> Loss:
-        """The loss with its number filled in, if the data's mean tells it."""
+    def _for_mean(self, mean: float, density: float = 1) -> Loss:
+        """The loss with its number filled in, if the data's mean tells it.
+
+        `density` is the share of the observed entries that are not zero, or 1 if gaps or weights
+        would keep a fit from skipping the zeros.
+        """
         return self
 
     @staticmethod
     def _values(xp: Any, at: Entries) -> Tensor:
+        """The weighted loss of each entry."""
         residuals = at.data - at.model
         return at.weights * residuals * residuals
 
@@ -79,9 +91,10 @@ class Loss(Value):
 
     @classmethod
     def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
-        """A squared error with the loss's gradient that is safe to step by.
+        """The squared error ``h (t − m)²`` that a step minimises in place of the loss.
 
-        It is given by its weights, and by its data times them.
+        It has the loss's gradient at the present model, and enough curvature h for the step not
+        to overshoot. The results are h and ``h t``, for each entry.
         """
         weights = cls._weights(xp, at)
         return weights, weights * at.data
@@ -135,7 +148,7 @@ class _WithBackground(Loss):
     def __init__(self, background: float | None = None) -> None:
         self.background = None if background is None else check_positive("background", background)
 
-    def _for_mean(self, mean: float) -> Loss:
+    def _for_mean(self, mean: float, density: float = 1) -> Loss:
         return self if self.background else type(self)(_BACKGROUND_SHARE * mean)
 
 
@@ -148,8 +161,9 @@ class Poisson(_WithBackground):
     Parameters
     ----------
     background : float, optional
-        b, which keeps the loss finite where the model is zero. By default, a tenth of the
-        data's mean.
+        b, which keeps the loss finite where the model is zero. By default it is a tenth of the
+        data's mean, unless 80% or more of the entries are zero and none is missing. Such data gets
+        `FlooredPoisson`, which is far faster on it.
 
     Examples
     --------
@@ -160,6 +174,11 @@ class Poisson(_WithBackground):
 
     _kernel = "poisson"
     _degree = 1
+
+    def _for_mean(self, mean: float, density: float = 1) -> Loss:
+        if self.background is None and density <= _MOSTLY_ZERO:
+            return FlooredPoisson()._for_mean(mean)
+        return super()._for_mean(mean)
 
     @staticmethod
     def _values(xp: Any, at: Entries) -> Tensor:
@@ -182,6 +201,65 @@ class Poisson(_WithBackground):
         expected = at.weights / level
         curvature = expected * (xp.maximum(at.data + at.number, level) / level)
         return curvature, curvature * above + expected * (at.data - above)
+
+
+class FlooredPoisson(Poisson):
+    """The Poisson deviance without a background, whose time follows the non-zeros.
+
+    For data x and a model m it is ``2 [x log(x / m) − (x − m)]``, so a zero costs ``2 m``. Where
+    the model of a count is under the floor, the loss goes on as a parabola, and so stays finite.
+    ``loss="poisson"`` chooses this form if 80% or more of the entries are zero and none is missing.
+
+    Parameters
+    ----------
+    floor : float, optional
+        By default, a twentieth of the data's mean. A rate under about half its floor is fitted as
+        zero. So that no row or column with a count is lost, one whose total is under the average
+        has its floor lowered in proportion.
+
+    Examples
+    --------
+    >>> model = None, ([[1.0]], [[2.0], [3.0]], [[1.0]])
+    >>> slice_residuals([[[2], [0]]], model, loss=FlooredPoisson())  # 0 + 2 · 3
+    array([6.])
+    """
+
+    _argument_name = "floor"
+    background = 0.0
+
+    def __init__(self, floor: float | None = None) -> None:
+        self.floor = None if floor is None else check_positive("floor", floor)
+
+    def _for_mean(self, mean: float, density: float = 1) -> Loss:
+        return self if self.floor else type(self)(_FLOOR_SHARE * mean)
+
+    @staticmethod
+    def _floor_shares(xp: Any, totals: Tensor, average: Any) -> Tensor:
+        """The factors by which rows, or columns, with these total counts lower their floor."""
+        return xp.where((totals > 0) & (totals < average), totals, average) / average
+
+    @staticmethod
+    def _values(xp: Any, at: Entries) -> Tensor:
+        level, top = xp.maximum(at.model, at.number), xp.maximum(at.data, at.number)
+        at_level = 2 * (level - top - at.data * xp.log(level / top))
+        # The parabola has the loss's slope at the floor, and is 0 at any data under the floor.
+        below = at.model - level
+        parabola = below * (below * top / at.number + 2 * (at.number - at.data))
+        of_counts = at_level + (parabola + (top - at.data) * (top - at.data)) / at.number
+        return at.weights * xp.where(at.data > 0, of_counts, 2 * at.model)
+
+    @staticmethod
+    def _weights(xp: Any, at: Entries) -> Tensor:
+        return at.weights / xp.maximum(at.model, at.number)
+
+    @classmethod
+    def _quadratic(cls, xp: Any, at: Entries) -> tuple[Tensor, Tensor]:
+        # As with a background, a step takes the larger of the expected and the actual curvature.
+        level = xp.maximum(at.model, at.number)
+        expected = at.weights / level
+        curvature = expected * (xp.maximum(at.data, level) / level)
+        of_counts = curvature * level + expected * (at.data - level)
+        return curvature, xp.where(at.data > 0, of_counts, curvature * at.model - at.weights)
 
 
 class Bernoulli(_WithBackground):
@@ -246,6 +324,7 @@ def _bernoulli_derivatives(data: Tensor, odds: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _above_zero(xp: Any, values: Tensor) -> Tensor:
+    """``max(values, 0)``, in a form that every backend takes."""
     return (values + xp.abs(values)) / 2
 
 

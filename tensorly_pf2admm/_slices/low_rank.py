@@ -1,4 +1,9 @@
-"""The best matrix of the model's rank for the stacked slices, which no PARAFAC2 model can beat."""
+"""The best matrix of the model's rank for the stacked slices, which no PARAFAC2 model can beat.
+
+Its error bounds the fit's from below and tells the noise's level, and its directions make the
+first start. For plain least squares it is the truncated SVD, found by subspace iteration. With
+weights, gaps or another loss, alternating regressions go on from such an SVD.
+"""
 
 from __future__ import annotations
 
@@ -62,6 +67,10 @@ class LowRank(NamedTuple):
 
 
 def best_low_rank(data: DataTerm, wanted_rank: int, like: Tensor, may_compress: bool) -> LowRank:
+    """Fit the stacked slices by a matrix of this rank, or of as many as they have columns.
+
+    With `may_compress`, large data is also projected on its leading directions, for the search.
+    """
     rank = min(wanted_rank, data.n_columns)
     # PARAFAC2's best C leans out of the leading directions, so a compression keeps many more.
     width, rows, cost = 2 * rank + 10, sum(data.layout.lengths), data.storage.cost
@@ -100,6 +109,8 @@ def best_low_rank(data: DataTerm, wanted_rank: int, like: Tensor, may_compress: 
 
 
 class _Span(NamedTuple):
+    """A subspace of the columns during the iteration, with the rows' coordinates in it."""
+
     directions: Tensor
     scores: Stack
     axes: Tensor
@@ -110,6 +121,11 @@ class _Span(NamedTuple):
 
 @compiled
 def _plain_fit(data: DataTerm, start: Tensor, leading: Tensor) -> tuple[Any, tuple[Tensor, ...]]:
+    """The truncated SVD of complete slices: its span, and the numbers of `_summary`.
+
+    `start` is an orthonormal basis ``(1, 1, size, columns)``. `leading` is ``(1, 1, rank,
+    size)``, and picks the strongest directions of such a basis.
+    """
     span = _leading_span(data, data.storage.times, data.storage.transposed_times, start, leading)
     axes = tl.matmul(leading, span.axes)
     scores, loadings = span.scores.mixed(axes), tl.matmul(axes, span.directions)
@@ -127,6 +143,7 @@ def _plain_fit(data: DataTerm, start: Tensor, leading: Tensor) -> tuple[Any, tup
 def _weighted_fit(
     data: Weighted, start: Tensor, leading: Tensor, gauge: Gauge | None
 ) -> tuple[_Fit, tuple[Tensor, ...]]:
+    """The like for a weighted data term. A `gauge` is given if the loss is Huber's."""
     clipped = data
     if gauge is not None:
         level = tl.maximum(data.number, quantile(data.residual_sizes(None), _BULK))
@@ -187,6 +204,7 @@ class _Fit(NamedTuple):
 
 
 def _around(data: Any, fit: _Fit) -> Any:
+    """The data term whose regressions take their weights at this fit."""
     return dataclasses.replace(data, anchor=fit.model, number=fit.number)
 
 
@@ -235,6 +253,7 @@ def _until_settled(
 
 
 def _deviations(data: DataTerm, scores: Stack) -> Tensor:
+    """Each component's root mean square score, kept away from zero."""
     energies = total(scores.per_matrix(squared_norms))
     least = eps(energies) ** 2 * tl.max(energies) + tiny(energies)
     return tl.sqrt(at_least(energies, least) / data.n_rows)

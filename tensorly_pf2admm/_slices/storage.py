@@ -1,4 +1,8 @@
-"""The ways in which slices are stored: dense, sparse, centred, and within a few directions."""
+"""The ways in which slices are stored: dense, sparse, centred, and within a few directions.
+
+Each kind offers the two products that least squares needs, ``X_i C`` and ``Σ X_iᵀ S_i``. The
+runs' columns are put side by side for them, so that all runs share one pass over the data.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +40,7 @@ from .._backend import (
     tree,
 )
 from .pieces import PIECE_ENTRIES, Piece
+from .tall import tall_matrix, transposed_view
 
 _SPARSE_COST = 5
 """A product gets through about this many dense entries in the time of one stored entry."""
@@ -71,12 +76,12 @@ class Storage:
         return sum(self.layout.lengths) * self.n_columns
 
     def times(self, loadings: Tensor) -> Stack:
-        """``X_i C`` for every slice and run."""
+        """``X_i C`` for every slice and run, in the shape of the scores."""
         n_runs = loadings.shape[1]
         return self._times(as_columns(loadings)[0]).map(lambda block: by_run(block, n_runs))
 
     def transposed_times(self, scores: Stack) -> Tensor:
-        """``Σ_i X_iᵀ scores_i`` for every run."""
+        """``Σ_i X_iᵀ S_i`` for every run, in the shape of the loadings."""
         sums = self._transposed_times(scores.map(as_columns))
         return by_run(sums[None], scores.blocks[0].shape[1])
 
@@ -100,16 +105,18 @@ class Storage:
         raise NotImplementedError
 
     def _times(self, columns: Tensor) -> Stack:
+        """From ``(runs * rank, columns)``, blocks of ``(slices, runs * rank, rows)``."""
         raise NotImplementedError
 
     def _transposed_times(self, columns: Stack) -> Tensor:
+        """From blocks of ``(slices, runs * rank, rows)``, ``(runs * rank, columns)``."""
         raise NotImplementedError
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
 class Dense(Storage):
-    """Slices that are stored whole, padded with rows of zeros."""
+    """Slices that are stored whole, as ``(slices, rows, columns)`` with zeros as padding."""
 
     values: Stack
 
@@ -137,7 +144,10 @@ class Dense(Storage):
         return tl.concatenate(errors, axis=0)
 
     def pieces(self, width: int) -> Iterator[tuple[Piece, Tensor]]:
-        """A few slices at a time, for a caller that makes `width` numbers for each row."""
+        """A few slices at a time, each piece with its entries.
+
+        `width` is how many numbers the caller will make for each row, which sets a piece's size.
+        """
         for bucket, block in enumerate(self.values.blocks):
             count, length, _ = block.shape
             # Cutting a compiled, and perhaps sharded, tensor would move it between devices.
@@ -184,26 +194,19 @@ class Sparse(Storage):
         cls, slices: Sequence[scipy.sparse.csr_array], layout: Layout, like: Tensor
     ) -> Sparse:
         # The slices of each bucket are padded and stacked into one tall matrix.
-        talls, width = [], slices[0].shape[1]
-        for rows in layout.buckets:
-            members = [slices[i] for i in rows.members]
-            counts = np.zeros((len(members), rows.padded_length), np.int64)
-            for row_counts, matrix in zip(counts, members, strict=True):
-                row_counts[: matrix.shape[0]] = np.diff(matrix.indptr)
-            values = np.concatenate([matrix.data for matrix in members])
-            columns = np.concatenate([matrix.indices for matrix in members])
-            pointers = np.concatenate([[0], np.cumsum(counts)])
-            # SciPy would widen the columns to the type of the pointers.
-            pointers = pointers.astype(np.int32 if len(values) < 2**31 else np.int64)
-            talls.append(scipy.sparse.csr_array((values, columns, pointers), (counts.size, width)))
-        entries = [slices[i].data for rows in layout.buckets for i in rows.members]
+        width = slices[0].shape[1]
+        talls = [
+            tall_matrix([slices[i] for i in rows.members], [rows.padded_length] * len(rows.members))
+            for rows in layout.buckets
+        ]
+        norms = [stored_squares(slices[i]) for i in layout.members]
         return cls(
             layout,
             width,
             tuple(place_sparse(tall, like) for tall in talls),
-            tuple(place_sparse(tall.T, like) for tall in talls),
-            place(np.reshape([values @ values for values in entries], (-1, 1, 1, 1)), like),
-            sum(map(len, entries)) / (sum(layout.lengths) * width),
+            tuple(place_sparse(transposed_view(tall), like) for tall in talls),
+            place(np.reshape(norms, (-1, 1, 1, 1)), like),
+            sum(matrix.nnz for matrix in slices) / (sum(layout.lengths) * width),
         )
 
     @property
@@ -228,10 +231,18 @@ class Sparse(Storage):
         return self.slice_norms
 
 
+def stored_squares(matrix: scipy.sparse.csr_array) -> float:
+    """The squared norm, summed in float64, since errors are small differences from it."""
+    return float(np.einsum("i,i", matrix.data, matrix.data, dtype=float))
+
+
 @tree
 @dataclasses.dataclass(frozen=True)
 class Centred(Storage):
-    """Sparse slices less their columns' means, which are a term of rank one in each product."""
+    """Sparse slices less their columns' means μ, which would be dense if they were formed.
+
+    Each product subtracts a term of rank one instead: ``(X_i − 1 μᵀ) C = X_i C − 1 (μᵀ C)``.
+    """
 
     sparse: Sparse
     means: Tensor
@@ -266,7 +277,10 @@ class Centred(Storage):
 @tree
 @dataclasses.dataclass(frozen=True)
 class Projected(Storage):
-    """Slices within the span of `basis`. What lies outside it counts as error, for any model."""
+    """Slices that are projected on a few directions V, so that ``X_i ≈ (X_i Vᵀ) V``.
+
+    The part of the data outside those directions is counted as error, whatever the model.
+    """
 
     basis: Tensor
     """Orthonormal columns, ``(size, n_columns)``."""

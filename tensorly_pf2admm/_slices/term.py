@@ -1,4 +1,9 @@
-"""What the rest of the package may ask of the data, with the answers of plain least squares."""
+"""What the rest of the package may ask of the data, with the answers of plain least squares.
+
+For ``Σ ‖X_i − S_i Cᵀ‖²``, the normal equations of the scores are ``S_i (Cᵀ C) = X_i C``, and
+those of the loadings are ``C (Σ S_iᵀ S_i) = Σ X_iᵀ S_i``. So a sweep needs only those two
+products with the data, which the storage computes.
+"""
 
 from __future__ import annotations
 
@@ -38,12 +43,12 @@ class DataTerm:
 
     @property
     def energy(self) -> Tensor:
-        """The squared norm in the units of the loss."""
+        """The data's size in the units of the loss: its squared norm under the loss's weights."""
         return self.squared_norm
 
     @property
     def unit_weight(self) -> Tensor | float:
-        """About what a change of the model adds to the loss, over its plain squared norm."""
+        """A typical entry's weight: a small change d of the model costs about this times ‖d‖²."""
         return 1.0
 
     @property
@@ -63,9 +68,11 @@ class DataTerm:
         return self
 
     def score_equations(self, model: Product, against: Tensor = None) -> Equations:
-        """The loss near the model, as least squares for the scores.
+        """The loss near the model, as normal equations for the scores.
 
-        With `against`, the left factor of the Gram matrices and the right sides is those loadings.
+        They are ``Cᵀ W C`` and ``X W C`` for the entries' weights W. If other loadings are given
+        as `against`, they replace the first C of the Gram matrices and that of the right sides.
+        The equations' residual is then the weighted residual of the data, times those loadings.
         """
         equations = self._score_equations(model, against)
         return equations.without_padding(self.layout, lambda: model.scores)
@@ -75,7 +82,7 @@ class DataTerm:
         return SharedEquations(cross(left, model.loadings), self.storage.times(left))
 
     def loading_equations(self, model: Product, against: Stack | None = None) -> Equations:
-        """The loss near the model, as least squares for the loadings."""
+        """The loss near the model, as normal equations for the loadings. `against` is as above."""
         scores = self.layout.real_rows(model.scores)
         grams = scores.per_matrix(gram) if against is None else against.per_matrix(cross, scores)
         rhs = self.storage.transposed_times(scores if against is None else against)
@@ -84,7 +91,11 @@ class DataTerm:
     def misfits_after(
         self, model: Product, last: Equations, needs_residuals: Any
     ) -> tuple[Tensor, Tensor]:
-        """Each run's squared error and loss, after a sweep that ended with the equations `last`."""
+        """Each run's squared error and loss, after a sweep that ended with the equations `last`.
+
+        Those equations give the error for free, but as a difference of large sums. Near an exact
+        fit, the flag `needs_residuals` asks for a pass over the data instead.
+        """
         return branch(
             self.storage.forms_residuals and needs_residuals > 0,
             lambda: self.total_misfits(model),
@@ -113,8 +124,16 @@ class DataTerm:
         return errors, errors
 
     def total_misfits(self, model: Product) -> tuple[Tensor, Tensor]:
+        """The `misfits` summed over the slices, ``(1, runs, 1, 1)``."""
         squared_errors, losses = self.misfits(model)
         return total(squared_errors), total(losses)
+
+    def admissible(self, model: Product) -> Product:
+        """The model, without any violation of its constraints that the loss would reward.
+
+        The loss of a run that is not yet feasible proves something only after this.
+        """
+        return model
 
     def residual_times(self, model: Product, columns: Tensor) -> Stack:
         """The weighted residual, which is minus half the loss's gradient, times these loadings."""
@@ -135,7 +154,7 @@ class DataTerm:
 
     @property
     def compressible_width(self) -> int | None:
-        """To how many rows a rotation could shorten each slice, if the loss would not see it."""
+        """The number of rows to which QR can shorten a slice with the same loss, or None."""
         return self.storage.row_width
 
     @property
@@ -144,13 +163,16 @@ class DataTerm:
         raise NotImplementedError
 
     def with_threshold_for(self, model: Product) -> tuple[DataTerm, float, float]:
-        """The data term with the threshold that the model's residuals call for, new and old."""
+        """Renew Huber's threshold from the model's residuals.
+
+        Return the new data term, the new threshold and the old one.
+        """
         raise NotImplementedError
 
     # The report asks for these.
 
     def row_counts(self) -> list[np.ndarray]:
-        """How many entries each row of each slice has. The list is empty if none can be missing."""
+        """For each slice, its rows' numbers of observed entries. Empty if none can be missing."""
         return []
 
     def seen_shares(self, model: Product) -> Tensor:

@@ -1,4 +1,9 @@
-"""The noise's robust standard deviation, from which Huber's automatic threshold follows."""
+"""The noise's robust standard deviation, from which Huber's automatic threshold follows.
+
+It is a quantile of the residuals' sizes, usually their median, over the same quantile for
+standard Gaussian noise. Entries whose data is zero are left out, as a model often meets those
+exactly.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +19,10 @@ from .._backend import Tensor, as_float, compiled, place, read, repeat
 _BISECTIONS = 16
 """So many bisections of its logarithm find a quantile to about 0.1%."""
 _BEYOND_FITTED = 0.2
+"""A robust fit passes through as many entries as it has parameters, and their residuals say nothing
+of the noise. The quantile lies beyond their share of the entries by at least this much."""
 _HIGHEST_SHARE = 0.95
-"""A robust fit passes through as many entries as it has parameters, so the median may be of
-those. The quantile is then taken that far beyond them, but no higher than this."""
+"""The quantile is never higher than this, where the spikes would begin to count."""
 
 
 class Gauge(NamedTuple):
@@ -42,7 +48,7 @@ class Gauge(NamedTuple):
 
 
 def quantile_rule(n_parameters: int, n_observed: float) -> tuple[float, float]:
-    """A gauge's share and factor."""
+    """The quantile to take, and the factor that makes it a standard deviation."""
     share = min(max(0.5, n_parameters / n_observed + _BEYOND_FITTED), _HIGHEST_SHARE)
     return share, 1 / scipy.special.ndtri((1 + share) / 2)
 
@@ -53,7 +59,10 @@ def _median(parts: list[Tensor]) -> Tensor:
 
 
 def quantile(parts: list[Tensor], share: Any) -> Tensor:
-    """A quantile of the entries that are not negative. Sorting would gather sharded data."""
+    """A quantile of the entries that are not negative. Negative ones mark entries to skip.
+
+    It is found by bisection, since sorting would gather sharded data on one device.
+    """
     parts = [part for part in parts if 0 not in tuple(part.shape)]
     largest = tl.max(tl.stack(list(map(tl.max, parts))))
 

@@ -1,4 +1,14 @@
-"""Weights, many missing entries and other losses: least squares with a weight for each entry."""
+"""Weights, many missing entries and other losses: least squares with a weight for each entry.
+
+For ``Σ w_jk (x_jk − s_j · c_k)²``, row j of the scores has its own Gram matrix ``Σ_k w_jk c_k
+c_kᵀ`` and the right side ``Σ_k w_jk x_jk c_k``. The loadings' rows have the like, summed over
+all slices. All those Gram matrices come from one product of the weights with the pairs of a
+factor's columns.
+
+Another loss is replaced, near the present model, by a weighted squared error with the same
+gradient. A *step* of the solver takes the cautious one of `Loss._quadratic`. A *regression*,
+which only makes a start, takes the weights of `Loss._weights` at the `anchor`.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +23,16 @@ import tensorly as tl
 
 from .._arrays import rowwise
 from .._arrays.layout import Stack
-from .._arrays.linalg import as_columns, by_run, cross, run_sum, squared_norms, tiny, total
+from .._arrays.linalg import (
+    as_columns,
+    by_run,
+    cross,
+    run_sum,
+    squared_norms,
+    tiny,
+    total,
+    transposed,
+)
 from .._backend import (
     STATIC,
     Tensor,
@@ -22,6 +41,7 @@ from .._backend import (
     compiled,
     gram,
     kernel,
+    positive_part,
     read,
     rows_combined,
     rows_times,
@@ -30,19 +50,23 @@ from .._backend import (
     tree,
 )
 from .equations import Equations, RowEquations, SharedEquations
-from .losses import Entries, Loss
-from .pieces import Piece, joined
-from .storage import Product, Sparse
+from .losses import Entries, FlooredPoisson, Loss
+from .pieces import Piece, SparsePieces, joined
+from .storage import Product
 from .term import DataTerm
 from .threshold import Gauge
 
 _NEAR_THE_TOP = 0.8
+"""Where the model is above this share of the largest observed entry, a gap may hide a peak."""
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
 class Weighted(DataTerm):
-    """Its storage must offer `pieces`, and holds 0 where an entry is missing."""
+    """A data term that visits every entry, a piece at a time.
+
+    Its storage must offer `pieces`, and holds 0 where an entry is missing.
+    """
 
     weights: Stack
     """``(slices, rows or 1, columns or 1)``."""
@@ -53,8 +77,11 @@ class Weighted(DataTerm):
     loss: type[Loss] = dataclasses.field(metadata=STATIC)
     anchor: Product | None = None
     """The model at which regressions take their weights, if the loss's weights depend on one."""
-    sides: Stack | None = None
+    sides: Stack | SparsePieces | None = None
     """Under censoring, 1 for the entries at their upper limit, and -1 for those at their lower."""
+    floor_shares: tuple[Stack, Tensor] | None = None
+    """Under `FlooredPoisson`, the factors of `number` for the rows, ``(slices, 1, 1, rows)``, and
+    for the columns, ``(1, 1, 1, columns)``."""
 
     @property
     def is_squared(self) -> bool:
@@ -118,7 +145,14 @@ class Weighted(DataTerm):
                 parts.append((piece, (squares, losses)))
         squares, losses = (joined((piece, sums[k]) for piece, sums in parts) for k in (0, 1))
         over_pieces = functools.partial(sum_over, axes=(3,))
-        return squares.per_matrix(over_pieces), losses.per_matrix(over_pieces)
+        # Under `FlooredPoisson`, a slightly negative model can take an exact fit's loss under zero.
+        return squares.per_matrix(over_pieces), tl.abs(losses.per_matrix(over_pieces))
+
+    def admissible(self, model: Product) -> Product:
+        # The floored loss of a zero goes on falling where the model is negative.
+        if self.floor_shares is None:
+            return model
+        return model._replace(profiles=model.profiles.map(positive_part))
 
     def mean_weight(self, model: Product) -> Tensor | None:
         scores = self.layout.real_rows(model.scores)
@@ -166,9 +200,11 @@ class Weighted(DataTerm):
     # The low-rank fit starts from the data times the roots of its weights, clipped if robust.
 
     def whitened_times(self, loadings: Tensor) -> Stack:
+        """``(√W ∘ X) C``, in the shape of the scores."""
         return joined((piece, _row_sums(part, loadings)) for piece, part in self._whitened())
 
     def whitened_transposed_times(self, scores: Stack) -> Tensor:
+        """``(√W ∘ X)ᵀ S``, in the shape of the loadings."""
         parts = (_column_sums(part, piece.of_columns(scores)) for piece, part in self._whitened())
         return functools.reduce(operator.add, parts)
 
@@ -180,14 +216,32 @@ class Weighted(DataTerm):
 
     # Loading the data and the report ask for these.
 
-    def sum_least_and_count(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The sum of the observed entries, the least of their margins and 0, and their number."""
-        summed = least = 0 * self.number
+    def tally(self) -> tuple[Tensor, ...]:
+        """The numbers of a `Tally` of the observed entries."""
+        summed = least = n_non_zeros = 0 * self.number
         for _, at in self._entries():
             observed = tl.where(at.weights > 0, at.data, 0.0)
             margins = self.loss._margins(tl, observed)
             summed, least = summed + tl.sum(observed), tl.minimum(least, tl.min(margins))
-        return summed, least, self.n_observed()
+            n_non_zeros = n_non_zeros + as_float(tl.sum(observed != 0), summed)
+        return summed, least, self.n_observed(), n_non_zeros
+
+    def totals(self) -> tuple[Stack, Tensor]:
+        """The sums of the observed entries by row and by column, shaped like `floor_shares`."""
+        by_row, by_column = [], 0 * self.number
+        for piece, at in self._entries():
+            observed = tl.where(at.weights > 0, at.data, 0.0)
+            by_row.append((piece, transposed(sum_over(observed, (3,)))))
+            by_column = by_column + sum_over(observed, (0, 2))
+        return joined(by_row), by_column
+
+    def with_floor_shares(self) -> Weighted:
+        """The data term with `floor_shares` filled in from the totals of its counts."""
+        of_rows, of_columns = self.totals()
+        whole, shares = tl.sum(of_columns) + tiny(of_columns), FlooredPoisson._floor_shares
+        of_rows = of_rows.map(lambda block: shares(tl, block, whole / float(self.n_rows)))
+        of_columns = shares(tl, of_columns, whole / self.n_columns)
+        return dataclasses.replace(self, floor_shares=(of_rows, of_columns))
 
     def measured(self) -> Weighted:
         """The data term with its norms filled in."""
@@ -227,6 +281,8 @@ class Weighted(DataTerm):
         return count / (float(self.n_rows * self.n_columns) - self.n_observed())
 
     def _observed_rows(self) -> Stack:
+        """The number of observed entries in each row, ``(slices, 1, rows)``."""
+
         def counts(weights: Tensor, rows: Any) -> Tensor:
             seen = as_float(tl.sum(as_float(weights, self.number) > 0, axis=2), self.number)
             return rows.mask(seen) * seen[:, None] * float(self.n_columns // weights.shape[2])
@@ -240,26 +296,40 @@ class Weighted(DataTerm):
     ) -> Iterator[tuple[Piece, Entries]]:
         """The entries a piece at a time, as ``(slices, runs or 1, rows, columns)``."""
         n_runs = 1 if model is None else model.loadings.shape[1]
-        for piece, values in self.storage.pieces(max(width, n_runs * self.n_columns)):
+        pieces = self.storage.pieces(max(width, n_runs * self.n_columns))
+        for index, (piece, values) in enumerate(pieces):
             weights = piece.of_entries(self.weights)
             weights = weights if weights.dtype == values.dtype else as_float(weights, values)
             fitted = (
                 0 * self.number if model is None else piece.of_model(model.scores, model.loadings)
             )
-            number = self.number if self.sides is None else piece.of_entries(self.sides)[:, None]
+            number = self.number
+            if isinstance(self.sides, SparsePieces):
+                number = self.sides.dense(index)[:, None]
+            elif self.sides is not None:
+                number = piece.of_entries(self.sides)[:, None]
+            elif self.floor_shares is not None:
+                of_rows, of_columns = self.floor_shares
+                number = number * transposed(piece.of_columns(of_rows)) * of_columns
             yield piece, Entries(values[:, None], fitted, weights[:, None], number)
 
     def _step_kernel(self, name: str) -> Callable[..., Any] | None:
-        """A kernel for a step's equations. The squared error's weights serve all runs at once."""
+        """A compiled routine for a step's equations, or None.
+
+        The squared error needs none: all runs share its weights, so one matrix product serves
+        them.
+        """
         return kernel(name, self.number) if self._kernel and not self.is_squared else None
 
     def _for_kernel(self, model: Product) -> Iterator[tuple[Piece, tuple[Any, ...]]]:
+        """Each piece, with the arguments that the kernels of the losses take for it."""
         scores = self.layout.real_rows(model.scores)
         for piece, values in self.storage.pieces(1):
             given = values, piece.of_entries(self.weights), piece.of_columns(scores)
             yield piece, (self._kernel, *given, model.loadings, self.number)
 
     def _whitened(self) -> Iterator[tuple[Piece, Tensor]]:
+        """Each piece's data times the roots of its weights, clipped at any robust threshold."""
         for piece, at in self._entries():
             values = tl.sqrt(at.weights) * at.data
             if self.loss._deviations:
@@ -282,6 +352,10 @@ class Weighted(DataTerm):
     def _row_parts(
         self, model: Product | None, loadings: Tensor, against: Tensor, for_step: bool
     ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
+        """Each piece with its rows' Gram matrices and right sides.
+
+        They are ``(slices, runs, rank, rank, rows or 1)`` and ``(slices, runs, rank, rows)``.
+        """
         if model is not None and for_step and (fast := self._step_kernel("loss_by_row")):
             for piece, given in self._for_kernel(model):
                 grams, rhs = fast(*given, against)
@@ -291,11 +365,12 @@ class Weighted(DataTerm):
         pairs = rowwise.pairs(left, loadings)
         width = pairs.shape[1] * pairs.shape[2]
         for piece, weights, values in self._quadratics(model, width, for_step):
-            yield piece, _row_grams(weights, pairs, left.shape[2]), _row_sums(values, left)
+            yield piece, row_grams(weights, pairs, left.shape[2]), _row_sums(values, left)
 
     def _column_equations(
         self, model: Product | None, scores: Stack, against: Stack | None, for_step: bool
     ) -> RowEquations:
+        """The normal equations of the loadings, for a step or for a regression."""
         grams = rhs = 0 * self.number
         if model is not None and for_step and (fast := self._step_kernel("loss_by_column")):
             for piece, given in self._for_kernel(model):
@@ -304,69 +379,9 @@ class Weighted(DataTerm):
         else:
             for piece, weights, values in self._quadratics(model, 0, for_step):
                 left = piece.of_columns(scores if against is None else against)
-                grams = grams + _column_grams(weights, left, piece.of_columns(scores))
+                grams = grams + column_grams(weights, left, piece.of_columns(scores))
                 rhs = rhs + _column_sums(values, left)
         return RowEquations(Stack((grams,)), Stack((rhs,)))
-
-
-@tree
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class SparseWeighted(Weighted):
-    """The squared error of sparse slices with weights, whose time still follows the non-zeros.
-
-    Its storage holds the data times the weights.
-    """
-
-    whitened: Sparse
-    """The data times the roots of the weights."""
-
-    @property
-    def entry_passes(self) -> int:
-        return 0
-
-    def whitened_times(self, loadings: Tensor) -> Stack:
-        return self.whitened.times(loadings)
-
-    def whitened_transposed_times(self, scores: Stack) -> Tensor:
-        return self.whitened.transposed_times(scores)
-
-    def share_of_gaps_at_the_top(self, model: Product) -> Tensor:
-        return 0 * self.number
-
-    def column_scales(self) -> float:
-        return 1.0
-
-    def misfits(self, model: Product) -> tuple[Tensor, Tensor]:
-        scores, equations = self.layout.real_rows(model.scores), self.score_equations(model)
-        fit = scores.per_matrix(column_dot, equations.rhs + equations.rhs - equations.times(scores))
-        errors = tl.abs(self.whitened.squared_norms() - sum_over(fit, (2,)))
-        return errors, errors
-
-    def seen_shares(self, model: Product) -> Tensor:
-        flags = self.weights.map(lambda block: as_float(block > 0, block)[:, None])
-        scores, loadings = self.layout.real_rows(model.scores), model.loadings
-        grams = flags.map(lambda block: _row_grams(block, loadings * loadings, loadings.shape[2]))
-        parts = scores.per_matrix(lambda block, g: column_dot(block * g[:, :, :, 0], block), grams)
-        seen = total(parts)
-        whole = total(scores.per_matrix(squared_norms)) * squared_norms(loadings)
-        return tl.where(whole > tiny(whole), seen / whole, 1.0)
-
-    def _row_parts(
-        self, model: Product | None, loadings: Tensor, against: Tensor, for_step: bool
-    ) -> Iterator[tuple[Piece, Tensor, Tensor]]:
-        left = loadings if against is None else against
-        pairs = rowwise.pairs(left, loadings)
-        for bucket, rhs in enumerate(self.storage.times(left).blocks):
-            weights = self.weights.blocks[bucket][:, None]
-            yield Piece(bucket), _row_grams(weights, pairs, left.shape[2]), rhs
-
-    def _column_equations(
-        self, model: Product | None, scores: Stack, against: Stack | None, for_step: bool
-    ) -> RowEquations:
-        left = scores if against is None else against
-        weights = self.weights.map(lambda block: block[:, None])
-        grams = sum(weights.map(_column_grams, left, scores).blocks)
-        return RowEquations(Stack((grams,)), Stack((self.storage.transposed_times(left),)))
 
 
 @compiled
@@ -388,12 +403,22 @@ def _column_sums(entries: Tensor, scores: Tensor) -> Tensor:
     return by_run(rows_combined(entries[:, 0], as_columns(scores))[None], scores.shape[1])
 
 
-def _row_grams(weights: Tensor, pairs: Tensor, rank: int) -> Tensor:
-    pairs = pairs if weights.shape[3] > 1 else sum_over(pairs, (3,))
-    return rowwise.from_pairs(_row_sums(weights, pairs), rank)
+def weighted_row_sums(weights: Tensor, columns: Tensor) -> Tensor:
+    """Like `_row_sums`, for weights whose axis of columns may have length 1."""
+    return _row_sums(weights, columns if weights.shape[3] > 1 else sum_over(columns, (3,)))
 
 
-def _column_grams(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    pairs = rowwise.pairs(left, right)
-    pairs = pairs if weights.shape[2] > 1 else sum_over(pairs, (3,))
-    return rowwise.from_pairs(_column_sums(weights, pairs), left.shape[2])
+def weighted_column_sums(weights: Tensor, scores: Tensor) -> Tensor:
+    """Like `_column_sums`, for weights whose axis of rows may have length 1."""
+    return _column_sums(weights, scores if weights.shape[2] > 1 else sum_over(scores, (3,)))
+
+
+def row_grams(weights: Tensor, pairs: Tensor, rank: int) -> Tensor:
+    """Each row's Gram matrix, from the `rowwise.pairs` of the loadings."""
+    return rowwise.from_pairs(weighted_row_sums(weights, pairs), rank)
+
+
+def column_grams(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Each column's Gram matrix ``Σ w left rightᵀ`` over the rows of all slices."""
+    sums = weighted_column_sums(weights, rowwise.pairs(left, right))
+    return rowwise.from_pairs(sums, left.shape[2])

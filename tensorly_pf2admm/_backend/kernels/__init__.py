@@ -10,7 +10,16 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
-_FILES = "sequential", "banded", "small_matrices", "products", "missing", "losses"
+_FILES = (
+    "sequential",
+    "banded",
+    "small_matrices",
+    "row_matrices",
+    "products",
+    "missing",
+    "losses",
+    "counts",
+)
 
 
 @functools.cache
