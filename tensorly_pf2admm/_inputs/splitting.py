@@ -14,6 +14,7 @@ from .._arrays.labels import Axis, Matcher, axes_of, taken
 from .._arrays.public import PickledByPublicName
 from .containers import Opened, as_numbers, working_dtype
 from .init import read_model
+from .lazy import LazyTable
 from .reading import column_means, read_data
 from .sparse import row_range, sparse_matrices
 from .tables import as_labels, named_parts, without_columns
@@ -55,15 +56,17 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     _has_own_means = False
     _times: Any = None
     _time_name: Any = None
+    _firsts: np.ndarray | None = None
+    """Each slice's first row in `_matrix`, if its rows were sorted by slice as they were read."""
 
-    def __init__(
-        self, matrix: Any, labels: Axis, rows: Axis, columns: Axis, means: np.ndarray | None
-    ) -> None:
+    def __init__(self, matrix: Any, labels: Axis, rows: Axis, columns: Axis, means: Any) -> None:
         numbers: dict[Any, int] = {}
         codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels.values])
-        self.lengths, self.means = np.bincount(codes), means
+        self.lengths = np.bincount(codes)
         self.rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(self.lengths)[:-1])
-        self._matrix, self._numbers = matrix, numbers
+        if isinstance(matrix, LazyTable):
+            matrix, self._firsts = matrix.sorted_by_slice(self.rows)
+        self._matrix, self._numbers, self.means = matrix, numbers, _means(means, matrix, columns)
         self._axes = labels.name, rows.stored, columns.stored
         self.__setstate__({})
 
@@ -80,7 +83,7 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         return iter(self._numbers)
 
     def __getitem__(self, label: Any) -> Any:
-        matrix = self._raw(self.rows[self._numbers[label]])
+        matrix = self._raw(self._numbers[label])
         if self.means is None:
             return matrix
         dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
@@ -115,8 +118,11 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
             raise ValueError("decomposition is no model of these slices: their lengths differ.")
         return np.concatenate(model.evolving)[np.argsort(np.concatenate(self.rows))]
 
-    def _raw(self, rows: np.ndarray) -> Any:
-        """These rows as they are stored, without a copy if they are neighbours."""
+    def _raw(self, i: int) -> Any:
+        """Slice i as it is stored, without a copy if its rows are neighbours."""
+        rows = self.rows[i]
+        if self._firsts is not None:
+            return row_range(self._matrix, self._firsts[i], self._firsts[i] + len(rows))
         if rows[-1] - rows[0] >= len(rows):
             return self._matrix[rows]
         return _rows(self._matrix, int(rows[0]), int(rows[-1]) + 1)
@@ -128,7 +134,14 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
             (all_rows.taken(rows) if all_rows.is_labelled else numbered[len(rows)], columns)
             for rows in self.rows
         ]
-        matrices = [self._raw(rows) for rows in self.rows]
+        is_scattered = any(rows[-1] - rows[0] >= len(rows) for rows in self.rows)
+        if self._firsts is None and is_scattered and scipy.sparse.issparse(self._matrix):
+            # The slices must be copied, and a fit can use this one copy as it is.
+            table, firsts = LazyTable.in_memory(self._matrix).sorted_by_slice(self.rows)
+            ranges = zip(firsts.tolist(), (firsts + self.lengths).tolist(), strict=True)
+            matrices = [row_range(table, first, end) for first, end in ranges]
+        else:
+            matrices = list(map(self._raw, range(len(self))))
         dtype = working_dtype([self._matrix.dtype])
         names, means = Axis(tuple(self), name), None if self.means is None else np.array(self.means)
         times = (
@@ -144,7 +157,8 @@ def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) 
     ----------
     data : matrix, DataFrame or AnnData
         A matrix may be dense, sparse or mapped from disk. It is not copied here, so do not change
-        it while the slices are in use.
+        it while the slices are in use. A sparse matrix in a file or in dask's chunks, as in a
+        backed or lazy AnnData, is read into memory once.
     by : sequence or column name
         A label for each row, or the name of a column or index level that holds them: of the
         DataFrame, where it is then no data, or of the AnnData's ``obs``. Slices come in order of
@@ -192,7 +206,7 @@ def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) 
             Axis.of(index.droplevel(labels.name)) if index.nlevels > 1 else Axis.numbered(len(rows))
         )
 
-    split = SplitSlices(matrix, labels, rows, columns, _means(center, matrix, columns))
+    split = SplitSlices(matrix, labels, rows, columns, center)
     split._has_own_means = isinstance(center, bool | np.bool_)
     split._times = times if at is None else [at.taken(own).values for own in split.rows]
     split._time_name = at and at.name
@@ -234,8 +248,8 @@ def _column(table: Any, value: Any, argument: str) -> tuple[Any, list[Any]]:
 def _as_matrix(matrix: Any) -> Any:
     if matrix is None:
         raise ValueError("data has no X.")
-    # A sparse matrix in a file, as in a backed AnnData, has to be read.
-    matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+    if (lazy := LazyTable.of(matrix)) is not None:
+        return lazy
     if hasattr(matrix, "iloc") and hasattr(matrix, "sparse"):
         is_zero_filled = all(dtype.fill_value == 0 for dtype in matrix.dtypes)
         matrix = matrix.sparse.to_coo() if is_zero_filled else matrix

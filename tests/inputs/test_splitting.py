@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from unittest import mock
 
 import anndata
 import h5py
@@ -11,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm._slices import storage
 
 from ..helpers import assert_same_model, fit, make_data, parts, squared_error
 
@@ -142,3 +144,32 @@ def test_arrays_on_disk_are_copied_once(tmp_path, rng):
 def test_refusals(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         pf.split_slices(TABLE, **arguments)
+
+
+def lazy_table(kind, table, folder):
+    dask = pytest.importorskip("dask.array")
+    stored = scipy.sparse.csc_matrix if kind.endswith("csc") else scipy.sparse.csr_matrix
+    if kind.startswith("dask"):
+        return anndata.AnnData(dask.from_array(table, (700, 4)).map_blocks(stored))
+    anndata.AnnData(stored(table)).write_h5ad(folder / "cells.h5ad")
+    return anndata.read_h5ad(folder / "cells.h5ad", backed="r")
+
+
+@pytest.mark.parametrize("kind", ["dask csr", "dask csc", "backed csr", "backed csc", "in memory"])
+def test_a_sparse_table_is_held_once_by_the_slices_and_the_fit(kind, rng, tmp_path):
+    # The lengths differ enough for two buckets, and the slices' rows are mixed.
+    by = rng.permutation(np.repeat(list("abcd"), [2500, 100, 2400, 120]))
+    table = rng.poisson(0.3, (len(by), 6))
+    given = (
+        scipy.sparse.csr_array(table) if kind == "in memory" else lazy_table(kind, table, tmp_path)
+    )
+    split = pickle.loads(pickle.dumps(pf.split_slices(given, by, center=True)))
+    for label in split:
+        np.testing.assert_allclose(split[label], table[by == label] - table.mean(axis=0))
+    with mock.patch.object(storage, "place_sparse", wraps=storage.place_sparse) as placed:
+        found = fit(split, 2, init="svd", tol=0, n_iter_max=2)[1]
+    dense = fit(pf.split_slices(table, by, center=True), 2, init="svd", tol=0, n_iter_max=2)[1]
+    assert found.objective == pytest.approx(dense.objective)
+    # Both buckets and their transposes lie in one array of the non-zeros.
+    bounds = np.array([np.lib.array_utils.byte_bounds(c.args[0].data) for c in placed.mock_calls])
+    assert (len(bounds), np.ptp(bounds)) == (4, 8 * np.count_nonzero(table))
