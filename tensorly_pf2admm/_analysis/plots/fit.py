@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.ndimage
 
 from ..._fit.comparison import Comparison, observed_counts
 from .axes import label_axis, rows_in_time, subplots
@@ -80,13 +81,7 @@ def plot_fit(
             "Residuals": (residuals + gaps, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}),
         }
         for axis, (title, (image, style)) in zip(row, panels.items(), strict=True):
-            # Each entry is drawn as the largest of its neighbours, or a single mass would vanish
-            # between pixels.
-            reach, thick = image.shape[1] // (2 * _MOST_LINES), image
-            for shift in range(-reach, reach + 1):
-                moved = image[:, np.clip(np.arange(image.shape[1]) + shift, 0, image.shape[1] - 1)]
-                thick = np.where(np.abs(moved) > np.abs(thick), moved, thick)
-            drawn = axis.imshow(thick.T, aspect="auto", origin="lower", **style)
+            drawn = axis.imshow(_thickened(image).T, aspect="auto", origin="lower", **style)
             # A common exponent above the bar would run into the title.
             figure.colorbar(drawn, ax=axis, format="%.3g")
             axis.set_title(title, fontsize="small" if len(title) > 32 else "medium")
@@ -94,3 +89,16 @@ def plot_fit(
             label_axis(axis.xaxis, rows[i], "Row", at_values=False)
             label_axis(axis.yaxis, labels.columns, "Column", at_values=False)
     return figure
+
+
+def _thickened(image: np.ndarray) -> np.ndarray:
+    """Each entry as the largest in size among the nearby columns. Gaps, which are NaN, stay.
+
+    Without this, a single column, such as one mass of a spectrum, would vanish between pixels.
+    """
+    width = 2 * (image.shape[1] // (2 * _MOST_LINES)) + 1
+    known = np.nan_to_num(image)
+    # SciPy's running extremes take a time that does not depend on the window's width.
+    highs = scipy.ndimage.maximum_filter1d(known, width, axis=1, mode="nearest")
+    lows = scipy.ndimage.minimum_filter1d(known, width, axis=1, mode="nearest")
+    return np.where(np.isnan(image), np.nan, np.where(highs >= -lows, highs, lows))
