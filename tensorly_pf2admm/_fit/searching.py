@@ -17,6 +17,7 @@ from .._search.warm import warm_start
 from .._solver.regression import Guess
 from .._solver.run import Run
 from .couplings import Coupling, Exact
+from .couplings.resuming import ending_of_init
 from .task import Task
 from .watching import Display
 
@@ -70,7 +71,7 @@ def _asked_for(task: Task, starts: Starts, is_resumed: bool) -> Iterator[list[Ru
     # A component that a new slice nearly lacks has many local optima. So a learnt model is a start
     # too if it suits the slices, which keeps the fit of the training slices.
     if whole is not None and not is_resumed:
-        yield numbered([warm_start(task.searched, whole)])
+        yield numbered([warm_start(task.searched, whole, ending_of_init(task))])
     if shared is not None:
         yield numbered(starts.at([Guess.of(task.searched, shared)]))
     if not any(task.given):

@@ -20,6 +20,7 @@ from ..._solver.run import Run
 from ..given import Given, Learnt
 from ..ordering import in_order
 from ..task import Task
+from .resuming import memory_of
 
 
 class Coupling:
@@ -70,8 +71,8 @@ class Coupling:
         return {}
 
     def parameters(self, task: Task, run: Run) -> tuple[Any, Any] | None:
-        """What the result must remember for `resumed`: see `HostModel.profiles`."""
-        return None
+        """What the result must remember in order to be resumed: see `HostModel.profiles`."""
+        return memory_of(task, run)
 
     def remembered(self, task: Task, run: Run) -> dict[str, Any]:
         """What an estimator must store for `for_new_slices`, in plain containers."""

@@ -68,9 +68,12 @@ class Shape(Coupling):
     def resumed(self, task: Task) -> Run | None:
         """An exact `init` first converges under exact PARAFAC2. From any other the shapes start."""
         init, factors = task.options.init, task.given.whole
-        if factors is None or isinstance(init, str) or (init.is_orthonormal and not init.profiles):
+        if factors is None or isinstance(init, str):
             return None
-        if init.profiles and init.profiles[0]["model"] == self.value:
+        has_shapes = init.profiles is not None and init.profiles[0]["model"] == self.value
+        if init.is_orthonormal and not has_shapes:
+            return None
+        if init.profiles and has_shapes:
             stored, clock = init.profiles[0], _clock(task, None)
             placements = Placements(*np.moveaxis(init.profiles[1][clock.layout.members], 1, 0))
             # The shapes are of no use if the owner has since changed the profiles or the times.
