@@ -46,14 +46,15 @@ def search(task: Task, coupling: Coupling, strategy: Strategy, display: Display)
 
 
 def starts_for(task: Task, strategy: Strategy) -> Starts:
-    options, problem, given, convex = task.options, task.searched, task.given, None
-    if not any(given) and (applied := task.applied.without_non_convex()) is not None:
-        layouts = [mode.layout for mode in problem.modes]
-        modes = applied.modes(options, layouts, problem.like, holds_blueprint=False)
-        convex = dataclasses.replace(problem, modes=tuple(modes))
-    hints = given.shared or given.whole, convex, options.related
-    sources = strategy.fresh, strategy.replaced_columns
-    return Starts(problem, task.low_rank, options.rng, *hints, *sources)
+    return Starts(
+        task.searched,
+        task.low_rank,
+        task.options.rng,
+        given=task.given.shared or task.given.whole,
+        related=task.options.related,
+        sources=strategy.fresh,
+        replaces_columns=strategy.replaced_columns,
+    )
 
 
 def _asked_for(task: Task, starts: Starts, is_resumed: bool) -> Iterator[list[Run]]:

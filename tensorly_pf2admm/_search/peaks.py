@@ -26,9 +26,11 @@ from .._solver.problem import Problem
 from .._solver.regression import with_given
 from .._solver.run import Run, in_one_batch
 from .._solver.state import Factors
-from .proposers import SETTLING_STEPS
 from .race import PROGRESS
 from .starts import Starts
+
+_SETTLING_STEPS = 16
+"""The steps that a start at a finished model needs for its dual variables to catch up."""
 
 
 class _Move(NamedTuple):
@@ -57,14 +59,14 @@ def best_in_each_slice(starts: Starts, best: Run) -> Iterator[list[Run]]:
         parts = zip(*moves[first : first + starts.width], strict=True)
         moved = _moved(held, factors, *[place(np.array([part]), held.like) for part in parts])
         runs = Run.all_of(held, state_from_model(held, with_given(held, moved, factors)))
-        batches.append(in_one_batch(advance(runs, SETTLING_STEPS))[0].batch.model.factors)
+        batches.append(in_one_batch(advance(runs, _SETTLING_STEPS))[0].batch.model.factors)
     trials = joined_runs(batches)
 
     losses = np.nan_to_num(to_host(_slice_losses(problem, trials))[..., 0, 0], nan=np.inf)
     if losses[:, 0].sum() - losses.min(axis=1).sum() > PROGRESS * best.measures.objective:
         is_taken = np.eye(len(moves))[losses.argmin(axis=1)][..., None, None]
         spliced = _spliced(problem, factors, trials, place(is_taken, problem.like, slice_axis=0))
-        yield advance([Run(problem, state_from_model(problem, spliced))], SETTLING_STEPS)
+        yield advance([Run(problem, state_from_model(problem, spliced))], _SETTLING_STEPS)
 
 
 def _moves(starts: Starts, best: Run) -> list[_Move]:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -13,17 +11,11 @@ import scipy.optimize
 from .._backend import place, to_host
 from .._inspection.components import Components, unit_rows
 from .._inspection.presence import presences
-from .._solver.driver import advance
 from .._solver.regression import Guess, worst_rows
 from .._solver.run import Run
-from . import race
 from .starts import Starts, can_repay_a_search, in_turn
-from .warm import warm_start
 
 Proposer = Callable[[Starts, Run], Iterator[list[Run]]]
-
-SETTLING_STEPS = 16
-"""A start at a finished model needs about so many steps for its duals to catch up."""
 
 
 def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
@@ -52,17 +44,6 @@ def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
     # Each batch leaves room for the best run.
     while batch := list(itertools.islice(guesses, max(starts.width - 1, 1))):
         yield starts.at(batch)
-
-
-def without_non_convex(starts: Starts, best: Run) -> Iterator[list[Run]]:
-    """The fit without the non-convex constraints, which has far fewer minima."""
-    if (convex := starts.convex) is None:
-        return
-    # This start owes nothing to the best run, so a second would only repeat it.
-    starts.convex = None
-    batch = dataclasses.replace(starts, problem=convex).at([*itertools.islice(starts.fresh, 4)])
-    run = min(race.raced(batch, starts.low_rank, math.inf, race.LONGEST), key=race.reached)
-    yield advance([warm_start(starts.problem, run.factors)], SETTLING_STEPS)
 
 
 def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:

@@ -41,8 +41,6 @@ class Starts:
     rng: np.random.RandomState
     given: Factors | None = None
     """The source of the modes that are fixed."""
-    convex: Problem | None = None
-    """The problem without its non-convex constraints, if any, until its fit has been proposed."""
     related: np.ndarray | None = None
     """The loadings of a fit of the same data at this or a lower rank, which spare most starts."""
     sources: Sequence[Source] = dataclasses.field(default_factory=lambda: SOURCES)

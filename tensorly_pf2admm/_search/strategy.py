@@ -15,11 +15,7 @@ class Strategy:
 
     first: tuple[Proposer, ...] = (proposers.fresh_and_replaced,)
     """These are asked while the best run is in doubt."""
-    further: tuple[Proposer, ...] = (
-        proposers.without_non_convex,
-        peaks.best_in_each_slice,
-        proposers.fresh_and_replaced,
-    )
+    further: tuple[Proposer, ...] = (peaks.best_in_each_slice, proposers.fresh_and_replaced)
     """These follow once the starts have shown that there are several minima."""
     repairs: tuple[Proposer, ...] = (proposers.repairs,)
     """These look over every start that is taken to convergence, whatever its `init`."""

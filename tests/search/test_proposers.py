@@ -43,10 +43,7 @@ def stuck_run(starts):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    "proposer",
-    [proposers.fresh_and_replaced, proposers.without_non_convex, peaks.best_in_each_slice],
-)
+@pytest.mark.parametrize("proposer", [proposers.fresh_and_replaced, peaks.best_in_each_slice])
 def test_each_proposer_frees_a_stuck_run(proposer, seed):
     def end(*asked):
         searching = search.Search(starts, Strategy(asked, (), ()), 1000, None)
@@ -88,14 +85,6 @@ def test_the_best_run_is_not_lost_while_its_gap_is_open(monkeypatch):
         kept = searching._better(best, starts.at_random(3))[0]
     assert kept.measures.objective == best.measures.objective < stuck.measures.objective / 1.02
     np.testing.assert_array_equal(kept.factors.loadings, best.factors.loadings)
-
-
-def test_the_fit_without_non_convex_constraints_is_proposed_once():
-    with np.errstate(all="ignore"):
-        starts = starts_for(two_peaked(0), 0)
-        (best,) = starts.at_random(1)
-        counts = [len(list(proposers.without_non_convex(starts, best))) for _ in range(2)]
-    assert counts == [1, 0]
 
 
 @pytest.mark.parametrize("seed", range(3))

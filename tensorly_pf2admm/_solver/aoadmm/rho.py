@@ -67,8 +67,7 @@ def with_new_rho(
     method: Method, mode: Mode, variables: Variables, curvature: Tensor, multiplier: Tensor
 ) -> Variables:
     """Set rho from the curvature, and rescale the duals to match."""
-    is_doubled = mode.evolves and method.doubled_evolving_rho
-    rho = curvature * (2 * multiplier if is_doubled else multiplier)
+    rho = curvature * multiplier
     for term, auxiliary, dual in zip(
         mode.terms, variables.auxiliaries, variables.duals, strict=True
     ):
