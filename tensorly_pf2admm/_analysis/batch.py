@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -26,10 +27,14 @@ from .._inputs.reading import Data, read_data, with_common_rows
 from .._inputs.slips import inspected
 from .._inspection.components import Components
 from .._search.starts import Starts
+from .._search.strategy import Strategy
 from .._solver.driver import advance
 from .._solver.method import Method
 
 T = TypeVar("T")
+JobRunner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
+"""Runs some jobs, and returns their results in order."""
+_WHOLE_SEARCH = Strategy()
 
 
 class Study(NamedTuple):
@@ -88,7 +93,9 @@ class Study(NamedTuple):
         """A single fit, which never warns."""
         return next(self.fits([changes]))
 
-    def fits(self, series: Iterable[dict[str, Any]], mask: Any = None) -> Iterator[Fit]:
+    def fits(
+        self, series: Iterable[dict[str, Any]], mask: Any = None, strategy: Strategy = _WHOLE_SEARCH
+    ) -> Iterator[Fit]:
         """Fits of the same entries with these options in turn, in rising order of rank.
 
         Each fit's search takes a hint from the one before, and so can be much shorter.
@@ -99,7 +106,7 @@ class Study(NamedTuple):
             # The data goes to the device once, unless the rank calls for virtual rows.
             if arranged is None or options.rank > min(arranged.layout.lengths):
                 arranged = self._arranged(data, options)
-            found = fit(arranged, options)
+            found = fit(arranged, options, strategy=strategy)
             related = found.components.columns[2]
             yield found
 
@@ -139,18 +146,36 @@ def run_jobs(
     jobs: Sequence[Callable[[], T]], n_jobs: int | None, verbose: bool, description: str
 ) -> list[T]:
     """The results, in order. Each job must bring its own seed."""
+    with job_runner(len(jobs), n_jobs, verbose, description) as run:
+        return run(jobs)
+
+
+@contextlib.contextmanager
+def job_runner(
+    total: int, n_jobs: int | None, verbose: bool, description: str
+) -> Iterator[JobRunner]:
+    """For up to `total` jobs under one progress bar, in rounds that depend on earlier results."""
     is_integer = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
     if n_jobs is not None and not (is_integer and n_jobs != 0):
         raise (ValueError if is_integer else TypeError)(
             f"n_jobs must be None, a positive integer, or -1 for all cores, got {n_jobs!r}."
         )
-    results, n_jobs = [], n_jobs and min(n_jobs, len(jobs))
-    with progress_bar(verbose, len(jobs), description) as bar:
-        for result in _results(jobs, n_jobs):
-            results.append(result)
-            if bar is not None:
-                bar.update()
-    return results
+    # All rounds ask for the same number of workers, since joblib would otherwise start new ones.
+    n_workers = n_jobs and min(n_jobs, total)
+    with progress_bar(verbose, total, description) as bar:
+
+        def run(jobs: Sequence[Callable[[], T]]) -> list[T]:
+            results = []
+            for result in _results(jobs, n_workers):
+                results.append(result)
+                if bar is not None:
+                    bar.update()
+            return results
+
+        yield run
+        if bar is not None:
+            # Any jobs that are left have proved unnecessary.
+            bar.update(total - bar.n)
 
 
 def _results(jobs: Sequence[Callable[[], T]], n_jobs: int | None) -> Iterator[T]:

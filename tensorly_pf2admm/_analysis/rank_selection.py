@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
@@ -17,25 +15,27 @@ from .._arrays.findings import Finding, collecting, listed, message_of, subject,
 from .._arrays.labels import Axis, Labels
 from .._arrays.linalg import SOLVABLE, eps
 from .._arrays.public import PickledByPublicName
-from .._backend import place, to_host
+from .._backend import place
 from .._fit.comparison import Comparison, explained_shares, for_data
 from .._fit.progress_bar import say_below_bar
 from .._fit.result import make_tensor, with_doubts
 from .._fit.tables import as_table
+from .._inputs.arrangement import OnHost
 from .._inputs.init import HostModel, read_model
-from .._inspection.components import unit_rows
 from .._inspection.identifiability import noise_energy
 from .._slices.losses import Loss, parse_loss
-from ..constraints._resolve import for_some_slices, matched_to, parse_constraints
-from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, unconverged
+from ..constraints._resolve import matched_to, parse_constraints
+from .batch import Study, check_ranks, job_runner, read_for_study, remark_on_edge, unconverged
 from .description import ComponentDescription, description_of
+from .halves import (
+    ROUGH_TOLERANCES,
+    drawn_halves,
+    loadings_of_halves,
+    loadings_of_starts,
+    unit_loadings,
+)
 from .metrics import consistency_of
 from .soundness import Judged, judged, rare_components, unmodelled, worst_match
-
-_FEWEST_IN_HALF = 4
-"""Fewer slices do not settle C."""
-_DRAWS = 20
-"""For each split, of which the first whose halves both see every column is taken."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -66,6 +66,8 @@ class RankSelection(metaclass=PickledByPublicName):
         The same, one by one.
     component_replicability : tuple of ndarray
         For each component of each model, the congruence of its counterparts in two halves.
+    n_splits : tuple of int
+        The number of splits by which each rank was judged.
 
     Examples
     --------
@@ -87,6 +89,7 @@ class RankSelection(metaclass=PickledByPublicName):
     # Earlier releases' pickles lack these, and so get the defaults.
     findings: tuple[Finding, ...] = ()
     component_replicability: tuple[np.ndarray, ...] = ()
+    n_splits: tuple[int, ...] = ()
 
     @property
     def best_model(self) -> Parafac2Tensor:
@@ -140,6 +143,10 @@ def select_rank(
     fewer than 8 slices, pairs of random starts on all of them stand in for the halves, which is
     a weaker test.
 
+    The splits end once a majority of them has settled the choice. The highest ranks get no further
+    splits once they have clearly failed: in the first two, or in the first alone if the two ranks
+    below them have failed there too.
+
     Parameters
     ----------
     tensor_slices : 3-way tensor, or sequence or dict of matrices
@@ -147,6 +154,7 @@ def select_rank(
     constraints : optional
         As in `parafac2_aoadmm`. They must suit every rank, as they do within `OnComponents`.
     n_splits : int, default 5
+        The most splits by which a rank is judged.
     mask, entry_weights, loss : optional
         As in `parafac2_aoadmm`.
     n_jobs : int, optional
@@ -156,8 +164,8 @@ def select_rank(
     verbose : bool, default True
         Whether to draw a progress bar.
     **options
-        For `parafac2_aoadmm`. The halves need few digits, so for them `tol` defaults to 1e-6
-        and `feasibility_tol` to 1e-4.
+        For `parafac2_aoadmm`. The halves need few digits, so for them `tol` defaults to 1e-5
+        and `feasibility_tol` to 1e-2.
 
     Returns
     -------
@@ -182,46 +190,37 @@ def select_rank(
             constraint._placed_on(tuple(range(rank)))
     study = study.with_options(constraints=dict(enumerate(parsed)))
 
-    rough = study.with_options(**{"tol": 1e-6, "feasibility_tol": 1e-4, **options})
-    parts, remark = _halves(rough, n_splits, rng)
+    rough = study.with_options(**{**ROUGH_TOLERANCES, **options})
+    parts, remark = drawn_halves(rough, n_splits, rng)
     seeds = rng.randint(2**31, size=1 + 2 * n_splits).tolist()
-    jobs: list[Callable[[], Any]] = [functools.partial(_whole, study, r, seeds[0]) for r in ranks]
-    jobs += [
-        functools.partial(_of_half, part, ranks, seed)
-        for part, seed in zip(parts, seeds[1:], strict=False)
-    ]
-    jobs += [
-        functools.partial(_of_starts, rough, r, 2 * n_splits, seeds[1]) for r in ranks if not parts
-    ]
-    results = run_jobs(jobs, n_jobs, verbose, "Selecting the rank")
-    wholes, others = results[: len(ranks)], results[len(ranks) :]
-    by_rank = list(zip(*others, strict=True)) if parts else others
-    replicability = np.median(
-        [list(map(worst_match, fits[::2], fits[1::2])) for fits in by_rank], 1
-    )
+    n_fits = len(ranks) + len(parts or ranks)
+    with job_runner(n_fits, n_jobs, verbose, "Selecting the rank") as run:
+        wholes = run([functools.partial(_whole, study, rank, seeds[0]) for rank in ranks])
+        comparisons = _comparisons(data, wholes, loss)
+        descriptions = list(map(description_of, comparisons))
+        # Each of these judges one rank, once it is given the loadings of that rank's halves.
+        judges = [
+            functools.partial(
+                judged,
+                whole.columns,
+                whole.dead,
+                whole.weakest,
+                description,
+                dict(rare_components(whole.model, description)),
+                by_starts=not parts,
+            )
+            for whole, description in zip(wholes, descriptions, strict=True)
+        ]
+        if parts:
+            by_rank = loadings_of_halves(parts, ranks, seeds[1:], judges, run)
+        else:
+            of_starts = functools.partial(loadings_of_starts, rough, 2 * n_splits, seeds[1])
+            by_rank = run([functools.partial(of_starts, rank) for rank in ranks])
 
-    # Shares under different thresholds could not be compared.
-    common = (
-        loss
-        if loss._number is not None
-        else min((w.loss for w in wholes), key=lambda fitted: fitted._number)
+    verdicts = [judge(fits) for judge, fits in zip(judges, by_rank, strict=True)]
+    replicability = np.array(
+        [np.median(list(map(worst_match, fits[::2], fits[1::2]))) for fits in by_rank]
     )
-    comparisons = [
-        Comparison.of(data, whole.model._replace(labels=data.labels), common) for whole in wholes
-    ]
-    descriptions = list(map(description_of, comparisons))
-    verdicts = [
-        judged(
-            whole.columns,
-            whole.dead,
-            whole.weakest,
-            description,
-            dict(rare_components(whole.model, description)),
-            fits,
-            by_starts=not parts,
-        )
-        for whole, description, fits in zip(wholes, descriptions, by_rank, strict=True)
-    ]
     sound = [k for k, verdict in enumerate(verdicts) if not verdict.fault]
     best = max(
         sound, key=lambda k: (verdicts[k].n_sound, -ranks[k]), default=int(np.argmax(replicability))
@@ -257,35 +256,8 @@ def select_rank(
         message=message_of(findings),
         findings=tuple(findings),
         component_replicability=tuple(verdict.replicability for verdict in verdicts),
+        n_splits=tuple(len(fits) // 2 for fits in by_rank),
     )
-
-
-def _halves(study: Study, n_splits: int, rng: np.random.RandomState) -> tuple[list[Study], str]:
-    """Both halves of each split, or none and a sentence on why."""
-    count, halves = len(study.slices), []
-    instead = "so replicability is only the agreement between starts, which favours high ranks."
-    if count < 2 * _FEWEST_IN_HALF:
-        return [], f"There are too few slices to halve, {instead}"
-    seen = np.array(list(map(_seen_columns, study.slices, study.weights or [np.ones(1)] * count)))
-    parsed = parse_constraints(study.options["constraints"])
-    for _ in range(n_splits):
-        draws = (np.array_split(rng.permutation(count), 2) for _ in range(_DRAWS))
-        whole = (pair for pair in draws if all((seen[h].any(0) == seen.any(0)).all() for h in pair))
-        if (pair := next(whole, None)) is None:
-            return [], f"Some columns are observed in too few slices to halve them, {instead}"
-        for members in map(sorted, pair):
-            if (constraints := for_some_slices(parsed, members)) is None:
-                return [], f"A constraint needs all the slices, {instead}"
-            halves.append(study.part(members).with_options(constraints=constraints))
-    return halves, ""
-
-
-def _seen_columns(matrix: Any, weights: Any) -> np.ndarray:
-    """Which columns are observed, and last whether any entry is more than zero."""
-    if scipy.sparse.issparse(matrix):
-        seen = np.broadcast_to(np.atleast_2d(weights).any(axis=0), matrix.shape[1])
-        return np.append(seen, matrix.data.any())
-    return np.append(~np.isnan(matrix).all(axis=0), np.nan_to_num(matrix).any())
 
 
 class _Whole(NamedTuple):
@@ -313,12 +285,19 @@ def _whole(study: Study, rank: int, seed: int) -> _Whole:
         model=read_model(fit.decomposition, "model"),
         converged=fit.diagnostics.converged,
         loss=fit.loss,
-        columns=_unit_loadings(study, fit.decomposition),
+        columns=unit_loadings(study, fit.decomposition),
         dead=fit.components.dead,
         weakest=low_rank.weakest / noise if has_noise else np.inf,
         findings=fit.diagnostics.findings,
         doubts_of_data=fit.doubts_of_data,
     )
+
+
+def _comparisons(data: OnHost, wholes: list[_Whole], loss: Loss) -> list[Comparison]:
+    """Each model beside the data, under one loss, as shares under different thresholds differ."""
+    if loss._number is None:
+        loss = min((whole.loss for whole in wholes), key=lambda fitted: fitted._number)
+    return [Comparison.of(data, whole.model._replace(labels=data.labels), loss) for whole in wholes]
 
 
 def _as_tensor(whole: _Whole, study: Study, labels: Labels) -> Parafac2Tensor:
@@ -328,25 +307,6 @@ def _as_tensor(whole: _Whole, study: Study, labels: Labels) -> Parafac2Tensor:
     )
     tensor = make_tensor(weights, parts[:3], parts[3:], labels, model.is_measured, model.profiles)
     return with_doubts(tensor, whole.findings)
-
-
-def _of_half(half: Study, ranks: list[int], seed: int) -> list[np.ndarray]:
-    """The loadings at each rank. A half's fits help each other, but never the other half's."""
-    rising = sorted(set(ranks))
-    fits = half.fits({"rank": rank, "random_state": seed} for rank in rising)
-    found = [_unit_loadings(half, fit.decomposition) for fit in fits]
-    return [found[rising.index(rank)] for rank in ranks]
-
-
-def _of_starts(study: Study, rank: int, count: int, seed: int) -> list[np.ndarray]:
-    found = study.loadings_from_each_start(
-        rank=rank, init="random", n_init=count, random_state=seed
-    )
-    return [unit_rows(loadings * study.column_scales) for loadings in found]
-
-
-def _unit_loadings(study: Study, model: Parafac2Tensor) -> np.ndarray:
-    return unit_rows(to_host(model.factors[2]).T * study.column_scales)
 
 
 def _doubts(rank: int, whole: _Whole, verdict: Judged, consistency: float) -> Iterator[Finding]:
