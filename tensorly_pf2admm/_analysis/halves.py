@@ -4,8 +4,8 @@ A *split* divides the slices into two halves. The halves never start from the mo
 slices, nor from each other's: a half would then stay in that minimum, and agree for that reason.
 
 Most of the time would go to the ranks that are too high, as they have the most minima and converge
-the slowest. So the splits are fitted in rounds. A rank that has clearly failed gets no more of them,
-and they end once the remaining ones could not change the choice.
+the slowest. So the splits are fitted in rounds. A rank that has clearly failed gets no more of
+them, and they end once the remaining ones could not change the choice.
 """
 
 from __future__ import annotations

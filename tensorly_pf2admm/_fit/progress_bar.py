@@ -7,6 +7,10 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+from .._backend.kernels.compiling import watching_compilation
+
+_COMPILING = "compiling kernels, on first use only"
+
 
 @contextlib.contextmanager
 def progress_bar(wanted: bool, total: int | None, description: str) -> Iterator[Any]:
@@ -17,7 +21,12 @@ def progress_bar(wanted: bool, total: int | None, description: str) -> Iterator[
     from tqdm.auto import tqdm
 
     with tqdm(total=total, desc=description) as bar:
-        yield bar
+        # The first fit on a machine spends some ten seconds in Numba, and would seem to hang.
+        def show(is_compiling: bool) -> None:
+            bar.set_description(f"{description} ({_COMPILING})" if is_compiling else description)
+
+        with watching_compilation(show):
+            yield bar
 
 
 def say_below_bar(wanted: bool, text: str) -> None:

@@ -71,8 +71,11 @@ def refine(task: Task, asked_for: Coupling, found: Found, display: Display) -> R
         assert best is not None
         run, rivalry = best, found.search.rivalry(best, task.options.n_init)
         if task.shortcuts:
-            run = task.lifted(run).restarted_on(task.problem)
-            (run,) = advance([run], found.search.n_iter_max, display.observer(task, Exact()))
+            # No name may refer to the old run while it is stepped, or its factors stay in memory.
+            waiting = [task.lifted(run).restarted_on(task.problem)]
+            del run, best
+            observer = display.observer(task, Exact())
+            (run,) = advance([waiting.pop()], found.search.n_iter_max, observer)
         if follows_search and (_is_stopped(run) or not math.isfinite(run.measures.objective)):
             coupling, follows_search = Exact(), False
         elif follows_search:
@@ -114,11 +117,13 @@ def _best_start(found: Found, keeps_runs: bool) -> tuple[Run | None, dict[Any, R
         if best is not None:
             to_beat = math.inf if best_key[0] else best_key[1]
             runs = race.raced(runs, low_rank, to_beat, search.n_iter_max, search.observer)
-        for run in sorted(runs, key=search.score):
+        # Each run is taken out of its list, so that its first state does not stay in memory.
+        runs.sort(key=search.score)
+        while runs:
             # A run that was dropped with open gaps might still reach its merit.
-            merit = run.measures.merit + race.penalties([run], low_rank)[0]
-            if best_key[0] or min(_key(run, low_rank)[1], merit) < best_key[1]:
-                run = search.converged(run)
+            merit = runs[0].measures.merit + race.penalties(runs[:1], low_rank)[0]
+            may_win = best_key[0] or min(_key(runs[0], low_rank)[1], merit) < best_key[1]
+            run = search.converged(runs.pop(0)) if may_win else runs.pop(0)
             is_stopped |= _is_stopped(run)
             key, loser = _key(run, low_rank), run
             if best is None or key < best_key:

@@ -45,7 +45,7 @@ class Display:
         if is_later or (
             best and (reached(run), last.merit) <= (reached(best), best.measures.merit)
         ):
-            self.best = task, coupling, run
+            self.best = task, coupling, run.without_momentum()
         if self.bar is not None:
             stage = "searching" if run.start is None else f"start {run.start + 1}/{options.n_init}"
             if run.problem is not task.searched:

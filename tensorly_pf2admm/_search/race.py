@@ -11,7 +11,7 @@ import numpy as np
 from .._inspection.doubt import trusted_error
 from .._inspection.presence import placement_penalties
 from .._slices import LowRank
-from .._solver.driver import CHECK_INTERVAL, Observer, advance
+from .._solver.driver import CHECK_INTERVAL, Observer, StoppingRule, advance
 from .._solver.run import Run, by_batch
 
 PROGRESS = 1e-3
@@ -45,8 +45,12 @@ def raced(
     algorithm: Any = None,
 ) -> list[Run]:
     """The runs as they finished, or were dropped as hopeless."""
-    should_drop = functools.partial(_are_hopeless, low_rank=low_rank, to_beat=to_beat)
-    return advance(runs, n_iter_max, observer, should_drop, algorithm)
+    return advance(runs, n_iter_max, observer, dropping_rule(low_rank, to_beat), algorithm)
+
+
+def dropping_rule(low_rank: LowRank, to_beat: float) -> StoppingRule:
+    """The rule of a race, for `advance`. `to_beat` is the best score outside the batch."""
+    return functools.partial(_are_hopeless, low_rank=low_rank, to_beat=to_beat)
 
 
 def until_judged(run: Run, low_rank: LowRank, n_iter_max: int, observer: Observer | None) -> Run:

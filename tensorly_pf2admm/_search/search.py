@@ -44,12 +44,16 @@ class Search:
 
     def explored(self, first: Run) -> Run:
         """The best run that the proposers lead to from the first start, not yet converged."""
+        low_rank, limit = self.starts.low_rank, min(self.n_iter_max, race.LONGEST)
         if self.starts.width > 2 and not is_large(first.problem):
-            limit = min(self.n_iter_max, race.LONGEST)
-            best = race.until_judged(first, self.starts.low_rank, limit, self.observer)
-        else:
-            # The best run cannot share a batch with other starts, so it slows down first.
-            (best,) = self._raced([first])
+            best = race.until_judged(first, low_rank, limit, self.observer)
+            return self._improved(best, self._proposers_for)
+        # On large data the best run cannot share a batch with other starts, so it is first stepped
+        # until it slows down. No name may refer to its start meanwhile, or that stays in memory.
+        waiting = [first]
+        del first
+        has_slowed = race.dropping_rule(low_rank, to_beat=math.inf)
+        (best,) = advance([waiting.pop()], limit, self.observer, has_slowed)
         return self._improved(best, self._proposers_for)
 
     def converged(self, run: Run) -> Run:
@@ -57,7 +61,10 @@ class Search:
         lowest = math.inf
         while True:
             limit = min(len(run.history) + _REPAIR_INTERVAL, self.n_iter_max)
-            (run,) = advance([run], limit, self.observer)
+            # No name may refer to the old run while it is stepped, or its factors stay in memory.
+            waiting = [run]
+            del run
+            (run,) = advance([waiting.pop()], limit, self.observer)
             # A run that has drifted back since its last repair would only go round in a circle.
             if (score := self.score(run)) <= lowest:
                 run, lowest = self._improved(run, lambda _: self.strategy.repairs), score

@@ -1,4 +1,4 @@
-"""A start at a given model, with the dual variables μ and the ρ that hold it there if it is optimal.
+"""A start at a given model, with the duals μ and the ρ that hold it there if it is optimal.
 
 A model has only its factors. If ADMM started from them with μ = 0, the first steps would leave the
 constraints and lose even a converged model. So μ is first *settled*: a few steps are taken, and

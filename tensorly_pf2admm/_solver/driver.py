@@ -63,7 +63,7 @@ def advance(
         batch = [runs[k] for k in numbers]
         # Each size of batch is compiled anew, so there a run is repeated to keep the size.
         batch += batch[:1] * (width - len(batch) if compiles() and len(batch) > 1 else 0)
-        while len(_running(batch[: len(numbers)])) == len(numbers):
+        while _running(runs) == numbers:
             most = min(
                 interval - n_steps % interval,
                 (observer and observer.interval) or interval,
@@ -74,16 +74,17 @@ def advance(
             n_steps += count
             if observer and any(observer.see(run, count) for run in batch[: len(numbers)]):
                 batch = [run.with_status(Status.STOPPED) for run in batch]
-                break
-            batch = [_unless_spent(run, n_iter_max) for run in stepper.terminate(batch)]
-            if should_drop and n_steps % interval == 0:
-                batch = [
-                    run.with_status(Status.DROPPED) if drops and _running([run]) else run
-                    for run, drops in zip(batch, should_drop(batch), strict=True)
-                ]
-        for number, run in zip(numbers, batch, strict=False):
-            runs[number] = run
-    return runs
+            else:
+                batch = [_unless_spent(run, n_iter_max) for run in stepper.terminate(batch)]
+                if should_drop and n_steps % interval == 0:
+                    batch = [
+                        run.with_status(Status.DROPPED) if drops and _running([run]) else run
+                        for run, drops in zip(batch, should_drop(batch), strict=True)
+                    ]
+            # The list follows at once, since an older state would keep its factors in memory.
+            stepped = dict(zip(numbers, batch, strict=False))
+            runs = [stepped.get(number, run) for number, run in enumerate(runs)]
+    return [r.without_momentum() if r.is_finished and r.batch.n_runs == 1 else r for r in runs]
 
 
 def _running(runs: Sequence[Run]) -> list[int]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from .._arrays.batches import joined_runs, taken_runs
-from .acceleration.momentum import restarted
+from .acceleration.momentum import momentum_memory, restarted
 from .problem import Problem
 from .solution import Solution, measured, with_projections
 from .state import Factors, Measures, Model, State
@@ -115,6 +115,11 @@ class Run:
     def with_model(self: R, model: Model) -> R:
         """The run with another form of the same model, such as one with its components sorted."""
         return self.with_state(self.state._replace(model=model))
+
+    def without_momentum(self: R) -> R:
+        """The run without the factors of its step before, which are as large as the model."""
+        memory = momentum_memory(self.batch.model)
+        return dataclasses.replace(self, batch=self.batch._replace(previous=memory))
 
     def restarted_on(self: R, problem: Problem) -> R:
         """The run with its history and its model, which must converge again on this problem."""

@@ -7,7 +7,8 @@ import scipy.sparse
 import tensorly as tl
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._analysis import rank_selection
+from tensorly_pf2admm._analysis import halves, rank_selection
+from tensorly_pf2admm._analysis.soundness import Judged
 from tensorly_pf2admm._backend import with_active_backend
 
 from ..helpers import assert_same_model, rebuild, squared_error
@@ -144,3 +145,38 @@ def test_a_dask_cluster_does_the_fits():
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         select(**arguments)
+
+
+def test_ranks_that_clearly_fail_get_fewer_splits_and_a_majority_ends_them():
+    result = select(ranks=range(1, 6), n_splits=5)
+    assert result.best_rank == 2
+    assert result.n_splits == (3, 3, 2, 2, 1)
+    assert all(result.faults[2:])
+    assert np.isfinite(result.replicability).all()
+
+
+def test_the_true_rank_is_found_beyond_two_that_fail():
+    slices, _ = pf.simulate(1, 0.1, shape=(12, 20, 16), rank=5, random_state=0)
+    result = select(slices, range(3, 6), n_splits=3)
+    assert result.best_rank == 5
+    assert all(result.faults[:2])
+
+
+@pytest.mark.parametrize(
+    ("congruences", "has_majority", "wanted"),
+    [
+        ([[1], [0.5], [0.5]], False, [1, 2, 3]),
+        ([[0.5], [0.5], [0.5]], False, [1, 2]),
+        ([[1, 1], [0.5, 0.5], [0.85, 0.85]], False, [1, 2, 3]),
+        ([[1, 1], [0.5, 1], [0.5, 0.5]], False, [1, 2]),
+        ([[1, 1, 1], [1, 0.5, 1], [0.85, 0.85, 0.85]], True, [1, 2]),
+        ([[1, 0.5, 1], [1, 1, 1], [0.85, 0.85, 0.85]], True, []),
+        ([[0.5, 0.5], [0.5, 0.5], [0.5, 0.5]], False, [1, 2, 3]),
+    ],
+)
+def test_which_ranks_get_further_splits(congruences, has_majority, wanted):
+    verdicts = {
+        rank: [Judged(np.array([c]), ["does not replicate" * (c < 0.9)], {}) for c in of_splits]
+        for rank, of_splits in enumerate(congruences, 1)
+    }
+    assert halves._ranks_to_go_on(verdicts, has_majority) == wanted

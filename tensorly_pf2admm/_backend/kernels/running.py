@@ -13,6 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+
+from .compiling import announce
 
 Kernel = Callable[..., Any]
 
@@ -70,6 +73,33 @@ def _sources_digest() -> bytes:
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
+
+class _CompilationListener(event.Listener):
+    """Announces the compiling of this folder's kernels. Loading one from the cache is no event."""
+
+    def __init__(self) -> None:
+        # A kernel compiles its helpers on the way, and only the outermost event is announced.
+        self._depth = 0
+
+    def on_start(self, started: Any) -> None:
+        if _is_ours(started):
+            self._depth += 1
+            if self._depth == 1:
+                announce(True)
+
+    def on_end(self, ended: Any) -> None:
+        if _is_ours(ended):
+            self._depth -= 1
+            if self._depth == 0:
+                announce(False)
+
+
+def _is_ours(compilation: Any) -> bool:
+    function = getattr(compilation.data["dispatcher"], "py_func", None)
+    return str(getattr(function, "__module__", "")).startswith(f"{__package__}.")
+
+
+event.register("numba:compile", _CompilationListener())
 
 jit_sums = functools.partial(jit, fastmath=_ANY_ORDER)
 helper_sums = functools.partial(helper, fastmath=_ANY_ORDER)

@@ -71,8 +71,9 @@ def _by_procrustes(
 
     if not mode.terms:
         strengths = _DAMPING * subproblem.curvature + SOLVABLE * eps(grams) * diagonal(grams)
-        grams, rhs = subproblem.damped(strengths)
-        value, blueprint = solver(grams, 1.0)(rhs, start)
+        # This is `subproblem.damped`, but in place, since the right side is as large as mode 1.
+        rhs += variables.value.scaled(strengths)
+        value, blueprint = solver(grams + eye(grams) * strengths, 1.0)(rhs, start)
         return variables._replace(value=value), blueprint, None
 
     half_rho = variables.rho / 2
