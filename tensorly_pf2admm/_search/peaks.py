@@ -34,10 +34,12 @@ _SETTLING_STEPS = 16
 
 
 class _Move(NamedTuple):
+    """A change of the profiles, which every slice tries."""
+
     order: np.ndarray
-    """The permutation matrix by which components trade their profiles."""
+    """The permutation matrix ``(rank, rank)`` by which components trade their profiles."""
     is_new: np.ndarray
-    """A column that flags the profiles that take a new peak."""
+    """``(rank, 1)``, with 1 for each profile that takes a new peak."""
 
 
 def best_in_each_slice(starts: Starts, best: Run) -> Iterator[list[Run]]:
@@ -109,7 +111,11 @@ def _moved(problem: Problem, factors: Factors, orders: Tensor, is_new: Tensor) -
 
 @compiled
 def _slice_losses(problem: Problem, trials: Factors) -> Tensor:
-    """The worse of each slice's losses under PARAFAC2 and under the constraints."""
+    """Each slice's loss in each trial, ``(slices, trials, 1, 1)``.
+
+    A trial has not converged, so this is the worse of its losses under PARAFAC2 and under the
+    constraints.
+    """
     feasible = trials._replace(evolving=hard_projection(problem.modes[1].terms, trials.evolving))
     layout = problem.data.layout
     losses = [problem.data.misfits(model.product(layout))[1] for model in (trials, feasible)]
@@ -118,6 +124,8 @@ def _slice_losses(problem: Problem, trials: Factors) -> Tensor:
 
 @compiled
 def _spliced(problem: Problem, factors: Factors, trials: Factors, is_taken: Tensor) -> Factors:
+    """The factors with each slice's amounts and profiles from the trial that `is_taken` flags."""
+
     def taken(values: Tensor, flags: Tensor) -> Tensor:
         return sum_over(tl.where(flags > 0, values, 0.0), (1,))
 

@@ -1,4 +1,9 @@
-"""Sources of starts that might beat the best run. Each yields batches, or nothing."""
+"""Proposers: sources of starts that might beat the best run.
+
+A proposer gets the best run so far, and yields batches of new runs, or nothing if it does not
+apply. Those here guess C, ``(rank, columns)``, and `Starts.at` regresses the slices on it for A and
+the ``B_i``.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ Proposer = Callable[[Starts, Run], Iterator[list[Run]]]
 
 
 def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
-    """Starts of both kinds in turn, which then share a batch."""
+    """Fresh guesses, in turn with the best run's C in which one column has been replaced."""
 
     def replaced() -> Iterator[Guess]:
         """The best run's loadings with one column replaced, for a compound that it has missed."""
@@ -41,13 +46,18 @@ def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
     others = replaced() if starts.replaces_columns else starts.fresh
     endless = itertools.chain(first, in_turn(starts.fresh, others))
     guesses = itertools.islice(endless, starts.count)
-    # Each batch leaves room for the best run.
+    # Each batch leaves room for the best run, which takes part in the race.
     while batch := list(itertools.islice(guesses, max(starts.width - 1, 1))):
         yield starts.at(batch)
 
 
 def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:
-    """Starts that mend a dead component, a trace among the standards, or a hidden column."""
+    """Starts that mend a fault of the best run, if it has one of three.
+
+    A *dead* component has vanished, and gets a new column of C. A *misplaced* one is only a trace
+    where `Known` gives its size, so the components may change places. A *hidden* profile belongs to
+    an amount of zero, and a new regression gives it another chance.
+    """
     problem, components = starts.problem, Components.of(starts.problem, best.factors)
     can_revive = bool(components.dead) and not problem.modes[2].fixed
     (found,) = presences(problem, starts.low_rank, best.factors)

@@ -1,4 +1,9 @@
-"""How runs are compared, and when one is dropped."""
+"""How runs are compared, and when one is dropped.
+
+A run's *score* is the objective that it has surely reached, plus any charge for components in the
+wrong places. Its *pace* is the merit's recent fall in each step. In a *race*, a batch is stepped,
+and a run is dropped once ``merit − _HORIZON · pace`` is not clearly under the best score.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +20,18 @@ from .._solver.driver import CHECK_INTERVAL, Observer, StoppingRule, advance
 from .._solver.run import Run, by_batch
 
 PROGRESS = 1e-3
-"""A run goes on only in the hope of gaining this share of the best score."""
+"""The share of the best score that a run must hope to gain. Smaller gains seldom change a model."""
 LONGEST = 300
-"""A run that still gains after so many steps is creeping towards a degenerate model."""
+"""The most steps in a race. A run that still gains then is creeping towards a degenerate model."""
 _HORIZON = 24
-"""A run is trusted to keep its pace for this many more steps."""
+"""The further steps for which a run is assumed to keep its pace, which in fact slackens."""
 
 
 def reached(run: Run) -> float:
-    """The objective that a run has surely reached. Its merit may be lower while a gap is open."""
+    """The objective that a run has surely reached, or infinity while its gaps are wide.
+
+    This is the larger of the objective and the merit, as an open gap can lower either.
+    """
     return max(run.measures.merit, run.measures.objective) if run.has_small_gaps else math.inf
 
 
@@ -33,6 +41,7 @@ def penalties(runs: list[Run], low_rank: LowRank) -> np.ndarray:
 
 
 def scores(runs: list[Run], low_rank: LowRank) -> np.ndarray:
+    """Each run's score, ``(runs,)``. Lower is better."""
     return np.array(list(map(reached, runs))) + penalties(runs, low_rank)
 
 
@@ -54,7 +63,7 @@ def dropping_rule(low_rank: LowRank, to_beat: float) -> StoppingRule:
 
 
 def until_judged(run: Run, low_rank: LowRank, n_iter_max: int, observer: Observer | None) -> Run:
-    """The first start, until its error is trusted, or its pace would not take it to one that is."""
+    """Step the first start until noise explains its error, or its pace would not take it there."""
     target = trusted_error(run.problem, low_rank) ** 2
 
     def is_judged(run: Run) -> bool:
@@ -67,18 +76,20 @@ def until_judged(run: Run, low_rank: LowRank, n_iter_max: int, observer: Observe
 
 
 def _are_hopeless(runs: list[Run], low_rank: LowRank, to_beat: float) -> list[bool]:
-    """Which runs, at their pace, would not improve on the best score so far, their own included."""
+    """Which runs would not, at their pace, improve on the best score, which may be their own."""
     charges = penalties(runs, low_rank)
     now = np.array(list(map(reached, runs))) + charges
     target, flags = (1 - PROGRESS) * min(to_beat, now.min()), []
     for run, score, charge in zip(runs, now, charges, strict=True):
         # These are the steps since the last check, so a correction's jump is not taken for pace.
         merits = [step.merit + charge for step in run.history[-CHECK_INTERVAL:]]
-        # A rising merit is not catching up, but in the best run it shows that it is not at rest.
+        # A run whose merit rises has no pace, unless it is the best run: that one goes on until its
+        # merit is at rest.
         last = min(merits) if score == now.min() < to_beat else merits[-1]
         pace = (max(merits) - last) / (CHECK_INTERVAL - 1)
         hope = merits[-1] - run.unmeasured_gain - _HORIZON * pace
         flags.append(len(run.history) > CHECK_INTERVAL and hope > target)
-    # The best run has to converge in any case, and in a batch its steps cost little.
+    # The best run has to converge in any case, so it stays while any other does: in a batch, its
+    # steps cost little.
     flags[int(np.argmin(now))] &= all(flags) or not now.min() <= to_beat
     return flags

@@ -25,12 +25,14 @@ from .starts import Starts, can_repay_a_search
 from .strategy import Strategy
 
 _MARGIN = 1e-4
-"""A start is accepted only if its score is lower by this share."""
+"""The share by which a start's score must be lower to be accepted. Less is the same minimum."""
 _REPAIR_INTERVAL = 100
-"""A converging run is looked over for faults after every so many steps."""
+"""The steps between two checks of a converging run for faults, some of which show only late."""
 
 
 class Search:
+    """One fit's search: its budget of starts, and what the beaten runs have shown."""
+
     def __init__(
         self, starts: Starts, strategy: Strategy, n_iter_max: int, observer: Observer | None
     ) -> None:
@@ -88,6 +90,9 @@ class Search:
         return best
 
     def _proposers_for(self, best: Run) -> Sequence[Proposer]:
+        """The proposers to ask in turn, or none if the best run is trusted or a search costs too
+        much.
+        """
         if self.budget <= 0 or not is_in_doubt(best, self.starts.low_rank, race.reached(best)):
             return ()
         if not can_repay_a_search(best, self.starts.low_rank):
@@ -123,7 +128,11 @@ class Search:
         return float(race.scores([run], self.starts.low_rank)[0])
 
     def rivalry(self, best: Run, n_init: int) -> Rivalry:
-        """What the beaten runs say about the best one."""
+        """What the beaten runs say about the best one, for the fit's findings.
+
+        It lists those that fit about as well, whose components may differ. It also says whether the
+        search was too costly to run, and whether hardly another start reached this minimum.
+        """
         objective, error = best.measures.objective, best.measures.error
         n_near = sum(end <= (1 + EQUALLY_GOOD) * objective for end, _ in self.losers)
         # If most of the data is noise, even a poor model is close in its share of the objective.
@@ -134,7 +143,10 @@ class Search:
         return Rivalry(winner, as_good, self.was_unaffordable and n_init == 1, is_lone)
 
     def _note(self, runs: list[Run], winner: int) -> None:
-        """Keep the losers. There are several minima if most have not come back to the winner's."""
+        """Remember the runs that lost a race, and whether they show that there are several minima.
+
+        They do if most of them ended higher than the winner, or with other components.
+        """
         found, limit = Components.of_runs(runs), (1 + EQUALLY_GOOD) * runs[winner].measures.merit
         others = [k for k in range(len(runs)) if k != winner]
         self.losers += [(race.reached(runs[k]), found[k]) for k in others]

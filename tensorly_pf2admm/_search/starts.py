@@ -1,4 +1,9 @@
-"""Making starts, in batches of a size that suits the problem."""
+"""Making starts, in batches of a size that suits the problem.
+
+The paper's start draws A, the ``B_i`` and C at random, as `Starts.at_random` does. All other starts
+come from a `Guess` at C, on which `Starts.at` regresses the slices. *Fresh* guesses owe nothing to
+any run: they are fits of the whitened core, in turn with random loadings.
+"""
 
 from __future__ import annotations
 
@@ -24,11 +29,14 @@ from .._solver.work import batch_width, is_large, step_work
 from .whitened_core import WhitenedCore
 
 _FEWEST_STARTS = 6
-"""A proposer offers so many starts, and two more for each component."""
+"""The starts that a proposer offers, besides two for each component, as minima multiply with rank.
+"""
 _LARGEST_CORE = 40
-"""At a higher rank, fitting the whitened core would take as long as a whole start."""
+"""The highest rank for the whitened core. Beyond it, fitting that takes as long as a whole start.
+"""
 _MOST_WORK = 1e8
-"""A proposer's starts may take this long for one step each, but there are at least three."""
+"""The most work, in the nanoseconds of `_solver/work.py`, for one step of all a proposer's starts.
+"""
 
 Source = Callable[["Starts"], Iterator[Guess]]
 """Gives an endless series of guesses that owe nothing to any run."""
@@ -36,13 +44,17 @@ Source = Callable[["Starts"], Iterator[Guess]]
 
 @dataclasses.dataclass
 class Starts:
+    """Makes the starts of one problem."""
+
     problem: Problem
     low_rank: LowRank
     rng: np.random.RandomState
     given: Factors | None = None
     """The source of the modes that are fixed."""
     related: np.ndarray | None = None
-    """The loadings of a fit of the same data at this or a lower rank, which spare most starts."""
+    """C ``(rank, columns)`` of a fit of the same data at this or a lower rank. It spares most
+    starts.
+    """
     sources: Sequence[Source] = dataclasses.field(default_factory=lambda: SOURCES)
     replaces_columns: bool = True
 
@@ -53,10 +65,12 @@ class Starts:
 
     @functools.cached_property
     def width(self) -> int:
+        """The most runs in one batch."""
         return batch_width(self.problem)
 
     @functools.cached_property
     def n_affordable(self) -> int:
+        """How many starts a proposer can afford. Three are allowed on any data."""
         return max(int(_MOST_WORK // step_work(self.problem)), 3)
 
     @property
@@ -71,6 +85,7 @@ class Starts:
         return Run.all_of(self.problem, self._state(factors, np.ones(count, bool)))
 
     def at(self, guesses: Sequence[Guess]) -> list[Run]:
+        """A batch of runs, one for each guess at C."""
         problem, low_rank = self.problem, self.low_rank
         factors = regressed_on(problem, low_rank, guesses)
         state = self._state(factors, np.array([guess.may_move for guess in guesses]))
@@ -81,6 +96,9 @@ class Starts:
         return Run.all_of(problem, state)
 
     def _state(self, factors: Factors, may_move: np.ndarray) -> State:
+        """The state at these factors, with the components in their best order and any fixed modes
+        kept.
+        """
         if self.has_places and may_move.any():
             factors = in_best_places(self.problem, self.low_rank, factors, may_move)
         if self.given is not None:
@@ -104,7 +122,7 @@ class Starts:
 
     @functools.cached_property
     def directions(self) -> np.ndarray:
-        """The data's leading directions, and zeros for any that it has too few columns for."""
+        """The data's leading directions ``(rank, columns)``, with zeros for those that it lacks."""
         directions = to_host(self.low_rank.directions)[0, 0].astype(float)
         return np.pad(directions, ((0, self.problem.rank - len(directions)), (0, 0)))
 
@@ -123,7 +141,8 @@ def from_whitened_core(starts: Starts) -> Iterator[Guess]:
     placed = [place(part, problem.like) for part in given]
     triangles = _triangles(problem.with_data(starts.low_rank.data), *placed)
     core = WhitenedCore.of(to_host(triangles)[:, 0].astype(float).mT)
-    # The first start needs few fits. If the amounts may be negative, every other batch allows that.
+    # The first batch of fits is small, as an easy problem needs only one start. If the amounts may
+    # be negative, every other batch allows that.
     sizes = itertools.chain([2], itertools.repeat(max(starts.count // 4, 2)))
     signs = itertools.cycle([False, not problem.modes[0].is_non_negative])
     return (
@@ -144,10 +163,15 @@ SOURCES: tuple[Source, ...] = from_whitened_core, random_loadings
 
 @compiled
 def _triangles(problem: Problem, directions: Tensor, squared_error: Tensor) -> Tensor:
+    """The R of the QR factorisation of each slice's scores, ``(slices, 1, rank, rank)``."""
     return regressed(problem, directions, squared_error).per_matrix(lambda block: qr(block)[1])
 
 
 def can_repay_a_search(best: Run, low_rank: LowRank) -> bool:
-    """On large data, each start costs seconds. They are spent only if the loss might be halved."""
+    """Whether further starts are worth their time.
+
+    On large data each costs seconds, which are spent only if the lower bound leaves room to halve
+    the loss.
+    """
     bound = low_rank.squared_error / low_rank.squared_norm
     return not is_large(best.problem) or not best.measures.error**2 < 2 * bound

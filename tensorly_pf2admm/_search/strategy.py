@@ -11,7 +11,7 @@ from .starts import SOURCES, Source, Starts
 
 @dataclasses.dataclass(frozen=True)
 class Strategy:
-    """The tests and the ablation benchmark pass one that lacks a proposer."""
+    """The default is a fit's. The ablation benchmark and `select_rank`'s halves leave parts out."""
 
     first: tuple[Proposer, ...] = (proposers.fresh_and_replaced,)
     """These are asked while the best run is in doubt."""
@@ -25,5 +25,5 @@ class Strategy:
     """Whether every other start is the best run with a column replaced, or all are fresh."""
 
     def budget(self, starts: Starts) -> int:
-        """On large data, this keeps the search's cost to a small multiple of one start's."""
+        """The most starts in a whole search. On large data, that is a single proposer's."""
         return starts.n_affordable * (1 if starts.n_affordable <= starts.count else 2)

@@ -1,8 +1,9 @@
-"""Loadings from many random starts at once, on a tiny core with no large or small parts.
+"""Guesses at C from many random starts at once, on a tiny core with no large or small parts.
 
-With mode 1 free, PARAFAC2 is unchanged by a rotation of a slice's rows, by scaling a slice, and
-by any invertible map of the columns. So each slice shrinks to ``rank x rank``, and the columns are
-whitened. That is small enough for the host, in float64, alike for every backend.
+With mode 1 free, ``X_i ≈ P_i B diag(a_i) Cᵀ`` keeps its form under a rotation of a slice's rows, a
+scaling of a slice, and any invertible map of the columns. So each slice shrinks to ``rank x rank``
+and gets unit norm, and the columns are whitened. A weak component then counts as much as a strong
+one. This *core* is fitted by plain ALS, on the host in float64, alike for every backend.
 """
 
 from __future__ import annotations
@@ -15,22 +16,25 @@ from .._backend import host_kernel
 from .._inspection.components import unit_rows
 
 _RIDGE = 1e-9
-"""This ridge keeps every system solvable, on a core whose entries are about 1."""
+"""The ridge that keeps every system solvable. It is negligible, as the core's entries are about 1.
+"""
 
 _ROUNDS = 3
-"""Normalising the slices and whitening the columns upset each other, so they take turns."""
+"""The rounds of normalising the slices and whitening the columns, which upset each other."""
 _FEWEST_SLICES = 16
-"""A batch fits a sample of the slices: so many, or two for each component."""
+"""The slices in the sample that a batch fits, unless two for each component are more."""
 _MOST_STEPS = 40
-"""So many steps tell the starts apart, and the solver does the rest."""
+"""The most steps of ALS. They only have to tell the starts apart, and the solver does the rest."""
 _SETTLED = 1e-2
 """The steps end sooner once the better starts' errors change by less than this share."""
 _MOMENTUM = 0.7
-"""This momentum is low enough to need no safeguard."""
+"""The share of each step by which the next is extrapolated. It is low enough to need no safeguard.
+"""
 
 
 class WhitenedCore(NamedTuple):
     slices: np.ndarray
+    """``(slices, rank, rank)``."""
     unwhitening: np.ndarray
     """The matrix that takes loadings, as columns, back to the coordinates of the given slices."""
 
@@ -74,7 +78,11 @@ class WhitenedCore(NamedTuple):
 def _sweep(
     slices: np.ndarray, factors: list[np.ndarray], signed: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """A step of ALS for each start, and how much of the slices it then fits."""
+    """A step of ALS for each start, and the energy ``(starts,)`` that it then explains.
+
+    The factors are the columns of A, B and C, as ``(starts, rank, slices)`` and
+    ``(starts, rank, rank)``.
+    """
     a, b, c = factors
     inverse, ridge = host_kernel("inverse") or np.linalg.inv, _RIDGE * np.eye(len(slices[0]))
     along_c = c[:, None] @ slices.mT * a.mT[..., None]
@@ -95,6 +103,7 @@ def _sweep(
 
 
 def _polar(matrices: np.ndarray) -> np.ndarray:
+    """The nearest orthogonal matrices."""
     if fast := host_kernel("polar"):
         return fast(matrices.reshape(-1, *matrices.shape[2:]))[0].reshape(matrices.shape)
     left, _, right = np.linalg.svd(matrices)

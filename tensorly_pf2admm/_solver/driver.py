@@ -1,4 +1,12 @@
-"""The outer loop, which steps a batch of runs until each has a reason to leave it."""
+"""The outer loop, which steps a batch of runs until each has a reason to leave it.
+
+This is the "while not converged" of the paper's Algorithm 5. `advance` is the only such loop in the
+package. It asks a `Stepper` for a *block* of steps, shows the runs to the observer, and then takes
+out of the batch those that have converged, are out of iterations, or are dropped by the search.
+
+On JAX a block is one compiled loop. On the other backends it is a Python loop that waits for the
+device once in each step.
+"""
 
 from __future__ import annotations
 
@@ -19,17 +27,19 @@ from .step import step
 from .work import OVERHEAD, step_work
 
 CHECK_INTERVAL = 4
-"""A stopping rule is asked after every so many steps."""
+"""The steps between two questions to a stopping rule. Fewer would not show a run's pace."""
 _LONGEST_BLOCK = 128
-"""One compiled loop takes at most so many steps."""
+"""The most steps in a block. A compiled loop needs a table of fixed size for their measures."""
 _LONGEST_WAIT = 2e8
-"""A block of steps has about this much work at most, so that Ctrl-C loses little."""
+"""The most work in a block, in the nanoseconds of `work.py`, so that Ctrl-C loses little."""
 
 StoppingRule = Callable[[list[Run]], Sequence[bool]]
 """Says which runs of a batch to drop."""
 
 
 class Observer(NamedTuple):
+    """What watches the runs for the user: the progress bar and the callback."""
+
     see: Callable[[Run, int], bool]
     """Gets each run with its number of new steps, and returns True to stop the fit."""
     interval: int | None
@@ -53,7 +63,10 @@ def advance(
     should_drop: StoppingRule | None = None,
     algorithm: Callable[[list[Run]], Stepper] | None = None,
 ) -> list[Run]:
-    """Step runs of one problem until each is finished, dropped, or has `n_iter_max` steps."""
+    """Step runs of one problem until each is finished, dropped, or has `n_iter_max` steps in all.
+
+    The results are in the order of `runs`. `algorithm` makes the stepper, and defaults to `AOADMM`.
+    """
     runs = [_unless_spent(run, n_iter_max) for run in runs]
     stepper, width, n_steps = (algorithm or AOADMM)(runs), len(_running(runs)), 0
     interval = CHECK_INTERVAL if should_drop or width > 1 else _LONGEST_BLOCK
@@ -61,8 +74,9 @@ def advance(
 
     while numbers := _running(runs):
         batch = [runs[k] for k in numbers]
-        # Each size of batch is compiled anew, so there a run is repeated to keep the size.
+        # JAX compiles each size of batch anew, so there copies of a run keep the batch's size.
         batch += batch[:1] * (width - len(batch) if compiles() and len(batch) > 1 else 0)
+        # The batch stays together until one of its runs leaves.
         while _running(runs) == numbers:
             most = min(
                 interval - n_steps % interval,
@@ -88,11 +102,12 @@ def advance(
 
 
 def _running(runs: Sequence[Run]) -> list[int]:
+    """The positions of the runs that are still to be stepped."""
     return [k for k, run in enumerate(runs) if run.status is Status.RUNNING]
 
 
 def _unless_spent(run: Run, n_iter_max: int) -> Run:
-    """The run with the status that its last step and its number of steps call for."""
+    """The run, marked as diverged or out of iterations if it is, and otherwise as running."""
     if run.is_finished:
         return run
     if run.history and not run.measures.objective < math.inf:
@@ -130,8 +145,9 @@ class AOADMM:
 
 
 def _eager_steps(problem: Problem, state: State, count: int) -> tuple[State, list[np.ndarray]]:
-    """The state, and each step's measures as a table with a column for each run."""
+    """The state after up to `count` steps, and each step's measures as ``(measures, runs)``."""
     steps = []
+    # The plan is (fields, runs). A step follows the largest request of any run in the batch.
     plan = to_host(tl.concatenate(list(state.plan), axis=0))[..., 0, 0]
     for _ in range(count):
         state = step(problem, state, Plan._make(plan.max(axis=1).tolist()))
@@ -145,6 +161,7 @@ def _eager_steps(problem: Problem, state: State, count: int) -> tuple[State, lis
 
 
 def _compiled_steps(problem: Problem, state: State, count: int) -> tuple[State, list[np.ndarray]]:
+    """The same as `_eager_steps`, by one compiled loop."""
     # A step that is mostly overhead would not earn back the optimiser's time.
     is_hot = state.n_runs * step_work(problem) > OVERHEAD / 2
     state, table = compiled(run_block, is_hot)(problem, state, place(count, problem.like))
@@ -152,7 +169,11 @@ def _compiled_steps(problem: Problem, state: State, count: int) -> tuple[State, 
 
 
 def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Tensor]:
-    """Up to `count` steps without the host. Rows of the table that were not reached are -1."""
+    """Take up to `count` steps without the host, and return the state and a table of measures.
+
+    The table is ``(_LONGEST_BLOCK, measures, runs, 1, 1)``, with -1 in the rows that were not
+    reached.
+    """
 
     def recorded_step(carry: tuple[Any, State, Tensor]) -> tuple[Any, State, Tensor]:
         done, state, table = carry
@@ -170,4 +191,5 @@ def run_block(problem: Problem, state: State, count: Tensor) -> tuple[State, Ten
 
 
 def _goes_on(measures: Measures) -> Any:
+    """For each run, whether it has neither passed the stopping test nor diverged."""
     return (measures.has_passed == 0) & (measures.objective < math.inf)

@@ -1,4 +1,10 @@
-"""From plain factors to a state that the step can take."""
+"""From plain factors A, ``B_i`` and C to a state that the step can take.
+
+As in the paper, each Z starts at its factor, and each μ at zero. The model is unchanged if a
+component's sign is flipped in two modes, or if its scale moves from one mode to another, but the
+constraints are not indifferent. So signs and scales are first chosen to suit them: otherwise the
+first prox could wipe out a component that only points the wrong way.
+"""
 
 from __future__ import annotations
 
@@ -30,9 +36,12 @@ from .state import Factors, Measures, Model, Plan, State, Variables
 from .step import misfit_of
 
 _ANY_SCALE = 1e8
-"""A start has no duals yet, so its scales may jump as far as float32 allows."""
+"""The largest factor by which a start's scales move. It has no duals yet that would have to follow,
+so only the range of float32 limits this.
+"""
 _WORTH_A_FLIP = 1e-3
-"""Signs change only for this relative gain, so that rounding cannot choose them."""
+"""The share of a column's squared norm that a flip must gain, so that rounding cannot choose signs.
+"""
 
 
 @compiled
@@ -51,6 +60,7 @@ def state_from_model(problem: Problem, factors: Factors) -> State:
 
 @compiled
 def model_from(problem: Problem, factors: Factors) -> Model:
+    """The factors as ADMM variables, with ``Z = factor``, and with μ and ρ at zero."""
     values = Stack((factors.amounts,)), factors.evolving, Stack((factors.loadings,))
     modes = []
     for mode, value in zip(problem.modes, values, strict=True):
@@ -67,7 +77,7 @@ def _balanced_state(problem: Problem, model: Model) -> State:
     model = _with_pinned_scales(problem, model, _scale_to_known)
     model = _with_pinned_scales(problem, model, _scale_into_set)
     nothing_negligible = 0 * problem.data.squared_norm
-    # The second pass is for modes whose penalties differ in degree.
+    # One pass finds the best scales unless a mode has penalties of different degrees.
     for _ in range(2):
         slopes = penalty_slopes(problem, model)
         scales = best_scales(problem, model, slopes, nothing_negligible, limit=_ANY_SCALE)
@@ -119,7 +129,7 @@ def _balanced_state(problem: Problem, model: Model) -> State:
 
 
 def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
-    """The value after each hard constraint in turn."""
+    """The value after it has been projected onto each hard constraint in turn."""
     zero = value.map(tl.zeros_like)
     one = zero.blocks[0][:1, :, :, :1] + 1
 
@@ -130,7 +140,11 @@ def hard_projection(terms: Iterable[Term], value: Stack) -> Stack:
 
 
 def distances_from_constraints(mode: Mode, value: Stack) -> Tensor:
-    """Each column's squared distance from the hard constraints, with its scale left free."""
+    """Each column's squared distance from the hard constraints, ``(matrices, runs, rank, 1)``.
+
+    The column is first scaled to suit any bound on its size, since another mode can make up for
+    that.
+    """
     bounding = [term for term in mode.terms if term.traits.limits_scale]
     sizes = value.per_matrix(absolute_sums)
     wanted = hard_projection(bounding, value).per_matrix(absolute_sums)
@@ -143,6 +157,8 @@ def distances_from_constraints(mode: Mode, value: Stack) -> Tensor:
 def _with_pinned_scales(
     problem: Problem, model: Model, scale_of: Callable[[Mode, Stack], Tensor | None]
 ) -> Model:
+    """The model with each pinned mode scaled by `scale_of`, which the freest mode offsets."""
+
     def scales_for(scalings: Scalings) -> Scales:
         pinned = [i for i in list(scalings)[1:] if scalings[i].is_pinned]
         scales = {i: scale_of(problem.modes[i], model.modes[i].value) for i in pinned}
@@ -166,6 +182,7 @@ def _scale_into_set(mode: Mode, value: Stack) -> Tensor:
 
 
 def _ratio_of_sizes(target: Stack, value: Stack) -> Tensor:
+    """Each component's absolute sum in `target` over that in `value`, or 1 if either is 0."""
     sizes, wanted = (total(stack.per_matrix(absolute_sums)) for stack in (value, target))
     known = (wanted > tiny(sizes)) & (sizes > tiny(sizes))
     return tl.where(known, wanted, 1.0) / tl.where(known, sizes, 1.0)
@@ -173,6 +190,7 @@ def _ratio_of_sizes(target: Stack, value: Stack) -> Tensor:
 
 def _oriented(problem: Problem, model: Model) -> Model:
     """Flip each component in the pair of modes where that brings it nearer the constraints."""
+    # A mode's cost is how much further its flipped columns are from its constraints, from -1 to 1.
     costs = {}
     for index in problem.movable_modes:
         mode, value = problem.modes[index], model.modes[index].value

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 _DAMPING_FACTOR = 4
-"""Damping falls by this factor after a trial that gains, and rises by it after any other."""
+"""The damping λ is divided by this after a trial that gains, and multiplied by it after any other.
+"""
 
 
 def attempt(
@@ -61,6 +62,8 @@ class DampedSystem:
         self.inverse = np.empty((n_runs, count, n_local, n_local))
         self.responses = np.empty((n_runs, count, n_local, n_shared))
         whole, eliminated = np.zeros((2, n_runs, n_shared, n_shared))
+        # With a slice's damped block L and its links K, its response is L⁻¹ K, and it takes
+        # Kᵀ L⁻¹ K off the shared block. What is left of that block is the Schur complement.
         chunk, damping = slice(0, 0), damping[:, None, None]
         for local, links, shared in blocks:
             chunk = slice(chunk.stop, chunk.stop + local.shape[1])
@@ -80,9 +83,10 @@ class DampedSystem:
     def step(
         self, local: np.ndarray, shared: np.ndarray, solve: Callable[..., Any] = np.linalg.solve
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The local and the shared step, for these parts of −g.
+        """The local step ``(runs, slices, local)`` and the shared step ``(runs, shared)``.
 
-        `solve` finds the scaled shared step from the Schur complement and a column of right sides.
+        `local` and `shared` are the parts of −g, in those shapes. `solve` finds the scaled shared
+        step from the Schur complement and a column of right sides.
         """
         local, shared = self.local_scales * local, self.shared_scales * shared
         responses = self.responses.reshape(len(local), local[0].size, -1)
@@ -94,5 +98,6 @@ class DampedSystem:
 
 
 def _scales(matrices: np.ndarray) -> np.ndarray:
+    """One over the root of each diagonal entry, or 0 where that entry is 0."""
     diagonal = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1))
     return np.divide(1, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)

@@ -1,4 +1,13 @@
-"""The objective and the feasibility gaps of a model."""
+"""What each mode adds to the objective and to the merit, and its feasibility gap.
+
+For a factor F with splits ``F = Z_k``, the mode adds ``Σ_k g_k(F)`` to the objective. To the merit,
+which is the augmented Lagrangian, it adds
+
+    Σ_k g_k(Z_k) + ρ <μ_k, F − Z_k> + ρ/2 ‖F − Z_k‖².
+
+A hard constraint's g counts as zero in both. The gap is the paper's ``‖F − Z_k‖ / ‖F‖``, but taken
+for each component, so that a weak component must be feasible too. The largest is reported.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +24,7 @@ from .state import Model, PenaltySlope, Variables
 
 
 class ModeMeasures(NamedTuple):
-    """What one mode adds to the objective and to the merit, and its largest gap."""
+    """One mode's penalty, share of the merit and largest gap, each ``(1, runs, 1, 1)``."""
 
     penalty: Tensor
     merit: Tensor
@@ -26,7 +35,11 @@ class ModeMeasures(NamedTuple):
 def measure_mode(
     mode: Mode, variables: Variables, primal: Stack | None, size: Tensor
 ) -> ModeMeasures:
-    """`primal` is the result of the mode's last least squares solve, if that is not its value."""
+    """Measure one mode.
+
+    `primal` is the result of the mode's last least squares solve, if that is not its value. `size`
+    is the squared norm that a column had at the start.
+    """
     penalty = merit = gap = size * 0
     distances = [] if primal is None else [component_sizes(primal - variables.value)]
     slopes = []
@@ -54,7 +67,8 @@ def measure_mode(
             at_value = tl.where(at_value < float("inf"), at_value, at_auxiliary)
         penalty, merit = penalty + run_sum(at_value), merit + run_sum(at_auxiliary)
         if degree:
-            # Where columns are coupled, a quadratic bound keeps a step from overshooting.
+            # A penalty that ties columns together is taken to be at least quadratic in each
+            # column's scale, which keeps rebalancing from overshooting.
             bound = degree if term.traits.columnwise else max(degree, 2)
             # The slope is taken at the auxiliary variable. At the factor it would follow the
             # feasibility gap, and the scales would never settle.
@@ -76,7 +90,7 @@ def measure_mode(
 
 
 def column_norms(columns: Tensor) -> Tensor:
-    """The norm of each column, with 1 for a column of zeros."""
+    """The norm of each column, ``(..., rank, 1)``, with 1 for a column of zeros."""
     squares = squared_norms(columns)
     return tl.sqrt(tl.where(squares > tiny(squares), squares, 1.0))
 
@@ -87,6 +101,7 @@ def component_sizes(stack: Stack) -> Tensor:
 
 
 def penalty_slopes(problem: Problem, model: Model) -> tuple[PenaltySlope | None, ...]:
+    """Each mode's `PenaltySlope`, for a model that no step has measured."""
     one = 0 * model.blueprint[:, :, :1, :1] + 1
     return tuple(
         measure_mode(mode, variables, None, one).slope if mode.is_penalised else None

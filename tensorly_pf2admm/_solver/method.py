@@ -1,4 +1,4 @@
-"""What the solver adds to the paper's algorithm."""
+"""A switch for each mechanism that the solver adds to the paper's algorithm. A fit has all on."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A switch for each mechanism, by which the tests and the ablation benchmark leave it out."""
+    """The tests and the ablation benchmark turn a mechanism off to show what it is worth."""
 
     rebalancing: bool = True
+    """Whether each step moves scale between the modes to lower the penalties: `balance.py`."""
     momentum: bool = True
+    """Whether each step starts from an extrapolation of the last one: `momentum.py`."""
     corrections: bool = True
+    """Whether joint Gauss-Newton steps come between the steps: `correction.py`."""
     correction_at_start: bool = True
-    """Whether a start gets one before its first step, if the data has next to no noise."""
+    """Whether a start is corrected before its first step, if the data has next to no noise."""
     schur_curvature: bool = True
     """Whether mode 1's rho follows the curvature that is left when the other columns adapt."""
     weak_slice_floor: bool = True
@@ -23,4 +26,4 @@ class Method:
     adaptive_rho: bool = True
     """Whether rho is multiplied up while a gap stays open, and down while it slows the fit."""
     rho_under_curvature: bool = True
-    """Whether that multiplier may fall under 1."""
+    """Whether the multiplier of `adaptive_rho` may fall under 1."""

@@ -1,4 +1,12 @@
-"""The problem being solved: everything that stays the same from step to step."""
+"""The problem being solved: everything that stays the same from step to step.
+
+A `Problem` is the data term ``Σ_i ‖X_i − B_i diag(a_i) Cᵀ‖²``, or another loss, and a `Mode` for
+each of A, the ``B_i`` and C. A mode holds the paper's regulariser g as a sum of `Term` objects,
+each of which gets one ADMM split ``factor = Z``, and a ridge, which needs none.
+
+The classes are *trees* for JAX: their tensors are arguments of the compiled step, and their
+`STATIC` fields are compiled into it.
+"""
 
 from __future__ import annotations
 
@@ -20,22 +28,35 @@ from ..constraints._partition import splits_for
 from .method import Method
 from .state import Model, Variables
 
+_EXACT_ERROR = 1e-7
+"""The relative error under which a fit counts as exact, unless `tol` asks for a smaller one."""
+_EXACT_ROUNDING = 30
+"""In units of eps, the relative error that rounding alone leaves in an exact fit."""
+_DEFAULT_TOL = 1e-8
+"""The default of `tol`, a relative change of the objective."""
+
 Projection = Callable[[Stack, Any], tuple[Stack, Any]]
-"""An `Operator` on all the buckets of a mode."""
+"""A prox on all the buckets of a mode. It takes a point and a *hint*, from which an iterative prox
+starts, and returns the result and the next hint.
+"""
 
 Split = Callable[[Callable[[], Stack], Any], Projection]
-"""Builds a split's prox from its first point, on request, and its first hint."""
+"""Builds a split's prox. It gets a function that computes the first point at which the prox will be
+evaluated, which only a prox that searches calls, and the first hint.
+"""
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """The constraints of one ADMM split, with a site for each bucket."""
+    """One summand of a mode's g: the constraints that share one prox, and so one ADMM split."""
 
     sites: tuple[Site, ...]
+    """For each bucket, its rows and whatever the constraint has prepared for them."""
     numbers: tuple[dict[str, Tensor], ...]
     """Strengths, bounds and radii, as tensors so that a compiled step serves any values."""
     form: Fused = dataclasses.field(metadata=STATIC)
+    """The constraints without those numbers."""
 
     @classmethod
     def build(cls, fused: Fused, layout: Layout, rank: int, like: Tensor) -> Term:
@@ -46,6 +67,7 @@ class Term:
 
     @functools.cached_property
     def fused(self) -> Fused:
+        """The constraints with their numbers put back."""
         return self.form.with_numbers(self.numbers)
 
     @functools.cached_property
@@ -54,12 +76,17 @@ class Term:
 
     @functools.cached_property
     def is_entrywise(self) -> bool:
+        """Whether the prox treats each entry on its own."""
         return self.traits.entrywise and self.form.ball is None
 
     def operator(
         self, steps: Tensor | Stack, first_point: Callable[[], Stack], hint: Stack
     ) -> Projection:
-        """The prox with these steps, for points near the first. A stack has one for each entry."""
+        """The prox of ``steps · g``, for points near the first.
+
+        `steps` is ``1 / ρ``, as ``(matrices, runs, rank, 1)``, or as a stack with a step for each
+        entry.
+        """
         if len(self.sites) > 1:
             first_point = functools.cache(first_point)
         operators = [
@@ -82,6 +109,7 @@ class Term:
     def _bucket_operator(
         self, bucket: int, step: Tensor, first_point: Callable[[], Stack], hint: Stack
     ) -> Operator:
+        """One bucket's prox. It leaves alone the virtual rows that complete a very short slice."""
         site = self.sites[bucket]
         rows = site.rows
         operator = self.fused.operator(
@@ -99,7 +127,9 @@ class Term:
         return on_real_rows
 
     def penalties(self, value: Stack) -> Tensor:
-        """Each component's penalty, or only their sum if scale cannot move it."""
+        """Each component's penalty ``(1, runs, rank, 1)``, or only their sum if scale cannot move
+        it.
+        """
 
         def on_real_rows(block: Tensor, site: Site) -> Tensor:
             block = block if site.rows.virtual is None else site.rows.masked(block)
@@ -109,10 +139,15 @@ class Term:
 
 
 class Scaling(NamedTuple):
-    """How a column takes a change of scale. In sorting, those that take it worse come later."""
+    """How one mode's column takes a change of scale, which another mode then makes up for.
+
+    These sort from the mode that takes scale best, with no flag set, to the one that takes it
+    worst.
+    """
 
     is_pinned: bool
-    """Whether its scale is left to ADMM alone."""
+    """Whether the scale may not be moved, as the mode is fixed or the cost of moving it is unknown.
+    """
     is_bounded: bool
     """Whether it may be scaled only up to a bound."""
     is_penalised: bool
@@ -120,6 +155,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def under(cls, traits: Collection[Traits], fixed: bool) -> Scaling:
+        """The scaling of a column whose constraints have these traits."""
         bounded, penalised = any(t.has_gauge for t in traits), any(t.degree for t in traits)
         unknown = any(t.degree is None for t in traits)
         return cls(fixed or unknown or (penalised and bounded), bounded, penalised)
@@ -137,13 +173,14 @@ class Mode:
     layout: Layout
     terms: tuple[Term, ...] = ()
     ridge: Tensor | None = None
-    """Each component's ridge strength. Ridge needs no split, as it joins the normal equations."""
+    """Each component's ridge strength, ``(1, 1, rank, 1)``. Ridge joins the normal equations."""
     known: Term | None = None
     """The known entries alone, which tell a start its scale."""
     fixed: bool = dataclasses.field(default=False, metadata=STATIC)
     holds_blueprint: bool = dataclasses.field(default=False, metadata=STATIC)
     """Whether mode 1 keeps ``B`` while its projections are fitted, as for new slices."""
     evolves: bool = dataclasses.field(default=False, metadata=STATIC)
+    """Whether this is mode 1, which has a matrix for each slice."""
     acting: tuple[frozenset[Traits], ...] = dataclasses.field(default=(), metadata=STATIC)
     """For each component, the traits of its constraints."""
     has_places: bool = dataclasses.field(default=False, metadata=STATIC)
@@ -161,6 +198,7 @@ class Mode:
         evolves: bool,
         holds_blueprint: bool = False,
     ) -> Mode:
+        """The mode under these constraints, each of which is `placed` on some of the components."""
         ridge, split = np.zeros((rank, 1)), []
         for part in placed:
             if type(part.constraint) is Ridge:
@@ -188,10 +226,14 @@ class Mode:
 
     @functools.cached_property
     def value_is_auxiliary(self) -> bool:
-        """Whether the value is the first split's auxiliary. Mode 1's is the primal, ``P_i B``."""
+        """Whether the factor that the other modes see is the first split's Z.
+
+        Modes 0 and 2 show that Z, which meets its constraints exactly. Mode 1 shows ``P_i B``.
+        """
         return bool(self.terms) and not self.evolves
 
     def with_value(self, variables: Variables, value: Stack) -> Variables:
+        """The variables with another factor, and with the same duals."""
         auxiliaries = (
             (value, *variables.auxiliaries[1:])
             if self.value_is_auxiliary
@@ -225,12 +267,12 @@ class Mode:
 
     @functools.cached_property
     def scalings(self) -> list[Scaling]:
-        """For each component."""
+        """How each component takes a change of scale in this mode."""
         return [Scaling.under(traits, self.fixed) for traits in self.acting]
 
     @functools.cached_property
     def scaling(self) -> Scaling:
-        """The limits that any component has."""
+        """The flags that are set in the scaling of any component."""
         return Scaling(*map(any, zip(*self.scalings, strict=True)))
 
     @property
@@ -246,7 +288,7 @@ class Mode:
         )
 
     def ridge_penalties(self, value: Stack) -> Tensor:
-        """The ridge penalty of each component."""
+        """The ridge penalty of each component, ``(1, runs, rank, 1)``."""
         return self.ridge * total(self.layout.real_rows(value).per_matrix(squared_norms))
 
 
@@ -263,12 +305,12 @@ class Settings(NamedTuple):
 
     @classmethod
     def build(cls, tol: float, feasibility_tol: float, n_iter_inner: int, like: Tensor) -> Settings:
-        """Every tolerance is floored at the rounding error of a few products in like's dtype."""
+        """The settings, with each tolerance floored at the rounding error of like's dtype."""
         precision = eps(like)
         tol = tol and max(tol, precision**2)
-        exact_error = max(min(10 * tol, 1e-7), 30 * precision)
+        exact_error = max(min(10 * tol, _EXACT_ERROR), _EXACT_ROUNDING * precision)
         # A fit with no tolerance still measures its error as finely as the default would.
-        resolved_error = 10 * precision / (tol or 1e-8)
+        resolved_error = 10 * precision / (tol or _DEFAULT_TOL)
         numbers = (
             tol,
             max(feasibility_tol, SOLVABLE * precision),
@@ -282,6 +324,8 @@ class Settings(NamedTuple):
 @tree
 @dataclasses.dataclass(frozen=True)
 class Problem:
+    """The data term, the three modes and the tolerances."""
+
     data: DataTerm
     modes: tuple[Mode, ...]
     settings: Settings
@@ -300,6 +344,7 @@ class Problem:
         return dataclasses.replace(self.without_corrections(), coupling=place(coupling, self.like))
 
     def product(self, model: Model) -> Product:
+        """The model in the form that the data term takes."""
         return model.factors.product(self.data.layout)
 
     @property
@@ -321,6 +366,7 @@ class Problem:
 
     @property
     def has_places(self) -> bool:
+        """Whether any constraint tells components or rows apart, so that their order matters."""
         return any(mode.has_places for mode in self.modes)
 
     @functools.cached_property

@@ -1,4 +1,9 @@
-"""Factors for a start: random ones, or the regression of each slice on a guess at C."""
+"""Factors for a start: random ones, or the regression of each slice on a guess at C.
+
+The paper draws all three modes at random. Most of our starts guess only C. The *scores*
+``B_i diag(a_i)`` then follow from ``X_i C (Cᵀ C + ridge)⁻¹``. The norms of their columns are the
+``a_i``, their mean cosines give ``Bᵀ B``, and a Procrustes problem gives each ``P_i``.
+"""
 
 from __future__ import annotations
 
@@ -34,15 +39,18 @@ class Guess(NamedTuple):
     """A guess at C, on which each slice is then regressed. The arrays are the host's."""
 
     loadings: np.ndarray
+    """C, as ``(rank, columns)``."""
     blueprint: np.ndarray
+    """B, as ``(rank, rank)``. It tells the signs of each slice's amounts, if they may be negative.
+    """
     usual_signs: np.ndarray
-    """The usual sign of each component's amounts, or 0 if they are all positive."""
+    """``(rank,)``: the usual sign of each component's amounts, or 0 if all must be positive."""
     may_move: bool = True
     """Whether the components may change places, to suit constraints that tell them apart."""
 
     @classmethod
     def of(cls, problem: Problem, factors: Factors) -> Guess:
-        """One run's loadings, in their places."""
+        """A guess at one run's own C, whose components are to stay in their order."""
         parts = all_to_host([factors.amounts, factors.loadings, factors.blueprint])
         amounts, loadings, blueprint = (part[0, 0].astype(float) for part in parts)
         signs = np.where(amounts.sum(axis=1) < 0, -1, 1) * (not problem.modes[0].is_non_negative)
@@ -73,6 +81,7 @@ def random_factors(problem: Problem, rng: np.random.RandomState, count: int) -> 
 def _with_blueprint(
     problem: Problem, amounts: Tensor, evolving: Stack, loadings: Tensor
 ) -> Factors:
+    """Random factors, with a B that has their mean cross product, and with the data's energy."""
     blueprint = _root(total(evolving.per_matrix(gram)) / amounts.shape[-1])
     energies = squared_norms(amounts) * squared_norms(blueprint) * squared_norms(loadings)
     energy = run_sum(energies) * problem.data.unit_weight
@@ -90,6 +99,7 @@ def with_given(problem: Problem, starts: Factors, given: Factors) -> Factors:
 
 
 def _root(grams: Tensor) -> Tensor:
+    """The symmetric square roots of Gram matrices."""
     values, vectors = eigh(grams)
     return cross(vectors * tl.sqrt(tl.abs(values))[..., None, :], vectors)
 
@@ -122,6 +132,9 @@ def _from_loadings(
     amounts = tl.where(norms > 0, norms, 1.0)
     cosines = scores.per_matrix(gram) / outer(amounts)
 
+    # A score's sign can belong to the amount or to the profile. `pattern`, (slices, runs, rank, 1),
+    # is negative where the amount should take it. Non-negative profiles tell that by their skew.
+    # Otherwise the signs are those that make the slice's cosines agree with those of B.
     agreement = cosines * gram(blueprint / tl.sqrt(squared_norms(blueprint) + tiny(norms)))
     if problem.modes[1].is_non_negative:
         pattern = (scores.scaled(1 / amounts)).per_matrix(_skews)
@@ -151,7 +164,11 @@ def _from_loadings(
 
 @compiled
 def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen: Tensor) -> Tensor:
-    """For each direction, about the row of the chosen slices that has most residual along it."""
+    """A new column of C for each `direction`, both ``(1, 1, rank, columns)``.
+
+    It is about the row of the data that has the largest residual along that direction, among the
+    slices that `is_chosen` flags. A compound that the model has missed shows best in such a row.
+    """
     data, layout = problem.data, problem.data.layout
     product = factors.product(layout)
     rows = data.residual_times(product, direction).scaled(layout.spread(is_chosen))
@@ -170,4 +187,5 @@ def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen:
 
 
 def _skews(columns: Tensor) -> Tensor:
+    """Each column's sum of cubes, which is positive if its larger lobe is."""
     return tl.sum(columns * columns * columns, axis=-1)[..., None]

@@ -1,4 +1,9 @@
-"""One start on its way to a minimum: what the solver takes, and what it returns."""
+"""One start on its way to a minimum: what the solver takes, and what it returns.
+
+A `State` holds the tensors of a whole batch, on the device. A `Run` is the host's view of one
+member of that batch: its place in it, the measures of its steps as floats, and its status. Runs are
+never changed, so the search can keep one and go back to it.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +24,14 @@ from .state import Factors, Measures, Model, State
 R = TypeVar("R", bound="Run")
 
 _UNMEASURED = Measures(math.inf, math.inf, math.inf, math.inf, math.inf, has_passed=0.0)
+"""The measures of a run that has taken no step."""
 _MOST_GAP_COST = 1e-2
-"""The gaps are small once they cost less than this share of the objective."""
+"""The gaps count as small once they set the merit less than this share apart from the objective."""
 
 
 class Status(enum.Enum):
+    """Why a run has left the loop, if it has."""
+
     RUNNING = "running"
     DROPPED = "dropped"
     """A stopping rule has given the run up. It can be taken further."""
@@ -52,12 +60,13 @@ class Run:
     measures: Measures = _UNMEASURED
     """The measures of the present state, which are the last step's unless the run has jumped."""
     age: int = 0
-    """The number of steps since the run started, was restarted, or was up for a correction."""
+    """The steps since the run started, was restarted, or was last considered for a correction."""
     last_correction: tuple[Run, float] | None = None
     """The run before a correction that has yet to prove itself, and the gain that it promised."""
 
     @classmethod
     def all_of(cls, problem: Problem, batch: State) -> list[Run]:
+        """A new run for each member of the batch."""
         return [cls(problem, batch, index) for index in range(batch.n_runs)]
 
     @functools.cached_property
@@ -89,9 +98,11 @@ class Run:
 
     @property
     def has_small_gaps(self) -> bool:
-        """Until then, the objective says little about the run's end, and the duals are rough.
+        """Whether the run is nearly feasible, judged by what its gaps cost.
 
-        A gap's own size would not tell, as components that cancel each other magnify its effect.
+        Until it is, the objective says little about where the run will end, and the duals are
+        rough. A gap's own size would not tell, as components that cancel each other magnify its
+        effect.
         """
         now = self.measures
         is_cheap = self.gap_cost <= _MOST_GAP_COST * abs(now.objective)
@@ -99,7 +110,7 @@ class Run:
 
     @property
     def unmeasured_gain(self) -> float:
-        """What a correction has promised, if the run has taken no step since."""
+        """The fall of the merit that a correction has promised, if no step has measured it yet."""
         if self.last_correction is None:
             return 0
         before, gain = self.last_correction
@@ -140,7 +151,10 @@ class Run:
 
 
 def by_batch(function: Callable[[Factors], Any], runs: Sequence[Run]) -> list[Any]:
-    """Each run's item of what `function` lists for its batch, which is asked only once."""
+    """For each run, its own item of the list that `function` returns for the run's whole batch.
+
+    The function is called once for each batch, however many of the runs share it.
+    """
     batches = {id(run.batch): run.batch for run in runs}
     found = {key: function(batch.model.factors) for key, batch in batches.items()}
     return [found[id(run.batch)][run.index] for run in runs]

@@ -1,4 +1,9 @@
-"""A state's model with explicit projections, measured afresh."""
+"""The model that the user gets from a state, and its objective, error and gap.
+
+During the iteration the projections ``P_i`` are never formed: the state has only ``B_i`` and B.
+Here they are computed, ``B_i`` is replaced by exactly ``P_i B``, and that model is measured afresh
+from its residuals. The figures that a fit reports are thus those of the model that it returns.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +26,7 @@ class Solution(NamedTuple):
 
     model: Model
     projections: Stack
+    """The columns of each ``P_i``, ``(slices, 1, rank, rows)`` for each bucket."""
     measures: Measures
     is_feasible: bool
     to_target: Tensor | None
@@ -29,7 +35,10 @@ class Solution(NamedTuple):
 
 @compiled
 def with_projections(problem: Problem, state: State) -> tuple[Any, ...]:
-    """The model of AO-ADMM, its projections, and any coupling's penalty and `to_target`."""
+    """The model with ``B_i = P_i B`` exactly, and the projections.
+
+    Under a finite coupling, the coupling's penalty and `Solution.to_target` follow as well.
+    """
     model = state.model
     if state.coupling is None:
         projections = explicit_projections(model)
@@ -44,7 +53,10 @@ def with_projections(problem: Problem, state: State) -> tuple[Any, ...]:
 
 @compiled
 def around_mean_blueprint(model: Model) -> tuple[Model, Stack, Tensor]:
-    """Any ``B_i`` as ``P_i B``, with ``P_i`` that are orthonormal on average, and B's inverse."""
+    """Write free profiles as ``B_i = P_i B``, with ``P_i`` that are orthonormal only on average.
+
+    The results are the model with that B, the ``P_i``, and the inverse of B.
+    """
     blueprint, undoing = mean_blueprint(model.modes[1].value)
     return model._replace(blueprint=blueprint), model.modes[1].value.mixed(undoing), undoing
 
@@ -58,7 +70,11 @@ def measured(
     pulled: Tensor = None,
     to_target: Tensor = None,
 ) -> Solution:
-    """The run has converged only if the model that the user gets is feasible too."""
+    """The solution with its own measures, in place of the `last` step's.
+
+    The run has passed the stopping test only if this model too is feasible. `pulled` is the penalty
+    of a finite coupling.
+    """
     objective, error, gap, tolerance = read(_measures(problem, state, model, pulled))
     gap = max(gap, last.gap)
     measures = last._replace(
@@ -69,6 +85,7 @@ def measured(
 
 @compiled
 def _measures(problem: Problem, state: State, model: Model, pulled: Tensor) -> list[Tensor]:
+    """The objective, the relative error, mode 1's gap, and the tolerance for that gap."""
     by_mode = [
         measure_mode(mode, variables, None, size)
         for mode, variables, size in zip(problem.modes, model.modes, state.sizes, strict=True)
@@ -81,7 +98,12 @@ def _measures(problem: Problem, state: State, model: Model, pulled: Tensor) -> l
 
 @compiled
 def ball_multipliers(problem: Problem, model: Model) -> Tensor:
-    """The ridge strengths ``(rank, 1)`` that would hold one run's mode 0 where its norms do."""
+    """The ridge strengths ``(rank, 1)`` that would act on one run's A as its bounds on norms do.
+
+    They are the Lagrange multipliers of those bounds, ``ρ <μ, a_r> / (2 ‖a_r‖²)`` for each column.
+    New slices are fitted under this ridge, as a bound would tie each slice to the others in the
+    call.
+    """
     variables = model.modes[0]
     splits = zip(problem.modes[0].terms, variables.duals, strict=True)
     duals = [

@@ -1,7 +1,9 @@
-"""What changes from step to step, as NamedTuples of tensors so that JAX can compile the step.
+"""What changes from step to step: the factors, ADMM's Z, μ and ρ, and the record of progress.
 
-The second axis of every tensor counts the runs of a batch. A number for each run is
-``(1, runs, 1, 1)``.
+Everything is a NamedTuple of tensors, so that JAX can compile the step. The second axis of every
+tensor counts the runs of a batch. Unless its shape is given, a field is one number for each run,
+``(1, runs, 1, 1)``. Counts and most flags are floats too, so that one transfer takes them all to
+the host.
 """
 
 from __future__ import annotations
@@ -15,27 +17,33 @@ from .._slices import Product
 
 
 class Factors(NamedTuple):
-    """A model without its ADMM variables. All four are columns."""
+    """A model without its ADMM variables. Each matrix is stored transposed, as columns."""
 
     amounts: Tensor
+    """A, ``(1, runs, rank, slices)``."""
     evolving: Stack
+    """The ``B_i``, ``(slices, runs, rank, rows)`` for each bucket."""
     loadings: Tensor
+    """C, ``(1, runs, rank, columns)``."""
     blueprint: Tensor
+    """B, ``(1, runs, rank, rank)``."""
 
     def product(self, layout: Layout) -> Product:
+        """The model in the form that the data term takes."""
         return Product(self.evolving, self.loadings, layout.spread(self.amounts))
 
 
 class Variables(NamedTuple):
-    """One mode's ADMM variables."""
+    """One mode's ADMM variables. Each stack is ``(matrices, runs, rank, length)``."""
 
     value: Stack
     """The factor that the other modes see, and the user gets. An exact mode 1 is ``P_i B``."""
     auxiliaries: tuple[Stack, ...]
     """Each split's auxiliary variable, the paper's Z. There are none if nothing is split."""
     duals: tuple[Stack, ...]
-    """Each split's scaled dual variable."""
+    """Each split's scaled dual variable μ. The Lagrange multiplier is ``ρ μ``."""
     rho: Tensor
+    """ρ for each matrix and column, ``(matrices, runs, rank, 1)``, which all the splits share."""
     parafac2_dual: Stack | None = None
     """The dual of PARAFAC2's own split, which mode 1 has if its rows' Gram matrices differ."""
 
@@ -46,14 +54,17 @@ class Variables(NamedTuple):
         return Variables(value, auxiliaries, self.duals, self.rho, self.parafac2_dual)
 
     def with_duals(self, change: Callable[[Stack], Stack], rho: Tensor) -> Variables:
+        """The variables with `change` applied to every dual, and with this ρ."""
         dual = None if self.parafac2_dual is None else change(self.parafac2_dual)
         return Variables(self.value, self.auxiliaries, tuple(map(change, self.duals)), rho, dual)
 
 
 class Model(NamedTuple):
+    """The ADMM variables of modes 0, 1 and 2, and B."""
+
     modes: tuple[Variables, ...]
     blueprint: Tensor
-    """The columns of ``B``, the paper's Δ."""
+    """The columns of B, which is the paper's ``Δ_B``, as ``(1, runs, rank, rank)``."""
 
     @property
     def factors(self) -> Factors:
@@ -71,7 +82,9 @@ class Measures(NamedTuple):
     """What a step measured: a number for each run, or one run's floats once the host has them."""
 
     objective: Any
+    """The loss plus the penalties."""
     error: Any
+    """The norm of the residuals over that of the data."""
     gap: Any
     """The largest feasibility gap: the relative distance of a factor from an auxiliary one."""
     change: Any
@@ -83,10 +96,10 @@ class Measures(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """What the next step is to do. A state holds each run's wishes, as numbers.
+    """Iteration counts and flags for the next step. In a state, there is one of each for each run.
 
-    The step gets the largest wish in the batch. It may `branch` on that, which is a host number
-    outside compiled code.
+    The step itself gets the largest value of each field in the batch. It may `branch` on that,
+    which outside compiled code is a number on the host.
     """
 
     inner_0: Any
@@ -94,47 +107,55 @@ class Plan(NamedTuple):
     inner_2: Any
     """The number of ADMM iterations for each mode."""
     needs_residuals: Any
-    """Whether the error is too small to get from inner products."""
+    """Whether the error is so small that it must come from residuals, and not inner products."""
     is_ill_conditioned: Any
     """Whether the projections are too sensitive to get from a Gram matrix."""
     reviews_rho: Any
+    """Whether the multipliers of ρ are due for `rho.reviewed`."""
 
     def inner(self, mode: int) -> Any:
         return self[mode]
 
 
 class PenaltySlope(NamedTuple):
-    """The derivative of a mode's penalty by the logarithm of each component's scale."""
+    """How a mode's penalty grows with the logarithm of each component's scale, for rebalancing."""
 
     value: Tensor
+    """The derivative, ``(1, runs, rank, 1)``. A penalty g of degree d has ``d g``."""
     degree: Any
-    """The same derivative of the slope's logarithm."""
+    """The derivative of that slope's logarithm, which for such a penalty is d."""
 
 
 class RhoSchedule(NamedTuple):
     """How far each mode's rho has been raised, and the record of progress that decides it."""
 
     multiplier: Tensor
-    """``(modes, runs, 1, 1)``, like the gaps and their costs."""
+    """ρ over the curvature. This is ``(modes, runs, 1, 1)``, as are its bounds, the gaps and costs.
+    """
     highest: Tensor
     """The highest multiplier so far."""
     floor: Tensor
     """The multiplier is not lowered below this."""
     is_stalled: Tensor
+    """Whether any mode's gap had stayed open at the last review."""
     age: Tensor
     """The number of steps since the last review."""
     merit: Tensor
     """The merit at the last review."""
     worst_gaps: Tensor
+    """Each mode's largest gap since the last review."""
     previous_gaps: Tensor
+    """The same for the window before that review."""
     costs: Tensor
     """How far each mode's gap, through a steep penalty, sets the objective apart from the merit."""
 
 
 class State(NamedTuple):
+    """All that one step hands to the next."""
+
     model: Model
     previous: Model
-    """What momentum needs of the model before."""
+    """The model of the step before, as far as momentum needs it: see `momentum_memory`."""
     momentum_age: Tensor
     """The number of steps since momentum last restarted, or 0 if the step was not extrapolated."""
     has_worsened: Tensor
@@ -147,11 +168,12 @@ class State(NamedTuple):
     """The number of steps in a row that left the merit as it was."""
     schedule: RhoSchedule
     slopes: tuple[PenaltySlope | None, ...]
+    """For each mode, the slope of its penalty, or None if no penalty depends on its scale."""
     sizes: tuple[Tensor, ...]
     """The squared size of each mode's columns at the start, to tell when one has vanished."""
     measures: Measures
     plan: Plan
-    """What each run asks of the next step."""
+    """What each run needs of the next step."""
     coupling: Tensor | None
     """Each run's λ, or None if PARAFAC2 holds exactly."""
 

@@ -1,4 +1,15 @@
-"""One outer iteration of a batch of runs, as a pure function from state to state."""
+"""One outer iteration of a batch of runs, as a pure function from state to state.
+
+The paper's iteration is the call of `sweep`. Around it, a step
+
+1. reviews the multipliers of ρ, rebalances the scales, and extrapolates the factors,
+2. measures the objective, the merit and the gaps of the result, and applies the stopping test,
+3. rejects the result if it was extrapolated and has raised the merit, and
+4. writes the `Plan` for the next step.
+
+No tensor is read by the host here, so that JAX can compile the step and a GPU never waits. Each run
+takes its own decisions, through `tl.where` and `select`.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +29,12 @@ from .problem import Problem
 from .state import Measures, Plan, State
 
 _LARGEST_MISFIT = 0.5
-"""The misfit is taken to be this at the start, when the model explains nothing yet."""
+"""The cap on `misfit_of`. A start explains little yet, which says nothing about the noise."""
 
 
 def step(problem: Problem, state: State, plan: Plan) -> State:
     """Accelerate, update every mode, and keep the result unless extrapolation made it worse."""
+    # 1. Prepare. The sweep begins at `start`, and `prepared.model` is the same without momentum.
     method, before = problem.method, state.measures
     reviews_rho = method.adaptive_rho and plan.reviews_rho > 0
     schedule = branch(reviews_rho, lambda: reviewed(problem, state), lambda: state.schedule)
@@ -34,25 +46,29 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     misfit, multiplier = misfit_of(problem, before.objective), schedule.multiplier
     context = Context(plan, prepared.model, multiplier, state.sizes, misfit, state.coupling)
     result = sweep(problem, start, context)
-    smooth = result.loss if state.coupling is None else result.loss + result.coupling_penalty
+    unsplit = result.loss if state.coupling is None else result.loss + result.coupling_penalty
 
+    # 2. Measure. The penalties, their merits and the gaps become (modes, runs, 1, 1).
     by_mode = map(measure_mode, problem.modes, result.model.modes, result.primals, state.sizes)
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
     penalties, merits, gaps = (
         tl.concatenate(list(parts), 0) for parts in (penalties, merits, mode_gaps)
     )
-    objective = smooth + total(penalties)
+    objective = unsplit + total(penalties)
     error = tl.sqrt(result.squared_error / problem.data.squared_norm)
-    after = Measures(objective, error, run_max(gaps), None, smooth + total(merits), None)
+    after = Measures(objective, error, run_max(gaps), None, unsplit + total(merits), None)
     after, progress = judge(problem, state, after)
 
+    # 3. Keep or reject. A rejected step records no gaps, and the next one has no momentum.
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
     old = state.model, state.slopes, before, state.n_passed, state.streak_merit
     new = result.model, slopes, after, progress.n_passed, progress.streak_merit
     model, slopes, after, n_passed, streak_merit, gaps = select(
         is_rejected, lambda: (*old, 0 * schedule.multiplier), lambda: (*new, gaps)
     )
-    # Rho is due for a review once a window of gaps is on record, or at once if the merit is slow.
+
+    # 4. Plan. Rho is due for a review once a window of gaps is on record, or at once if the merit
+    # has all but stopped falling.
     age, worst_gaps = schedule.age + 1, tl.maximum(schedule.worst_gaps, gaps)
     schedule = schedule._replace(age=age, worst_gaps=worst_gaps, costs=tl.abs(penalties - merits))
     is_due = (age >= WINDOW) | (progress.is_slow & ~is_rejected)
@@ -85,5 +101,5 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
 
 
 def misfit_of(problem: Problem, objective: Tensor) -> Tensor:
-    """The square root of the objective, relative to the data's norm."""
+    """The square root of the objective over the data's norm, which estimates the relative noise."""
     return tl.sqrt(at_most(objective / problem.data.energy, _LARGEST_MISFIT**2))

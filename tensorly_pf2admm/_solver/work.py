@@ -1,6 +1,9 @@
 """How long a step and a correction take, estimated from sizes so that no result needs a clock.
 
-The unit is about a nanosecond of NumPy on one core. Only ratios of these estimates are used.
+The search and the corrections use these estimates to decide what they can afford. The unit of
+*work* is about a nanosecond of NumPy on one core, and the coefficients are rough, since only ratios
+of the estimates matter. The same sizes decide how many runs share a batch, and how far `tol` is
+widened.
 """
 
 from __future__ import annotations
@@ -9,13 +12,17 @@ from .._slices import DataTerm, LowRank
 from .problem import Problem
 
 OVERHEAD = 1e6
-"""The part of a step that is the same for any size and any number of runs."""
+"""The work of a step that is Python's own, and so is the same for any size and number of runs."""
 LARGEST_CORRECTION = 1_400_000
-"""The most slices times rank⁴, which is about how many numbers one run's correction holds."""
+"""The most slices times rank⁴ to correct. One run's equations hold about so many numbers."""
 _MANY_UNKNOWNS = 25_000
+"""The number of unknowns up to which `tol` is taken as it is. See `size_factor`."""
 _LARGEST_SIZE_FACTOR = 100
+"""The most by which `tol` is multiplied. It is reached at ten times `_MANY_UNKNOWNS`."""
 _BATCH_ENTRIES = 2**18
-"""The factors of a batch have at most this many entries, or else it has a single run."""
+"""The most entries in the factors of a batch of several runs, which bounds its memory."""
+_ARRAYS_PER_FACTOR = 25
+"""About how many numbers a step holds for each entry of the factors."""
 
 
 def factor_entries(problem: Problem) -> int:
@@ -24,7 +31,7 @@ def factor_entries(problem: Problem) -> int:
 
 
 def step_work(problem: Problem) -> float:
-    """What each run adds to a step."""
+    """The work that each run adds to a step: products with the data, polar factors, and splits."""
     data, rank = problem.data, problem.rank
     products = 0.3 * rank * data.storage.cost + (3 + rank * rank / 4) * data.entry_passes
     polar_factors = 20 * len(data.layout.lengths) * rank**3
@@ -33,7 +40,7 @@ def step_work(problem: Problem) -> float:
 
 
 def trial_work(problem: Problem) -> float:
-    """What each run adds to one Levenberg-Marquardt trial of a correction."""
+    """The work that each run adds to one Levenberg-Marquardt trial of a correction."""
     data, rank = problem.data, problem.rank
     n_terms = max(len(mode.terms) for mode in problem.modes)
     hessians = 20 * (rank + 2) * n_terms * factor_entries(problem)
@@ -53,6 +60,7 @@ def size_factor(data: DataTerm, rank: int) -> float:
 
 
 def is_large(problem: Problem) -> bool:
+    """Whether the model has so many unknowns that further starts and corrections seldom repay."""
     return size_factor(problem.data, problem.rank) == _LARGEST_SIZE_FACTOR
 
 
@@ -64,7 +72,9 @@ def corrections_pay(problem: Problem, low_rank: LowRank) -> bool:
 
 def batch_width(problem: Problem) -> int:
     """The most runs in one batch."""
-    # A correction, and a pass that visits every entry, hold about as much as so many entries.
+    # A step holds many arrays of the factors' size, but few of a correction's or of the data's.
     correction = len(problem.data.layout.lengths) * problem.rank**4 * problem.method.corrections
-    entries = factor_entries(problem) + (correction + problem.data.entry_passes) // 25
+    entries = (
+        factor_entries(problem) + (correction + problem.data.entry_passes) // _ARRAYS_PER_FACTOR
+    )
     return max(_BATCH_ENTRIES // entries, 1)

@@ -1,4 +1,11 @@
-"""Moving each component's scale between the modes, which leaves the fit as it is."""
+"""Moving each component's scale between the modes, which leaves the fit as it is.
+
+Multiplying a component's columns of A, ``B_i`` and C by ``s_0``, ``s_1`` and ``s_2``, with
+``s_0 s_1 s_2 = 1``, does not change the loss. It does change the penalties: one of *degree* d grows
+as ``s^d``. Alternating updates find the best scales only slowly, but they have a closed form, in
+which ``d · penalty`` is the same in all the penalised modes, and a mode with a bound is at that
+bound.
+"""
 
 from __future__ import annotations
 
@@ -20,15 +27,18 @@ from ..state import Model, PenaltySlope, State, Variables
 Scales = dict[int, Tensor]
 """For some of the modes, a factor ``(1, runs, rank, 1)`` for each column."""
 Scalings = dict[int, Scaling]
+"""How one component takes scale in each movable mode, with the mode that takes it best first."""
 
 _NEGLIGIBLE_POWER = 0.3
-"""A penalty under eps to this power of the objective is not worth the digits it would cost."""
+"""A penalty is negligible if its share of the objective is under eps to this power. Shrinking it
+further would cost more digits than it gains.
+"""
 _LARGEST_STEP = 2.0
-"""A scale changes by no more than this factor in one step, so that the duals can follow."""
+"""The largest factor by which a scale changes in one step, so that the duals can follow."""
 
 
 def rebalanced(problem: Problem, state: State) -> State:
-    """Under penalties, most plain iterations would only move scale between the modes."""
+    """The state with better scales. The model before is scaled alike, for momentum's sake."""
     if not any(state.slopes):
         return state
     objective = state.measures.objective
@@ -47,7 +57,10 @@ def rescaled(model: Model, scales: Mapping[int, Tensor]) -> Model:
 
 
 def by_group(problem: Problem, scales_for: Callable[[Scalings], Scales]) -> Scales:
-    """Scales for each group of components, from how the movable modes take them, best first."""
+    """The scales of all components, from `scales_for` each group that has the same constraints.
+
+    That function returns scales for every component, of which only the group's own are used.
+    """
     joined: Scales = {}
     for scalings, components in problem.scaling_groups.items():
         order = sorted(problem.movable_modes, key=lambda i: (scalings[i], (0, 2, 1).index(i)))
@@ -61,7 +74,10 @@ def by_group(problem: Problem, scales_for: Callable[[Scalings], Scales]) -> Scal
 
 
 def normalised(problem: Problem, model: Model, only_free: bool = False) -> Model:
-    """Give columns unit norm, and their scale to the mode that takes it best."""
+    """Give columns unit norm, and their scale to the mode that takes it best.
+
+    With `only_free`, a mode whose constraints depend on its scale is left as it is.
+    """
 
     def scales_for(scalings: Scalings) -> Scales:
         modes = [i for i, scaling in scalings.items() if scaling.is_free or not only_free]
@@ -71,7 +87,7 @@ def normalised(problem: Problem, model: Model, only_free: bool = False) -> Model
 
 
 def carried(scales: Scales, modes: Iterable[int]) -> Scales:
-    """The scales, with the first of the modes making up for them."""
+    """The scales, and for the first of the `modes` the inverse of their product."""
     return scales and {**scales, next(iter(modes)): 1 / math.prod(scales.values())}
 
 
@@ -104,6 +120,8 @@ def best_scales(
         degrees = tl.stack([slope.degree for slope in penalised.values()])
         growth = [-_log(_gauge(problem.modes[i], model.modes[i])) for i in bounded]
 
+        # Scaling by s moves a slope's logarithm by degree · log s. All slopes are to meet at one
+        # `level`, which is fixed by the logarithms of all the scales adding up to zero.
         weighted_sum = tl.sum(logs_of_slopes / degrees, axis=0)
         level = (weighted_sum - sum(growth)) / tl.sum(1 / degrees, axis=0)
         logs = (level - logs_of_slopes) / degrees
@@ -116,6 +134,7 @@ def best_scales(
 
 
 def _gauge(mode: Mode, variables: Variables) -> Tensor:
+    """Each component's size over its bound, at its largest over matrices and constraints."""
     gauges = [
         mode.layout.real_rows(auxiliary).per_matrix(member._gauge)
         for term, auxiliary in zip(mode.terms, variables.auxiliaries, strict=True)

@@ -1,10 +1,12 @@
 """A joint step of all modes, for the valleys along which alternating updates crawl.
 
-Mixing C's columns, and unmixing every ``B_i`` alike, leaves the fit as it is. Only PARAFAC2
-and the constraints resist, and far more weakly than the data resists a change of one mode
-alone. These directions all lie within the spans of the factors, so Gauss-Newton can take them.
+Replacing C by ``C M`` and every ``B_i diag(a_i)`` by ``B_i diag(a_i) M⁻ᵀ`` leaves the fit as it is.
+Only PARAFAC2 and the constraints resist such mixing, and far more weakly than the data resists a
+change of one mode alone. These directions all lie within the spans of the factors, where each slice
+is only ``rank x rank`` (`subspace.py`). A *correction* minimises the augmented Lagrangian there,
+with μ held, by a few Levenberg-Marquardt *trials* (`gauss_newton.py`).
 
-On the host, every array has the runs of the batch along its first axis.
+The trials are computed on the host, where every array has the runs of the batch on its first axis.
 """
 
 from __future__ import annotations
@@ -26,17 +28,19 @@ from .gauss_newton import Forces, Freedom, Point, Quadratic, of_runs, with_runs
 from .subspace import Coordinates, Spans, envelopes, loss_near, moved_to, restricted
 
 _MOST_TRIALS = 30
-"""After so many trials the duals, which stay as they are, are out of date."""
+"""The most trials in one correction. By then the duals, which are held, are out of date."""
 _MOST_UPHILL = 4
-"""So many trials in a row may go on from a point that is above the best one."""
+"""The most trials in a row that may go on from a point above the best one, to get round a kink."""
 _LEAST_DAMPING = 1e-14
-"""Less damping would be lost in rounding."""
+"""The least damping, as a share of the diagonal. Less would be lost in rounding."""
 _MOST_DAMPING = 1e-1
-"""With more damping, the plain sweep would take longer steps than a trial does."""
+"""The damping at which the trials end, as a plain sweep would then move further than they do."""
 _STAKE = 1e-3
-"""A descent may take as long as steps would need to gain this share of the objective."""
+"""The share of the objective by which trials may fall behind what steps would gain meanwhile."""
 _DIMINISHING = 3e-2
-"""A trial that ends within this share of the gain from the best point is the last."""
+"""The trials end once one changes the merit by less than this share of their gain so far."""
+_CLEAR_COSINE = 0.1
+"""The least cosine between a column and its image at which a finite difference is believed."""
 
 
 class Stakes(NamedTuple):
@@ -44,7 +48,7 @@ class Stakes(NamedTuple):
 
     objectives: np.ndarray
     negligible: np.ndarray
-    """A smaller gain is not kept. A run for which this is infinite is left alone."""
+    """The largest gain that is not worth keeping. If it is infinite, the run is left alone."""
     prices: np.ndarray
     """What plain steps would gain in the time of one trial."""
 
@@ -57,7 +61,9 @@ class _Trial(NamedTuple):
     """The augmented Lagrangian there, but for a constant."""
     forces: Forces
     slices: np.ndarray
-    """The data within the spans. Under weights, it stands for the loss only near this point."""
+    """The data within the spans, ``(runs, slices, rank, rank)``. Under weights or another loss, it
+    is the data whose squared error matches the loss near this point.
+    """
 
 
 def _descend(
@@ -66,12 +72,16 @@ def _descend(
     relative_errors: np.ndarray,
     stakes: Stakes,
 ) -> tuple[_Trial, int]:
-    """Each run's best trial, and the number of trials. `stepped` moves the flagged runs."""
+    """Make trials from `first` while they pay, and return each run's best one and their number.
+
+    `stepped` makes a trial from the last one, flags for the runs that move, and each run's damping.
+    `relative_errors` are the squared errors as shares of the data's energy.
+    """
     objectives, negligible, prices = stakes
     best, last, n_trials, after_first = first, first, 0, first.merit
     n_uphill = change = np.zeros(len(negligible))
-    # Curvature under the squared error is noise. Near a minimum the gradient is short, and so is a
-    # step with far less damping than that.
+    # A curvature that is smaller than the relative squared error is mostly noise, so that is the
+    # first damping. Near a minimum the gradient is short, and the damping shrinks in proportion.
     slopes = np.sqrt(np.fmin(np.maximum(prices, negligible) / objectives, 1))
     damping = relative_errors * slopes
     goes_on = np.isfinite(first.merit) & (first.merit > negligible)
@@ -89,7 +99,7 @@ def _descend(
         last = with_runs(best, may_climb, of_runs(last, may_climb))
         n_uphill = (n_uphill + 1) * may_climb
         gains = first.merit - best.merit
-        # The first trial also trades feasibility against the duals, which says nothing of the rest.
+        # The first trial also gains from the duals' errors, so it says little about later gains.
         after_first = best.merit if n_trials == 1 else after_first
         least_change = np.maximum(_DIMINISHING * (after_first - best.merit), negligible)
         # While gains grow from trial to trial, it is only the damping that keeps them small.
@@ -142,7 +152,7 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
         point = gauss_newton.step(
             moving.slices, moving.point, moving.forces, damping[moves], freedom
         )
-        # Every size of batch is compiled anew, so there the runs that stay are evaluated too.
+        # JAX compiles each size of batch anew, so there the runs that stay are evaluated too.
         if compiles():
             return evaluated(with_runs(last.point, moves, point), np.ones(len(a), bool))
         return with_runs(last, moves, evaluated(point, moves))
@@ -157,10 +167,12 @@ def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.n
 
 
 def _on_host(*tensors: Tensor) -> list[np.ndarray]:
+    """The tensors in float64, with the axis of runs first."""
     return [np.ascontiguousarray(part.swapaxes(0, 1), float) for part in all_to_host(tensors)]
 
 
 def _coordinates(problem: Problem, point: Point) -> Coordinates:
+    """A point of the host as coordinates on the device."""
     by_slice = (point.amounts[..., None], point.evolving)
     return Coordinates(
         *[place(part.swapaxes(0, 1), problem.like, slice_axis=0) for part in by_slice],
@@ -171,7 +183,10 @@ def _coordinates(problem: Problem, point: Point) -> Coordinates:
 def _forces(
     problem: Problem, model: Model, spans: Spans, point: Point, at: Coordinates, weights: np.ndarray
 ) -> tuple[np.ndarray, Forces]:
-    """What the constraints add to the objective, and their forces in units of the data's weight."""
+    """What the constraints add to the objective at this point, and its gradients and Hessians.
+
+    The derivatives are divided by twice the data's weight, which puts them in the units of ``JᵀJ``.
+    """
 
     def halved(part: np.ndarray) -> Any:
         return np.where(np.isfinite(part), part, 0) / (
@@ -181,13 +196,13 @@ def _forces(
     merit, derivatives = envelopes(problem, model, spans, at)
     merit, *parts = _on_host(merit, *derivatives)
     gradient, on_ones, on_itself, *others = map(halved, parts)
-    # Mode 0's Hessian is taken as a diagonal, for constraints on entries, plus rank one, for norms.
+    # Mode 0's Hessian is modelled as a diagonal, which suits constraints on entries, plus h hᵀ,
+    # which suits those on norms. Its product with the column gives h, and that with ones the rest.
     image, amounts = on_itself[..., 0], point.amounts
     along = np.sum(image * amounts, 1, keepdims=True) / np.linalg.norm(
         amounts, axis=1, keepdims=True
     )
-    # At a cosine under 0.1, a finite difference says nothing about a direction.
-    is_clear = along > 0.1 * np.linalg.norm(image, axis=1, keepdims=True)
+    is_clear = along > _CLEAR_COSINE * np.linalg.norm(image, axis=1, keepdims=True)
     rank_one = np.where(is_clear, image / np.sqrt(along), 0)
     diagonal = np.maximum(on_ones - (rank_one * rank_one.sum(1, keepdims=True))[..., None], 0)
     return merit.ravel(), Forces(

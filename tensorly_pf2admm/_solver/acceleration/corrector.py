@@ -1,7 +1,11 @@
 """When a batch gets a Gauss-Newton correction, and when one is undone.
 
-A correction is tried at intervals, and whenever the stopping test passes: alternating updates also
-pass it far up a narrow valley. A run that a correction moves has to pass the test again.
+A correction is tried at intervals, which grow while it gains less than steps would in the same
+time. It is also tried whenever the stopping test passes, since alternating updates pass that test
+far up a narrow valley too. A run that a correction moves has to pass the test again.
+
+A correction holds the duals, so its gain is only a promise. At the next occasion it has *failed* if
+the merit has kept less than a tenth of that gain, and it is undone if the merit has risen.
 """
 
 from __future__ import annotations
@@ -24,13 +28,16 @@ from .correction import Stakes, correct
 from .momentum import restarted
 
 _INTERVAL = 16
-"""The duals need about so many steps to catch up with a correction."""
+"""The fewest steps between two corrections. The duals need about so many to catch up with one."""
 _LEAST_GAIN = 100
-"""A correction that would gain less than this many times `tol` is not made."""
+"""The least relative gain, in units of `tol`, for which a correction is kept."""
 _MOST_LAST_FAILURES = 3
-"""A failed correction still moves the duals, so a run that has passed the test gets so many."""
+"""Corrections end after so many have failed in a row on runs that had passed the test. One would be
+too few, since a failed correction still improves the duals for the next.
+"""
 _FAST_DECAY = 0.25
-"""Steps whose gain shrinks to this share in a quarter of the interval need no help."""
+"""A run needs no correction if its last 4 steps gained under this share of what the 4 before did.
+"""
 
 
 class Corrector:
@@ -84,6 +91,7 @@ class Corrector:
         return reviewed, is_wanted
 
     def _corrected(self, runs: list[Run], is_wanted: list[bool]) -> list[Run]:
+        """The batch after a correction of the wanted runs. This also sets the next interval."""
         problem, batch = self.problem, runs[0].batch
         is_ready = np.logical_and(is_wanted, [run.has_small_gaps for run in runs])
         if not is_ready.any():
@@ -114,7 +122,7 @@ class Corrector:
 
 
 def corrected_start(problem: Problem, state: State, least_gain: float) -> State:
-    """A batch that has taken no step yet, after a correction."""
+    """A batch that has taken no step yet, after a correction of the runs that gain `least_gain`."""
     objectives = to_host(state.measures.objective).astype(float).ravel()
     least_gains = np.maximum(to_host(least_gains_of(problem, state)).ravel(), least_gain)
     model, gains, _ = correct(problem, state.model, Stakes(objectives, least_gains, 0 * objectives))
@@ -122,6 +130,7 @@ def corrected_start(problem: Problem, state: State, least_gain: float) -> State:
 
 
 def _jumped(run: Run, batch: State, gain: float) -> Run:
+    """The run in the corrected batch. It remembers where it was, in case it has to go back."""
     measures = run.measures._replace(has_passed=0.0)
     return dataclasses.replace(run, batch=batch, measures=measures, last_correction=(run, gain))
 
@@ -140,6 +149,7 @@ def _has_passed(run: Run) -> bool:
 
 
 def _merit_before(run: Run, n_steps: int) -> float:
+    """The merit so many steps ago, or the first if the run is younger."""
     return run.history[-n_steps - 1 :][0].merit
 
 

@@ -31,18 +31,26 @@ import numpy as np
 from ..levenberg_marquardt import DampedSystem
 
 _TINY = np.finfo(float).tiny
+"""The smallest positive float64, which keeps a divisor from being zero."""
 _ROUNDING = 50 * np.finfo(float).eps
+"""A few times float64's precision. This share of a diagonal makes a singular matrix solvable."""
+_LARGEST_TURN = 2
+"""The largest entry of ``S_i``, which Cayley's transform makes a right angle."""
 _CHUNK_ENTRIES = 2**16
-"""A temporary has about this many entries, so that it stays in the cache."""
+"""About how many entries a temporary array has, so that it stays in the processor's cache."""
 
 
 class Point(NamedTuple):
+    """A model of the tiny slices."""
+
     amounts: np.ndarray
     """``(runs, slices, rank)``."""
     blueprint: np.ndarray
+    """B as columns, ``(runs, rank, rank)``."""
     loadings: np.ndarray
+    """C as columns, ``(runs, rank, width)``. The width is the rank, unless the data is narrower."""
     rotations: np.ndarray
-    """``U_iᵀ``."""
+    """``U_iᵀ``, ``(runs, slices, rank, rank)``."""
 
     @property
     def evolving(self) -> np.ndarray:
@@ -73,11 +81,14 @@ class Forces(NamedTuple):
 
 
 class Freedom(NamedTuple):
+    """Which parts of the model a step may change."""
+
     modes: list[int]
     """The modes that may move. The first takes up any change of scale."""
     held: list[int]
     """The modes whose columns keep their norms, as one that shrank would escape its constraints."""
     rotates: bool
+    """Whether the ``U_i`` may turn."""
 
 
 def of_runs(arrays: Any, flags: np.ndarray) -> Any:
@@ -111,7 +122,12 @@ def step(
     damping: np.ndarray,
     freedom: Freedom,
 ) -> Point:
-    """One Levenberg-Marquardt step for each run."""
+    """One Levenberg-Marquardt step for each run, towards `slices` ``(runs, slices, rank, width)``.
+
+    A slice's local unknowns are the ``rank (rank − 1) / 2`` angles of its turn, and then its
+    amounts. The shared unknowns are B, then C, and then a multiplier for each column of
+    `Forces.rank_one`.
+    """
     n_runs, count, rank = point.amounts.shape
     # In each slice's own frame, all slices share B and the directions in which it can turn.
     frames = point.rotations
@@ -130,7 +146,7 @@ def step(
     system = DampedSystem(blocks, count, np.split(is_free, [sum(sizes[:2])]), damping)
 
     local, shared = system.step(*_descent(slices, start, forces, turns))
-    halves = local[..., :-rank].clip(-2, 2) / 2
+    halves = local[..., :-rank].clip(-_LARGEST_TURN, _LARGEST_TURN) / 2
     skew = (halves @ generators.reshape(-1, rank * rank)).reshape(frames.shape)
     moved = Point(
         start.amounts + local[..., -rank:],
@@ -195,7 +211,7 @@ def _with_norms_of(start: Point, moved: Point, freedom: Freedom) -> Point:
 
 @functools.cache
 def _generators(rank: int) -> np.ndarray:
-    """A basis of the skew-symmetric matrices."""
+    """A basis of the skew-symmetric matrices, ``(rank (rank − 1) / 2, rank, rank)``."""
     first, second = np.triu_indices(rank, 1)
     halves = np.eye(rank)[first, :, None] * np.eye(rank)[second, None]
     return halves - halves.mT
@@ -212,7 +228,8 @@ def _normal_blocks(
     n_runs, rank, width = c.shape
     identity, columns, turns = np.eye(rank), np.arange(rank), turns[:, None]
     b_gram, c_gram = b @ b.mT, c @ c.mT
-    # Holding a norm costs what changing it would, with the other modes fixed.
+    # Scale can move between modes for free, which would make the matrix singular. So a change of a
+    # held column's norm is charged what it would cost if the other modes did not make up for it.
     norms = np.sqrt(np.sum(amounts**2, axis=1) * np.diagonal(b_gram * c_gram, 0, 1, 2))[..., None]
     holds = [norms * f / (np.vecdot(f, f)[..., None] + _TINY) for f in (amounts.mT, b, c)]
     rank_one = holds[0].mT if 0 in held else forces.rank_one
@@ -227,6 +244,8 @@ def _normal_blocks(
     for first in range(0, amounts.shape[1], size):
         chunk = slice(first, first + size)
         a = amounts[:, chunk]
+        # Each block is named by its two kinds of unknown: a, b, c, or t for the turn. Its formula
+        # is in the table at the top of this file.
         leading, pairs = a.shape[:2], a[..., None] * a[:, :, None]
         bb = (pairs * c_gram[:, None])[..., None, :, None] * identity[:, None]
         bb[:, :, columns, :, columns] += np.moveaxis(forces.evolving.hessian[:, chunk], 2, 0)

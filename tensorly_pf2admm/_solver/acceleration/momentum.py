@@ -1,4 +1,11 @@
-"""Nesterov extrapolation of the factors, for as long as it lowers the merit."""
+"""Nesterov extrapolation of the factors, for as long as it lowers the merit.
+
+After k steps in a row that lowered the merit, the next sweep starts from
+
+    F + k / (k + 3) · (F − F_before)
+
+in every mode, and in B. A step that raises the merit is rejected by `step.py`, and k returns to 0.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +17,18 @@ from ..problem import Problem
 from ..state import Model, State, Variables
 
 _FLAT_STEPS = 5
-"""After so many steps with a flat merit, momentum stays off and lets the gaps settle."""
+"""The steps in a row with a flat merit after which momentum stays off, to let the gaps settle."""
 _OLDEST = 300
-"""Momentum inflates each step's change, so it restarts at this age for the stopping test."""
+"""The k at which momentum restarts. It inflates each step's change, and so delays the stopping
+test.
+"""
 
 
 def extrapolated(problem: Problem, state: State) -> tuple[State, Model]:
-    """The state, and a model further along the last step, from which the sweep is to start.
+    """The state with momentum's memory renewed, and the model from which the sweep is to start.
 
-    The duals stay where they are. A mode's auxiliaries all move alike, which keeps their gaps.
+    The duals stay where they are. A mode's value and auxiliaries all move alike, which keeps their
+    gaps.
     """
     is_spent = (state.n_flat >= _FLAT_STEPS) | (state.momentum_age >= _OLDEST)
     restarts = state.has_worsened | state.schedule.is_stalled | is_spent
@@ -62,5 +72,5 @@ def restarted(state: State, model: Model) -> State:
 
 
 def _extrapolated_part(variables: Variables) -> Stack:
-    """The auxiliary whose steps are extrapolated."""
+    """The variable whose change is extrapolated: a mode's last Z, or its value if it has none."""
     return (variables.value, *variables.auxiliaries)[-1]

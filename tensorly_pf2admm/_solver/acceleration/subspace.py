@@ -1,7 +1,15 @@
 """The problem within the spans of the present ``B_i`` and C, where it is tiny.
 
-Each split is seen through its Moreau envelope, the augmented Lagrangian with the split's auxiliary
-at its best. That needs only the prox, so it serves every constraint.
+Let ``P_i`` and Q be orthonormal bases of those spans. A model within them is described by
+``rank x rank`` *coordinates*, and each slice matters only as ``P_iᵀ X_i Q``. This file goes from
+the model to coordinates and back, on the device, and computes what the constraints add there.
+
+Each split is seen through its Moreau *envelope*, the augmented Lagrangian with Z at its best:
+
+    e(F) = min over Z of g(Z) + ρ/2 ‖F + μ − Z‖².
+
+Its gradient is ``ρ (F + μ − prox(F + μ))``, and its Hessian comes from finite differences of that.
+Both need only the prox, so they serve every constraint.
 """
 
 from __future__ import annotations
@@ -24,24 +32,30 @@ from ..state import Model, Variables
 
 
 class Spans(NamedTuple):
-    """Orthonormal columns for modes 1 and 2."""
+    """The bases ``P_i`` and Q, as columns in the shapes of the ``B_i`` and of C."""
 
     evolving: Stack
     loadings: Stack
 
 
 class Coordinates(NamedTuple):
-    """A model within the spans. `amounts` is ``(slices, runs, rank, 1)``, in bucket order."""
+    """A model within the spans. Its slices are in the order of the buckets."""
 
     amounts: Tensor
+    """``(slices, runs, rank, 1)``."""
     evolving: Tensor
+    """``P_iᵀ B_i`` as columns, ``(slices, runs, rank, rank)``."""
     loadings: Tensor
+    """``Qᵀ C`` as columns, ``(1, runs, rank, rank)``, like B."""
     blueprint: Tensor
 
 
 @compiled
 def restricted(problem: Problem, model: Model) -> tuple[Spans, Tensor | None, tuple[Tensor, ...]]:
-    """The model's spans and mean weight, and within them its weighted residual, A, B and C."""
+    """The model's spans, the loss's mean weight, and the model within the spans.
+
+    The last result holds the weighted residuals ``P_iᵀ R_i Q``, the amounts, B, and ``Qᵀ C``.
+    """
     projections, (basis, loadings) = explicit_projections(model), qr(model.columns(2))
     product = problem.product(model)._replace(profiles=projections.mixed(model.blueprint))
     residuals = projections.per_matrix(cross, problem.data.residual_times(product, basis))
@@ -59,12 +73,18 @@ def loss_near(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Tensor, 
 
 
 def _values(problem: Problem, spans: Spans, at: Coordinates) -> tuple[Stack, Stack, Stack]:
+    """The factors of modes 0, 1 and 2 at these coordinates, at their full size."""
     amounts = Stack((problem.data.layout.collect(at.amounts),))
     return amounts, spans.evolving.mixed(at.evolving), spans.loadings.mixed(at.loadings)
 
 
 class Envelope:
-    """What one mode's constraints add to the objective, near `value`."""
+    """What one mode's constraints add to the objective, near `value`.
+
+    Its `merit` is the sum of the splits' envelopes and the ridge, ``(1, runs, 1, 1)``, and its
+    `gradient` has the shape of the value. `splits` holds each prox, its point ``F + μ``, and its
+    result there.
+    """
 
     def __init__(self, mode: Mode, variables: Variables, value: Stack) -> None:
         self.mode, self.rho = mode, variables.rho
@@ -102,7 +122,12 @@ class Envelope:
         return result
 
     def within(self, basis: Stack) -> tuple[Tensor, Tensor]:
-        """The gradient, and each column's Hessian, in the coordinates of `basis`."""
+        """The gradient and the Hessians, in the coordinates of `basis`.
+
+        They are ``(matrices, runs, rank, size)`` and ``(matrices, runs, rank, size, size)``, for a
+        basis of that size. Each column has a Hessian of its own, and what ties columns together is
+        left out.
+        """
         gradient = self.gradient.per_matrix(cross, basis)
         hessian = tl.stack([tl.zeros_like(gradient)] * gradient.shape[-1], axis=-1)
         if not (self.splits or self.mode.ridge is not None):
@@ -135,8 +160,9 @@ def envelopes(
 ) -> tuple[Tensor, tuple[Tensor, ...]]:
     """What the constraints add to the objective at these coordinates, and its derivatives.
 
-    They are the gradient and Hessians of mode 1 and of mode 2. For mode 0, which has no small
-    span, they are the gradient, and the Hessian times ones and times the column itself.
+    Mode 0 has no small span, so its Hessian is only probed. The derivatives are mode 0's gradient,
+    its Hessian times ones, and its Hessian times the unit column, and then the gradient and the
+    Hessians of mode 1 and of mode 2.
     """
     values = _values(problem, spans, at)
     first, second, third = map(Envelope, problem.modes, model.modes, values)

@@ -1,4 +1,15 @@
-"""The ADMM loop that all three modes share: the paper's Algorithms 2, 3 and 4."""
+"""The ADMM loop that all three modes share: the paper's Algorithms 2, 3 and 4.
+
+To minimise ``f(F) + Σ_k g_k(F)``, where f is the data term as one mode sees it, each ``g_k`` gets
+an auxiliary variable ``Z_k`` and a scaled dual variable ``μ_k``. One iteration is
+
+    F    ←  argmin f(F) + ρ/2 Σ_k ‖F − Z_k + μ_k‖²     (the primal update)
+    Z_k  ←  prox of g_k / ρ, at F + μ_k
+    μ_k  ←  μ_k + F − Z_k
+
+The caller brings the primal update and the proxes. All variables have the shape of the mode's
+factor.
+"""
 
 from __future__ import annotations
 
@@ -15,22 +26,24 @@ PrimalUpdate = Callable[[Sequence[Stack], Sequence[Stack], Any], tuple[Stack, An
 
 
 class Iterate(NamedTuple):
+    """F, each split's Z, and each split's μ."""
+
     primal: Stack
     auxiliaries: tuple[Stack, ...]
     duals: tuple[Stack, ...]
     hints: tuple[Any, ...]
-    """Where the primal update, and then each split, starts its own iterations."""
+    """What the primal update, and then each prox, keeps in order to start its next call warm."""
 
 
 def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: Any) -> Iterate:
-    """Minimise a data term plus one function for each split, from warm variables.
+    """Take `n_iter` iterations from `start`.
 
     The start's duals are overwritten, since on large problems new tensors cost more than sums.
     """
     first: list[tuple[Stack, Any]] = []
 
     def first_point(dual: Stack) -> Stack:
-        """Only a split that searches, as for a peak, asks for this ahead of the loop."""
+        """The first ``F + μ``, at which a prox such as `Unimodal` searches once for its peak."""
         if not first:
             first.append(update(start.auxiliaries, start.duals, start.hints[0]))
         return first[0][0] + dual
@@ -43,6 +56,7 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: 
     def after_splits(primal: Stack, hint: Any, old: Iterate) -> Iterate:
         auxiliaries, duals, hints = [], [], [hint]
         for k, dual in enumerate(old.duals):
+            # The dual's memory first holds F + μ, and then the new μ.
             dual += primal
             auxiliary, split_hint = proxes[k](dual, old.hints[k + 1])
             dual -= auxiliary
@@ -54,6 +68,7 @@ def admm(update: PrimalUpdate, splits: Sequence[Split], start: Iterate, n_iter: 
     def iterate(old: Iterate) -> Iterate:
         return after_splits(*update(old.auxiliaries, old.duals, old.hints[0]), old)
 
+    # If a prox has asked for its first point, the first primal update has been made already.
     if first:
         return repeat(n_iter - 1, iterate, after_splits(*first[0], start))
     return repeat(n_iter, iterate, start)

@@ -37,7 +37,10 @@ Update = Callable[[Stack, Blueprint], tuple[Stack, Blueprint]]
 
 
 def pulls_of(problem: Problem, model: Model, coupling: Tensor) -> Tensor:
-    """The weights ``w_ir``, which are kept above zero so that a dead component still has a B."""
+    """The weights ``w_ir``, ``(slices, runs, rank, 1)``.
+
+    They are kept above zero, so that a component that has vanished still has a column of B.
+    """
     amounts = problem.data.layout.spread(model.columns(0))
     sizes = amounts * amounts * squared_norms(model.columns(2))
     least = eps(sizes) ** 2 * run_max(sizes) + tiny(sizes) ** 0.5
@@ -60,7 +63,7 @@ def mean_blueprint(evolving: Stack) -> tuple[Tensor, Tensor]:
 
 
 class Pull(NamedTuple):
-    """The penalty's weights, and how to project under them."""
+    """The penalty in mode 1's update: the weights ``W_i = diag(w_ir)``, and how to project."""
 
     weights: Tensor
     holds_blueprint: bool
@@ -69,7 +72,10 @@ class Pull(NamedTuple):
     def _projected(
         self, points: Stack, metrics: Tensor, last: Blueprint
     ) -> tuple[Stack, Blueprint]:
-        """One pass over ``Σ <Y_i, metrics_i Y_i> − 2 <Y_i, points_i>``."""
+        """One pass of Algorithm 1 towards the ``Y_i = P_i B`` that minimise a quadratic.
+
+        The quadratic is ``Σ <Y_i, metrics_i Y_i> − 2 <Y_i, points_i>``.
+        """
         resolvent = None if self.holds_blueprint else inverse(total(metrics))
         return project(points, 1.0, last.columns, resolvent, self.is_ill_conditioned)
 
@@ -80,10 +86,11 @@ class Pull(NamedTuple):
         return blueprint._replace(distances=(value - anchor).per_matrix(squared_norms))
 
     def solver(self, grams: Tensor) -> Update:
-        """What minimises ``<B_i, G_i B_i> − 2 <B_i, t_i>`` plus the penalty, for any t.
+        """A function of t that minimises ``<B_i, G_i B_i> − 2 <B_i, t_i>`` plus the penalty.
 
         With ``H = G + W``, the best ``B_i`` is ``Y_i + H⁻¹ (t_i − G Y_i)``. That leaves
-        ``<Y_i, W H⁻¹ G Y_i> − 2 <Y_i, W H⁻¹ t_i>``. Neither form cancels when W is huge.
+        ``<Y_i, W H⁻¹ G Y_i> − 2 <Y_i, W H⁻¹ t_i>`` to be minimised over the PARAFAC2 set. Neither
+        form loses digits when W is huge. In the code, Y is the `anchor`.
         """
         resolvent = inverse(grams + eye(grams) * self.weights)
         shares = self.weights * resolvent

@@ -1,4 +1,16 @@
-"""The update of mode 1, which must also keep to the PARAFAC2 set: the paper's Algorithm 2."""
+"""The update of mode 1, which must also keep to the PARAFAC2 set: the paper's Algorithm 2.
+
+With A and C held, the data term is ``Σ_i <B_i, G_i B_i> − 2 <B_i, T_i>``, where
+``G_i = diag(a_i) Cᵀ C diag(a_i)`` and ``T_i = X_i C diag(a_i)``. It is minimised, with mode 1's
+penalties, over ``B_i = P_i B``. There are two ways:
+
+- Under plain least squares, all rows of a slice share G_i. ADMM's primal update is then itself a
+  projection onto the PARAFAC2 set, by Algorithm 1, and that set needs no split: `_by_procrustes`.
+- Under weights or another loss, each row has its own G_i. PARAFAC2 then gets the paper's split,
+  whose auxiliary variable is the paper's Y: `_with_parafac2_split`.
+
+Under a finite coupling, a `Pull` towards the set takes the place of the projection onto it.
+"""
 
 from __future__ import annotations
 
@@ -21,14 +33,22 @@ from .rho import step_sizes
 from .subproblem import Context, Subproblem
 
 _DAMPING = 1e-3
-"""This share of the curvature keeps a column where it is in a slice that says nothing about it."""
+"""The share of the curvature that pulls an unconstrained column to where it is. It settles the
+column in a slice whose amount is zero.
+"""
 
 
 def update_evolving(
     problem: Problem, model: Model, equations: Equations, context: Context
 ) -> tuple[Model, Stack | None, Blueprint]:
-    """Return the model, the primal variable if it is not the value, and the last projection's B."""
+    """Return the new model, the primal variable if that is not its value, and the last `Blueprint`.
+
+    The `equations` hold the G_i, ``(slices, runs, rank, rank)``, and the T_i, which may be
+    overwritten.
+    """
     mode, is_ill_conditioned = problem.modes[1], context.plan.is_ill_conditioned
+    # The start's `conditioning` is a placeholder until a projection has measured it. A compiled
+    # loop needs a tensor there from the beginning.
     start, pull = Blueprint(model.blueprint, context.multiplier[1:2]), None
     if context.coupling is not None:
         weights = pulls_of(problem, model, context.coupling)
@@ -76,6 +96,8 @@ def _by_procrustes(
         value, blueprint = solver(grams + eye(grams) * strengths, 1.0)(rhs, start)
         return variables._replace(value=value), blueprint, None
 
+    # With n splits, the primal update minimises the quadratic with the Gram matrix G + n rho/2 I
+    # and the right side T + rho/2 Σ (Z - μ). Dividing that side by rho/2 here saves a product.
     half_rho = variables.rho / 2
     offset = rhs.scaled(1 / half_rho)
     grams = grams + eye(grams) * (len(mode.terms) * half_rho)
@@ -110,5 +132,6 @@ def _with_parafac2_split(
 
 
 def _projector(mode: Mode, grams: Tensor, weights: Any, is_ill_conditioned: Any) -> Update:
+    """One pass of Algorithm 1 in the metric of `grams`, given the point and the last B."""
     resolvent = None if mode.holds_blueprint else inverse(total(grams))
     return lambda point, last: project(point, weights, last.columns, resolvent, is_ill_conditioned)

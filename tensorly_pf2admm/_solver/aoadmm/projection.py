@@ -1,4 +1,14 @@
-"""The approximate projection onto the PARAFAC2 set: the paper's Algorithm 1."""
+"""The approximate projection onto the PARAFAC2 set: the paper's Algorithm 1.
+
+For points ``W_i``, the nearest ``B_i = P_i B`` is found by alternating two closed forms:
+
+    P_i  ←  U Vᵀ, from the SVD U S Vᵀ of W_i Bᵀ     (an orthogonal Procrustes problem)
+    B    ←  Σ ρ_i P_iᵀ W_i / Σ ρ_i
+
+One pass is made for each ADMM iteration, from the last B. The tall SVD is never computed: ``P_i``
+is a mixture of the columns of ``W_i``, and the mixing comes from a ``rank x rank`` problem. Points
+are ``(slices, runs, rank, rows)``, and the small matrices ``(slices, runs, rank, rank)``.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +34,14 @@ from ..._backend import Tensor, at_most, branch, factorises_batches, gram, kerne
 from ..measures import column_norms
 from ..state import Model
 
-_GAPS_TO_RESOLVE = 1e-5, 1e-2
-"""A projection resolves the present gap, but within this range, and the tolerance if smaller."""
+_NARROWEST_GAP = 1e-5
+"""A projection need not resolve a smaller relative gap, unless `feasibility_tol` is smaller."""
+_WIDEST_GAP = 1e-2
+"""A projection must resolve this relative gap, even while the present one is wider."""
 _LARGEST_WHITENED = 12
-"""Beyond this rank, LAPACK's eigendecomposition is faster than the kernel's."""
+"""The highest rank at which the kernel's eigendecomposition is faster than LAPACK's."""
 _MARGIN = 100
-"""A projection must be this many times more accurate than the gap that it is closing."""
+"""How many times more accurate a projection must be than the gap that it is closing."""
 
 
 class Procrustes(NamedTuple):
@@ -40,7 +52,7 @@ class Procrustes(NamedTuple):
     overlap: Tensor
     """``P_iᵀ W_i`` for the points ``W_i`` that they were fitted to."""
     conditioning: Tensor
-    """Each slice's smallest squared singular value over its largest."""
+    """Each slice's smallest squared singular value over its largest, ``(slices, runs, 1)``."""
 
     def applied_to(self, blueprint: Tensor) -> Stack:
         """``P_i B``."""
@@ -48,8 +60,12 @@ class Procrustes(NamedTuple):
 
 
 class Blueprint(NamedTuple):
+    """What one pass of the projection hands to the next."""
+
     columns: Tensor
+    """B, ``(1, runs, rank, rank)``."""
     conditioning: Tensor
+    """That of `Procrustes`, as ``(slices, runs, 1, 1)``."""
     distances: Tensor | None = None
     """Under a finite coupling, each column's squared distance from that of ``P_i B``."""
 
@@ -75,8 +91,9 @@ def project(
 
 def is_ill_conditioned(conditioning: Tensor, gap: Tensor, feasibility_tol: Tensor) -> Tensor:
     """Whether a projection from a Gram matrix would be too rough to close the gap."""
-    smallest, largest = _GAPS_TO_RESOLVE
-    accuracy = tl.maximum(at_most(feasibility_tol, smallest), at_most(gap, largest)) / _MARGIN
+    to_resolve = tl.maximum(at_most(feasibility_tol, _NARROWEST_GAP), at_most(gap, _WIDEST_GAP))
+    accuracy = to_resolve / _MARGIN
+    # The projection's error is about eps over the worst slice's conditioning.
     return ~(-run_max(-conditioning) * accuracy > eps(gap))
 
 
@@ -87,12 +104,14 @@ def procrustes(points: Stack, targets: Tensor, is_ill_conditioned: Any) -> Procr
     """
 
     def by_orthogonalising() -> Procrustes:
+        """With ``W = Q R``, the polar factor of ``W Bᵀ`` is Q times that of ``R Bᵀ``."""
         basis = points.map(_gram_schmidt)
         coordinates = points.per_matrix(cross, basis)
         mixing, ratios = polar(tl.matmul(transposed(targets), coordinates))
         return Procrustes(basis, mixing, cross(coordinates, mixing), ratios * ratios)
 
     def by_gram_matrix() -> Procrustes:
+        """The polar factor of ``M = W Bᵀ`` is ``M (Mᵀ M)^-½``, which needs only ``Wᵀ W``."""
         grams = points.per_matrix(gram)
         if grams.shape[-1] <= _LARGEST_WHITENED and (fast := small_kernel("whitened", grams)):
             return Procrustes(points, *fast(grams, targets))
@@ -134,6 +153,7 @@ def _unit(column: Tensor, least: float) -> Tensor:
 
 
 def explicit_projections(model: Model) -> Stack:
+    """The model's ``P_i``, as columns in the shape of its ``B_i``."""
     return completed_projections(model.modes[1].value, model.blueprint)
 
 

@@ -1,6 +1,13 @@
-"""Choosing rho, for each mode, component, slice and step.
+"""Choosing ADMM's penalty parameter ρ, for each mode, component, slice and step.
 
-Rho is the data term's curvature, times a multiplier that adapts to the feasibility gaps.
+The paper sets ``ρ = trace(G) / rank`` for a mode's Gram matrix G. Here
+
+    ρ = curvature · multiplier.
+
+The *curvature* is the data term's along one column (`curvature_of`), and is computed anew in each
+update. The *multiplier* is one number for each mode, which starts at 1. It doubles while that
+mode's gap stays open, and halves while it only slows the fit (`reviewed`). A larger ρ closes gaps
+sooner, but lets the factors move less in each step.
 """
 
 from __future__ import annotations
@@ -27,26 +34,27 @@ from ..state import RhoSchedule, State, Variables
 from .stopping import DOMINANCE
 
 _WEAK_SLICE_SHARE = 0.4
-"""A slice's curvature is at least this share of the mean over slices, times the misfit."""
+"""A slice's curvature is at least this share of the mean over slices, times the relative noise."""
 _DUAL_SHORTNESS = 3
 """A non-convex split keeps its scaled dual this many times shorter than its variable."""
 _MOST_STIFFENING = 2.0**14
-"""A long dual may raise rho only so far, lest a vanishing column freeze its component."""
+"""The most that a long dual raises ρ over the curvature, lest a vanishing column freeze."""
 WINDOW = 8
-"""The multiplier is reviewed after so many steps, which span one oscillation of a gap."""
+"""The steps between two reviews of the multipliers. They span one oscillation of a gap."""
 _STAYING_SHARE = 0.75
 """A gap has stayed open if this share of it is left after a window."""
 _LEAST_MULTIPLIER = 2.0**-8
-"""While all modes are feasible, rho only slows the model, so its multiplier may fall this low."""
+"""The lowest multiplier. It is under 1, as ρ only slows the model while all modes are feasible."""
 
 
 def curvature_of(
     method: Method, mode: Mode, gram: Tensor, expected: Tensor, misfit: Tensor
 ) -> Tensor:
-    """The data term's curvature along each column, kept away from zero.
+    """The data term's curvature along each column, ``(matrices, runs, rank, 1)``, kept above zero.
 
-    The paper's rho is the mean of the diagonal. One for each column makes the iteration blind
-    to the components' sizes. `expected` is the order of magnitude that the start had.
+    It comes from the diagonal of `gram`, ``(matrices, runs, rank, rank)``. A value for each column,
+    in place of the paper's mean, makes the iteration blind to the components' sizes. `expected` is
+    the order of magnitude that the curvature had at the start, and `misfit` is the relative noise.
     """
     precision, values = eps(gram), diagonal(gram)
     # The floor is far below rounding, and only keeps the inverse of rho finite.
@@ -66,7 +74,7 @@ def curvature_of(
 def with_new_rho(
     method: Method, mode: Mode, variables: Variables, curvature: Tensor, multiplier: Tensor
 ) -> Variables:
-    """Set rho from the curvature, and rescale the duals to match."""
+    """Set ρ from the curvature, and rescale each μ to keep the Lagrange multiplier ``ρ μ``."""
     rho = curvature * multiplier
     for term, auxiliary, dual in zip(
         mode.terms, variables.auxiliaries, variables.duals, strict=True
@@ -78,6 +86,7 @@ def with_new_rho(
             ratio = dual.per_matrix(squared_norms) / (point.per_matrix(squared_norms) + tiny(rho))
             needed = _DUAL_SHORTNESS * variables.rho * tl.sqrt(at_most(ratio, 1))
             rho = tl.maximum(rho, tl.minimum(needed, _MOST_STIFFENING * curvature))
+    # A prox that ties columns or slices together needs one rho for all of them.
     if not all(term.traits.columnwise for term in mode.terms):
         rho = tl.zeros_like(rho) + sum_over(rho, (2,)) / rho.shape[2]
     if mode.has("couples_slices"):
@@ -97,12 +106,15 @@ def reviewed(problem: Problem, state: State) -> RhoSchedule:
     gaps, multiplier, gain = old.worst_gaps, old.multiplier, old.merit - merit
     has_stayed = (gaps > _STAYING_SHARE * old.previous_gaps) & (gaps > SOLVABLE * precision)
     too_wide = tl.where(gaps > problem.settings.feasibility_tol, gaps, 0.0)
+    # `at_stake` is about how much closing the gap could change the objective: its square times the
+    # data's energy, plus what it costs through a steep penalty.
     at_stake = DOMINANCE * too_wide * too_wide * problem.data.energy + old.costs / DOMINANCE
     # On data with little noise, a gap's cost would otherwise exceed any possible gain, and rho
     # would rise while the merit is still falling fast.
     at_stake = tl.minimum(at_stake, tl.abs(merit) / DOMINANCE)
     is_stalled = has_stayed & (gain < at_stake)
     is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (old.age >= WINDOW)
+    # A multiplier may fall under 1 only while no mode's gap is too wide.
     lowest = _LEAST_MULTIPLIER if problem.method.rho_under_curvature else 1.0
     least = tl.where(run_max(too_wide) > 0, tl.zeros_like(multiplier) + 1, lowest)
     least = tl.maximum(least, old.floor)
@@ -124,12 +136,13 @@ def reviewed(problem: Problem, state: State) -> RhoSchedule:
         previous_gaps=gaps,
         costs=old.costs,
     )
+    # The review runs for the whole batch, but only the runs that were due for it take its result.
     return select(state.plan.reviews_rho > 0, lambda: new, lambda: old)
 
 
 @compiled
 def with_firm_rho(state: State) -> State:
-    """The state with multipliers that are at least 1 from now on."""
+    """The state with multipliers that are at least 1, and that no review lowers under 1 again."""
     old = state.schedule
     firm = old._replace(multiplier=at_least(old.multiplier, 1), floor=at_least(old.floor, 1))
     return state._replace(schedule=firm)
@@ -141,6 +154,7 @@ def step_sizes(mode: Mode, rho: Tensor) -> Tensor:
 
 
 def initial_schedule(zero: Tensor) -> RhoSchedule:
+    """The schedule of a start, whose multipliers are 1. `zero` is ``(1, runs, 1, 1)``."""
     zeros = tl.concatenate([zero] * 3, axis=0)
     return RhoSchedule(
         multiplier=zeros + 1,

@@ -1,4 +1,10 @@
-"""The inner and outer stopping tests."""
+"""The inner and outer stopping tests.
+
+The paper's outer test asks that the objective's relative change be under `tol`, and every gap under
+`feasibility_tol`. `judge` asks the same, for several steps in a row, and allows for rounding. The
+paper's inner test ends an ADMM loop once its gaps are small. `inner_counts` uses the same gaps to
+set the number of iterations in the *next* step. Every number here is one for each run.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +18,19 @@ from ..problem import Problem
 from ..state import Measures, Model, State
 
 DOMINANCE = 10
-"""One quantity outweighs another if it is this many times larger."""
+"""The factor by which one quantity must exceed another to outweigh it: an order of magnitude."""
 _PASSES = 3
-"""The outer test must pass this often in a row, as the objective oscillates while a gap closes."""
+"""The steps in a row that must pass the outer test. The objective oscillates while a gap closes."""
 _MOST_PASSES = 16
-"""It must pass up to this often if `tol` is under the rounding error, as in float32."""
+"""The most steps in a row that must pass, if `tol` is under the rounding error, as in float32."""
 _INNER_TOL = 1e-5
-"""The paper's tolerance for the inner loops."""
+"""The paper's tolerance for the inner loops, a relative gap."""
 _FEWEST_INNER = 3
-"""With fewer inner iterations, the outer iteration can turn unstable."""
+"""The fewest ADMM iterations in an update. With fewer, the outer iteration can turn unstable."""
 
 
 class Progress(NamedTuple):
-    """How a step's merit compares with the one before."""
+    """How a step's merit compares with the one before. The counts go into the next `State`."""
 
     has_worsened: Tensor
     is_slow: Tensor
@@ -35,7 +41,7 @@ class Progress(NamedTuple):
 
 
 def needs_residuals(problem: Problem, error: Tensor) -> Tensor:
-    """Whether inner products would drown the change that the outer test looks for."""
+    """Whether the error is so small that ``‖X‖² − 2 <X, model> + ‖model‖²`` would lose it."""
     return error * error < problem.settings.resolved_error
 
 
@@ -46,6 +52,8 @@ def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Pr
     steps before must have passed too, by the objective or by the steadier augmented Lagrangian.
     """
     settings, before = problem.settings, state.measures
+    # `noise` is the objective's rounding error. A change is negligible if it is under that, or
+    # under `tol`. The objective is then *still*, or the merit *flat*.
     noise = problem.data.resolution(after.objective)
     by_tol, is_exact = settings.tol * after.objective, after.objective <= problem.exact_objective
     negligible = tl.maximum(by_tol, noise)
@@ -59,6 +67,7 @@ def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Pr
     is_streak = (drift <= noise + (state.n_passed + 1) * by_tol) | (noise <= by_tol) | is_exact
     n_passed = tl.where(passes & is_streak, state.n_passed + 1, 0.0)
     streak_merit = tl.where(n_passed > 0, state.streak_merit, after.merit)
+    # A streak is long enough once its steps' tolerances add up to more than the rounding error.
     is_long = (n_passed * by_tol >= noise) | (n_passed >= _MOST_PASSES) | is_exact
     # Once the gap is mere rounding, so is all that sets the objective apart from the merit.
     is_rounding = after.gap <= 2 * SOLVABLE * eps(noise)

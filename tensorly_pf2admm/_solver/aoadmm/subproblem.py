@@ -1,4 +1,12 @@
-"""One mode's subproblem: its normal equations, its constraints, and the rho that joins them."""
+"""One mode's subproblem: its normal equations, its constraints, and the ρ that joins them.
+
+With the other modes held, the data term is ``<F, G F> − 2 <F, T>`` in this mode's factor F. With n
+splits, ADMM's primal update in the paper's Algorithms 3 and 4 solves
+
+    (G + n ρ/2 I) F = T + ρ/2 Σ_k (Z_k − μ_k).
+
+The data term brings G and T as `Equations`, with one G for each matrix or for each row.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +31,13 @@ class Context(NamedTuple):
     current: Model
     """The model without momentum, from which iterative operators start best."""
     multiplier: Tensor
+    """The multipliers of ρ, ``(modes, runs, 1, 1)``."""
     sizes: tuple[Tensor, ...]
+    """The squared norm of each mode's columns at the start."""
     misfit: Tensor
     """The square root of the objective, relative to the data's norm."""
     coupling: Tensor | None
+    """Each run's λ, or None if PARAFAC2 holds exactly."""
 
 
 class Subproblem(NamedTuple):
@@ -34,18 +45,21 @@ class Subproblem(NamedTuple):
     equations: Equations
     """The data term with the mode's ridge, which needs no split."""
     curvature: Tensor
-    """The curvature along each column of a typical row."""
+    """The curvature along each column of a typical row, ``(matrices, runs, rank, 1)``."""
     stiffness: Stack | None
     """Each entry's curvature over the typical one, or None if all rows are alike."""
     variables: Variables
     """The mode's variables, with the new rho and with duals that may be overwritten."""
     hints: tuple[Stack, ...]
+    """Where each split's prox starts, if it iterates."""
     n_iter: Any
+    """The number of ADMM iterations."""
 
     @classmethod
     def of(
         cls, problem: Problem, index: int, equations: Equations, model: Model, context: Context
     ) -> Subproblem:
+        """The subproblem of mode `index`, with its ridge in the equations and its ρ renewed."""
         mode, variables, method = problem.modes[index], model.modes[index], problem.method
         if mode.ridge is not None:
             # The ridge is on the real rows, so it pulls the virtual ones to where they are.
@@ -65,10 +79,12 @@ class Subproblem(NamedTuple):
         return self.equations.pulled(each, self.variables.value)
 
     def by_least_squares(self, parafac2: tuple[Split, Any] | None = None) -> Iterate:
-        """Run ADMM with the equations as its primal update, and perhaps PARAFAC2's split first.
+        """Run ADMM with the normal equations as its primal update.
 
-        A constraint on single entries takes a rho for each, which follows that entry's curvature.
-        Between calls, all duals are scaled by the plain rho.
+        `parafac2` is the split of PARAFAC2 itself and its hint, if mode 1 needs one. It comes first
+        among the splits. A constraint on single entries takes a ρ for each entry, which is the
+        column's ρ times that entry's stiffness, here called its *share*. Between calls, all duals
+        are scaled by the column's ρ.
         """
         mode, variables, stiffness = self.mode, self.variables, self.stiffness
         if stiffness is not None and parafac2 is not None:
@@ -99,5 +115,6 @@ class Subproblem(NamedTuple):
 def _by_shares(
     operation: Any, duals: tuple[Stack, ...], shares: list[Stack | None]
 ) -> tuple[Stack, ...]:
+    """Divide or multiply each dual by its split's shares, to change the ρ by which it is scaled."""
     pairs = zip(duals, shares, strict=True)
     return tuple(dual if share is None else dual.map(operation, share) for dual, share in pairs)

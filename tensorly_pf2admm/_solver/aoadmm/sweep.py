@@ -1,7 +1,8 @@
 """One update of each mode in turn: the paper's Algorithm 5.
 
-The order is 1, 0, 2. The equations for the scores ``B_i diag(a_i)`` then serve the first two modes,
-and those for the loadings serve the third and the error, so a sweep passes over the data twice.
+The order is ``B_i``, A, C, which are modes 1, 0 and 2. The product ``X_i C`` then serves the first
+two updates. The product ``Σ X_iᵀ B_i diag(a_i)`` serves the third, and also gives the error. So a
+sweep passes over the data only twice. The matrices ``B_i diag(a_i)`` are called the *scores*.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from .subproblem import Context, Subproblem
 
 
 class Sweep(NamedTuple):
+    """A sweep's model, and what it found out on the way. The errors are ``(1, runs, 1, 1)``."""
+
     model: Model
     primals: tuple[Stack | None, ...]
     """Each mode's last primal variable, if that is not its value."""
@@ -31,15 +34,20 @@ class Sweep(NamedTuple):
 
 
 def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
+    """Update the three modes, each from the latest values of the other two."""
     layout, product = problem.data.layout, problem.product(model)
+    # Any other loss is replaced by a weighted squared error that matches it near this model.
     data = problem.data.near(product)
     of_scores = data.score_equations(product)
 
+    # Mode 1.
     equations = of_scores.for_profiles(product.amounts)
     model, primal_1, blueprint = update_evolving(problem, model, equations, context)
     _, conditioning, distances = blueprint
     profiles, coupling = model.modes[1].value, context.coupling
 
+    # Mode 0. Under exact PARAFAC2 all B_iᵀ B_i are alike, so the slices share one Gram matrix. For
+    # modes 0 and 2, the penalty of a finite coupling is a ridge.
     are_alike = coupling is None and not problem.modes[1].fixed
     equations = of_scores.for_amounts(layout, profiles, product.amounts, are_alike)
     if coupling is not None:
@@ -47,10 +55,11 @@ def sweep(problem: Problem, model: Model, context: Context) -> Sweep:
         ridge = layout.collect(strengths * squared_norms(product.loadings))
         equations = equations.pulled(Stack((ridge,)), None)
     model, primal_0 = _update(problem, 0, model, equations, context)
-    del of_scores  # It is as large as mode 1, like the scores that come next.
+    del of_scores  # These equations are as large as mode 1, like the scores that come next.
     product = problem.product(model)
     scores = product.scores
 
+    # Mode 2. Its equations without that ridge also give the error.
     equations = penalised = data.loading_equations(Product(scores, product.loadings))
     if coupling is not None:
         penalised = equations.pulled(total(strengths * product.amounts * product.amounts), None)
@@ -70,6 +79,7 @@ def _update(
         return model, None
     subproblem = Subproblem.of(problem, index, equations, model, context)
     if not subproblem.mode.terms:
+        # A faint pull to the present value keeps the equations solvable if a component vanishes.
         value = subproblem.damped(subproblem.curvature * eps(subproblem.curvature) ** 0.5).solved()
         return model.with_mode(index, subproblem.variables._replace(value=value)), None
     end = subproblem.by_least_squares()
