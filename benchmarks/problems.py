@@ -18,6 +18,8 @@ STRENGTHS = {
     (3, 0.33): (1, 30),
     (3, 0.5): (10, 10),
 }
+# The first scans of two windows with small peaks, and of two with large ones.
+GCMS_WINDOWS = 60, 100, 210, 455
 
 
 class Problem(NamedTuple):
@@ -129,6 +131,11 @@ def real_problems(folder=None):
         Problem("etch", standardised("etch_machine", 2), 3, (0,)),
         Problem("dryer", standardised("batch_dryer", 0), 3, (0,)),
     ]
+
+
+def gcms_window(folder, first):
+    """35 scans of the ten GC-MS runs, with 452 masses."""
+    return np.load(folder / "real/gcms_runs.npz")["X"][:, first : first + 35].astype(float)
 
 
 def chromatograms(folder=None):

@@ -7,7 +7,7 @@ import numpy as np
 import tensorly_pf2admm as pf
 
 from . import reporting
-from .problems import real_problems
+from .problems import GCMS_WINDOWS, gcms_window, real_problems
 from .reporting import timed
 
 
@@ -43,14 +43,31 @@ def real(folder, n_jobs):
             yield {"data": problem.name, "rank": found.best_rank, "s": seconds}
 
 
+def windows(folder, n_jobs):
+    """A default call on GC-MS windows, and how many splits each rank needed."""
+    for first in GCMS_WINDOWS if folder else ():
+        options = {"random_state": 0, "n_jobs": n_jobs, "verbose": False}
+        slices = gcms_window(folder, first)
+        seconds, found = timed(pf.select_rank, slices, range(1, 7), "non_negative", **options)
+        yield {
+            "first scan": first,
+            "rank": found.best_rank,
+            "splits at ranks 1 to 6": " ".join(map(str, found.n_splits)),
+            "s": seconds,
+        }
+
+
 def main():
     parser = reporting.parser(__doc__, data=True)
-    parser.add_argument("--only", default="", help="simulated or real")
+    parser.add_argument("--only", default="", help="simulated, real or windows")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
     tables = {"simulated": simulated(args.seeds, args.jobs), "real": real(args.data, args.jobs)}
+    tables["windows"] = windows(args.data, args.jobs)
     warnings.simplefilter("ignore", pf.ConvergenceWarning)
+    # A small fit loads the kernels before anything is timed.
+    pf.parafac2_aoadmm(pf.simulate(1, random_state=0)[0], 3, "non_negative", random_state=0)
     with reporting.threads(1):
         for name, rows in tables.items():
             if args.only in name:

@@ -155,10 +155,14 @@ def test_ranks_that_clearly_fail_get_fewer_splits_and_a_majority_ends_them():
     assert np.isfinite(result.replicability).all()
 
 
-def test_the_true_rank_is_found_beyond_two_that_fail():
-    slices, _ = pf.simulate(1, 0.1, shape=(12, 20, 16), rank=5, random_state=0)
-    result = select(slices, range(3, 6), n_splits=3)
-    assert result.best_rank == 5
+def test_the_true_rank_is_found_beyond_two_that_fail(rng):
+    """Of four equally strong components, each half keeps other ones at a rank that is too low."""
+    profiles, loadings = (np.linalg.qr(rng.normal(size=s))[0] for s in ((16, 12, 4), (10, 4)))
+    amounts = rng.uniform(0.3, 1.5, (16, 1, 4))
+    slices = profiles * (amounts / np.linalg.norm(amounts, axis=0)) @ loadings.T
+    slices += 0.002 * rng.standard_normal(slices.shape)
+    result = select(slices, [2, 3, 4], {0: "non_negative"}, n_splits=3)
+    assert result.best_rank == 4
     assert all(result.faults[:2])
 
 
