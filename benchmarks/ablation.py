@@ -64,6 +64,17 @@ def ill_suited(seed):
     return Case(slices, 3, {0: "non_negative", 1: on_profiles}, seed)
 
 
+def known_profiles(seed):
+    """Two peaks, of which one has a known entry on its flank, and the other a known zero."""
+    rng, rows = np.random.default_rng(seed), np.arange(16)[:, None]
+    profiles = np.exp(-0.5 * ((rows - [3.75, 11.25]) / 2) ** 2)
+    slices = 10 * profiles * rng.uniform(0.3, 1.5, (6, 1, 2)) @ rng.uniform(size=(2, 9)) ** 2
+    slices += 0.2 * np.sqrt(np.mean(slices**2)) * rng.standard_normal(slices.shape)
+    known = np.full((16, 2), np.nan)
+    known[8, 0], known[0, 1] = 0.3, 0
+    return Case(slices, 2, {0: "non_negative", 1: pf.Known(known)}, seed)
+
+
 def single_start(seed):
     """A penalised fit from one of the paper's random starts, which meets no other start."""
     slices, _ = pf.simulate(1, 0.33, random_state=seed)
@@ -83,6 +94,7 @@ def families(folder, count):
         "uneven": [case_of(uneven.window(UNEVEN[k % len(UNEVEN)], k), k) for k in range(count)],
         "single start": [single_start(seed) for seed in range(count // 2)],
         "ill-suited": [ill_suited(seed) for seed in range(count // 2)],
+        "known profiles": [known_profiles(seed) for seed in range(count)],
     }
     if folder is not None and (folder / "real").is_dir():
         windows = random_windows(folder, seed=3, count=count)

@@ -21,6 +21,8 @@ class Method:
     """Whether mode 1's rho follows the curvature that is left when the other columns adapt."""
     weak_slice_floor: bool = True
     """Whether rho is kept up in the slices where a component is weak."""
+    doubled_evolving_rho: bool = True
+    """Whether mode 1's rho is twice its curvature, as its splits also act on a non-convex set."""
     short_duals: bool = True
     """Whether rho rises until the scaled dual of a non-convex split is short."""
     adaptive_rho: bool = True

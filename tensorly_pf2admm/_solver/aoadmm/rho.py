@@ -2,7 +2,7 @@
 
 The paper sets ``ρ = trace(G) / rank`` for a mode's Gram matrix G. Here
 
-    ρ = curvature · multiplier.
+    ρ = curvature · multiplier, and twice that in mode 1.
 
 The *curvature* is the data term's along one column (`curvature_of`), and is computed anew in each
 update. The *multiplier* is one number for each mode, which starts at 1. It doubles while that
@@ -75,7 +75,10 @@ def with_new_rho(
     method: Method, mode: Mode, variables: Variables, curvature: Tensor, multiplier: Tensor
 ) -> Variables:
     """Set ρ from the curvature, and rescale each μ to keep the Lagrange multiplier ``ρ μ``."""
-    rho = curvature * multiplier
+    # Mode 1's splits pull against the PARAFAC2 set, which is not convex. At the bare curvature,
+    # fits with `Known` entries in mode 1 more often end too high, or creep.
+    is_doubled = mode.evolves and method.doubled_evolving_rho
+    rho = curvature * (2 * multiplier if is_doubled else multiplier)
     for term, auxiliary, dual in zip(
         mode.terms, variables.auxiliaries, variables.duals, strict=True
     ):
