@@ -73,7 +73,7 @@ def _seen_columns(matrix: Any, weights: Any) -> np.ndarray:
 
 
 def loadings_of_halves(
-    halves: list[Study], ranks: list[int], seeds: list[int], judges: list[Judge], run: JobRunner
+    halves: list[Study], ranks: list[int], seeds: list[int], judges: Sequence[Judge], run: JobRunner
 ) -> list[list[np.ndarray]]:
     """For each rank, the unit loadings of the halves at which it was fitted, in their order.
 

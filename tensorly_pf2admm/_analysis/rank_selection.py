@@ -296,7 +296,7 @@ def _whole(study: Study, rank: int, seed: int) -> _Whole:
 def _comparisons(data: OnHost, wholes: list[_Whole], loss: Loss) -> list[Comparison]:
     """Each model beside the data, under one loss, as shares under different thresholds differ."""
     if loss._number is None:
-        loss = min((whole.loss for whole in wholes), key=lambda fitted: fitted._number)
+        loss = min((whole.loss for whole in wholes), key=lambda fitted: fitted._number or 0)
     return [Comparison.of(data, whole.model._replace(labels=data.labels), loss) for whole in wholes]
 
 

@@ -57,13 +57,14 @@ def warm_start(problem: Problem, factors: Factors, ending: Ending | None = None)
     """
     start = state_from_model(problem, factors)
     objective = Run(problem, start).solution.measures.objective
-    if ending and abs(objective - ending.objective) <= read([least_gains_of(problem, start)])[0]:
+    violation, negligible = read([_violation(problem, start), least_gains_of(problem, start)])
+    # Reordering the components keeps the objective too, but may take them out of their constraints.
+    is_feasible = violation <= _FEASIBLE
+    if ending and is_feasible and abs(objective - ending.objective) <= negligible:
         return _settled(problem, start, ending.rho_multipliers, objective)[0]
 
     plain, is_descending = _settled(problem, start, (1, 1, 1), objective)
-    if is_descending or not problem.modes[1].terms or problem.modes[1].fixed:
-        return plain
-    if not read([_violation(problem, start)])[0] <= _FEASIBLE:
+    if is_descending or not is_feasible or not problem.modes[1].terms or problem.modes[1].fixed:
         return plain
     for multiplier in _TRIAL_MULTIPLIERS:
         run = plain

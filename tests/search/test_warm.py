@@ -8,7 +8,7 @@ import pytest
 import tensorly_pf2admm as pf
 from tensorly_pf2admm._search import warm
 
-from ..helpers import fit, tensor
+from ..helpers import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:PARAFAC2 itself causes")
 
@@ -42,7 +42,7 @@ def test_a_converged_model_resumes_in_a_few_steps_after_a_pickle(on_profiles):
     assert remembered.max() <= 12 < forgotten.max()
 
 
-@pytest.mark.parametrize("change", ["data", "constraints", "fixed_modes", "tol"])
+@pytest.mark.parametrize("change", ["data", "constraints", "fixed_modes", "tol", "signs"])
 def test_the_remembered_rho_freezes_no_other_problem(change):
     slices, constraints, options = skewed_peaks(0), "non_negative", {}
     if change == "constraints":
@@ -52,6 +52,9 @@ def test_the_remembered_rho_freezes_no_other_problem(change):
     if change == "tol":
         options = {"tol": 1e-3}
     model = remembering(fit(slices, 3, constraints, **options)[0], [1e9] * 3)
+    if change == "signs":
+        model.factors[0][:, 0] *= -1
+        model.factors[2][:, 0] *= -1
     if change == "data":
         slices = slices * np.linspace(0.9, 1.1, 20)[:, None]
     ends = [fit(slices, 3, "non_negative", init=m, n_iter_max=2000) for m in (model, tuple(model))]
@@ -59,7 +62,7 @@ def test_the_remembered_rho_freezes_no_other_problem(change):
 
 
 def test_the_memory_serves_every_backend(backend, monkeypatch):
-    slices = tensor(pf.simulate(1, 0.1, rank=2, shape=(6, 12, 8), random_state=0)[0])
+    slices = pf.simulate(1, 0.1, rank=2, shape=(6, 12, 8), random_state=0)[0]
     model = remembering(fit(slices, 2, "non_negative", init="svd")[0], [1, 3, 1])
     settled, seen = warm._settled, []
     monkeypatch.setattr(warm, "_settled", lambda *given: seen.append(given[2]) or settled(*given))
