@@ -26,16 +26,20 @@ from .._solver.problem import Problem
 from .._solver.regression import with_given
 from .._solver.run import Run, in_one_batch
 from .._solver.state import Factors
-from .proposers import SETTLING_STEPS
 from .race import PROGRESS
 from .starts import Starts
 
+_SETTLING_STEPS = 16
+"""The steps that a start at a finished model needs for its dual variables to catch up."""
+
 
 class _Move(NamedTuple):
+    """A change of the profiles, which every slice tries."""
+
     order: np.ndarray
-    """The permutation matrix by which components trade their profiles."""
+    """The permutation matrix ``(rank, rank)`` by which components trade their profiles."""
     is_new: np.ndarray
-    """A column that flags the profiles that take a new peak."""
+    """``(rank, 1)``, with 1 for each profile that takes a new peak."""
 
 
 def best_in_each_slice(starts: Starts, best: Run) -> Iterator[list[Run]]:
@@ -57,14 +61,14 @@ def best_in_each_slice(starts: Starts, best: Run) -> Iterator[list[Run]]:
         parts = zip(*moves[first : first + starts.width], strict=True)
         moved = _moved(held, factors, *[place(np.array([part]), held.like) for part in parts])
         runs = Run.all_of(held, state_from_model(held, with_given(held, moved, factors)))
-        batches.append(in_one_batch(advance(runs, SETTLING_STEPS))[0].batch.model.factors)
+        batches.append(in_one_batch(advance(runs, _SETTLING_STEPS))[0].batch.model.factors)
     trials = joined_runs(batches)
 
     losses = np.nan_to_num(to_host(_slice_losses(problem, trials))[..., 0, 0], nan=np.inf)
     if losses[:, 0].sum() - losses.min(axis=1).sum() > PROGRESS * best.measures.objective:
         is_taken = np.eye(len(moves))[losses.argmin(axis=1)][..., None, None]
         spliced = _spliced(problem, factors, trials, place(is_taken, problem.like, slice_axis=0))
-        yield advance([Run(problem, state_from_model(problem, spliced))], SETTLING_STEPS)
+        yield advance([Run(problem, state_from_model(problem, spliced))], _SETTLING_STEPS)
 
 
 def _moves(starts: Starts, best: Run) -> list[_Move]:
@@ -107,7 +111,11 @@ def _moved(problem: Problem, factors: Factors, orders: Tensor, is_new: Tensor) -
 
 @compiled
 def _slice_losses(problem: Problem, trials: Factors) -> Tensor:
-    """The worse of each slice's losses under PARAFAC2 and under the constraints."""
+    """Each slice's loss in each trial, ``(slices, trials, 1, 1)``.
+
+    A trial has not converged, so this is the worse of its losses under PARAFAC2 and under the
+    constraints.
+    """
     feasible = trials._replace(evolving=hard_projection(problem.modes[1].terms, trials.evolving))
     layout = problem.data.layout
     losses = [problem.data.misfits(model.product(layout))[1] for model in (trials, feasible)]
@@ -116,6 +124,8 @@ def _slice_losses(problem: Problem, trials: Factors) -> Tensor:
 
 @compiled
 def _spliced(problem: Problem, factors: Factors, trials: Factors, is_taken: Tensor) -> Factors:
+    """The factors with each slice's amounts and profiles from the trial that `is_taken` flags."""
+
     def taken(values: Tensor, flags: Tensor) -> Tensor:
         return sum_over(tl.where(flags > 0, values, 0.0), (1,))
 

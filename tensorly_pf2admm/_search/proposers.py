@@ -1,10 +1,13 @@
-"""Sources of starts that might beat the best run. Each yields batches, or nothing."""
+"""Proposers: sources of starts that might beat the best run.
+
+A proposer gets the best run so far, and yields batches of new runs, or nothing if it does not
+apply. Those here guess C, ``(rank, columns)``, and `Starts.at` regresses the slices on it for A and
+the ``B_i``.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -13,21 +16,15 @@ import scipy.optimize
 from .._backend import place, to_host
 from .._inspection.components import Components, unit_rows
 from .._inspection.presence import presences
-from .._solver.driver import advance
 from .._solver.regression import Guess, worst_rows
 from .._solver.run import Run
-from . import race
 from .starts import Starts, can_repay_a_search, in_turn
-from .warm import warm_start
 
 Proposer = Callable[[Starts, Run], Iterator[list[Run]]]
 
-SETTLING_STEPS = 16
-"""A start at a finished model needs about so many steps for its duals to catch up."""
-
 
 def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
-    """Starts of both kinds in turn, which then share a batch."""
+    """Fresh guesses, in turn with the best run's C in which one column has been replaced."""
 
     def replaced() -> Iterator[Guess]:
         """The best run's loadings with one column replaced, for a compound that it has missed."""
@@ -49,24 +46,18 @@ def fresh_and_replaced(starts: Starts, best: Run) -> Iterator[list[Run]]:
     others = replaced() if starts.replaces_columns else starts.fresh
     endless = itertools.chain(first, in_turn(starts.fresh, others))
     guesses = itertools.islice(endless, starts.count)
-    # Each batch leaves room for the best run.
+    # Each batch leaves room for the best run, which takes part in the race.
     while batch := list(itertools.islice(guesses, max(starts.width - 1, 1))):
         yield starts.at(batch)
 
 
-def without_non_convex(starts: Starts, best: Run) -> Iterator[list[Run]]:
-    """The fit without the non-convex constraints, which has far fewer minima."""
-    if (convex := starts.convex) is None:
-        return
-    # This start owes nothing to the best run, so a second would only repeat it.
-    starts.convex = None
-    batch = dataclasses.replace(starts, problem=convex).at([*itertools.islice(starts.fresh, 4)])
-    run = min(race.raced(batch, starts.low_rank, math.inf, race.LONGEST), key=race.reached)
-    yield advance([warm_start(starts.problem, run.factors)], SETTLING_STEPS)
-
-
 def repairs(starts: Starts, best: Run) -> Iterator[list[Run]]:
-    """Starts that mend a dead component, a trace among the standards, or a hidden column."""
+    """Starts that mend a fault of the best run, if it has one of three.
+
+    A *dead* component has vanished, and gets a new column of C. A *misplaced* one is only a trace
+    where `Known` gives its size, so the components may change places. A *hidden* profile belongs to
+    an amount of zero, and a new regression gives it another chance.
+    """
     problem, components = starts.problem, Components.of(starts.problem, best.factors)
     can_revive = bool(components.dead) and not problem.modes[2].fixed
     (found,) = presences(problem, starts.low_rank, best.factors)
