@@ -11,6 +11,8 @@ import tensorly_pf2admm as pf
 DESIGNS = {
     "6 even levels, even scatter": ([0, 2, 4, 6, 8, 10], 0.1, 0),
     "6 even levels, 3%": ([0, 2, 4, 6, 8, 10], 0.02, 0.03),
+    "6 levels from 1 to 40, 5% alone": ([1, 2, 5, 10, 20, 40], 1e-4, 0.05),
+    "6 levels from 80 to 120, 1%": ([80, 88, 96, 104, 112, 120], 0.1, 0.01),
     "6 over 2 decades, even scatter": ([1, 3, 10, 20, 50, 100], 0.2, 0),
     "6 over 2 decades, 5%": ([1, 3, 10, 20, 50, 100], 0.05, 0.05),
     "8 over 3 decades, 5%": ([1, 2, 5, 10, 50, 100, 500, 1000], 0.05, 0.05),
@@ -20,6 +22,7 @@ DESIGNS = {
     "5 levels and a blank, thrice, 10%": ([0, 1, 5, 20, 50, 100] * 3, 0.1, 0.1),
 }
 FAULTS = "curved", "stray_standard", "intercept"
+STATEMENTS = "low end", "middle", "high end", "false detection", "missed detection", *FAULTS
 
 
 def rates(standards, s0, s1, count, seed=0):
@@ -43,8 +46,7 @@ def rates(standards, s0, s1, count, seed=0):
         rows.append(
             [*covers.reshape(4, 5)[:3].mean(axis=1), false, missed, *map(codes.count, FAULTS)]
         )
-    names = "low end", "middle", "high end", "false detection", "missed detection", *FAULTS
-    return dict(zip(names, np.mean(rows, axis=0), strict=True))
+    return dict(zip(STATEMENTS, np.mean(rows, axis=0), strict=True))
 
 
 def rows(count):
@@ -52,4 +54,5 @@ def rows(count):
     for design, settings in DESIGNS.items():
         for (name, rate), wanted in zip(rates(*settings, count).items(), nominal, strict=True):
             statement = f"interval covers, {name}" if wanted > 0.5 else name
+            statement = f"false alarm of `{name}`" if name in FAULTS else statement
             yield {"statement": statement, "design": design, "nominal": wanted, "simulated": rate}

@@ -1,5 +1,6 @@
 """PARAFAC2 with any proximable constraint on any mode, by AO-ADMM."""
 
+from ._analysis.alignment import align_components
 from ._analysis.areas import amounts_per_row, profile_areas
 from ._analysis.calibration import Calibration, calibrate
 from ._analysis.cross_validation import CrossValidation, cross_validate
@@ -19,6 +20,7 @@ from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
 from ._analysis.plots.outliers import plot_outliers
 from ._analysis.rank_selection import RankSelection, select_rank
+from ._analysis.resampling import Bootstrap, bootstrap
 from ._analysis.simulation import simulate
 from ._arrays.findings import ConvergenceWarning, Finding
 from ._decomposition import parafac2_aoadmm
@@ -61,6 +63,7 @@ __all__ = [
     "L0",
     "L1",
     "Bernoulli",
+    "Bootstrap",
     "Box",
     "Calibration",
     "Censored",
@@ -99,7 +102,9 @@ __all__ = [
     "TotalVariation",
     "Unimodal",
     "UnitNorm",
+    "align_components",
     "amounts_per_row",
+    "bootstrap",
     "calibrate",
     "core_consistency",
     "cross_validate",

@@ -9,14 +9,28 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays.checks import check_level
-from .._arrays.findings import Finding, collecting, note, warn_of
+from .._arrays.findings import Finding, collecting, listed, message_of, note, warn_of
 from .._arrays.labels import Axis, Matcher, taken
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, observed_by_row
+from .._fit.tables import as_table
 from .._inputs.init import read_model
 from .._inputs.weights import column_weights
 from .._slices.losses import Censored, Loss, as_public, parse_loss
-from .limits import hotelling, normal_slices
+from .freedoms import degrees_of_freedom, spent_share_of
+from .limits import (
+    hotelling,
+    normal_amounts,
+    normal_losses,
+    t_squared_limit,
+    usual_variances,
+    variance_limit,
+)
+
+_FAR_SHORTER = 0.75
+"""A slice with under this share of the rows of the shortest normal slice may be unfinished."""
+_MOST_IN_LOADINGS = 0.5
+"""C is taken to use up at most this share of the degrees of freedom, which keeps a limit finite."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -27,11 +41,16 @@ class Outliers(metaclass=PickledByPublicName):
     ----------
     q : ndarray
         The loss for each observed entry. It is high if the model lacks something in the slice.
+        Chance moves that loss further in a short slice or one with gaps. So if the slices differ
+        in size, each gets the value that would be just as unlikely in a slice of the usual size,
+        and one limit serves them all.
     t_squared : ndarray
         Hotelling's T² of the slice's row of ``A``. It is high if the amounts are unusual.
     flagged : ndarray of bool
         Whether either is over its limit.
     q_limit, t_squared_limit : float
+        The limits for these slices. Those for new slices are wider than those of their
+        reference, whose own slices have pulled the model and the limits towards themselves.
     level : float
         The share of normal slices that each limit lets pass.
     names : list
@@ -39,6 +58,10 @@ class Outliers(metaclass=PickledByPublicName):
     loss : "squared", Huber, Poisson or Bernoulli
         The loss in `q`.
     findings : tuple of Finding
+    loss_per_entry : ndarray
+        The loss for each observed entry as it is, whatever the slice's size.
+    degrees_of_freedom : ndarray
+        The number of observed entries, less the number that the slice's own profiles have fitted.
 
     Examples
     --------
@@ -56,8 +79,21 @@ class Outliers(metaclass=PickledByPublicName):
     names: list[Any]
     loss: Any
     _normal: dict[str, Any]
-    """What `normal_slices` found, the `gram` matrix of the model's C, and the weights."""
+    """What `_normal_slices` found, the `gram` matrix of the model's C, and the weights."""
+    # Earlier releases' pickles lack these, and so get the defaults.
     findings: tuple[Finding, ...] = ()
+    loss_per_entry: Any = None
+    degrees_of_freedom: Any = None
+
+    @property
+    def message(self) -> str:
+        """The texts of all findings."""
+        return message_of(self.findings)
+
+    def to_frame(self) -> Any:
+        """Return a DataFrame with a row for each slice, and its Q, its T² and its flag."""
+        columns = {"q": self.q, "t_squared": self.t_squared, "flagged": self.flagged}
+        return as_table(columns, Axis(tuple(self.names)))
 
     def __repr__(self) -> str:
         lines = [
@@ -66,7 +102,7 @@ class Outliers(metaclass=PickledByPublicName):
         ]
         for i in np.flatnonzero(self.flagged):
             lines.append(f"  {self.names[i]}: Q {self.q[i]:.4g}, T² {self.t_squared[i]:.4g}")
-        return "\n".join(lines)
+        return "\n".join([*lines, self.message]).rstrip()
 
 
 def find_outliers(
@@ -81,10 +117,11 @@ def find_outliers(
 ) -> Outliers:
     """Flag the slices that fit badly, by Q, or that have unusual amounts, by Hotelling's T².
 
-    Q's limit is that of a scaled χ² with the slices' mean and variance, and T²'s is that for a new
-    slice, from the F distribution. Gross outliers are left out of both. T² is taken of the rows of
-    ``A``, over the root of each slice's length if the amounts grow with it. Mild outliers still
-    widen the limits, so take those from normal slices where you can, and pass that as `reference`.
+    Q is a slice's loss, judged by the slice's degrees of freedom, so that its length and its gaps
+    do not matter. T² is taken of the rows of ``A``, over the root of each slice's length if the
+    amounts grow with it. Both limits come from the scatter between the slices, without the gross
+    outliers. Mild outliers still widen the limits, so take those from normal slices where you can,
+    and pass that result as `reference`.
 
     Parameters
     ----------
@@ -101,6 +138,11 @@ def find_outliers(
     Returns
     -------
     Outliers
+
+    Warns
+    -----
+    UserWarning
+        If a slice is far shorter than those of the reference, or is weighted unlike them.
 
     Examples
     --------
@@ -121,23 +163,102 @@ def find_outliers(
         if reference is not None:
             comparison = _with_weights_of(reference, comparison, entry_weights is not None)
     model, rows = comparison.model, observed_by_row(comparison.data)
+    names = list(model.labels.slices.values)
     counts = np.array([by_row.sum() for by_row in rows])
     if not counts.all():
         raise ValueError(f"Slice {np.argmin(counts)} of tensor_slices has nothing observed.")
     lengths = np.array([np.ptp(np.flatnonzero(by_row)) + 1 for by_row in rows])
-    q, gram = comparison.losses()[0] / counts, model.factors[2].T @ model.factors[2]
+    (losses, totals), gram = comparison.losses(), model.factors[2].T @ model.factors[2]
+    # The loss of an exact fit may be zero, which has no logarithm.
+    positive = np.maximum(losses, np.finfo(float).eps ** 2 * totals + np.finfo(float).tiny ** 0.5)
     if reference is None:
-        normal, limits = normal_slices(q, model.scores, lengths, level)
+        normal, limits = _normal_slices(comparison, rows, positive, lengths, level)
         normal |= {"gram": gram, **_weights_to_keep(comparison, entry_weights is not None)}
     else:
         normal, level = reference._normal, reference.level
-        limits = reference.q_limit, reference.t_squared_limit
+        # Earlier releases had the limits for new slices as their only ones.
+        limits = normal.get("new_limits", (reference.q_limit, reference.t_squared_limit))
         _check_same_loadings(gram, normal["gram"])
+        noted += _short_slices(normal, lengths, names)
+
+    # They also held every slice's loss for each entry to one limit, whatever the slice's size.
+    q, freedoms = losses / counts, counts.astype(float)
+    if "losses" in normal:
+        freedoms = degrees_of_freedom(rows, len(gram), normal["spent_share"])
+        q = normal["free_share"] * usual_variances(normal["losses"], positive / freedoms, freedoms)
     t_squared = hotelling(normal, model.scores, lengths)
-    flagged, names = (q > limits[0]) | (t_squared > limits[1]), list(model.labels.slices.values)
     warn_of(noted)
-    loss = as_public(comparison.loss)
-    return Outliers(q, t_squared, flagged, *limits, level, names, loss, normal, tuple(noted))
+    return Outliers(
+        q=q,
+        t_squared=t_squared,
+        flagged=(q > limits[0]) | (t_squared > limits[1]),
+        q_limit=limits[0],
+        t_squared_limit=limits[1],
+        level=level,
+        names=names,
+        loss=as_public(comparison.loss),
+        _normal=normal,
+        findings=tuple(noted),
+        loss_per_entry=losses / counts,
+        degrees_of_freedom=freedoms,
+    )
+
+
+def _normal_slices(
+    comparison: Comparison,
+    by_row: list[np.ndarray],
+    losses: np.ndarray,
+    lengths: np.ndarray,
+    level: float,
+) -> tuple[dict[str, Any], tuple[float, float]]:
+    """What later slices are to be held to, and the limits of Q and T² for these slices."""
+    amounts, width = comparison.model.scores, len(comparison.model.factors[2])
+    count, rank = amounts.shape
+    if count < rank + 2:
+        raise ValueError(
+            f"tensor_slices has {count} slices, but limits at rank {rank} need at least "
+            f"{rank + 2}. Pass an earlier result as reference."
+        )
+    spent_share = spent_share_of(comparison, by_row, losses)
+    freedoms = degrees_of_freedom(by_row, rank, spent_share)
+    of_losses, fit_well = normal_losses(losses / freedoms, freedoms)
+    normal, are_usual = normal_amounts(amounts, lengths)
+
+    # Q is reported for each entry, of which the usual slice has this share left free.
+    free_share = float(np.median(freedoms / list(map(np.sum, by_row))))
+    own, new = (
+        (
+            free_share * variance_limit(of_losses, level, is_new),
+            t_squared_limit(int(are_usual.sum()), normal["whitening"].shape[1], level, is_new),
+        )
+        for is_new in (False, True)
+    )
+    # C has fitted some of these slices' noise, and that same error adds to a new slice's loss.
+    in_loadings = min(rank * max(width - rank, 0) / freedoms.sum(), _MOST_IN_LOADINGS)
+    normal |= {
+        "losses": of_losses,
+        "spent_share": spent_share,
+        "free_share": free_share,
+        "new_limits": (float(new[0] * (1 + in_loadings) / (1 - in_loadings)), new[1]),
+        "shortest": int(lengths[fit_well & are_usual].min(initial=lengths.max())),
+    }
+    return normal, own
+
+
+def _short_slices(normal: dict[str, Any], lengths: np.ndarray, names: list[Any]) -> list[Finding]:
+    # Earlier releases kept only the range of all the lengths, and the earliest not even that.
+    shortest = normal.get("shortest", normal.get("lengths", [0])[0])
+    is_short = lengths < _FAR_SHORTER * shortest
+    if not is_short.any():
+        return []
+    short = tuple(name for name, flag in zip(names, is_short, strict=True) if flag)
+    text = (
+        f"Slice {listed(short)} is far shorter than those of reference, with as few as "
+        f"{lengths.min()} rows where they have {shortest} or more. If it is unfinished, its "
+        "amounts are not those of a whole slice, so a flag may mean no more than that. Judge it "
+        "when it is complete, or against a model of normal slices that are cut to its length."
+    )
+    return [Finding("short_slices", text, True, slices=short)]
 
 
 def _weights_to_keep(comparison: Comparison, is_weighted: bool) -> dict[str, Any]:

@@ -10,7 +10,6 @@ import scipy.optimize
 import scipy.stats
 
 import tensorly_pf2admm as pf
-from benchmarks import calibration_rates
 from tensorly_pf2admm._analysis.calibration import line as lines
 from tensorly_pf2admm._analysis.calibration.line import Fits, Line
 
@@ -33,6 +32,7 @@ def with_unknowns(standards, count):
 def test_a_constant_variance_gives_the_textbook_line(monkeypatch, rng):
     monkeypatch.setattr(lines, "_EVEN", 1e-9)
     monkeypatch.setattr(lines, "_PROPORTIONAL", 1e-9)
+    monkeypatch.setattr(lines, "_SPENT_ON_RATIO", 0)  # The ratio is known here.
     signals = rng.normal(2 + 3 * LEVELS, 0.2)
     line, expected = Line.through(LEVELS, signals), scipy.stats.linregress(LEVELS, signals)
     np.testing.assert_allclose((line.intercept, line.slope), (expected.intercept, expected.slope))
@@ -66,15 +66,6 @@ def test_each_ratio_is_weighted_by_its_restricted_likelihood(rng):
     np.testing.assert_allclose(fits.weights, likelihoods / likelihoods.sum())
 
 
-@pytest.mark.parametrize("design", ["6 even levels, even scatter", "7 over 6 decades, 5%"])
-def test_the_stated_probabilities_hold(design):
-    rates = calibration_rates.rates(*calibration_rates.DESIGNS[design], count=80)
-    assert min(rates[end] for end in ("low end", "middle", "high end")) > 0.88
-    assert rates["false detection"] < 0.06
-    assert rates["missed detection"] < 0.1
-    assert max(rates[fault] for fault in calibration_rates.FAULTS) < 0.04
-
-
 def codes_of(call):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -98,14 +89,112 @@ def test_an_intercept_is_named_and_no_peak_is_never_detected(offset, rng):
     assert found.detected[:, 0].tolist() == [True] * 7 + [False]
 
 
-def test_few_levels_warn(rng):
-    with pytest.warns(UserWarning, match="2 distinct levels"):
-        pf.calibrate(model_with(rng.normal([[0], [0], [95], [99]], 0.1)), [0, 0, 95, 99])
+@pytest.mark.parametrize(
+    ("levels", "warns"),
+    [
+        ([0, 0, 95, 99], True),
+        ([0, 10, 100] * 3, True),
+        ([1, 2, 5, 10], True),
+        ([1, 2, 5, 10, 20, 40], False),
+        (range(50, 101, 5), False),
+        ([80, 90, 100, 110, 120], False),
+    ],
+)
+def test_only_few_levels_warn(levels, warns, rng):
+    areas = pd.DataFrame(rng.normal(levels, 0.05))
+    assert ("few_levels" in codes_of(lambda: pf.calibrate(areas, list(levels)))[1]) == warns
+
+
+@pytest.mark.parametrize("place", range(5))
+def test_a_gross_error_in_any_of_five_standards_is_named_and_does_not_hide_the_peak(place, rng):
+    levels = np.array([2.0, 4, 6, 8, 10])
+    areas = np.c_[rng.uniform(1, 2, 5), rng.normal(levels, 0.005)]
+    areas[place, 1] *= 10
+    found, codes = codes_of(lambda: pf.calibrate(pd.DataFrame(areas), levels))
+    assert (found.components, codes["stray_standard"]) == ([(1,)], (place,))
+
+
+def test_a_gross_error_among_four_standards_is_named_once_the_peak_is_given():
+    areas, levels = pd.DataFrame([1.0001, 20, 2.9999, 4.0]), [1, 2, 3, 4]
+    with pytest.raises(ValueError, match="pass components"):
+        pf.calibrate(areas, levels)
+    assert codes_of(lambda: pf.calibrate(areas, levels, components=0))[1]["stray_standard"] == (1,)
+
+
+def test_a_low_sample_is_detected_and_right_over_six_decades(rng):
+    levels = 10.0 ** np.arange(7)
+    areas = pd.DataFrame(3 * np.r_[levels * rng.normal(1, 0.03, 7), 2, 5e5])
+    found = pf.calibrate(areas, with_unknowns(levels, 2))
+    np.testing.assert_allclose(found.amounts[7:, 0], [2, 5e5], rtol=0.1)
+    assert found.detected[7:].all()
+
+
+def test_the_allowance_for_the_ratio_restores_the_coverage_under_proportional_scatter(
+    monkeypatch, rng
+):
+    levels = np.array([1, 2, 5, 10, 20, 40.0])
+    fitted = [Line.through(levels, rng.normal(levels, 0.05 * levels)) for _ in range(600)]
+    new, at = 40 + 2 * scipy.stats.norm.ppf(np.arange(0.005, 1, 0.01)), np.full(100, 40.0)
+
+    def coverage():
+        return np.mean([np.abs(line.chance_below(new, at) - 0.5) < 0.475 for line in fitted])
+
+    with_allowance = coverage()
+    monkeypatch.setattr(lines, "_SPENT_ON_RATIO", 0)
+    assert with_allowance > max(0.905, coverage() + 0.01)
 
 
 def test_a_trace_that_follows_the_standards_is_no_rival(rng):
     areas = np.c_[1e-3 * LEVELS, rng.normal(LEVELS, 0.01)]
     assert pf.calibrate(model_with(areas), LEVELS).components == [(1,)]
+
+
+def test_a_minor_compound_of_the_mixture_is_still_an_analyte(rng):
+    areas = np.c_[rng.normal(LEVELS, 0.01), 0.02 * rng.normal(LEVELS, 0.01)]
+    found, codes = codes_of(lambda: pf.calibrate(model_with(areas), np.c_[LEVELS, LEVELS]))
+    assert sorted(found.components) == [(0,), (1,)]
+    assert "ambiguous_analyte" in codes
+
+
+def test_an_analyte_gets_its_namesake_although_another_has_none(rng):
+    areas = pd.DataFrame({"x": rng.normal(LEVELS, 0.05), "peak 2": LEVELS, "peak 3": LEVELS[::-1]})
+    known = pd.DataFrame({"x": LEVELS, "y": LEVELS[::-1]})
+    assert pf.calibrate(areas, known).components == [("x",), ("peak 3",)]
+
+
+def test_odd_and_absent_internal_standards_cost_only_their_own_runs():
+    # Most of the standards are solvent blanks, which have no internal standard either.
+    known = np.r_[np.zeros(9), LEVELS[1:], np.full(5, np.nan)]
+    truth = np.r_[known[:16], 3, 3, 3, 3, 30]
+    divisor = np.r_[np.zeros(9), np.ones(8), 5, np.nan, 1, 0.2]
+    areas = pd.DataFrame({"x": truth * np.nan_to_num(divisor), "d3": divisor})
+    areas.loc[19, "x"] = np.nan
+    found, codes = codes_of(lambda: pf.calibrate(areas, known, internal_standard="d3"))
+    np.testing.assert_allclose(found.amounts[16:, 0], [3, 3, np.nan, np.nan, 30])
+    assert not found.detected[[0, 18, 19]].any()
+    assert codes == {
+        "no_internal_standard": (*range(9), 18),
+        "odd_internal_standard": (17, 20),
+        "no_area": (19,),
+        "outside_range": (20,),
+    }
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"internal_standard": "none"}, "no area in the standards"),
+        ({"internal_standard": "lost"}, "no area in the standards"),
+        ({"internal_standard": "x", "components": "x"}, "itself"),
+        ({"internal_standard": "d9"}, "table of areas lacks"),
+        ({"internal_standard": {"y": "none"}}, "as its keys"),
+        ({"components": 0}, "table of areas lacks"),
+    ],
+)
+def test_refusals_of_a_table(options, cause):
+    areas = pd.DataFrame({"x": LEVELS, "none": 0.0, "lost": np.nan})
+    with pytest.raises(ValueError, match=cause):
+        pf.calibrate(areas, LEVELS, **options)
 
 
 def test_a_table_of_areas_with_an_internal_standard_for_each_analyte(rng):

@@ -1,5 +1,7 @@
 """Outliers and areas, against their definitions."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,10 +13,10 @@ from .. import peaks
 from ..helpers import fit, make_data, parts, rebuild
 
 
-def normal_slices(count, seed):
+def normal_slices(count, seed, lengths=None):
     """Ragged slices and their model, whose amounts over the root of the length are Gaussian."""
     rng = np.random.default_rng(seed)
-    lengths = rng.integers(18, 24, count)
+    lengths = rng.integers(18, 24, count) if lengths is None else np.resize(lengths, count)
     amounts = rng.normal(5, 0.5, (count, 2)) * np.sqrt(lengths[:, None])
     projections = [np.linalg.qr(rng.standard_normal((n, 2)))[0] for n in lengths]
     model = None, [amounts, np.eye(2), np.vander(np.linspace(0, 1, 9), 2)], projections
@@ -23,28 +25,86 @@ def normal_slices(count, seed):
 
 
 def test_the_statistics_and_limits_are_their_definitions():
-    slices, model = normal_slices(30, 0)
+    slices, model = normal_slices(30, 0, [20])
     found = pf.find_outliers(slices, model, level=0.9)
-    q = [
-        np.mean((x - m) ** 2)
-        for x, m in zip(slices, rebuild((np.ones(2), *model[1:])), strict=True)
-    ]
-    scale = np.var(q, ddof=1) / (2 * np.mean(q))
-    amounts = model[1][0] / np.sqrt([[len(x)] for x in slices])
-    centred = amounts - amounts.mean(axis=0)
-    t_squared = np.sum(centred @ np.linalg.inv(np.cov(amounts.T)) * centred, axis=1)
-    np.testing.assert_allclose([found.q, found.t_squared], [q, t_squared])
-    assert found.q_limit == pytest.approx(scale * scipy.stats.chi2.ppf(0.9, np.mean(q) / scale))
-    assert found.t_squared_limit == pytest.approx(2 * 899 / 840 * scipy.stats.f.ppf(0.9, 2, 28))
+    q = np.mean((np.array(slices) - rebuild((np.ones(2), *model[1:]))) ** 2, axis=(1, 2))
+    centred = model[1][0] - model[1][0].mean(axis=0)
+    t_squared = np.sum(centred @ np.linalg.inv(np.cov(centred.T)) * centred, axis=1)
+    np.testing.assert_allclose([found.q, found.loss_per_entry, found.t_squared], [q, q, t_squared])
+    assert found.t_squared_limit == pytest.approx(29**2 / 30 * scipy.stats.beta.ppf(0.9, 1, 13.5))
+    # The square of a studentised residual has a beta distribution too.
+    tau = np.sqrt(29**2 / 30 * scipy.stats.beta.ppf(0.8, 0.5, 14))
+    assert np.log(found.q_limit) == pytest.approx(np.log(q).mean() + tau * np.log(q).std(ddof=1))
     assert found.flagged.any()
     assert f"{found.flagged.sum()} of 30" in repr(found)
+    assert found.to_frame()["flagged"].tolist() == found.flagged.tolist()
+
+    later = pf.find_outliers(slices, model, reference=found)
+    assert later.t_squared_limit == pytest.approx(2 * 899 / 840 * scipy.stats.f.ppf(0.9, 2, 28))
+    assert later.q_limit > found.q_limit
 
 
 def test_each_limit_flags_about_its_share_of_fresh_normal_slices():
     reference = pf.find_outliers(*normal_slices(600, 0))
     fresh = pf.find_outliers(*normal_slices(3000, 1), reference=reference)
-    assert 0.004 < np.mean(fresh.q > reference.q_limit) < 0.02
-    assert 0.004 < np.mean(fresh.t_squared > reference.t_squared_limit) < 0.02
+    assert 0.004 < np.mean(fresh.q > fresh.q_limit) < 0.02
+    assert 0.004 < np.mean(fresh.t_squared > fresh.t_squared_limit) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["short", "gaps"])
+def test_q_spares_small_slices_and_still_catches_a_slight_fault_in_a_large_one(kind, rng):
+    slices, model = normal_slices(400, 0, [200] * 3 + [10 if kind == "short" else 200])
+    for matrix in slices[3::4] * (kind == "gaps"):
+        matrix[rng.random(matrix.shape) < 0.9] = np.nan
+    slices[0] = rng.normal(slices[0], 0.045)
+    found = pf.find_outliers(slices, model)
+    assert np.mean(found.loss_per_entry[3::4] > found.q_limit) > 0.1
+    assert np.mean(found.q[3::4] > found.q_limit) < 0.04
+    assert found.q[0] > found.q_limit
+    assert found.loss_per_entry[0] < found.loss_per_entry[3::4].max()
+
+
+def test_the_degrees_of_freedom_are_those_that_the_fit_has_left(rng):
+    slices, truth = make_data((40,) * 12, columns=5)
+    for matrix in slices[::2]:
+        matrix[np.arange(40), rng.integers(5, size=40)] = np.nan
+    counts = np.array([160, 200] * 6)
+    free = pf.find_outliers(slices, fit(slices, 2, {0: "non_negative"})[0])
+    np.testing.assert_allclose(free.degrees_of_freedom, counts - 2 * 40 + 1, rtol=0.05)
+    np.testing.assert_allclose(pf.find_outliers(slices, truth).degrees_of_freedom, counts, 0.1)
+
+
+def test_a_slice_without_noise_does_not_widen_the_limit():
+    slices, model = normal_slices(30, 0)
+    limit = pf.find_outliers(slices, model).q_limit
+    slices[0] = rebuild((np.ones(2), *model[1:]))[0]
+    assert pf.find_outliers(slices, model).q_limit == pytest.approx(limit, rel=0.05)
+
+
+@pytest.mark.parametrize("is_padded", [False, True])
+def test_slices_far_shorter_than_the_reference_say_so(is_padded):
+    reference = pf.find_outliers(*normal_slices(20, 0))
+    slices, model = normal_slices(3, 1, [17, 20 if is_padded else 9, 40])
+    slices[1][9:] = np.nan
+    with pytest.warns(UserWarning, match="far shorter"):
+        found = pf.find_outliers(slices, model, reference=reference)
+    assert [(each.code, each.slices) for each in found.findings] == [("short_slices", (1,))]
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson", "bernoulli", pf.Censored(0.5, 3)], ids=str)
+def test_a_reference_works_under_every_loss(loss, rng):
+    means = 4 * np.array(make_data((16,) * 15, noise=0)[0])
+    data = rng.poisson(means) if loss == "poisson" else rng.normal(means, 0.1)
+    data = 1.0 * (rng.random(means.shape) < means / (1 + means) if loss == "bernoulli" else data)
+    data[-1] = 1 - data[-1] if loss == "bernoulli" else data[-1, :, ::-1] * 3
+    options = {"loss": loss, "random_state": 0, "tol": 0, "n_iter_max": 30}
+    estimator = pf.Parafac2AOADMM(2, "non_negative", **options).fit(data[:12])
+    reference = pf.find_outliers(data[:12], estimator.decomposition_, loss=loss)
+    reference = pickle.loads(pickle.dumps(reference))
+    again = pf.find_outliers(data[:12], estimator.decomposition_, reference=reference)
+    np.testing.assert_allclose(again.q, reference.q)
+    new = pf.find_outliers(data[12:], estimator.transform(data[12:]), reference=reference)
+    assert (new.q > new.q_limit).tolist() == [False, False, True]
 
 
 def test_an_unknown_compound_and_an_unusual_amount_are_flagged_after_transform():

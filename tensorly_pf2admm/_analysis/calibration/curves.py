@@ -13,10 +13,11 @@ from .doubts import doubts_of_line
 from .line import Line
 from .matching import matched, unsettled
 from .peaks import Group, Peaks
-from .result import Calibration, evaluated, relative_divisor
+from .result import Calibration, evaluated, relative_divisor, usual_divisor
 from .standards import read_standards
 
 _FEWEST_STANDARDS = 3
+"""Two standards fix a line, and only a third shows any scatter about it."""
 
 
 def calibrate(
@@ -81,27 +82,28 @@ def calibrate(
         divisors = [_divisor(peaks, internal_standard, analytes, each) for each in analytes]
 
     # A standard that lacks its internal standard gives no point on the line.
-    usual, areas_below = [], []
-    for amounts, group in zip(known.T, divisors, strict=True):
-        own = peaks.signal(group) if group else np.ones(len(amounts))
-        usual.append(float(np.nanmedian(own[~np.isnan(amounts)])))
+    is_standard, usual, areas_below = ~np.isnan(known), [], []
+    for rows, group in zip(is_standard.T, divisors, strict=True):
+        usual.append(usual_divisor(peaks, group, rows))
         areas_below.append(usual[-1] * relative_divisor(peaks, group, usual[-1]))
-    is_standard, known = ~np.isnan(known), known + 0 * np.transpose(areas_below)
+    known = np.where(np.isnan(areas_below).T, np.nan, known)
+    _check_counts(analytes, known)
 
-    if components is None and not peaks.identity and set(analytes) <= set(peaks.labels):
-        components = analytes if all(isinstance(each, str) for each in analytes) else None
     if components is None:
-        free = [group for group in peaks.groups if not set(group) & set().union(*divisors)]
-        areas = np.reshape(list(map(peaks.signal, free)), (len(free), len(known))).T
-        signals = [areas / below[:, None] for below in areas_below]
-        chosen, doubts = matched(analytes, known, free, signals, bool(peaks.identity))
+        chosen, doubts = _found(peaks, analytes, known, divisors, areas_below)
     else:
         chosen, doubts = _given(peaks, components, analytes), []
+    for analyte, group, divisor in zip(analytes, chosen, divisors, strict=True):
+        if set(group) == set(divisor):
+            raise ValueError(
+                f"internal_standard is {listed(divisor)}, which is analyte {analyte!r} itself."
+            )
 
     signals = [
         peaks.signal(group) / below for group, below in zip(chosen, areas_below, strict=True)
     ]
-    _check_counts(analytes, known := known + 0 * np.transpose(signals))
+    known = np.where(np.isnan(signals).T, np.nan, known)
+    _check_counts(analytes, known)
     doubts += unsettled(peaks, analytes, chosen)
     points = []
     for analyte, group, amounts, own in zip(analytes, chosen, known.T, signals, strict=True):
@@ -151,6 +153,33 @@ def _divisor(peaks: Peaks, given: Any, analytes: list[Any], analyte: Any) -> Gro
         )
         note(Finding("internal_standards_added", text, True, sum(compounds, ())))
     return sum(compounds, ())
+
+
+def _found(
+    peaks: Peaks,
+    analytes: list[Any],
+    known: np.ndarray,
+    divisors: list[Group],
+    areas_below: list[np.ndarray],
+) -> tuple[list[Group], list[Finding]]:
+    """Each analyte's namesake in a table, or else the free peak that follows its standards best."""
+    chosen: dict[int, Group] = {
+        k: (name,)
+        for k, name in enumerate(analytes)
+        if isinstance(name, str) and name in peaks.labels
+    }
+    doubts: list[Finding] = []
+    if rest := [k for k in range(len(analytes)) if k not in chosen]:
+        used = set().union(*divisors, *chosen.values())
+        free = [group for group in peaks.groups if not used & set(group)]
+        areas = np.reshape(list(map(peaks.signal, free)), (len(free), len(known))).T
+        signals, names = (
+            [areas / areas_below[k][:, None] for k in rest],
+            [analytes[k] for k in rest],
+        )
+        groups, doubts = matched(names, known[:, rest], free, signals, bool(peaks.identity))
+        chosen.update(zip(rest, groups, strict=True))
+    return [chosen[k] for k in range(len(analytes))], doubts
 
 
 def _given(peaks: Peaks, components: Any, analytes: list[Any]) -> list[Group]:

@@ -11,7 +11,12 @@ from ..._arrays.findings import Finding
 from .line import Fits, Line
 from .peaks import Group
 
-_FEWEST_STANDARDS, _FEWEST_LEVELS = 5, 4
+_FEWEST_STANDARDS = 5
+"""With fewer standards than this, 95% intervals may cover well under 90%."""
+_FEWEST_LEVELS = 4
+"""Fewer distinct amounts than this cannot show both a bend and the growth of the scatter."""
+_SAME_LEVEL = 0.1
+"""Two amounts are one level if they differ by under this share of their size, and of the range."""
 _FALSE_ALARM = 0.005
 """The p-value under which each test below names a fault. With few standards a p-value may be too
 low by half, so this keeps false alarms to about 1%."""
@@ -28,7 +33,10 @@ def doubts_of_line(
     """`points` are the amounts and the signals of the standards, which have these `names`."""
     amounts, signals = points
     levels = np.unique(amounts)
-    n_levels = 1 + np.sum(np.diff(levels) > _LEAST_MISS * np.abs(levels[1:]))
+    n_levels, last = 1, levels[0]
+    for amount in levels[1:]:
+        if amount - last > _SAME_LEVEL * min(abs(amount), np.ptp(levels)):
+            n_levels, last = n_levels + 1, amount
     if len(amounts) < _FEWEST_STANDARDS or n_levels < _FEWEST_LEVELS:
         text = (
             f"Analyte {analyte!r} has {len(amounts)} standards at {n_levels} distinct levels, too "
@@ -80,12 +88,10 @@ def _stray(amounts: np.ndarray, signals: np.ndarray) -> tuple[int, float] | None
     """The standard that the others predict worst, and their reading of it, if beyond chance."""
     found = []
     for i, (amount, signal) in enumerate(zip(amounts[:, None], signals[:, None], strict=True)):
-        if len(others := np.delete(amounts, i)) > 3 and np.ptp(others):
+        if len(others := np.delete(amounts, i)) > 2 and np.ptp(others):
             line = Line.through(others, np.delete(signals, i))
-            (chance,), (reading,) = (
-                line.fits.chance_below(line.sign * signal, amount),
-                line.amounts(signal),
-            )
+            (chance,) = line.fits.chance_below(line.sign * signal, amount)
+            (reading,) = line.amounts(signal)
             if abs(reading - amount[0]) > _LEAST_MISS * max(abs(amount[0]), line.unit):
                 found.append((2 * min(chance, 1 - chance), i, reading))
     # Each standard is tested, so by Bonferroni's rule each gets a share of the false alarms.

@@ -21,6 +21,13 @@ _EVEN, _PROPORTIONAL = 0.03, 10
 """The grid runs from ρ x = 0.03 at the highest standard to ρ x = 10 at the lowest that is no blank:
 from scatter that is even throughout to scatter that is proportional throughout."""
 _RATIOS_PER_DECADE = 5
+"""The likelihood changes little over a fifth of a decade, unless the standards are very many."""
+_SPENT_ON_RATIO = 1
+"""The degrees of freedom that intervals and limits give up for ρ. The mixture alone is right on
+average over all ratios, but with six standards it covers only 90% if the scatter is wholly even or
+wholly proportional. Those two are common, and with this allowance they get 92% or more."""
+_FEWEST_LEFT = 2
+"""That allowance leaves at least so many degrees of freedom, as one would bound hardly anything."""
 _HALVINGS = 50
 """The bisection halves a range of 2 x 40 in asinh(x), and so finds some thirteen digits."""
 
@@ -38,6 +45,7 @@ class Fits(NamedTuple):
     weights: np.ndarray
     """The shares of the mixture."""
     n_free: int
+    """The degrees of freedom of Student's distributions."""
 
     @classmethod
     def of(cls, amounts: np.ndarray, signals: np.ndarray, degree: int) -> Fits:
@@ -75,6 +83,8 @@ class Fits(NamedTuple):
 
 
 class Line(NamedTuple):
+    """One analyte's line, ``signal = intercept + slope · amount``, and its uncertainty."""
+
     fits: Fits
     """They are of the signals times `sign`, so that they rise."""
     sign: float
@@ -90,6 +100,11 @@ class Line(NamedTuple):
         sign, unit = -1.0 if slope < 0 else 1.0, np.abs(amounts[amounts != 0]).min()
         return cls(fits._replace(terms=sign * fits.terms), sign, intercept, slope, unit)
 
+    def chance_below(self, signals: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """The chance that a new signal at each amount reads as less than the given one does."""
+        n_free = max(self.fits.n_free - _SPENT_ON_RATIO, min(self.fits.n_free, _FEWEST_LEFT))
+        return self.fits._replace(n_free=n_free).chance_below(self.sign * signals, amounts)
+
     def amounts(self, signals: np.ndarray) -> np.ndarray:
         return (signals - self.intercept) / self.slope
 
@@ -97,17 +112,14 @@ class Line(NamedTuple):
         """The amounts ``(2, signals)`` between which a signal is within the prediction interval."""
         chances = np.repeat([(1 + level) / 2, (1 - level) / 2], len(signals))
         signals = np.tile(signals, 2)
-        ends = self._root(
-            lambda x: chances - self.fits.chance_below(self.sign * signals, x), signals
-        )
+        ends = self._root(lambda x: chances - self.chance_below(signals, x), signals)
         return ends.reshape(2, -1)
 
     def band(self, amounts: np.ndarray, chance: float) -> np.ndarray:
         """The signals that a new one at each amount stays below by this chance, in amounts."""
 
         def excess(x: np.ndarray) -> np.ndarray:
-            signals = self.sign * (self.intercept + self.slope * x)
-            return self.fits.chance_below(signals, amounts) - chance
+            return self.chance_below(self.intercept + self.slope * x, amounts) - chance
 
         return self._root(excess, self.intercept + self.slope * amounts)
 
@@ -122,9 +134,7 @@ class Line(NamedTuple):
         # must then clear zero by the blank's scatter, and by a tenth of that loss.
         decision += 1.1 * max(self.amounts(np.zeros(1))[0], 0)
         signal = self.intercept + self.slope * decision
-        detection = self._root(
-            lambda x: 1 - level - self.fits.chance_below(self.sign * signal, x), signal
-        )
+        detection = self._root(lambda x: 1 - level - self.chance_below(signal, x), signal)
         return float(decision[0]), float(detection[0])
 
     def _root(self, excess: Callable[[np.ndarray], np.ndarray], near: np.ndarray) -> np.ndarray:

@@ -14,6 +14,10 @@ from .peaks import Group, Peaks
 
 _LEAST_CORRELATION = 0.9
 """A peak whose areas follow the standards less closely is not that analyte."""
+_LEAST_WITHOUT_ONE = 0.98
+"""The same once the worst standard is left out. It is stricter, as any one may be chosen."""
+_FEWEST_TO_SPARE_ONE = 5
+"""With fewer standards, any peak would follow all but one of them too often by chance."""
 _AS_CLOSE = 5
 """Another peak suits the standards as well if it leaves at most so many times the variance."""
 _NEGLIGIBLE = 0.05
@@ -39,26 +43,33 @@ def matched(
             "for them, counting twins as one. Raise the rank, or pass components."
         )
     correlations = np.empty((len(analytes), len(groups)))
-    for row, amounts, areas in zip(correlations, known.T, signals, strict=True):
+    is_trace = np.zeros(correlations.shape, bool)
+    for row, traces, amounts, areas in zip(correlations, is_trace, known.T, signals, strict=True):
         x, y = amounts[~np.isnan(amounts)], np.nan_to_num(areas[~np.isnan(amounts)])
         row[:] = _correlations(x, y)
         # One standard that was made wrongly may hide the match. It is named later.
-        if row.max() < _LEAST_CORRELATION and len(x) > 5:
+        if row.max() < _LEAST_CORRELATION and len(x) >= _FEWEST_TO_SPARE_ONE:
             without = [_correlations(np.delete(x, i), np.delete(y, i, 0)) for i in range(len(x))]
-            row[:] = max(without, key=np.max)
+            if np.max(without) > _LEAST_WITHOUT_ONE:
+                row[:] = max(without, key=np.max)
         # In a table, peaks of any size are compounds, so a small one may be the analyte.
         sizes = np.linalg.norm(y, axis=0) * ignores_traces
-        row[sizes < _NEGLIGIBLE * sizes[_are_close(row, row.max())].max(initial=0)] = 0
-    left = np.maximum(1 - np.maximum(correlations, 0) ** 2, 1e-12)
+        traces[:] = sizes < _NEGLIGIBLE * sizes[_are_close(row, row.max())].max(initial=0)
+    # Each pair costs the variance that its line leaves. A trace counts as the poorest match that is
+    # accepted, so an analyte gets one only if other analytes have taken the larger components.
+    credited = np.where(is_trace, np.minimum(correlations, _LEAST_CORRELATION), correlations)
+    left = np.maximum(1 - np.maximum(credited, 0) ** 2, 1e-12)
     chosen, doubts = scipy.optimize.linear_sum_assignment(np.log(left))[1], []
     for k, (analyte, best) in enumerate(zip(analytes, chosen, strict=True)):
         if correlations[k, best] < _LEAST_CORRELATION:
             raise ValueError(
                 f"No component matches the standards of analyte {analyte!r}: the best that is free "
                 f"has a correlation of {correlations[k, best]:.2f} with them. Check the amounts "
-                "and their labels, or raise the rank."
+                "and their labels, or raise the rank. If you know the component, pass components: "
+                "a single standard that was made wrongly is then named."
             )
         is_close = _are_close(correlations[k], correlations[k, best])
+        is_close &= ~is_trace[k] | is_trace[k, best]
         if others := [r for g in np.flatnonzero(is_close) if g != best for r in groups[g]]:
             text = (
                 f"The standards of analyte {analyte!r} suit component {listed(others)} about as "

@@ -14,8 +14,10 @@ from ..._fit.tables import as_table, text_table
 from .line import Line
 from .peaks import Group, Peaks
 
-_FLAGGED, _FAR = 0.02, 0.1
-"""An amount beyond the standards by the first share is flagged, and by the second warned of."""
+_FLAGGED = 0.02
+"""An amount is flagged if it is beyond the standards by this share, which scatter seldom gives."""
+_FAR = 0.1
+"""An amount gets a warning too if it is above the highest standard by this share."""
 _ABSENT = 0.05
 """Under this share of its usual area, an internal standard is absent."""
 _ODD = 2
@@ -124,6 +126,20 @@ class Calibration(metaclass=PickledByPublicName):
         return f"{text_table(table)}\n{self.message}".rstrip()
 
 
+def usual_divisor(peaks: Peaks, group: Group, is_standard: np.ndarray) -> float:
+    """An internal standard's median area in those standards that have it, or 1 if there is none."""
+    if not group:
+        return 1.0
+    areas = np.nan_to_num(peaks.signal(group)[is_standard])
+    # Many standards may be solvent blanks without it, and one may have far too much.
+    is_present = np.abs(areas) > _ABSENT * np.sort(np.abs(areas))[-2]
+    if not (is_present.any() and (usual := float(np.median(areas[is_present])))):
+        raise ValueError(
+            f"internal_standard is {listed(group)}, which has no area in the standards."
+        )
+    return usual
+
+
 def relative_divisor(peaks: Peaks, group: Group, usual: float | None) -> np.ndarray:
     """An internal standard's area over its usual one, or NaN where it is absent."""
     if not group:
@@ -139,18 +155,22 @@ def evaluated(
     """`is_standard` is ``(slices, analytes)``. The result's findings are warned of."""
     names, level, columns = list(peaks.slices.values), curves["level"], []
     findings = [*curves["findings"], *noted]
-    for k, (analyte, group) in enumerate(
-        zip(curves["analytes"], curves["components"], strict=True)
-    ):
-        (divisor, usual), (known, _) = divisors_of(curves)[k], curves["standards"][k]
-        shares, line = (
-            relative_divisor(peaks, divisor, usual),
-            Line.through(*curves["standards"][k]),
+    for k, (divisor, usual) in enumerate(divisors_of(curves)):
+        analyte, group, (known, _) = (
+            curves[key][k] for key in ("analytes", "components", "standards")
         )
-        signals = peaks.signal(group) / (peaks.signal(divisor) + 0 * shares if divisor else 1)
+        line, shares = (
+            Line.through(*curves["standards"][k]),
+            relative_divisor(peaks, divisor, usual),
+        )
+        signals = peaks.signal(group)
+        if divisor:
+            signals = signals / np.where(np.isnan(shares), np.nan, peaks.signal(divisor))
         amounts, limits, is_sample = line.amounts(signals), line.limits(level), ~is_standard[:, k]
         excess = is_sample * (amounts - known.max()) / np.abs(known).max()
         is_detected = amounts > limits[0]
+
+        # A slice gets the first of these flags that applies.
         tests = {
             "no internal standard": np.isnan(shares),
             "no area": np.isnan(signals),
@@ -163,32 +183,27 @@ def evaluated(
         columns.append((amounts, *line.intervals(signals, level), is_detected, flags, *limits))
 
         outside = f"is outside the standards' range, {known.min():.4g} to {known.max():.4g}"
-        for code, ending, is_warning, problem in (
-            (
-                "outside_range",
-                "range",
-                (excess > _FAR).any(),
+        problems = {
+            "outside_range": (
+                tests["above range"] | (flags == "below range"),
                 f"{outside}, where the line may not hold",
             ),
-            ("no_area", "no area", True, "is NaN, as the table has no area there"),
-            (
-                "no_internal_standard",
-                "no internal standard",
-                True,
-                "is NaN, for want of its internal standard",
+            "no_area": (flags == "no area", "is NaN, as the table has no area there"),
+            "no_internal_standard": (
+                flags == "no internal standard",
+                "is NaN, as its internal standard is absent",
             ),
-            (
-                "odd_internal_standard",
-                "odd internal standard",
-                True,
-                "is in doubt, as its internal standard has under half or over twice its usual area",
+            "odd_internal_standard": (
+                flags == "odd internal standard",
+                "is in doubt, as its internal standard has under half or over twice its usual "
+                "area. Check how it was prepared and injected",
             ),
-        ):
-            if slices := tuple(
-                n for n, flag in zip(names, flags, strict=True) if flag.endswith(ending)
-            ):
+        }
+        for code, (concerns, problem) in problems.items():
+            if slices := tuple(names[i] for i in np.flatnonzero(concerns).tolist()):
                 text = f"The amount of analyte {analyte!r} in slice {listed(slices)} {problem}."
-                findings.append(Finding(code, text, bool(is_warning), group, slices))
+                is_warning = code != "outside_range" or bool((excess > _FAR).any())
+                findings.append(Finding(code, text, is_warning, group, slices))
     warn_of(findings)
     arrays: list[Any] = [np.transpose(each) for each in zip(*columns, strict=True)]
     rest: tuple[Any, ...] = *arrays, level, tuple(findings), curves, peaks.slices.stored

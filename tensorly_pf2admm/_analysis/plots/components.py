@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arrays.checks import check_flag, check_integer
-from ..._arrays.labels import Axis
+from ..._arrays.labels import Axis, Matcher, taken
 from ..._fit.comparison import read_labelled
+from ..._inputs.init import HostModel
+from ..resampling import Bootstrap
 from .axes import coordinates, label_axis, positions, rows_in_time, subplots
 
 if TYPE_CHECKING:
@@ -19,6 +21,8 @@ _MOST_OVERLAID = 30
 _MOST_MARKED = 30
 _LEAST_OVERLAP = 0.1
 """A typical slice must cover this share of a common axis, unlike batches from different days."""
+_SAME_LOADINGS = 1e-4
+"""Unit loadings that differ by less than this are one model's, perhaps in another dtype."""
 
 
 def plot_components(
@@ -28,6 +32,7 @@ def plot_components(
     evolving: str = "auto",
     scaled: bool = True,
     components: Any = None,
+    intervals: Bootstrap | None = None,
 ) -> Figure:
     """Plot each component in a row, with a column for each mode.
 
@@ -44,6 +49,9 @@ def plot_components(
         the profiles of a component that a slice lacks show as noise of full size.
     components : int or sequence of int, optional
         Those to draw, which helps at a high rank. By default all.
+    intervals : Bootstrap, optional
+        The result of `bootstrap` for this model. Its intervals are drawn around mode 2, at the
+        model's own scale: as bands around a curve, or as bars on single columns.
 
     Returns
     -------
@@ -61,6 +69,7 @@ def plot_components(
     chosen = range(last + 1) if components is None else np.ravel(components).tolist()
     if not (shown := [check_integer("components", r, 0, last) for r in chosen]):
         raise ValueError("components must not be empty.")
+    ends = None if intervals is None else _ends_of(intervals, model)
     sizes = model.scores if check_flag("scaled", scaled) else np.ones(len(model.scores))
     profiles = []
     for profile, size in zip(model.evolving, sizes, strict=True):
@@ -100,14 +109,41 @@ def plot_components(
             third.vlines(positions(labels.columns), 0, spectra[r], f"C{r}", lw=1.5)
         else:
             third.plot(positions(labels.columns), spectra[r], style, ms=3, color=f"C{r}")
+        if ends is not None and (are_sticks or len(labels.columns) <= _MOST_MARKED):
+            third.vlines(positions(labels.columns), *ends[..., r], "0.2", lw=3, alpha=0.5, zorder=3)
+        if ends is not None and not are_sticks:
+            third.fill_between(
+                positions(labels.columns), *ends[..., r], color=f"C{r}", alpha=0.3, lw=0
+            )
     of_mode_1 = "Mode 1: evolving, $B_i$" + " times $a_i$" * scaled
-    titles = "Mode 0: weights, $A$", of_mode_1, "Mode 2: shared, $C$"
+    of_mode_2 = "Mode 2: shared, $C$"
+    of_mode_2 += f", {100 * intervals.level:g}% intervals" if intervals else ""
+    titles = "Mode 0: weights, $A$", of_mode_1, of_mode_2
     for axis, title in zip(axes[0], titles, strict=True):
         axis.set_title(title)
     label_axis(axes[-1, 0].xaxis, labels.slices, "Slice")
     label_axis(axes[-1, 1].xaxis, rows, "Row", at_values)
     label_axis(axes[-1, 2].xaxis, labels.columns, "Column")
     return figure
+
+
+def _ends_of(intervals: Bootstrap, model: HostModel) -> np.ndarray:
+    """The lower and upper ends ``(2, columns, rank)``, in the order and scale of the model's C."""
+    if not isinstance(intervals, Bootstrap):
+        raise TypeError(f"intervals must come from bootstrap, got {type(intervals).__name__}.")
+    order = Matcher("intervals").order(Axis(*intervals._columns), model.labels.columns, "column")
+    arrays = taken(np.array([intervals.loadings, intervals.lower, intervals.upper]), order, axis=1)
+    loadings = model.factors[2]
+    norms = np.linalg.norm(loadings, axis=0)
+    if (
+        arrays[0].shape != loadings.shape
+        or (np.abs(arrays[0] * norms - loadings) > _SAME_LOADINGS * norms).any()
+    ):
+        raise ValueError(
+            "intervals has other loadings than decomposition. Pass the model that was given to "
+            "bootstrap."
+        )
+    return arrays[1:] * norms
 
 
 def _common_rows(all_rows: Sequence[Axis]) -> tuple[Axis, list[np.ndarray] | None]:

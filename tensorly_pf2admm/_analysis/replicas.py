@@ -1,0 +1,69 @@
+"""Replicas of the data: the fitted model, with new noise like that of its residuals.
+
+Noise biases a fit as well as scattering it. Above all, a profile that may not be negative takes up
+the positive noise where it should be zero, and C tilts to make up for that. Each slice has profiles
+of its own, so more slices do not average this out, and resampling them cannot show it. In a
+replica the true loadings are known, as they are the model's, so refitting it does show the bias.
+
+Replicas come in pairs with opposite noise. The scatter of a pair's two fits then nearly cancels in
+their mean, which leaves the bias, and so a few pairs are enough.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._fit.comparison import Comparison, dense_rows, observed_by_row
+from .._slices.losses import Bernoulli, Poisson
+from .freedoms import degrees_of_freedom, spent_share_of
+
+
+def noise_scale(comparison: Comparison) -> float:
+    """The factor that turns residuals into noise.
+
+    Under the Poisson loss it is the variance of an entry of unit weight over its mean. Otherwise it
+    is how much larger the noise is than the residuals, as the model has fitted a part of it.
+    """
+    by_row, rank = observed_by_row(comparison.data), len(comparison.model.weights)
+    spent_share = spent_share_of(comparison, by_row, comparison.losses()[0])
+    n_free = degrees_of_freedom(by_row, rank, spent_share).sum()
+    if not isinstance(comparison.loss, Poisson):
+        return float(np.sqrt(sum(map(np.sum, by_row)) / n_free))
+    # Intensities that are no raw counts may vary much more or much less than their mean.
+    blocks = [at for i in range(len(by_row)) for _, at in comparison.blocks(i)]
+    squares = sum(np.sum(at.weights * (at.data - at.model) ** 2) for at in blocks)
+    means = sum(np.sum(np.abs(at.model)[at.weights > 0]) for at in blocks)
+    return float(squares / (means + np.finfo(float).tiny) * sum(map(np.sum, by_row)) / n_free)
+
+
+def replica(comparison: Comparison, scale: float, seed: int, is_opposite: bool) -> list[np.ndarray]:
+    """Dense slices with the data's gaps. Both halves of a pair have the same `seed`."""
+    rng, slices = np.random.RandomState(seed), []
+    for i in range(len(comparison.data.slices)):
+        at, (measured, _) = comparison.entries(i), dense_rows(comparison.data, i, slice(None))
+        chances = rng.uniform(1e-9, 1 - 1e-9, measured.shape)
+        chances = 1 - chances if is_opposite else chances
+        if isinstance(comparison.loss, Bernoulli):
+            odds = np.maximum(at.model, 0) + at.number
+            values = 1.0 * (chances < odds / (1 + odds))
+        elif isinstance(comparison.loss, Poisson):
+            values = _counts(
+                chances, np.maximum(at.model, 0), scale / np.where(at.weights, at.weights, 1)
+            )
+        else:
+            # Each residual keeps its size and gets a random sign, so uneven noise stays uneven.
+            values = at.model + np.where(chances < 0.5, -scale, scale) * (at.data - at.model)
+            if comparison.limits is not None:
+                # An entry at a detector's limit has no residual to tell of its noise.
+                values = np.where(at.number == 0, values, measured)
+        slices.append(np.where(at.weights > 0, values, np.nan))
+    return slices
+
+
+def _counts(chances: np.ndarray, means: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Poisson quantiles with these means, counted in `steps` of the data's units."""
+    import scipy.stats  # It takes long to import, and nothing else needs it.
+
+    # A model without residuals has no noise to count in.
+    steps = np.maximum(steps, 1e-9 * means.max() + np.finfo(float).tiny)
+    return steps * scipy.stats.poisson.ppf(chances, means / steps)
