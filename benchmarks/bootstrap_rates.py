@@ -71,8 +71,8 @@ def rows(count, n_resamples):
         yield {"statement": statement, "design": name, "nominal": 0.95, "simulated": found}
 
 
-def cost_rows(timed, count=3, n_resamples=50):
-    """A resample's time, with its share of the refit to all slices, against a default call's."""
+def cost_rows(timed, count=2, n_resamples=100):
+    """A resample's time, with its share of all other work, against a default call's."""
     for name in "20 slices, mode 0 non-negative", "20 slices, all non-negative":
         for setup, shape in (1, (20, 30, 20)), (2, (40, 201, 20)), (1, (50, 200, 200)):
             design, seconds = DESIGNS[name]._replace(setup=setup, shape=shape), []

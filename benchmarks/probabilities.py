@@ -50,9 +50,9 @@ def main():
         return max(round(args.scale * count), 1)
 
     makers = {
-        "calibration": lambda: calibration_rates.rows(scaled(400)),
-        "outliers": lambda: outlier_rates.rows(scaled(40)),
-        "bootstrap": lambda: bootstrap_rates.rows(scaled(15), n_resamples=30),
+        "calibration": lambda: calibration_rates.rows(scaled(300)),
+        "outliers": lambda: outlier_rates.rows(scaled(30)),
+        "bootstrap": lambda: bootstrap_rates.rows(scaled(10), n_resamples=25),
     }
     rows = [row for part in parts if args.only in (None, part) for row in makers[part]()]
     if args.each:

@@ -14,12 +14,13 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.findings import Finding, collecting
 from .._arrays.linalg import SOLVABLE, eps
-from .._backend import numerical_context
+from .._backend import compiles, numerical_context
 from .._fit.comparison import Comparison, for_data, model_of
 from .._fit.couplings import coupling_for
 from .._fit.inheritance import centred_like
 from .._fit.reducing import reduce
 from .._fit.result import make_tensor
+from .._fit.task import Task
 from .._inputs.arrangement import OnHost, on_host
 from .._inputs.containers import Opened
 from .._inputs.init import HostModel, read_model
@@ -29,11 +30,13 @@ from .._inputs.reading import read_data, with_common_rows
 from .._inputs.slips import inspected
 from .._inspection.components import Components, unit_rows
 from .._slices.losses import Censored, Loss, parse_loss
+from .._solver.acceleration.corrector import corrected_start
 from .._solver.driver import advance
 from .._solver.initialisation import state_from_model
 from .._solver.method import Method
 from .._solver.run import Run, Status
 from .._solver.work import size_factor
+from ..constraints._fusion import traits_of
 from ..constraints._resolve import for_some_slices, parse_constraints
 from .batch import Study
 from .replicas import replica
@@ -80,6 +83,8 @@ class Refit(NamedTuple):
     findings: tuple[Finding, ...]
     loss_change: float
     """How much the refit has changed the loss, as a share of the given model's loss."""
+    weighs_repeats: bool
+    """Whether a slice that is drawn n times is fitted once with the weight n, to save a third."""
 
     @classmethod
     def of(cls, study: Study, data: OnHost, model: HostModel, given: Collection[str]) -> Refit:
@@ -111,7 +116,14 @@ class Refit(NamedTuple):
         }
         rough = {name: value for name, value in rough.items() if name not in given}
         study = study.with_options(loss=fit.loss, coupling=fit.diagnostics.coupling, **rough)
-        return cls(new, study, fit.diagnostics.findings, float(change))
+
+        # A weight equals repeats unless a penalty, or a constraint that spans slices, counts them.
+        # A backend that compiles would do so anew for each number of distinct slices.
+        first, second, _ = ([traits_of(c) for c, _ in mode] for mode in fit.task.applied.placed)
+        is_plain = type(fit.loss) is Loss and fit.diagnostics.coupling is None
+        is_by_slice = all(t.entrywise for t in first) and not any(t.couples_slices for t in second)
+        weighs = is_plain and is_by_slice and not (fit.task.applied.has_penalties or compiles())
+        return cls(new, study, fit.diagnostics.findings, float(change), weighs)
 
     @property
     def model(self) -> HostModel:
@@ -119,7 +131,12 @@ class Refit(NamedTuple):
 
     def of_resample(self, members: np.ndarray) -> tuple[np.ndarray, bool]:
         """The refit to these slices, among which a slice may be several times."""
+        distinct, counts = np.unique(members, return_counts=True)
+        members = distinct if self.weighs_repeats else members
         part = self.study.part(members.tolist())
+        if self.weighs_repeats:
+            weights = part.weights or [np.ones((1, 1))] * len(counts)
+            part = part._replace(weights=[w * n for w, n in zip(weights, counts, strict=True)])
         constraints = parse_constraints(part.options["constraints"])
         part = part.with_options(constraints=for_some_slices(constraints, members.tolist()))
         return _loadings(part, _start_for(self.model, members))
@@ -143,15 +160,28 @@ def _loadings(study: Study, start: Parafac2Tensor) -> tuple[np.ndarray, bool]:
     coupling = coupling_for(options.coupling)
     with np.errstate(all="ignore"), numerical_context(data.like), collecting():
         task = reduce(data, options, coupling, None, Method())
-        assert task.given.whole is not None
-        # The model is going to move, so settling its dual variables first would be wasted.
-        run = coupling.resumed(task)
-        run = run or Run(task.problem, state_from_model(task.problem, task.given.whole))
+        run = coupling.resumed(task) or _first_run(task)
         (run,) = advance([run], options.n_iter_max, algorithm=coupling.stepper)
         loadings = Components.of(run.problem, run.solution.model.factors).columns[2]
     # Weights of whole columns were moved into the data, and so are in the solver's C too.
     loadings = unit_rows(loadings / task.original.scales.of_rows.get(2, 1))
     return loadings, run.status is Status.CONVERGED
+
+
+def _first_run(task: Task) -> Run:
+    """A run at the model. Its dual variables are not settled first, as it is going to move."""
+    problem, factors = task.problem, task.given.whole
+    assert factors is not None
+    state = state_from_model(problem, factors)
+    # Without constraints on mode 1 the steps only creep to the nearby minimum, while a Gauss-Newton
+    # correction jumps there. Many gaps make it fall short, and the run would stop too early.
+    if (
+        problem.method.corrections
+        and problem.data.has_shared_equations
+        and not problem.modes[1].terms
+    ):
+        state = corrected_start(problem, state, 0)
+    return Run(problem, state)
 
 
 def _start_for(model: HostModel, members: np.ndarray) -> Parafac2Tensor:

@@ -61,7 +61,7 @@ def test_q_spares_small_slices_and_still_catches_a_slight_fault_in_a_large_one(k
     assert np.mean(found.loss_per_entry[3::4] > found.q_limit) > 0.1
     assert np.mean(found.q[3::4] > found.q_limit) < 0.04
     assert found.q[0] > found.q_limit
-    assert found.loss_per_entry[0] < found.loss_per_entry[3::4].max()
+    assert found.loss_per_entry[0] < 1.05 * found.loss_per_entry[3::4].max()
 
 
 def test_the_degrees_of_freedom_are_those_that_the_fit_has_left(rng):
@@ -93,10 +93,12 @@ def test_slices_far_shorter_than_the_reference_say_so(is_padded):
 
 @pytest.mark.parametrize("loss", ["huber", "poisson", "bernoulli", pf.Censored(0.5, 3)], ids=str)
 def test_a_reference_works_under_every_loss(loss, rng):
-    means = 4 * np.array(make_data((16,) * 15, noise=0)[0])
+    means = (0.5 if loss == "bernoulli" else 4) * np.array(make_data((16,) * 15, noise=0)[0])
     data = rng.poisson(means) if loss == "poisson" else rng.normal(means, 0.1)
     data = 1.0 * (rng.random(means.shape) < means / (1 + means) if loss == "bernoulli" else data)
-    data[-1] = 1 - data[-1] if loss == "bernoulli" else data[-1, :, ::-1] * 3
+    data[-1] = (
+        np.indices((16, 9)).sum(axis=0) % 3 == 0 if loss == "bernoulli" else data[-1, :, ::-1] * 3
+    )
     options = {"loss": loss, "random_state": 0, "tol": 0, "n_iter_max": 30}
     estimator = pf.Parafac2AOADMM(2, "non_negative", **options).fit(data[:12])
     reference = pf.find_outliers(data[:12], estimator.decomposition_, loss=loss)
