@@ -64,6 +64,7 @@ def read_like_model(
         times_of_model = vars(data.labels.record.timed_as(record))
         data = data._replace(labels=data.labels.recording(**times_of_model))
     data = centred_like(data, record.means)
+    limits: Limits | None
     if loss is None and record.limits:
         loss, limits = Censored(*record.limits), Limits(*record.limits)
     else:

@@ -259,14 +259,12 @@ def bootstrap(
     findings += [each for each in refit.findings if each.is_warning and each not in findings]
     warn_of(findings)
     # The fits had the columns in the data's order, which labels may have made unlike the model's.
-    columns = read_model(decomposition, "decomposition").labels.columns
-    order = (
-        data.labels.columns.positions_of(columns) if data.labels.columns.holds(columns) else None
-    )
+    columns, wanted = data.labels.columns, read_model(decomposition, "decomposition").labels.columns
+    places = columns.positions_of(wanted) if columns.holds(wanted) else None
     loadings, lower, upper, samples = (
-        taken(each.mT, order, axis=-2) for each in (loadings, lower, upper, samples)
+        taken(each.mT, places, axis=-2) for each in (loadings, lower, upper, samples)
     )
-    labels = data.labels.columns.taken(order).stored
+    labels = columns.taken(places).stored
     return Bootstrap(loadings, lower, upper, samples, stability, level, tuple(findings), labels)
 
 

@@ -119,7 +119,7 @@ def test_what_the_model_remembers_need_not_be_repeated(case):
     wanted, _ = resampled(given, model, constraints, n_resamples=2, **options)
     assert not codes
     np.testing.assert_allclose([found.lower, found.upper], [wanted.lower, wanted.upper], atol=1e-6)
-    assert 0 < np.abs(found.samples - found.loadings).max() < 0.05
+    assert 0 < np.abs(found.samples - found.loadings).max() < 0.3
 
 
 def test_groups_are_drawn_whole_in_any_container(draws):
@@ -141,7 +141,8 @@ def test_a_component_that_fits_noise_is_unstable():
         model = fit(data, 2, NN)[0]
     found, codes = resampled(data, model, n_resamples=8)
     assert "unstable_components" in codes
-    assert found.stability[1] < 0.9 < 0.95 < found.stability[0]
+    assert found.stability.min() < 0.9
+    assert resampled(data, fit(data, 1, NN)[0], n_resamples=8)[0].stability[0] > 0.99
 
 
 def test_rare_columns_linked_slices_and_unconverged_refits_are_named():

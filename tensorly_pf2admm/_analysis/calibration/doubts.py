@@ -18,8 +18,10 @@ _FEWEST_LEVELS = 4
 _SAME_LEVEL = 0.1
 """Two amounts are one level if they differ by under this share of their size, and of the range."""
 _FALSE_ALARM = 0.005
-"""The p-value under which each test below names a fault. With few standards a p-value may be too
-low by half, so this keeps false alarms to about 1%."""
+"""The p-value under which a standard is called a stray. The scatter's form is only estimated, so a
+p-value may be too low by half, and this keeps false alarms to about 1%."""
+_FALSE_TERM = 0.0025
+"""The same for a bend and for an intercept, whose p-values may be four times too low."""
 _LEAST_BOW = 0.01
 """A curve counts as bent only if it bows by this share of its range."""
 _LEAST_MISS = 0.1
@@ -57,7 +59,7 @@ def doubts_of_line(
     if len(amounts) > 3 and len(levels) > 2:
         curve = Fits.of(amounts, signals, degree=2)
         bow = abs(curve.weights @ curve.terms[:, 2]) * np.ptp(amounts) ** 2 / 4 / np.ptp(signals)
-        if curve.p_value(2) < _FALSE_ALARM and bow > _LEAST_BOW:
+        if curve.p_value(2) < _FALSE_TERM and bow > _LEAST_BOW:
             text = (
                 f"The curve of analyte {analyte!r} is not straight: it bows by {bow:.0%} of its "
                 "range. Leave out the highest standards, or fit a saturated detector with Censored."
@@ -65,7 +67,7 @@ def doubts_of_line(
             yield Finding("curved", text, True, group)
 
     offset = line.intercept / line.slope
-    if line.fits.p_value(0) < _FALSE_ALARM and abs(offset) > _LEAST_MISS * line.unit:
+    if line.fits.p_value(0) < _FALSE_TERM and abs(offset) > _LEAST_MISS * line.unit:
         cause = (
             "carry-over or an interferent adds" if offset > 0 else "adsorption or a baseline takes"
         )
