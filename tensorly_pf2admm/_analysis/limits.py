@@ -31,8 +31,9 @@ _FEWEST_IN_CORE = 8
 """Fewer slices than this, beyond the rank, could not tell an outlier from their own scatter."""
 _CHANCE_SHARES = np.r_[0, scipy.special.expit(np.arange(-6.0, 6.1, 0.5)), 1]
 """The values of w that are tried. They crowd near 0 and 1, since ν₀ / ν may span decades."""
-_PLAUSIBLE = 0.5
-"""A share w suits the slices if its log-likelihood is this near the best: one standard error."""
+_PLAUSIBLE = 1.0
+"""A share w suits the slices if its log-likelihood is this near the best. With less, a handful of
+short slices that happen to agree would set too tight a limit. With more, slight faults pass."""
 _LEAST_SPREAD = 1e-6
 """The least standard deviation of the logarithms, for slices whose losses are all the same."""
 
