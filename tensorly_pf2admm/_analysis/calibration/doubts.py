@@ -11,10 +11,17 @@ from ..._arrays.findings import Finding
 from .line import Fits, Line
 from .peaks import Group
 
-_FEWEST_STANDARDS, _FEWEST_LEVELS = 5, 4
+_FEWEST_STANDARDS = 5
+"""With fewer standards than this, 95% intervals may cover well under 90%."""
+_FEWEST_LEVELS = 4
+"""Fewer distinct amounts than this cannot show both a bend and the growth of the scatter."""
+_SAME_LEVEL = 0.1
+"""Two amounts are one level if they differ by under this share of their size, and of the range."""
 _FALSE_ALARM = 0.005
-"""The p-value under which each test below names a fault. With few standards a p-value may be too
-low by half, so this keeps false alarms to about 1%."""
+"""The p-value under which a standard is called a stray. The scatter's form is only estimated, so a
+p-value may be too low by half, and this keeps false alarms to about 1%."""
+_FALSE_TERM = 0.0025
+"""The same for a bend and for an intercept, whose p-values may be four times too low."""
 _LEAST_BOW = 0.01
 """A curve counts as bent only if it bows by this share of its range."""
 _LEAST_MISS = 0.1
@@ -28,7 +35,10 @@ def doubts_of_line(
     """`points` are the amounts and the signals of the standards, which have these `names`."""
     amounts, signals = points
     levels = np.unique(amounts)
-    n_levels = 1 + np.sum(np.diff(levels) > _LEAST_MISS * np.abs(levels[1:]))
+    n_levels, last = 1, levels[0]
+    for amount in levels[1:]:
+        if amount - last > _SAME_LEVEL * min(abs(amount), np.ptp(levels)):
+            n_levels, last = n_levels + 1, amount
     if len(amounts) < _FEWEST_STANDARDS or n_levels < _FEWEST_LEVELS:
         text = (
             f"Analyte {analyte!r} has {len(amounts)} standards at {n_levels} distinct levels, too "
@@ -49,7 +59,7 @@ def doubts_of_line(
     if len(amounts) > 3 and len(levels) > 2:
         curve = Fits.of(amounts, signals, degree=2)
         bow = abs(curve.weights @ curve.terms[:, 2]) * np.ptp(amounts) ** 2 / 4 / np.ptp(signals)
-        if curve.p_value(2) < _FALSE_ALARM and bow > _LEAST_BOW:
+        if curve.p_value(2) < _FALSE_TERM and bow > _LEAST_BOW:
             text = (
                 f"The curve of analyte {analyte!r} is not straight: it bows by {bow:.0%} of its "
                 "range. Leave out the highest standards, or fit a saturated detector with Censored."
@@ -57,7 +67,7 @@ def doubts_of_line(
             yield Finding("curved", text, True, group)
 
     offset = line.intercept / line.slope
-    if line.fits.p_value(0) < _FALSE_ALARM and abs(offset) > _LEAST_MISS * line.unit:
+    if line.fits.p_value(0) < _FALSE_TERM and abs(offset) > _LEAST_MISS * line.unit:
         cause = (
             "carry-over or an interferent adds" if offset > 0 else "adsorption or a baseline takes"
         )
@@ -80,12 +90,10 @@ def _stray(amounts: np.ndarray, signals: np.ndarray) -> tuple[int, float] | None
     """The standard that the others predict worst, and their reading of it, if beyond chance."""
     found = []
     for i, (amount, signal) in enumerate(zip(amounts[:, None], signals[:, None], strict=True)):
-        if len(others := np.delete(amounts, i)) > 3 and np.ptp(others):
+        if len(others := np.delete(amounts, i)) > 2 and np.ptp(others):
             line = Line.through(others, np.delete(signals, i))
-            (chance,), (reading,) = (
-                line.fits.chance_below(line.sign * signal, amount),
-                line.amounts(signal),
-            )
+            (chance,) = line.fits.chance_below(line.sign * signal, amount)
+            (reading,) = line.amounts(signal)
             if abs(reading - amount[0]) > _LEAST_MISS * max(abs(amount[0]), line.unit):
                 found.append((2 * min(chance, 1 - chance), i, reading))
     # Each standard is tested, so by Bonferroni's rule each gets a share of the false alarms.
