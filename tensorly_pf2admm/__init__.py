@@ -28,7 +28,7 @@ from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics, FitInterrupted
 from ._inputs.splitting import SplitSlices, split_slices
-from ._slices.losses import Bernoulli, Censored, Huber, Poisson
+from ._slices.losses import Bernoulli, Censored, FlooredPoisson, Huber, Poisson
 from .constraints import (
     L0,
     L1,
@@ -75,6 +75,7 @@ __all__ = [
     "Diagnostics",
     "Finding",
     "FitInterrupted",
+    "FlooredPoisson",
     "GraphLaplacian",
     "GroupLasso",
     "Huber",

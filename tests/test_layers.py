@@ -107,7 +107,7 @@ def test_imports_are_public_and_few():
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},
     }
-    extras |= {"running.py": {"numba"}, "jax_counts.py": {"jax"}}
+    extras |= {"running.py": {"numba"}, "jax_counts.py": {"jax"}, "jax_programs.py": {"jax"}}
     extras |= {f"{library}_backend.py": {library} for library in ("jax", "cupy", "paddle")}
     for path in SOURCE.rglob("*.py"):
         allowed = {

@@ -166,7 +166,8 @@ def cross_validate(
         if scipy.sparse.issparse(data.slices[0]):
             dense = (dense_rows(data, i, slice(None)) for i in range(len(data.slices)))
             data = data._replace(slices=[np.where(w > 0, m, np.nan) for m, w in dense], means=None)
-        loss, splits = for_data(parse_loss(loss), data), _deal(data.slices, n_splits, rng)
+        loss = for_data(parse_loss(loss), data, will_have_gaps=True)
+        splits = _deal(data.slices, n_splits, rng)
         rough = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31)}
         study = Study.of(data, {**rough, **options, "loss": loss}, "cross_validate")
 

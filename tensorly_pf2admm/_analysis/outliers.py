@@ -298,7 +298,7 @@ def _loss_of(reference: Outliers, given: Any, decomposition: Any) -> Any:
     if isinstance(known, Censored) and type(loss) in (Loss, Censored):
         has_limits = read_model(decomposition, "decomposition").labels.record.limits
         return loss if type(loss) is Censored else None if has_limits else known
-    is_unspecified = type(loss) is Loss or (type(loss) is type(known) and loss._number is None)
+    is_unspecified = type(loss) is Loss or (isinstance(known, type(loss)) and loss._number is None)
     if loss != known and not is_unspecified:
         raise ValueError(
             f"loss is {given!r}, but the limits of reference are for {reference.loss!r}."

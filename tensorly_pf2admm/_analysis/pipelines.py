@@ -12,7 +12,7 @@ import tensorly as tl
 
 from .._arrays.findings import Finding, collecting, warn_of
 from .._arrays.public import PickledByPublicName
-from .._inputs.arrangement import _like, refuse_infinities
+from .._inputs.arrangement import like_for, refuse_infinities
 from .._inputs.containers import dense
 from .._inputs.reading import read_data
 from .._inputs.slips import inspected
@@ -104,7 +104,7 @@ def read_slices(tensor_slices: Any, *, mask: Any = None, times: Any = None) -> S
         index_names=(labels.slices.name, labels.columns.name),
         times=record.times,
         time_unit=(record.unit or "") if record.times else "",
-        context=tl.context(_like(data.values, data.name)),
+        context=tl.context(like_for(data.values, data.name)),
         findings=findings,
     )
 

@@ -77,17 +77,6 @@ class Applied(NamedTuple):
     def has_custom(self) -> bool:
         return any(isinstance(c, Adapted) for mode in self.placed for c, _ in mode)
 
-    def without_non_convex(self) -> Applied | None:
-        """None if there is no non-convex constraint, but for those that set a scale."""
-
-        def stays(placed: Placed) -> bool:
-            traits = traits_of(placed.constraint)
-            return traits.convex or traits.degree != 0 or traits.limits_scale
-
-        kept = [list(filter(stays, mode)) for mode in self.placed]
-        is_same = list(map(len, kept)) == list(map(len, self.placed))
-        return None if is_same else self._replace(placed=kept)
-
     def can_lose_end_rows(self) -> bool:
         """Whether mode 1's constraints mean the same without the rows at a slice's ends."""
         non_negative = _non_negative_components(self.placed[1])

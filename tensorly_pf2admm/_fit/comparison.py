@@ -14,7 +14,8 @@ from .._inputs.init import HostModel, read_model
 from .._inputs.limits import Limits
 from .._inputs.reading import Data, read_data
 from .._slices.building import squared_distance
-from .._slices.losses import Censored, Entries, Loss, parse_loss
+from .._slices.counts_on_host import Floors, Tally, deviances
+from .._slices.losses import Censored, Entries, FlooredPoisson, Loss, parse_loss
 from .._slices.threshold import quantile_rule
 from .inheritance import centred_like
 
@@ -27,6 +28,7 @@ class Comparison(NamedTuple):
     loss: Loss
     """With its number."""
     limits: Limits | None = None
+    floors: Floors | None = None
 
     @classmethod
     def read(
@@ -51,12 +53,15 @@ class Comparison(NamedTuple):
         if loss._number is None:
             deviation = cls(data, model, Loss())._deviation()
             loss = loss._with_number(deviation * (loss._deviations or 1))
-        return cls(data, model, loss, Limits(*limits) if limits else Limits.of(loss, data.labels))
+        limits = Limits(*limits) if limits else Limits.of(loss, data.labels)
+        is_floored = isinstance(loss, FlooredPoisson)
+        floors = Floors.of(loss, data.slices, data.weights) if is_floored else None
+        return cls(data, model, loss, limits, floors)
 
     def entries(self, i: int, rows: slice = slice(None)) -> Entries:
         """Some rows of a slice, dense. A gap is 0, and has no weight."""
         matrix, weights = dense_rows(self.data, i, rows)
-        number: Any = self.loss._number
+        number: Any = self.loss._number if self.floors is None else self.floors.at(i, rows)
         if self.limits is not None:
             matrix, number = self.limits.censor(matrix, i, rows, self.data.labels.record.means)
         return Entries(np.nan_to_num(matrix), self.model.fitted(i, rows), weights, number)
@@ -75,6 +80,10 @@ class Comparison(NamedTuple):
         """Each slice's loss, and the loss that a model of zeros would have."""
         if self.is_plain_sparse:
             return self._sparse_squares()
+        if self.floors and self.data.means is None and scipy.sparse.issparse(self.data.slices[0]):
+            model, data = self.model, self.data
+            scores = map(np.multiply, model.evolving, model.scores)
+            return deviances(data.slices, data.weights, self.floors, scores, model.factors[2])
         values, sums = self.loss._values, np.zeros((2, len(self.data.slices)))
         for i, slice_sums in enumerate(sums.T):
             for _, at in self.blocks(i):
@@ -197,16 +206,13 @@ def model_of(data: Data, model: HostModel) -> HostModel:
     return model
 
 
-def for_data(loss: Loss, data: OnHost) -> Loss:
+def for_data(loss: Loss, data: OnHost, will_have_gaps: bool = False) -> Loss:
     """The loss with its number, if the data's mean tells it."""
     if not loss._is_non_negative:
         return loss
-    total = count = 0.0
-    blocks = (
-        dense_rows(data, i, rows) for i in range(len(data.slices)) for rows in row_blocks(data, i)
-    )
-    for matrix, weights in blocks:
-        observed = matrix[weights > 0]
-        loss._check_least(loss._margins(np, observed).min(initial=0), data.name)
-        total, count = total + observed.sum(), count + observed.size
-    return loss._for_mean(total / count if total else 1)
+    tally = Tally.of_slices(loss, data.slices, data.weights, data.means)
+    height, width = np.max([weights.shape for weights in data.weights], axis=0)
+    is_dense = not scipy.sparse.issparse(data.slices[0])
+    pairs = zip(data.slices, data.weights, strict=True)
+    has_gaps = will_have_gaps or (is_dense and any((np.isnan(x) & (w > 0)).any() for x, w in pairs))
+    return tally.filled_in(loss, data.name, 1, min(height, width) == 1 and not has_gaps)

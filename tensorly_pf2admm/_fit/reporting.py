@@ -39,7 +39,12 @@ class Fit(NamedTuple):
 
 def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) -> Fit:
     run, coupling, low_rank, original = refined.run, refined.coupling, task.low_rank, task.original
-    result = result_of(task, coupling, run) if math.isfinite(run.measures.objective) else None
+    is_finite, objective_before_ordering = math.isfinite(run.measures.objective), None
+    if is_finite and (refined.other_objectives or run.problem is task.searched):
+        objective_before_ordering = run.solution.measures.objective
+    # The result gets a solution of its own, and this cached one is twice the size of mode 1.
+    vars(run).pop("solution", None)
+    result = result_of(task, coupling, run) if is_finite else None
     if result is None or not math.isfinite(result.run.solution.measures.objective):
         raise FloatingPointError(
             "The objective became NaN or infinite. Check that your own prox and penalty return "
@@ -54,10 +59,10 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         loss = loss._with_number(read([problem.data.loss_parameter])[0] * original.scales.unit)
     # The user gets the model with explicit projections, so its measures end the history.
     last, factors = result.run.solution.measures, result.run.solution.model.factors
-    if refined.other_objectives or run.problem is task.searched:
+    if objective_before_ordering is not None:
         # Ordering the components changes the objective by rounding, which would break ties
         # between starts, in this call or with another call's. A lifted run has no such twin.
-        last = last._replace(objective=run.solution.measures.objective)
+        last = last._replace(objective=objective_before_ordering)
     history, objectives = [*run.history[:-1], last], refined.other_objectives
 
     # A fit has converged only if the model that the user gets is the one that passed the test.

@@ -63,7 +63,7 @@ class Arranged(NamedTuple):
 def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
     """With `like`, the data goes to its device and dtype."""
     data, masks, weights, labels, name = read
-    like = _like(data, name) if like is None else like
+    like = like_for(data, name) if like is None else like
     data, shapes = data._replace(dtype=host_dtype(like)), data.shapes
     lengths, n_columns = [rows for rows, _ in shapes], shapes[0][1]
 
@@ -82,13 +82,6 @@ def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
         values = _blocks(data, layout, like, data.dtype)
         with np.errstate(all="ignore"):
             return arranged._replace(values=values, mask=missing, squared_norm=squared_norm(values))
-
-
-def densified(data: Arranged) -> Arranged:
-    """Sparse slices as dense ones, with their means subtracted."""
-    source = Opened(data.sparse, host_dtype(data.like))
-    values = _blocks(source, data.layout, data.like, source.dtype, data.offsets)
-    return data._replace(sparse=None, means=None, values=values, squared_norm=squared_norm(values))
 
 
 @compiled
@@ -123,7 +116,7 @@ class OnHost(NamedTuple):
         return product if self.means is None else product - self.means @ columns
 
     def like(self) -> Tensor:
-        return _like(self.opened, self.name)
+        return like_for(self.opened, self.name)
 
 
 def on_host(read: Data) -> OnHost:
@@ -170,7 +163,7 @@ def _flags(mask: Tensor) -> Tensor:
     return (mask == 0) | (mask != mask)
 
 
-def _like(data: Opened, name: str) -> Tensor:
+def like_for(data: Opened, name: str) -> Tensor:
     """A small tensor that stands for the data's dtype, device and sharding."""
     origin = data.origin
     size = origin.shape[0] if origin is not None and is_sharded(origin) else 1
@@ -199,11 +192,10 @@ def _blocks(
     layout: Layout,
     like: Tensor,
     dtype: np.dtype,
-    offsets: list[np.ndarray] | None = None,
 ) -> Stack:
     """A padded tensor for each bucket. A 3-way tensor that needs no change is not copied.
 
-    Each slice of a list loses its `offsets`, or else the source's means.
+    Each slice of a list loses the source's means.
     """
     parts, blocks = source.parts, []
     if len(parts[0].shape) == 3 and len(parts) == len(layout.buckets):
@@ -220,8 +212,8 @@ def _blocks(
         block = np.zeros((len(rows.members), rows.padded_length, matrices[0].shape[1]), dtype)
         for padded, i, length in zip(block, rows.members, rows.lengths, strict=True):
             padded[:length] = dense(matrices[i])
-            if offsets is not None or source.means is not None:
-                padded[:length] -= source.means if offsets is None else offsets[i]
+            if source.means is not None:
+                padded[:length] -= source.means
         blocks.append(place(block, like, slice_axis=0, dtype=dtype))
     return Stack(tuple(blocks))
 

@@ -13,7 +13,7 @@ from .._arrays.linalg import transposed
 from .._backend import Tensor, compiled, host_dtype, place, to_host
 from .._slices import DataTerm, building
 from .._slices.losses import Loss
-from .arrangement import Arranged, densified, refuse_infinities, squared_norm
+from .arrangement import Arranged, refuse_infinities, squared_norm
 from .weights import Factored, in_buckets
 
 # Sizes of data whose powers are safe in the solver, and sizes that can still be squared.
@@ -45,8 +45,6 @@ def load(
     arranged: Arranged, weights: Factored, loss: Loss, may_rescale: bool, needs_columns: bool
 ) -> Loaded:
     """The data as the solver takes it, times the roots of the weights of slices and columns."""
-    if arranged.means is not None and not (type(loss) is Loss and weights.rest is None):
-        arranged = densified(arranged)
     if arranged.sparse is None:
         term, unit = _load_dense(arranged, weights, type(loss), may_rescale, needs_columns)
     else:
@@ -111,13 +109,16 @@ def _load_sparse(
     peaks = [float(max(m.data.max(initial=0), -m.data.min(initial=0))) for m in matrices]
     unit = _unit(peaks, arranged, may_rescale)
     matrices = matrices if unit == 1 else [m / unit for m in matrices]
-    if arranged.means is not None:
+    if arranged.means is not None and loss is Loss and weights.rest is None:
         of_slices = np.ones(len(matrices)) if weights.of_slices is None else weights.of_slices
         of_columns = 1 if weights.of_columns is None else weights.of_columns
         means, scales = arranged.means / unit * np.sqrt(of_columns), np.sqrt(of_slices)
         return building.of_centred(arranged.layout, matrices, means, scales, arranged.like), unit
     rest = weights.rest, _rest(arranged, weights)
-    return building.of_sparse(arranged.layout, matrices, *rest, loss, arranged.like), unit
+    if (offsets := arranged.offsets) is not None:
+        factors = [1] * len(offsets) if roots is None else roots
+        offsets = [offset * factor / unit for offset, factor in zip(offsets, factors, strict=True)]
+    return building.of_sparse(arranged.layout, matrices, *rest, loss, arranged.like, offsets), unit
 
 
 def _rest(arranged: Arranged, weights: Factored) -> Stack:

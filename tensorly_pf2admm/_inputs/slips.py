@@ -12,7 +12,6 @@ import numpy as np
 
 from .._arrays.findings import Finding, note
 from .._backend import is_sharded
-from .containers import dense
 from .limits import Limits
 from .reading import Data
 from .survey import Slices, Survey, dense_columns, stored
@@ -158,8 +157,7 @@ def _n_censored(
     if data.values.means is not None and any(m.shape[1] > 1 for side in limits for m in side):
         text = "Censored's limits are taken as those of the measured values, before the centring."
         note(Finding("limits_before_centring", text, True))
-    for i, bounds in enumerate(zip(*limits.inner, strict=True)):
-        matrix = dense(slices(i))
+    for matrix, bounds in limits.inner.beside(slices):
         is_inside = (matrix > bounds[0]) & (matrix < bounds[1])
         count += int(np.sum(~is_inside & ~np.isnan(matrix)))
         with np.errstate(all="ignore"):

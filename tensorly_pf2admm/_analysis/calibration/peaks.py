@@ -15,7 +15,7 @@ from ..._inputs.containers import as_numbers
 from ..._inputs.init import UNSETTLED
 from ..._inspection.components import unit_rows
 from ..areas import areas_of
-from ..description import twins_of
+from ..twins import twins_of
 
 Group = tuple[Any, ...]
 """The labels of the peaks that are added up."""

@@ -51,7 +51,8 @@ def allowance(problem: Problem) -> float:
 @compiled
 def loss_and_floor(problem: Problem, model: Model) -> list[Tensor]:
     """The loss, and the loss under which a fit counts as exact."""
-    return [problem.data.total_misfits(problem.product(model))[1], problem.exact_objective]
+    product = problem.data.admissible(problem.product(model))
+    return [problem.data.total_misfits(product)[1], problem.exact_objective]
 
 
 @compiled

@@ -30,7 +30,7 @@ from ..._arrays.linalg import (
     total,
     transposed,
 )
-from ..._backend import Tensor, at_most, branch, factorises_batches, gram, kernel
+from ..._backend import Tensor, at_most, branch, factorises_batches, gram, kernel, repeat
 from ..measures import column_norms
 from ..state import Model
 
@@ -137,14 +137,17 @@ def _gram_schmidt(columns: Tensor) -> Tensor:
     """
     if fast := kernel("gram_schmidt", columns):
         return fast(columns)
-    basis = _unit(columns[..., :1, :], 0)
-    for r in range(1, columns.shape[-2]):
-        column = columns[..., r : r + 1, :]
+
+    def add_column(carry: tuple[Any, Tensor]) -> tuple[Any, Tensor]:
+        r, basis = carry  # From column r on, the basis is still zero.
+        column = columns[..., r, :][..., None, :]
         # Twice is enough: a column that halves again in the second pass was only rounding.
         for least in (0, 0.25):
             column = _unit(column - tl.matmul(cross(column, basis), basis), least)
-        basis = tl.concatenate([basis, column], axis=-2)
-    return basis
+        return r + 1, tl.index_update(basis, (..., r, slice(None)), column[..., 0, :])
+
+    # As a Python loop, this would be half of all that JAX compiles for a step at rank 10.
+    return repeat(columns.shape[-2], add_column, (0, tl.zeros_like(columns)))[1]
 
 
 def _unit(column: Tensor, least: float) -> Tensor:
