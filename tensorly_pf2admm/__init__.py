@@ -18,12 +18,14 @@ from ._analysis.plots.choices import plot_convergence, plot_cross_validation, pl
 from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
 from ._analysis.plots.outliers import plot_outliers
+from ._analysis.plots.side_data import plot_side_data
 from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.simulation import simulate
 from ._arrays.findings import ConvergenceWarning, Finding
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics, FitInterrupted
+from ._fit.side_data.result import SideDataFit
 from ._inputs.splitting import SplitSlices, split_slices
 from ._slices.losses import Bernoulli, Censored, Huber, Poisson
 from .constraints import (
@@ -44,6 +46,7 @@ from .constraints import (
     Proximal,
     RankOne,
     Ridge,
+    SideData,
     Simplex,
     Smooth,
     Spline,
@@ -89,6 +92,8 @@ __all__ = [
     "RankOne",
     "RankSelection",
     "Ridge",
+    "SideData",
+    "SideDataFit",
     "Simplex",
     "Smooth",
     "Spline",
@@ -115,6 +120,7 @@ __all__ = [
     "plot_fit",
     "plot_outliers",
     "plot_rank_selection",
+    "plot_side_data",
     "profile_areas",
     "select_rank",
     "simulate",

@@ -59,7 +59,8 @@ def parafac2_aoadmm(
         One or a list, for all modes, or a dict from mode (0, 1, 2 or "A", "B", "C") to one
         or a list. A constraint without required arguments may be given by its snake_case
         name. If any mode has a penalty that depends on scale, each mode with nothing to
-        limit its own scale gets ``L2Ball(1)``.
+        limit its own scale gets ``L2Ball(1)``. `SideData` on mode 0 or 2 fits a table along with
+        the slices.
     n_iter_max : int, default 2000
         The most outer iterations for each start.
     tol : float, default 1e-8

@@ -10,6 +10,7 @@ import numpy as np
 from tensorly.decomposition import Parafac2
 from tensorly.parafac2_tensor import Parafac2Tensor
 
+from ._arrays.checks import check_integer
 from ._arrays.findings import Finding, collecting, note, warn_of
 from ._arrays.labels import Axis, Labels, Matcher
 from ._backend import Tensor, place, to_host
@@ -19,6 +20,8 @@ from ._fit.comparison import Comparison, explained_shares, model_of
 from ._fit.couplings import Coupling, coupling_for
 from ._fit.given import Learnt
 from ._fit.result import make_tensor
+from ._fit.side_data import new_rows
+from ._fit.side_data.preparing import measured_lengths
 from ._fit.stages import fit, read
 from ._fit.tables import as_frame, as_polars_frame
 from ._inputs.arrangement import Arranged, arrange, count_hidden, on_host
@@ -190,7 +193,13 @@ callback
         return self._as_output(self.decomposition_)
 
     def transform(
-        self, new_slices: Any, *, mask: Any = None, entry_weights: Any = None, times: Any = None
+        self,
+        new_slices: Any,
+        *,
+        mask: Any = None,
+        entry_weights: Any = None,
+        times: Any = None,
+        side_data: Any = None,
     ) -> Parafac2Tensor:
         """Fit new slices against the learnt ``B`` and ``C``, as the model was fitted.
 
@@ -209,6 +218,10 @@ callback
             For `new_slices`. By default, those of the fit if they were for columns alone.
         times : optional
             For `new_slices`. They must be comparable with the training times.
+        side_data : table, or list of tables, optional
+            The new slices' rows of a table that `SideData` put on mode 0, matched by label as in
+            the fit. If there were several, a list with the rows or None for each. They count with
+            the learnt loadings and weight. Without them, the amounts rest on the slices alone.
 
         Returns
         -------
@@ -216,8 +229,43 @@ callback
             With the new slices' mode 0 and projections, and the learnt weights, B and C. Or the
             table that `set_output` asks for.
         """
-        return self._as_output(
-            self._transformed(*self._read(new_slices, mask, entry_weights, times))
+        data, members = self._read(new_slices, mask, entry_weights, times)
+        return self._as_output(self._transformed(data, members, side_data))
+
+    def predict_side_data(
+        self,
+        new_slices: Any,
+        *,
+        table: int | None = None,
+        mask: Any = None,
+        entry_weights: Any = None,
+        times: Any = None,
+    ) -> Any:
+        """Predict the rows of a table on mode 0 from new slices alone.
+
+        Parameters
+        ----------
+        new_slices, mask, entry_weights, times
+            As in `transform`.
+        table : int, optional
+            Its place in ``diagnostics_.side_data``, which is needed if mode 0 has several.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            With a row for each new slice. It is a DataFrame if the fitted table was one.
+        """
+        self._check_is_fitted()
+        fits = [fit for fit in self.diagnostics_.side_data if fit.mode == 0]
+        if not fits:
+            raise ValueError("The model has no SideData on mode 0, so there is nothing to predict.")
+        if table is None and len(fits) > 1:
+            raise ValueError(f"The model has {len(fits)} tables on mode 0: choose one by table.")
+        chosen = fits[0 if table is None else check_integer("table", table, 0, len(fits) - 1)]
+        data, members = self._read(new_slices, mask, entry_weights, times)
+        model = read_model(self._transformed(data, members), "model")
+        return new_rows.predicted(
+            chosen, model, measured_lengths(arrange(data, len(model.weights)))
         )
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -315,7 +363,9 @@ callback
         limits = inheritance.limits_like(data.labels, labels, self.diagnostics_.loss, members)
         return inspected(data, limits, is_training=False), members
 
-    def _transformed(self, new: Data, members: list[int | None]) -> Parafac2Tensor:
+    def _transformed(
+        self, new: Data, members: list[int | None], side_data: Any = None
+    ) -> Parafac2Tensor:
         learnt = self._learnt
         rank = learnt["factors"][0].shape[1]
         options = dataclasses.replace(
@@ -330,6 +380,14 @@ callback
             normalize_factors=False,
         ).matched_to(new.labels)
         data, coupling = arrange(new, rank), coupling_for(options.coupling)
+        if tables := new_rows.new_tables(side_data, self.diagnostics_.side_data):
+            # The tables' loadings are for the amounts of the result, which may be normalised.
+            amounts = read_model(self.decomposition_, "decomposition_").scores, learnt["factors"][0]
+            shown, solved = np.linalg.norm(amounts, axis=1)
+            units, lengths = shown / np.where(solved > 0, solved, 1), measured_lengths(data)
+            parts = [new_rows.penalty_for(*pair, new.labels, lengths, units) for pair in tables]
+            penalties = tuple((0, part) for part in parts if not part.constraint._is_idle)
+            options = dataclasses.replace(options, side_penalties=penalties)
         try:
             found = fit(data, options, learnt=self._start(new, options, coupling, members))
         except AllZeroError:

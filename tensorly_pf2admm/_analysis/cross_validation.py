@@ -19,6 +19,7 @@ from .._inputs.init import HostModel, read_model
 from .._slices.losses import Loss, as_public, parse_loss
 from ..constraints._base import Penalty
 from ..constraints._resolve import matched_to, parse_constraints
+from ..constraints._side_data.constraint import tables_in
 from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, unconverged
 
 _NOT_HELD_OUT = -1
@@ -210,12 +211,15 @@ def _fits_without(
 
 def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:
     def strengths(candidate: Any) -> dict[tuple[int, str], float]:
-        return {
-            (mode, type(constraint).__name__): constraint.strength
-            for mode, constraints in enumerate(parse_constraints(candidate))
-            for constraint in constraints
-            if isinstance(constraint, Penalty)
-        }
+        found = {}
+        for mode, constraints in enumerate(parse_constraints(candidate)):
+            for constraint in constraints:
+                if isinstance(constraint, Penalty):
+                    found[mode, type(constraint).__name__] = constraint.strength
+            for k, (table, _) in enumerate(tables_in(constraints)):
+                if isinstance(table.weight, int | float):
+                    found[mode, f"SideData number {k}" if k else "SideData"] = table.weight
+        return found
 
     tried = list(map(strengths, candidates))
     for (mode, name), chosen in strengths(best).items():

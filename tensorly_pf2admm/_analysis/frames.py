@@ -7,10 +7,14 @@ from typing import Any
 
 from .._arrays.labels import Axis
 from .._fit.comparison import read_labelled
+from .._fit.diagnostics import Diagnostics
+from .._fit.side_data.result import SideDataFit
 from .._fit.tables import as_frame
 
 
-def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[Any, Any], Any]:
+def to_frames(
+    decomposition: Any, tensor_slices: Any = None, *, side_data: Any = None
+) -> tuple[Any, ...]:
     """Turn a model into DataFrames, with a column for each component.
 
     Parameters
@@ -19,6 +23,8 @@ def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[
     tensor_slices : optional
         The data that it was fitted to, whose labels and order the tables then take. A result of
         this package remembers its labels without it. What has no labels is numbered from 0.
+    side_data : Diagnostics, or its `side_data`, optional
+        Of the same fit, to get the factors of its tables too.
 
     Returns
     -------
@@ -28,6 +34,9 @@ def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[
         From each slice's name to its ``B_i``.
     C : DataFrame
         With a row for each column of the data.
+    tables : list of tuple of DataFrame
+        Only with `side_data`. For each table, `SideDataFit.to_frame` of each of its axes. The
+        second of them has the table's loadings, and its columns' weights and explained shares.
 
     Examples
     --------
@@ -46,4 +55,20 @@ def to_frames(decomposition: Any, tensor_slices: Any = None) -> tuple[Any, dict[
         labels = dataclasses.replace(labels, slices=Axis.numbered(len(labels.slices)))
     first = as_frame(model.scores, labels.slices)
     evolving = dict(zip(first.index, map(as_frame, model.evolving, labels.rows), strict=True))
-    return first, evolving, as_frame(model.factors[2], labels.columns)
+    frames = first, evolving, as_frame(model.factors[2], labels.columns)
+    if side_data is None:
+        return frames
+    fits = side_fits_in(side_data)
+    return *frames, [tuple(map(fit.to_frame, range(len(fit.factors)))) for fit in fits]
+
+
+def side_fits_in(side_data: Any) -> tuple[SideDataFit, ...]:
+    """The tables of a `Diagnostics`, or those that were taken from one."""
+    fits = side_data.side_data if isinstance(side_data, Diagnostics) else side_data
+    fits = tuple(fits) if isinstance(fits, list | tuple) else (fits,)
+    if not all(isinstance(fit, SideDataFit) for fit in fits):
+        raise TypeError(
+            "side_data must be the Diagnostics of a fit with SideData, from "
+            f"return_diagnostics=True, or its side_data, got {type(side_data).__name__}."
+        )
+    return fits

@@ -119,7 +119,8 @@ def _hashable(value: Any) -> Hashable:
 
 def _show(value: Any) -> str:
     if getattr(value, "shape", ()) != ():
-        return f"<{' x '.join(map(str, value.shape))} matrix>"
+        kind = "array" if len(value.shape) > 2 else "matrix"
+        return f"<{' x '.join(map(str, value.shape))} {kind}>"
     if type(value) is tuple and value and isinstance(value[0], np.ndarray):
         return f"<{len(value)} matrices>"
     if inspect.isroutine(value):

@@ -21,6 +21,7 @@ from ..constraints._base import Placed
 from ..constraints._custom import Adapted, is_custom
 from ..constraints._fusion import traits_of
 from ..constraints._scale_rule import ball_on, check_ball_fits, needing_a_ball
+from ..constraints._side_data.penalty import TablePenalty
 
 _OFTEN = 0.45
 """Noise about a positive signal leaves a smaller share of the entries negative."""
@@ -67,7 +68,20 @@ class Applied(NamedTuple):
             check_ball_fits(active[mode], components, mode, max(lengths[mode]))
             shown[mode] += (ball_on(components, options.rank),)
             active[mode].append(Placed(L2Ball(1), components))
-        return cls(shown, active, balls)
+        return cls(shown, active, balls).with_tables(options.side_penalties)
+
+    def with_tables(self, penalties: Sequence[tuple[int, Placed]]) -> Applied:
+        """The constraints with these penalties of side data, in the place of any earlier ones."""
+        placed = [
+            [p for p in on if not isinstance(p.constraint, TablePenalty)] for on in self.placed
+        ]
+        for mode, (penalty, components) in penalties:
+            # Where only the table decides a column's sign, a start has to be turned to suit it.
+            is_sign_free = not _non_negative_components(placed[mode]) >= set(components)
+            if isinstance(penalty, TablePenalty) and penalty.traits.signed and is_sign_free:
+                penalty = TablePenalty(penalty.table, penalty.traits._replace(has_places=True))
+            placed[mode].append(Placed(penalty, components))
+        return self._replace(placed=placed)
 
     @property
     def has_penalties(self) -> bool:

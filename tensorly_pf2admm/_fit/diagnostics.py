@@ -13,6 +13,7 @@ from .._arrays.findings import Finding
 from .._arrays.public import PickledByPublicName
 from .._backend import Tensor
 from ..constraints import Constraint
+from .side_data.result import SideDataFit
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +63,9 @@ class Diagnostics(metaclass=PickledByPublicName):
         compound is absent, they only follow the slice's other peaks.
     n_censored : int or None
         Under `Censored`, the number of entries that are at or beyond a limit.
+    side_data : tuple of SideDataFit
+        For each table of `SideData`, its factors, weight and explained share. Those on mode 0
+        come first, in the order given.
 
     Examples
     --------
@@ -91,6 +95,7 @@ class Diagnostics(metaclass=PickledByPublicName):
     shifts: Any = None
     stretches: Any = None
     n_censored: int | None = None
+    side_data: tuple[SideDataFit, ...] = ()
 
     def __post_init__(self) -> None:
         # Earlier releases told the status only in their message.
@@ -122,6 +127,11 @@ class Diagnostics(metaclass=PickledByPublicName):
             f"constraints={self.constraints}",
             f"loss={self.loss!r}",
             f"coupling={_short(self.coupling)}",
+        ]
+        lines += [
+            f"side_data[{k}]=(mode={fit.mode}, weight={fit.weight:.4g}, "
+            f"explained={fit.explained:.4g})"
+            for k, fit in enumerate(self.side_data)
         ]
         return "Diagnostics(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 

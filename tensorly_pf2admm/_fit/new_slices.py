@@ -16,6 +16,7 @@ from ..constraints._base import Placed
 from ..constraints._fusion import traits_of
 from ..constraints._positions import Positioned
 from ..constraints._resolve import PerMode, for_new_slices
+from ..constraints._side_data.constraint import without_tables
 
 
 def signatures(data: OnHost) -> np.ndarray:
@@ -46,6 +47,7 @@ def constraints_for(
 ) -> PerMode:
     """The constraints without what holds only for the training slices."""
     adapted: list[list[Constraint]] = [[], []]
+    learnt = without_tables(learnt)
     for mode, constraints in enumerate(for_new_slices(learnt)[:2]):
         for constraint, components in all_placed(constraints, rank):
             if isinstance(constraint, Positioned):

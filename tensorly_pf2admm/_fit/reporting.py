@@ -21,6 +21,8 @@ from .couplings import Coupling
 from .diagnostics import Diagnostics
 from .refining import Refined
 from .result import Result, result_of, with_doubts
+from .side_data.renewing import Renewed
+from .side_data.reporting import side_fits
 from .task import Task
 
 
@@ -37,7 +39,9 @@ class Fit(NamedTuple):
     """The findings of Read and Reduce, which hold whatever the rank or the start."""
 
 
-def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) -> Fit:
+def report(
+    task: Task, refined: Refined, tables: Renewed, doubts_of_data: tuple[Finding, ...]
+) -> Fit:
     run, coupling, low_rank, original = refined.run, refined.coupling, task.low_rank, task.original
     result = result_of(task, coupling, run) if math.isfinite(run.measures.objective) else None
     if result is None or not math.isfinite(result.run.solution.measures.objective):
@@ -54,9 +58,10 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         loss = loss._with_number(read([problem.data.loss_parameter])[0] * original.scales.unit)
     # The user gets the model with explicit projections, so its measures end the history.
     last, factors = result.run.solution.measures, result.run.solution.model.factors
-    if refined.other_objectives or run.problem is task.searched:
+    if refined.other_objectives or run.problem is task.searched or tables.ends:
         # Ordering the components changes the objective by rounding, which would break ties
         # between starts, in this call or with another call's. A lifted run has no such twin.
+        # And a table's own factors are anchored to the components in the run's order.
         last = last._replace(objective=run.solution.measures.objective)
     history, objectives = [*run.history[:-1], last], refined.other_objectives
 
@@ -83,7 +88,9 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         has_init=any(task.given),
         has_padding=has_padding and not original.padding,
     )
-    findings = *findings_of(evidence, coupling.rests_on_parafac2), *refined.doubts, *doubts_of_data
+    side_data, of_tables = side_fits(tables, result, original.labels, last.objective * unit)
+    of_model = findings_of(evidence, coupling.rests_on_parafac2)
+    findings = *of_model, *refined.doubts, *of_tables, *doubts_of_data
     ending = [explain_ending(evidence)] * (status is Status.CONVERGED)
     objectives = objectives | {run.start or 0: last.objective}
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
@@ -106,6 +113,7 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         status=status.value,
         findings=findings,
         n_censored=original.labels.record.n_censored,
+        side_data=side_data,
         **coupling.diagnostics(task, result.run),
     )
     decomposition = with_doubts(result.decomposition, findings)

@@ -5,6 +5,8 @@
 3. Search (`searching.py`) makes the starts, and picks the minimum that the first one heads for.
 4. Refine (`refining.py`) converges: first the starts, and then the best under the model of mode 1.
 5. Report (`reporting.py`) judges the model and puts it in the user's terms. It takes no step.
+
+With `SideData`, the slices first pass through the last four stages alone: see `side_data/`.
 """
 
 from __future__ import annotations
@@ -24,13 +26,15 @@ from .._inputs.reading import Data, read_data, with_common_rows
 from .._inputs.slips import inspected
 from .._search.strategy import Strategy
 from .._solver.method import Method
-from .couplings import coupling_for
+from .couplings import Coupling, coupling_for
 from .given import Learnt
 from .inheritance import centred_like, differ_by_slice
 from .reducing import reduce
 from .refining import refine
 from .reporting import Fit, report
 from .searching import search
+from .side_data.preparing import Alone, Fusion, options_for_slices_alone, started_from
+from .side_data.renewing import renewed
 from .watching import watching
 
 
@@ -70,10 +74,40 @@ def fit(
     """
     coupling = coupling_for(options.coupling)
     # Overflow in a trial step is caught by its objective, and in the data by a clear error.
-    with np.errstate(all="ignore"), numerical_context(data.like), watching(options) as display:
+    with np.errstate(all="ignore"), numerical_context(data.like):
+        with collecting() as of_tables:
+            fusion = Fusion.of(data, options)
+        if fusion.needs_slices_alone(options):
+            rough = options_for_slices_alone(options)
+            alone = _stages(data, rough, coupling, Fusion(), (), None, method, strategy)
+            fusion = fusion.weighed_against(Alone.of(alone.task, alone.result))
+            if fusion.penalties:
+                # What is automatic is left to the slices, so that the two fits can be compared.
+                coupling = alone.coupling if options.coupling == "auto" else coupling
+                options = dataclasses.replace(options, loss=alone.loss)
+        noted = [*noted, *of_tables]
+        return _stages(data, options, coupling, fusion, noted, learnt, method, strategy)
+
+
+def _stages(
+    data: Arranged,
+    options: Options,
+    coupling: Coupling,
+    fusion: Fusion,
+    noted: Iterable[Finding],
+    learnt: Learnt | None,
+    method: Method,
+    strategy: Strategy,
+) -> Fit:
+    with watching(options) as display:
         with collecting() as of_data:
             note(*noted)
+            penalties = *options.side_penalties, *fusion.penalties
+            options = dataclasses.replace(options, side_penalties=penalties)
             task = reduce(data, options, coupling, learnt, method)
+        if fusion.alone and fusion.penalties and options.init == "auto":
+            task, strategy = started_from(fusion.alone, task, strategy)
         found = search(task, coupling, strategy, display)
         refined = refine(task, coupling, found, display)
-        return report(task, refined, tuple(of_data))
+        tables, refined = renewed(task, fusion, refined, display)
+        return report(task, refined, tables, tuple(of_data))

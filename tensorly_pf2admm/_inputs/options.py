@@ -18,6 +18,7 @@ from .._arrays.checks import (
 )
 from .._arrays.labels import Labels, Matcher
 from .._slices.losses import Loss, parse_loss
+from ..constraints._base import Placed
 from ..constraints._resolve import PerMode, matched_to, parse_constraints, parse_mode
 from .init import STRATEGIES, HostModel, read_model
 
@@ -44,6 +45,8 @@ class Options:
     callback: Callable[[Any], Any] | None
     related: np.ndarray | None = None
     """The solver's unit loadings from another fit of the same data, which shorten the search."""
+    side_penalties: tuple[tuple[int, Placed], ...] = ()
+    """The mode and the penalty of each table of side data, once its weight is known."""
 
     @classmethod
     def check(cls, **given: Any) -> Options:

@@ -48,8 +48,8 @@ def mixing_deviations(
 ) -> np.ndarray:
     """For each column of C, the standard deviation of how much of each other one it holds.
 
-    Only PARAFAC2 resists, and with `factors` the hard constraints too. A component that does not
-    stand out from the noise has zeros, as it has no true column to miss.
+    Only PARAFAC2 resists, and with `factors` the hard constraints and side data too. A component
+    that does not stand out from the noise has zeros, as it has no true column to miss.
     """
     result = np.zeros((problem.rank, problem.rank))
     energies = components.energies * low_rank.unit_weight
@@ -82,7 +82,7 @@ def mixing_deviations(
         found[is_free] = np.abs(np.diag(np.linalg.inv(information[np.ix_(is_free, is_free)])))
         return np.sqrt(found)
 
-    if factors is not None and any(mode.has("hard") for mode in problem.modes[1:]):
+    if factors is not None and _may_block(problem):
         for k in np.flatnonzero(deviations() > UNSETTLED):
             is_free[k] = not _is_blocked(problem, factors, pairs[k], energies, noise)
     result[tuple(pairs.T)] = deviations()
@@ -99,19 +99,42 @@ def can_mix(problem: Problem, low_rank: LowRank, components: Components, factors
     )
 
 
+def _may_block(problem: Problem) -> bool:
+    _, second, third = problem.modes
+    return second.has("hard") or third.has("hard") or third.has("ties_components")
+
+
 def _is_blocked(
     problem: Problem, factors: Factors, pair: np.ndarray, energies: np.ndarray, noise: float
 ) -> bool:
-    """Whether the hard constraints resist mixing the pair's second column into its first.
+    """Whether hard constraints or side data resist mixing the pair's second column into its first.
 
     They must resist either sign, since a fit at one edge of a feasible range is not settled.
     """
     mixture, data = np.zeros((1, 1, problem.rank, problem.rank)), problem.data
     mixture[0, 0, pair[0], pair[1]] = UNSETTLED
-    costs = read([_violation(problem, factors, place(s * mixture, problem.like)) for s in (1, -1)])
+    mixtures = [place(sign * mixture, problem.like) for sign in (1, -1)]
+    costs = np.array(read([_violation(problem, factors, each) for each in mixtures]))
     # The noise in the column that is mixed in violates the constraints too.
     by_chance = UNSETTLED**2 * (data.n_rows + data.n_columns * np.divide(*energies[pair]))
-    return min(costs) > noise * (_CLEAR + by_chance)
+    is_resisted = costs > noise * (_CLEAR + by_chance)
+    if problem.modes[2].has("ties_components"):
+        rises = read([_rise_of_joint_penalties(problem, factors, each) for each in mixtures])
+        is_resisted |= np.greater(rises, _CLEAR * noise)
+    return bool(is_resisted.all())
+
+
+@compiled
+def _rise_of_joint_penalties(problem: Problem, factors: Factors, mixture: Tensor) -> Tensor:
+    """What mixing C's columns adds to the penalties that are further data, as a table is."""
+    squares = squared_norms(factors.loadings)
+    norms = tl.sqrt(squares + tiny(squares))
+    mixed = factors.loadings + (mixture * cross(norms, 1 / norms)) @ factors.loadings
+    return sum(
+        run_sum(term.penalties(Stack((mixed,))) - term.penalties(Stack((factors.loadings,))))
+        for term in problem.modes[2].terms
+        if term.traits.ties_components
+    )
 
 
 @compiled

@@ -9,6 +9,7 @@ from ._norms import L1Ball, L2Ball, Orthonormal, Ridge, Simplex, UnitNorm
 from ._rank_one import RankOne
 from ._resolve import CATALOGUE as _CATALOGUE
 from ._shape import Monotone, TotalVariation, Unimodal
+from ._side_data.constraint import SideData
 from ._smoothness import GraphLaplacian, Smooth, TemporalSmoothness
 from ._sparsity import L0, L1, GroupLasso, MaxNonzeros
 from ._subspace import Spline, Subspace
@@ -31,6 +32,7 @@ __all__ = [
     "Proximal",
     "RankOne",
     "Ridge",
+    "SideData",
     "Simplex",
     "Smooth",
     "Spline",

@@ -65,6 +65,8 @@ class Traits(NamedTuple):
     """Whether a row is held by its neighbours."""
     has_places: bool = False
     """Whether it tells particular rows or components apart, so that none may move or go."""
+    ties_components: bool = False
+    """Whether its penalty is no sum over the columns, so that they can be judged only together."""
 
 
 class Site(NamedTuple):

@@ -48,6 +48,7 @@ class Partition(Constraint):
                 "signed",
                 "has_places",
                 "ties_rows",
+                "ties_components",
             )
         }
         penalties = [traits for traits in cores if not traits.hard]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _TINY = 80
 _MOST_BASIS_ENTRIES = 2_000_000
 # The penalty's eigenvalues span a factor of 4 to the order, and here that leaves float32's range.
 _HIGHEST_ORDER = 50
+# In a resample, a slice's copies lie within this share of the least step between two positions.
+_COPIES_SPREAD = 0.1
 
 _QUADRATIC = Traits(hard=False, degree=2, limits_scale=True, ties_rows=True)
 
@@ -115,6 +118,18 @@ class Smooth(Positioned, Penalty):
                 raise ValueError(
                     "Smooth's positions must rise or fall from row to row, without ties."
                 )
+
+    def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
+        if mode != 0 or members is None or not isinstance(self.positions, np.ndarray):
+            return super()._for_slices(mode, members)
+        chosen = np.asarray(members)
+        if (np.diff(chosen) < 0).any():
+            return None
+        # The copies of a slice that is drawn again may not tie, so each lies a little further on.
+        ranks = np.arange(len(chosen)) - np.searchsorted(chosen, chosen)
+        step = min(np.diff(self.positions), key=abs, default=1.0)
+        shifts = _COPIES_SPREAD * step * ranks / max(ranks.max(), 1)
+        return self._with({"positions": self.positions[chosen] + shifts})
 
     def _solves_for_slopes(self, differences: Differences, length: int) -> bool:
         is_tridiagonal = self.order == 1 and not (self.periodic or differences.stencils)

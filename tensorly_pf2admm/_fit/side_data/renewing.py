@@ -1,0 +1,134 @@
+"""Converging the tables' own factors along with the model.
+
+An iteration keeps no memory of a table's own factors, and spends only a few sweeps on them. That is
+exact for a matrix with a free V. For any other table they are converged here, once the run has
+ended, and become the anchor from which those sweeps start. The run then converges again, until the
+sweeps within an iteration leave nothing to gain.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ..._arrays.findings import Finding
+from ..._backend import Tensor, all_to_host, compiled, place, read
+from ..._inspection.table_noise import Regression, with_level
+from ..._solver.acceleration.corrector import least_gains_of
+from ..._solver.driver import advance
+from ..._solver.run import Run, Status
+from ...constraints._side_data.model import Fitted, Table, converged
+from ..refining import Refined
+from ..task import Task
+from ..watching import Display
+from .preparing import Fusion, SideTable
+
+_MOST_RENEWALS = 20
+"""Each renewal usually closes most of what is left, so only a degenerate table needs more."""
+_MOST_SWEEPS = 200
+"""For the own factors in one renewal. The next goes on from where they are."""
+_TOLERATED_MISFIT = 3
+"""An automatic weight is lowered if the table's model misses this many times what noise would."""
+
+
+class Converged(NamedTuple):
+    """A table's own factors at their minimum, for the shared factor of one run."""
+
+    on_device: Table
+    model: Fitted
+    loss_in_run: float
+    """The table's part of the run's objective."""
+    loss: float
+
+
+class Renewed(NamedTuple):
+    fusion: Fusion
+    """The tables with their final weights."""
+    ends: list[Converged]
+
+
+def renewed(
+    task: Task, fusion: Fusion, refined: Refined, display: Display
+) -> tuple[Renewed, Refined]:
+    """The tables and the run, once neither has anything left to gain."""
+    if not (fusion.tables and math.isfinite(refined.run.measures.objective)):
+        return Renewed(Fusion(), []), refined
+    run, coupling, options = refined.run, refined.coupling, task.options
+    tables, doubts = list(fusion.tables), list(refined.doubts)
+    for renewal in range(_MOST_RENEWALS + 1):
+        ends = [_converged(table, run) for table in tables]
+        if run.status is not Status.CONVERGED:
+            break
+        misfits = [
+            _misfit(table, end, run, fusion) if renewal == 0 else 1
+            for table, end in zip(tables, ends, strict=True)
+        ]
+        gain = sum(abs(end.loss_in_run - end.loss) for end in ends)
+        if max(misfits) == 1 and gain <= read([least_gains_of(run.problem, run.state)])[0]:
+            break
+        if renewal == _MOST_RENEWALS:
+            text = (
+                "The own factors of the side data have not converged, as when two of its "
+                "components cancel each other. Lower extra_rank, or give it constraints."
+            )
+            doubts.append(Finding("side_data_unconverged", text, True))
+            break
+        for k, (table, end, misfit) in enumerate(zip(tables, ends, misfits, strict=True)):
+            changes = {"anchor": end.model.own, "weight": table.on_host.weight / misfit}
+            on_host = dataclasses.replace(table.on_host, **changes)  # type: ignore[arg-type]
+            tables[k] = table._replace(on_host=on_host, misfit=table.misfit * misfit)
+        fusion = fusion._replace(tables=tuple(tables))
+
+        # A model of mode 1 may have a mode 1 of its own, so only the other two are built again.
+        problem = run.problem
+        layouts = [mode.layout for mode in task.problem.modes]
+        applied = task.applied.with_tables(fusion.penalties)
+        first, _, third = applied.modes(options, layouts, problem.like, holds_blueprint=False)
+        run = run.restarted_on(dataclasses.replace(problem, modes=(first, problem.modes[1], third)))
+        observer = display.observer(task, coupling)
+        (run,) = advance([run], options.n_iter_max, observer, algorithm=coupling.stepper)
+    return Renewed(fusion, ends), refined._replace(run=run, doubts=doubts)
+
+
+def _converged(table: SideTable, run: Run) -> Converged:
+    like, rank = run.problem.like, run.problem.rank
+    # A table without weight still has factors to report.
+    on_host = dataclasses.replace(table.on_host, weight=table.on_host.weight or 1.0)
+    on_device = on_host.placed(len(table.components), like)
+    if not table.on_host.weight:
+        on_device = dataclasses.replace(on_device, weight=place(1, like))
+    choice = place(np.eye(rank)[list(table.components)], like)
+    columns = _chosen(choice, run.state.model.modes[table.mode].value.blocks[0])
+    model, *losses = converged(on_device, columns, _MOST_SWEEPS)
+    return Converged(on_device, model, *(each * bool(table.on_host.weight) for each in losses))
+
+
+@compiled
+def _chosen(choice: Tensor, columns: Tensor) -> Tensor:
+    return tl.matmul(choice, columns)
+
+
+def _misfit(table: SideTable, end: Converged, run: Run, fusion: Fusion) -> float:
+    """What an automatic weight must be divided by, since the table's model does not hold.
+
+    That weight rests on a free regression on all the components. The model may be narrower, by its
+    constraints, its CP structure, or the components that it leaves out. What it then misses is no
+    noise that averages out over the rows, so the weight falls by the F ratio for lack of fit.
+    """
+    on_host, rank = table.on_host, run.problem.rank
+    is_free = end.on_device.is_free_matrix and len(table.components) == rank
+    if is_free or not (table.given._is_automatic and on_host.weight and fusion.alone):
+        return 1
+    shared = run.state.model.modes[table.mode].value.blocks[0]
+    parts = all_to_host([shared, end.model.scores, end.model.residuals, end.on_device.unit])
+    factor, scores, residuals = (part[0, 0].astype(float) for part in parts[:3])
+    scores = np.vstack([factor * on_host.row_scales, scores[len(table.components) :]]).T
+    residuals, weights = residuals * float(parts[3]), on_host.weights
+    free = Regression.of(residuals, weights, with_level(scores, on_host.has_offsets))
+    missed = on_host.weight * (np.sum(weights * residuals**2) - free.squares.sum())
+    ratio = missed / (fusion.alone.noise * np.count_nonzero(weights.any(axis=0)) * len(scores.T))
+    return max(ratio / _TOLERATED_MISFIT, 1)

@@ -1,0 +1,215 @@
+"""How noisy a table is, and whether it is related to a factor that was fitted without it.
+
+The table Y is regressed on the slices' own estimate F₀ of the shared factor. The residual holds the
+table's noise, but also the error of F₀ times the loadings V, and any components of the table's own.
+A factor analysis with V given tells those apart. All of it is on the host, in float64.
+
+The regression is on all the components, with no constraint, so that neither their order nor a
+mixing that the slices leave open can pass for noise.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+from ..constraints._side_data.penalty import HostTable
+
+_ROUNDS = 12
+"""The variances settle to about a percent within so many rounds, which is ample for a weight."""
+_MOST_PRECISION = 100
+"""A column counts as at most this many times more precise, in variance, than the slices' estimate
+of it. A greater weight would move the factor no further, and only make the fit stiff."""
+_UNDERSTATED = 3
+"""The factor's true error variance may be this many times what the curvature of its own mode says,
+as the other modes' errors add to it."""
+_CHANCE = 0.01
+"""The probability that an unrelated table passes for a related one."""
+_UNEVEN = 0.001
+"""The probability that columns with equal noise get a weight each."""
+_RESOLVED = 1e-14
+"""Under this share of a column's mean square, a variance may be the rounding of float32 data."""
+
+
+class Regression(NamedTuple):
+    """Each of a table's P columns regressed on T scores, over the rows in which it is observed."""
+
+    coefficients: np.ndarray
+    """``(P, T)``."""
+    residuals: np.ndarray
+    """``(rows, P)``, with 0 in the gaps."""
+    squares: np.ndarray
+    """Each column's residual sum of squares."""
+    freedom: np.ndarray
+    """Each column's residual degrees of freedom."""
+
+    @classmethod
+    def of(cls, values: np.ndarray, counts: np.ndarray, scores: np.ndarray) -> Regression:
+        norms = np.linalg.norm(scores[counts.any(axis=1)], axis=0)
+        units = scores / np.where(norms > 0, norms, 1)
+        inverses = np.linalg.pinv(_grams(counts.T, units), 1e-12, hermitian=True)
+        coefficients = (inverses @ ((counts * values).T @ units)[..., None])[..., 0]
+        residuals = (values - units @ coefficients.T) * (counts > 0)
+        freedom = np.maximum(np.count_nonzero(counts, axis=0) - np.count_nonzero(norms), 0)
+        squares = np.sum(counts * residuals**2, axis=0)
+        return cls(coefficients / np.where(norms > 0, norms, 1), residuals, squares, freedom)
+
+
+def with_level(scores: np.ndarray, is_wanted: bool = True) -> np.ndarray:
+    """The scores, and a column of ones for the offsets."""
+    return np.column_stack([scores, np.ones(len(scores))]) if is_wanted else scores
+
+
+def _grams(weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The Gram matrix of the columns under each row of weights."""
+    size = columns.shape[1]
+    pairs = (columns[:, :, None] * columns[:, None]).reshape(len(columns), size * size)
+    return (weights @ pairs).reshape(len(weights), size, size)
+
+
+class TableNoise(NamedTuple):
+    variances: np.ndarray
+    """For each of the P columns."""
+    reliability: float
+    """The share of what the factor explains that is beyond chance. 0 for an unrelated table."""
+
+
+def table_noise(
+    table: HostTable, factor: np.ndarray, covariance: np.ndarray, spreads: np.ndarray
+) -> TableNoise:
+    """Row i of `factor`, ``(rows, rank)``, has an error with ``spreads[i] * covariance``."""
+    factor, spreads = factor * table.row_scales[:, None], spreads * table.row_scales**2
+    values, counts = table.means - table.centres, table.counts
+    n_seen = np.maximum(np.count_nonzero(counts, axis=0), 1)
+    plain = Regression.of(values, counts, with_level(factor, table.has_offsets))
+    mean_squares = np.sum(counts * values**2, axis=0) / n_seen
+    freedom = plain.freedom - table.extra_rank
+    is_used = (freedom > 0) & (mean_squares > _RESOLVED * table.centres**2)
+    # A column that is too short to tell its noise is taken to be all noise.
+    variances = np.where(mean_squares > _RESOLVED * table.centres**2, mean_squares, np.nan)
+    if not is_used.any():
+        return TableNoise(np.ones(len(variances)), 0.0)
+
+    # In these coordinates, a row's error has the covariance of its spread times the identity.
+    scales, vectors = np.linalg.eigh(covariance)
+    loadings = plain.coefficients[is_used, : len(scales)] @ vectors * np.sqrt(scales.clip(0))
+    residuals, counts = plain.residuals[:, is_used], counts[:, is_used]
+    carried = np.sum(loadings**2, axis=1) * (spreads @ counts) / n_seen[is_used]
+    least = np.maximum(carried / _MOST_PRECISION, _RESOLVED * mean_squares[is_used])
+    noise = np.maximum(plain.squares[is_used] / plain.freedom[is_used], least)
+    noise, shares, own = _factor_analysis(
+        residuals, counts, loadings, spreads, noise, least, table.extra_rank
+    )
+    noise *= n_seen[is_used] / freedom[is_used]
+    noise = np.maximum(_pooled_if_alike(noise, shares * freedom[is_used]), 0)
+
+    # Noise that is common to many columns does not average out over them, as independent noise
+    # would. So it is measured again along V, which is where it would move the factor.
+    loadings = loadings - own @ np.linalg.pinv(own / noise[:, None] ** 0.5) @ (
+        loadings / noise[:, None] ** 0.5
+    )
+    information = _grams(counts / noise, loadings)
+    pulls = (counts * _without(own, residuals, counts / noise) / noise) @ loadings
+    metric = np.linalg.pinv(information.mean(axis=0), 1e-9, hermitian=True)
+    found = np.sum(pulls @ metric * pulls) * n_seen[is_used].sum() / freedom[is_used].sum()
+    by_noise = np.sum(metric * information.sum(axis=0))
+    by_factor = spreads @ np.sum(metric * (information @ information), axis=(1, 2))
+    if found > by_noise + _UNDERSTATED * by_factor:
+        noise = noise * (found - _UNDERSTATED * by_factor) / by_noise
+
+    variances[is_used] = noise
+    variances = np.nan_to_num(variances, nan=np.median(noise))
+    centred = Regression.of(values[:, is_used], counts, np.ones((len(counts), 1))).residuals
+    own_parts_gone = _without(own, centred, counts / noise)
+    return TableNoise(variances, _reliability(own_parts_gone, counts, factor, table.extra_rank))
+
+
+def _factor_analysis(
+    residuals: np.ndarray,
+    counts: np.ndarray,
+    loadings: np.ndarray,
+    spreads: np.ndarray,
+    noise: np.ndarray,
+    least: np.ndarray,
+    extra_rank: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's variance beside the factor's error and the own components.
+
+    Also the share of its degrees of freedom that those leave, and the own components' loadings.
+    Each round finds the rows' likeliest scores, and divides what they leave by that share.
+    """
+    rank, is_seen = loadings.shape[1], counts > 0
+    own = np.zeros((len(noise), 0))
+    if extra_rank:
+        _, sizes, directions = np.linalg.svd(residuals / np.sqrt(noise), full_matrices=False)
+        own = (directions.T * sizes)[:, :extra_rank] * np.sqrt(noise / len(counts))[:, None]
+    # The own scores have about unit variance, by the scale of their loadings.
+    priors = np.column_stack([1 / spreads] * rank + [np.ones(len(counts))] * own.shape[1])
+    for _ in range(_ROUNDS):
+        both, weights = np.hstack([loadings, own]), counts / noise
+        covariances = np.linalg.inv(_grams(weights, both) + priors[:, None] * np.eye(len(both.T)))
+        scores = (covariances @ (weights * residuals @ both)[..., None])[..., 0]
+        pairs = (both[:, :, None] * both[:, None]).reshape(len(both), -1)
+        leverages = weights * (covariances.reshape(len(counts), -1) @ pairs.T)
+        left = np.sum(is_seen - leverages, axis=0).clip(np.finfo(float).eps)
+        noise = np.maximum(
+            np.sum(counts * (residuals - scores @ both.T) ** 2, axis=0) / left, least
+        )
+        if extra_rank:
+            beside = residuals - scores[:, :rank] @ loadings.T
+            own = Regression.of(beside, counts, scores[:, rank:]).coefficients
+    return noise, left / is_seen.sum(axis=0), own
+
+
+def _without(loadings: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What each row's regression on the loadings leaves."""
+    return Regression.of(values.T, weights.T, loadings).residuals.T if loadings.size else values
+
+
+def _pooled_if_alike(variances: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """One variance for all columns, unless Bartlett's test finds them to differ."""
+    freedom, count = np.maximum(freedom, 1), len(variances)
+    pooled = freedom @ variances / freedom.sum()
+    if count > 1:
+        correction = 1 + (np.sum(1 / freedom) - 1 / freedom.sum()) / (3 * (count - 1))
+        statistic = freedom @ np.log(pooled / variances) / correction
+        if statistic > scipy.stats.chi2.isf(_UNEVEN, count - 1):
+            return variances
+    return np.full(count, pooled)
+
+
+def _reliability(
+    values: np.ndarray, counts: np.ndarray, factor: np.ndarray, extra_rank: int
+) -> float:
+    """One less the critical value of an F test over its statistic, or 0 if that is less.
+
+    The test is of the factor against each column's mean, as any positive factor explains much of a
+    positive table. Correlated columns count as fewer, by Box's approximation.
+    """
+    level = Regression.of(values, counts, np.ones((len(counts), 1)))
+    full = Regression.of(values, counts, with_level(factor))
+    is_used = (full.freedom > extra_rank) & (level.squares > 0)
+    if not is_used.any():
+        return 0.0
+    totals, freedom = level.squares[is_used], full.freedom[is_used] - extra_rank
+    # Each column is in units of its own variance, so that none counts for more by its units.
+    sizes, left = level.freedom[is_used], full.squares[is_used] / totals
+    n_fitted = sizes - full.freedom[is_used]
+    explained = sizes @ (1 - left) / max(n_fitted.sum(), 1)
+    unexplained = sizes @ left / freedom.sum()
+
+    residuals = (full.residuals * np.sqrt(counts))[:, is_used] * np.sqrt(sizes / totals)
+    gram = residuals.T @ residuals if len(totals) < len(counts) else residuals @ residuals.T
+    n_rows, trace, n_columns = freedom.mean(), np.trace(gram), float(len(totals))
+    # Chance alone correlates the columns of a short table, which is taken out here.
+    squares = (np.sum(gram**2) - trace**2 / n_rows) * n_rows**2
+    if n_rows > 1 and squares > 0:
+        n_columns = np.clip(trace**2 * (n_rows - 1) * (n_rows + 2) / squares, 1, n_columns)
+    elif n_rows <= 1:
+        n_columns = 1
+    critical = scipy.stats.f.isf(_CHANCE, n_fitted.mean() * n_columns, n_rows * n_columns)
+    return (
+        float(1 - critical * unexplained / explained) if explained > critical * unexplained else 0
+    )
