@@ -84,7 +84,7 @@ def _side_fit(table: SideTable, end: Converged, factor: np.ndarray, labels: Labe
     changes = np.divide(np.sign(congruences[pairs]), norms, out=0 * norms, where=norms > 0)
     own = [columns[:, order] for columns in own]
     own[end.on_device.order[0]] *= np.append(changes, np.ones(on_host.extra_rank)) * float(unit)
-    scales = own.pop()[0] if len(own) > len(on_host.shape) else np.ones(len(order))
+    scales = own.pop()[0] if len(own) > len(on_host.own_lengths) else np.ones(len(order))
 
     # The shared scores predict the own ones, for rows that the table lacks and for new slices.
     extra, predictors = scores[:, n_shared:], np.zeros((n_shared + 1, on_host.extra_rank))
@@ -99,7 +99,7 @@ def _side_fit(table: SideTable, end: Converged, factor: np.ndarray, labels: Labe
         extra = np.where(has_row[:, None], extra, with_level(shared) @ predictors)
     scores, loadings = np.hstack([shared, extra]), unfolded(own) * scales
 
-    means, counts, shape = on_host.means, on_host.counts, on_host.shape
+    means, counts, shape = on_host.means, on_host.counts, on_host.own_lengths
     residuals = means - scores @ loadings.T
     offsets = on_host.has_offsets * np.sum(counts * residuals, axis=0) / counts.sum(axis=0).clip(1)
 

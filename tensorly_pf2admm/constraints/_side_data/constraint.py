@@ -187,7 +187,7 @@ class SideData(Constraint):
             row_scales = 1 / np.sqrt(slice_lengths)
         return HostTable(
             *merged_rows(self.values, self._owners, self._length),
-            shape=shape,
+            own_lengths=shape,
             constraints=self._own_constraints,
             extra_rank=self.extra_rank,
             has_offsets=self.offset,

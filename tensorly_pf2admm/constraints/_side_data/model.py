@@ -24,7 +24,7 @@ import tensorly as tl
 
 from ..._arrays import rowwise
 from ..._arrays.layout import Rows
-from ..._arrays.linalg import SOLVABLE, eps, run_sum, squared_norms, tiny, transposed
+from ..._arrays.linalg import SOLVABLE, absolute_sums, eps, run_sum, squared_norms, tiny, transposed
 from ..._backend import (
     STATIC,
     Tensor,
@@ -46,6 +46,8 @@ from .._partition import splits_for
 
 _SWEEPS = 2
 """Sweeps over the own factors within an iteration. What they leave is made up for by renewals."""
+_SWEEPS_WITH_EXTRA = 6
+"""Own scores settle slowly unless V is free, and with fewer sweeps the renewals would crawl."""
 _ADMM_ITERATIONS = 4
 """For a constrained factor in each sweep, which is about what the solver's own modes get."""
 _POWER_STEPS = 2
@@ -236,7 +238,7 @@ class _Equations(NamedTuple):
         )
 
 
-def fitted(table: Table, columns: Tensor, n_sweeps: int = _SWEEPS) -> Fitted:
+def fitted(table: Table, columns: Tensor, n_sweeps: int | None = None) -> Fitted:
     """The own factors for the shared `columns`, after a fixed number of sweeps."""
     shared, norms = table.unit_columns(columns * table.row_scales)
     for_each_run = 0 * norms[:, :, :1]
@@ -268,7 +270,8 @@ def fitted(table: Table, columns: Tensor, n_sweeps: int = _SWEEPS) -> Fitted:
         factors = tuple(_repeated(factor, for_each_run) for factor in table.anchor.factors)
     own = OwnFactors(extra, factors)
     if not table.has_closed_form:
-        own, equations = repeat(n_sweeps, sweep, (own, equations))
+        usual = _SWEEPS if extra is None or table.is_free_matrix else _SWEEPS_WITH_EXTRA
+        own, equations = repeat(n_sweeps or usual, sweep, (own, equations))
     scores = scores_with(own.extra_scores)
     loadings = _product(table, [factor.value for factor in own.factors])
     return Fitted(own, scores, norms, loadings, equations.residuals(table, scores, loadings))
@@ -342,11 +345,25 @@ def _first_factors(table: Table, loadings: Tensor) -> tuple[OwnFactor, ...]:
         values = [axis.start + 0 * loadings[..., :1] for axis in table.axes]
         for k in table.order * _POWER_STEPS:
             values[k] = _normalised(table.axes[k].summed(loadings * _product(table, values, k)))[0]
+        for k in table.order[1:]:
+            values[k] = _sized_for(table.axes[k], values[k])
+        squares = math.prod(squared_norms(values[k]) for k in table.order[1:])
         values[carrier] = table.axes[carrier].summed(loadings * _product(table, values, carrier))
+        values[carrier] = values[carrier] / (squares + tiny(squares))
     return tuple(
         OwnFactor(value, (value,) * len(axis.splits), (0 * value,) * len(axis.splits))
         for axis, value in zip(table.axes, values, strict=True)
     )
+
+
+def _sized_for(axis: OwnAxis, value: Tensor) -> Tensor:
+    """The columns at the size of their nearest ones within any bounds, such as a simplex."""
+    for split in axis.splits:
+        if traits_of(split.fused.core).hard and traits_of(split.fused.core).limits_scale:
+            step = 0 * value[..., :1] + 1
+            nearest = split.fused.operator(split.site, step, lambda v=value: (v, v))(value, value)[0]  # type: ignore[misc]
+            value = value * (absolute_sums(nearest) / (absolute_sums(value) + tiny(value)))
+    return value
 
 
 def _better_factor(

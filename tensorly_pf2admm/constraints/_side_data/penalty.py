@@ -33,7 +33,7 @@ class HostTable:
     """How often each entry was observed. Like `means`, it is ``(rows, P)``."""
     scatter: np.ndarray
     """For each column, the squared distance of its observations from those means."""
-    shape: tuple[int, ...]
+    own_lengths: tuple[int, ...]
     """The lengths of the axes that were unfolded into the columns."""
     constraints: tuple[tuple[Constraint, ...], ...]
     """For each of those axes."""
@@ -62,7 +62,7 @@ class HostTable:
 
     def placed(self, n_shared: int, like: Tensor) -> Table:
         rank = n_shared + self.extra_rank
-        axes, order, is_penalised = own_axes(self.constraints, self.shape, rank, like)
+        axes, order, is_penalised = own_axes(self.constraints, self.own_lengths, rank, like)
         values, weights = (self.means - self.centres) * (self.weights > 0), self.weights
         # The table's units must not overflow float32, but strengths are given in those units.
         unit = 1.0 if is_penalised else float(np.abs(values * np.sqrt(weights)).max()) or 1.0
