@@ -76,17 +76,31 @@ def fit(
     # Overflow in a trial step is caught by its objective, and in the data by a clear error.
     with np.errstate(all="ignore"), numerical_context(data.like):
         with collecting() as of_tables:
-            fusion = Fusion.of(data, options)
-        if fusion.needs_slices_alone(options):
-            rough = options_for_slices_alone(options)
-            alone = _stages(data, rough, coupling, Fusion(), (), None, method, strategy)
-            fusion = fusion.weighed_against(Alone.of(alone.task, alone.result))
-            if fusion.penalties:
-                # What is automatic is left to the slices, so that the two fits can be compared.
-                coupling = alone.coupling if options.coupling == "auto" else coupling
-                options = dataclasses.replace(options, loss=alone.loss)
+            fusion, options, coupling = weighed(data, options, coupling, method, strategy)
         noted = [*noted, *of_tables]
         return _stages(data, options, coupling, fusion, noted, learnt, method, strategy)
+
+
+def weighed(
+    data: Arranged,
+    options: Options,
+    coupling: Coupling,
+    method: Method = Method(),  # noqa: B008
+    strategy: Strategy = Strategy(),  # noqa: B008
+) -> tuple[Fusion, Options, Coupling]:
+    """Any tables of side data with their weights, and the options that hold them as penalties."""
+    fusion = Fusion.of(data, options)
+    if fusion.needs_slices_alone(options):
+        rough = options_for_slices_alone(options)
+        alone = _stages(data, rough, coupling, Fusion(), (), None, method, strategy)
+        fusion = fusion.weighed_against(Alone.of(alone.task, alone.result))
+        if fusion.penalties:
+            # The slices alone choose an automatic coupling or threshold, so that a table cannot
+            # sway those, and the two fits can be compared.
+            coupling = alone.coupling if options.coupling == "auto" else coupling
+            options = dataclasses.replace(options, loss=alone.loss)
+    penalties = *options.side_penalties, *fusion.penalties
+    return fusion, dataclasses.replace(options, side_penalties=penalties), coupling
 
 
 def _stages(
@@ -102,8 +116,6 @@ def _stages(
     with watching(options) as display:
         with collecting() as of_data:
             note(*noted)
-            penalties = *options.side_penalties, *fusion.penalties
-            options = dataclasses.replace(options, side_penalties=penalties)
             task = reduce(data, options, coupling, learnt, method)
         if fusion.alone and fusion.penalties and options.init == "auto":
             task, strategy = started_from(fusion.alone, task, strategy)

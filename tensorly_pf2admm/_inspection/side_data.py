@@ -17,7 +17,7 @@ from .table_noise import Regression, with_level
 HARDLY = 0.1
 """A table is hardly explained if the shared components explain under this share of it."""
 _WORTH_AN_OPTION = 0.1
-"""An option is advised if it would explain this further share of the table's variation."""
+"""An option is advised if it would explain this further share of some column's variation."""
 _BY_CHANCE = 0.001
 """The probability that noise alone would gain as much from that option."""
 _BEYOND_NOISE = 4
@@ -31,7 +31,7 @@ _COSTLY = 0.05
 
 def unexplained(name: str, share: float, is_related: bool, is_ignored: bool) -> Iterator[Finding]:
     """`share` is what the shared components explain."""
-    advice = "Check that its rows are matched to the right labels."
+    advice = "Check that its rows have the right labels, and that there are enough of them."
     if not is_related:
         outcome = (
             "So it got a weight of 0, and the model is that of the slices alone."
@@ -68,16 +68,19 @@ def better_options(
         scalings[f"per_row={not is_per_row}"] = other
     offsets = {"": table.has_offsets} | ({} if table.has_offsets else {"offset=True": True})
 
-    # Each option is judged by the share of a column's variation that it leaves, over the columns.
+    # Each option is judged by the share of each column's variation that it leaves.
     left = {}
     for offset, scaling in itertools.product(offsets, scalings):
         scores = with_level(factor * scalings[scaling][:, None], offsets[offset])
         squares = Regression.of(values, counts, scores).squares
-        left[offset, scaling] = float(np.mean(squares[is_used] / variation.squares[is_used]))
-    n_free = np.mean(variation.freedom[is_used]) - factor.shape[1]
-    by_chance, best = 1 + scipy.stats.f.isf(_BY_CHANCE, 1, n_free) / n_free, ("", "")
+        left[offset, scaling] = squares[is_used] / variation.squares[is_used]
+    n_free = variation.freedom[is_used] - factor.shape[1]
+    by_chance = 1 + scipy.stats.f.isf(_BY_CHANCE / len(n_free), 1, n_free) / n_free
+    best = "", ""
     for option in sorted(left, key=lambda changes: sum(map(bool, changes))):
-        if left[best] > max(left[option] + _WORTH_AN_OPTION, left[option] * by_chance):
+        before, after = left[best], left[option]
+        is_clear = before > np.maximum(after + _WORTH_AN_OPTION, after * by_chance)
+        if is_clear.any() and after.sum() < before.sum():
             best = option
     # Whether a table is related was tested with offsets, so those alone would not make it so.
     if any(best) and (is_related or best[1]):

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.stats
 
 from ..constraints._side_data.penalty import HostTable
+from .components import unit_rows
 
 _ROUNDS = 12
 """The variances settle to about a percent within so many rounds, which is ample for a weight."""
@@ -26,7 +27,8 @@ _UNDERSTATED = 3
 """The factor's true error variance may be this many times what the curvature of its own mode says,
 as the other modes' errors add to it."""
 _CHANCE = 0.01
-"""The probability that an unrelated table passes for a related one."""
+"""The level of the test by which an unrelated table might pass for a related one. It passes up to
+a few times as often if its columns are correlated, but its weight is then tiny."""
 _UNEVEN = 0.001
 """The probability that columns with equal noise get a weight each."""
 _RESOLVED = 1e-14
@@ -103,7 +105,14 @@ def table_noise(
         residuals, counts, loadings, spreads, noise, least, table.extra_rank
     )
     noise *= n_seen[is_used] / freedom[is_used]
-    noise = np.maximum(_pooled_if_alike(noise, shares * freedom[is_used]), 0)
+    left = np.maximum(shares * freedom[is_used], 1)
+    if _are_alike(noise, left):
+        noise = np.full(len(noise), left @ noise / left.sum())
+    else:
+        # One column's variance may come out near 0 by chance, and that column would then rule the
+        # fit. So each gets one more degree of freedom, at the usual ratio to the factor's error.
+        usual = np.median(noise / np.maximum(carried, noise))
+        noise = noise + usual * carried / (left + 1)
 
     # Noise that is common to many columns does not average out over them, as independent noise
     # would. So it is measured again along V, which is where it would move the factor.
@@ -123,7 +132,9 @@ def table_noise(
     variances = np.nan_to_num(variances, nan=np.median(noise))
     centred = Regression.of(values[:, is_used], counts, np.ones((len(counts), 1))).residuals
     own_parts_gone = _without(own, centred, counts / noise)
-    return TableNoise(variances, _reliability(own_parts_gone, counts, factor, table.extra_rank))
+    return TableNoise(
+        variances, _reliability(own_parts_gone, counts, noise, factor, table.extra_rank)
+    )
 
 
 def _factor_analysis(
@@ -168,48 +179,47 @@ def _without(loadings: np.ndarray, values: np.ndarray, weights: np.ndarray) -> n
     return Regression.of(values.T, weights.T, loadings).residuals.T if loadings.size else values
 
 
-def _pooled_if_alike(variances: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """One variance for all columns, unless Bartlett's test finds them to differ."""
-    freedom, count = np.maximum(freedom, 1), len(variances)
+def _are_alike(variances: np.ndarray, freedom: np.ndarray) -> bool:
+    """Whether Bartlett's test finds that chance explains how the variances differ."""
+    if (count := len(variances)) == 1:
+        return True
     pooled = freedom @ variances / freedom.sum()
-    if count > 1:
-        correction = 1 + (np.sum(1 / freedom) - 1 / freedom.sum()) / (3 * (count - 1))
-        statistic = freedom @ np.log(pooled / variances) / correction
-        if statistic > scipy.stats.chi2.isf(_UNEVEN, count - 1):
-            return variances
-    return np.full(count, pooled)
+    correction = 1 + (np.sum(1 / freedom) - 1 / freedom.sum()) / (3 * (count - 1))
+    statistic = freedom @ np.log(pooled / variances) / correction
+    return bool(statistic <= scipy.stats.chi2.isf(_UNEVEN, count - 1))
 
 
 def _reliability(
-    values: np.ndarray, counts: np.ndarray, factor: np.ndarray, extra_rank: int
+    values: np.ndarray, counts: np.ndarray, noise: np.ndarray, factor: np.ndarray, extra_rank: int
 ) -> float:
-    """One less the critical value of an F test over its statistic, or 0 if that is less.
+    """The share of what the factor explains that is beyond chance, or 0 if all of it may be chance.
 
-    The test is of the factor against each column's mean, as any positive factor explains much of a
-    positive table. Correlated columns count as fewer, by Box's approximation.
+    Each column has an F test of the factor against the column's mean, as any positive factor
+    explains much of a positive table. Fisher's method combines the tests, so that a few related
+    columns show among many others.
     """
     level = Regression.of(values, counts, np.ones((len(counts), 1)))
     full = Regression.of(values, counts, with_level(factor))
-    is_used = (full.freedom > extra_rank) & (level.squares > 0)
+    is_used = (extra_rank < full.freedom) & (full.freedom < level.freedom) & (level.squares > 0)
     if not is_used.any():
         return 0.0
     totals, freedom = level.squares[is_used], full.freedom[is_used] - extra_rank
-    # Each column is in units of its own variance, so that none counts for more by its units.
-    sizes, left = level.freedom[is_used], full.squares[is_used] / totals
-    n_fitted = sizes - full.freedom[is_used]
-    explained = sizes @ (1 - left) / max(n_fitted.sum(), 1)
-    unexplained = sizes @ left / freedom.sum()
-
-    residuals = (full.residuals * np.sqrt(counts))[:, is_used] * np.sqrt(sizes / totals)
-    gram = residuals.T @ residuals if len(totals) < len(counts) else residuals @ residuals.T
-    n_rows, trace, n_columns = freedom.mean(), np.trace(gram), float(len(totals))
-    # Chance alone correlates the columns of a short table, which is taken out here.
-    squares = (np.sum(gram**2) - trace**2 / n_rows) * n_rows**2
-    if n_rows > 1 and squares > 0:
-        n_columns = np.clip(trace**2 * (n_rows - 1) * (n_rows + 2) / squares, 1, n_columns)
-    elif n_rows <= 1:
-        n_columns = 1
-    critical = scipy.stats.f.isf(_CHANCE, n_fitted.mean() * n_columns, n_rows * n_columns)
-    return (
-        float(1 - critical * unexplained / explained) if explained > critical * unexplained else 0
+    left = np.clip(full.squares[is_used], _RESOLVED * totals, totals)
+    n_fitted = (level.freedom - full.freedom)[is_used]
+    log_chances = scipy.stats.f.logsf(
+        (totals - left) / n_fitted / (left / freedom), n_fitted, freedom
     )
+
+    # Correlated columns count as fewer, as in Brown's method. Chance alone correlates the columns
+    # of a short table, and that part of the squared correlations is taken out.
+    units = unit_rows((full.residuals * np.sqrt(counts)).T[is_used])
+    count, n_rows = len(units), freedom.mean()
+    gram = units @ units.T if count < len(counts) else units.T @ units
+    excess = (np.sum(gram**2) - count) - count * (count - 1) / n_rows
+    inflation = np.clip(1 + excess * n_rows / max(n_rows - 1, 1) / count, 1, count)
+    chance = scipy.stats.chi2.sf(-2 * log_chances.sum() / inflation, 2 * count / inflation)
+    if not chance < _CHANCE:
+        return 0.0
+    precisions = 1 / noise[is_used]
+    by_chance = precisions @ (left / freedom * n_fitted) / (precisions @ (totals - left))
+    return float((1 - chance / _CHANCE) * max(1 - by_chance, 0))

@@ -36,7 +36,9 @@ def study(seed=0, n_slices=12, rows=(8, 13), columns=10, rank=2, noise=0.3, one_
     clean = [p @ blueprint * a @ loadings.T for p, a in zip(projections, amounts, strict=True)]
     deviation = noise * np.sqrt(np.mean(np.concatenate(clean) ** 2))
     slices = [x + deviation * rng.standard_normal(x.shape) for x in clean]
-    return Study(slices, (np.ones(rank), [amounts, blueprint, loadings], projections), deviation, rng)
+    return Study(
+        slices, (np.ones(rank), [amounts, blueprint, loadings], projections), deviation, rng
+    )
 
 
 def column_error(found, true):
@@ -79,19 +81,25 @@ class PlainTable:
         scores, shape = self.scores(factor), [len(f) for f in self.factors]
         index = np.indices(shape).reshape(len(shape), -1)
         for axis, own in enumerate(self.factors):
-            others = self.factors[1 - axis][index[1 - axis]] if len(shape) == 2 else np.ones((*shape, 1))
+            others = (
+                self.factors[1 - axis][index[1 - axis]] if len(shape) == 2 else np.ones((*shape, 1))
+            )
             for j in range(len(own)):
                 columns = np.flatnonzero(index[axis] == j)
                 roots = self.roots[:, columns].reshape(-1, 1)
                 design = (scores[:, None] * others[columns]).reshape(len(roots), -1)
-                levels = np.tile(np.eye(len(columns)), (len(scores), 1))[:, : len(columns) * self.offset]
+                levels = np.tile(np.eye(len(columns)), (len(scores), 1))[
+                    :, : len(columns) * self.offset
+                ]
                 target = roots[:, 0] * self.values[:, columns].ravel()
                 found = _solved(roots * np.hstack([design, levels]), target, self.positive)
                 own[j] = found[: own.shape[1]]
                 self.offsets[columns] = found[own.shape[1] :] if self.offset else 0
         n_shared = len(self.shared)
         for i in np.unique(self.owners) if self.extra.size else ():
-            design, target = self.rows_of(i, slice(n_shared, None), slice(n_shared), factor[i, self.shared])
+            design, target = self.rows_of(
+                i, slice(n_shared, None), slice(n_shared), factor[i, self.shared]
+            )
             self.extra[i] = _solved(design, target, False)
 
     def rows_of(self, i, free, held, held_scores):

@@ -82,7 +82,9 @@ def joint_objective(slices, model, diagnostics):
 CASES = [matrix, gaps_and_repeats, offsets, non_negative, three_way, own_component, two_tables]
 
 
-@pytest.mark.parametrize(("case", "mode"), [(c, 2 * (k % 2)) for k, c in enumerate(CASES)] + [(matrix, 2)])
+@pytest.mark.parametrize(
+    ("case", "mode"), [(c, 2 * (k % 2)) for k, c in enumerate(CASES)] + [(matrix, 2)]
+)
 def test_the_minimum_is_the_plain_solver_s_from_the_same_start(case, mode, seed=0):
     data = study(seed, n_slices=8, columns=8)
     sides, tables = case(data, mode)
@@ -100,7 +102,7 @@ def test_the_minimum_is_the_plain_solver_s_from_the_same_start(case, mode, seed=
 
 def test_renewals_make_up_for_the_few_sweeps_of_an_iteration(monkeypatch):
     data = study(n_slices=8, columns=8)
-    sides, _ = own_component(data, 0)
+    sides = [pf.SideData(data.table(0, 4, 3, extra_rank=1), weight=1, extra_rank=1)]
     lowest = fused(data, 0, sides, init=data.truth)[1].objective
     monkeypatch.setattr(renewing, "_MOST_RENEWALS", 0)
     _, diagnostics = fused(data, 0, sides, init=data.truth)
@@ -115,7 +117,9 @@ def test_prox_and_penalty_of_a_matrix_have_their_closed_forms(backend, rng):
     assert float(side.penalty(tensor(point))) == pytest.approx(3 * np.sum(outside**2))
     # The prox projects the point on the leading directions of itself and the table together.
     basis = np.linalg.svd(np.hstack([np.sqrt(3) * values, point / np.sqrt(2 * 0.1)]))[0][:, :2]
-    np.testing.assert_allclose(host(side.prox(tensor(point), 0.1)), basis @ basis.T @ point, atol=1e-7)
+    np.testing.assert_allclose(
+        host(side.prox(tensor(point), 0.1)), basis @ basis.T @ point, atol=1e-7
+    )
 
 
 def test_a_penalty_on_the_own_factor_counts_at_unit_columns(rng):

@@ -58,7 +58,7 @@ def renewed(
     if not (fusion.tables and math.isfinite(refined.run.measures.objective)):
         return Renewed(Fusion(), []), refined
     run, coupling, options = refined.run, refined.coupling, task.options
-    tables, doubts = list(fusion.tables), list(refined.doubts)
+    tables, unconverged = list(fusion.tables), []
     for renewal in range(_MOST_RENEWALS + 1):
         ends = [_converged(table, run) for table in tables]
         if run.status is not Status.CONVERGED:
@@ -75,7 +75,7 @@ def renewed(
                 "The own factors of the side data have not converged, as when two of its "
                 "components cancel each other. Lower extra_rank, or give it constraints."
             )
-            doubts.append(Finding("side_data_unconverged", text, True))
+            unconverged.append(Finding("side_data_unconverged", text, True))
             break
         for k, (table, end, misfit) in enumerate(zip(tables, ends, misfits, strict=True)):
             changes = {"anchor": end.model.own, "weight": table.on_host.weight / misfit}
@@ -91,7 +91,12 @@ def renewed(
         run = run.restarted_on(dataclasses.replace(problem, modes=(first, problem.modes[1], third)))
         observer = display.observer(task, coupling)
         (run,) = advance([run], options.n_iter_max, observer, algorithm=coupling.stepper)
-    return Renewed(fusion, ends), refined._replace(run=run, doubts=doubts)
+
+    doubts = refined.doubts
+    if run is not refined.run:
+        has_ended = run.status not in (Status.STOPPED, Status.DIVERGED)
+        doubts = list(coupling.doubts(task, run)) if has_ended else []
+    return Renewed(fusion, ends), refined._replace(run=run, doubts=[*doubts, *unconverged])
 
 
 def _converged(table: SideTable, run: Run) -> Converged:

@@ -361,7 +361,9 @@ def _sized_for(axis: OwnAxis, value: Tensor) -> Tensor:
     for split in axis.splits:
         if traits_of(split.fused.core).hard and traits_of(split.fused.core).limits_scale:
             step = 0 * value[..., :1] + 1
-            nearest = split.fused.operator(split.site, step, lambda v=value: (v, v))(value, value)[0]  # type: ignore[misc]
+            nearest = split.fused.operator(split.site, step, lambda v=value: (v, v))(value, value)[
+                0
+            ]  # type: ignore[misc]
             value = value * (absolute_sums(nearest) / (absolute_sums(value) + tiny(value)))
     return value
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._arrays.findings import Finding, listed, note
+from ..._arrays.findings import listed
 from ..._arrays.labels import Axis, Matcher, axes_of, differ_in_type, taken
 from ..._backend import to_host
 
@@ -92,25 +92,31 @@ def owners_of_rows(
         names = given.name if isinstance(given.name, list) else []
         level = names.index(wanted.name) if wanted.name is not None and wanted.name in names else 0
         given = Axis(tuple(label[level] for label in given.values))
-    are_numbers = all(isinstance(label, numbers.Real) for label in given.values)
 
-    if not given.is_labelled or not (wanted.is_labelled or are_numbers):
+    # Slices or columns without labels go by their numbers, as they do in every result. Numbers that
+    # cannot be those, such as wavelengths, are labels like any other.
+    are_numbers = all(isinstance(label, numbers.Real) for label in given.values)
+    labels = set(given.values)
+    are_foreign = are_numbers and len(labels) == len(given) == count and labels != set(range(count))
+    if not given.is_labelled or not (wanted.is_labelled or (are_numbers and not are_foreign)):
         if len(given) != count:
             raise ValueError(
                 f"{argument} has {len(given)} rows, but the data has {count} {kind}s. To give some "
                 f"{kind}s no row, or several, label both sides, or pass each row's {kind} number "
                 f"as labels.{_hint_on_axes(axes, wanted, kind)}"
             )
-        Matcher(argument).order(given, wanted, kind)
-        if given.is_labelled or (wanted.is_labelled and given.is_default):
-            side = "the data has" if given.is_labelled else "it has"
-            text = f"{argument} is matched to the {kind}s by position, as {side} no labels."
-            note(Finding("matched_by_position", text, True))
+        matcher = Matcher(argument)
+        matcher.order(given, wanted, kind)
+        if wanted.is_labelled and given.is_default:
+            matcher.warn_once(
+                kind,
+                f"{argument} has pandas' default index, so its rows are matched to the {kind}s by "
+                "position. To match them by label, use set_index.",
+            )
         return np.arange(count)
     if given.values == wanted.values:
         return np.arange(count)
 
-    # Slices or columns without labels go by their numbers, as they do in every result.
     owners = wanted.positions_of(given)
     if owners is None:
         raise ValueError(
