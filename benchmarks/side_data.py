@@ -1,4 +1,4 @@
-"""What fusing the slices with `SideData` gains and costs, on simulations and on two real studies."""
+"""What fusing the slices with `SideData` gains and costs, on simulations and two real studies."""
 
 import warnings
 
@@ -184,7 +184,7 @@ def real_studies(folder):
 
 
 def held_out_shares(slices, rank, constraints, table, owners, weight):
-    """The share of each column's variation that is predicted for slices that the fit did not see."""
+    """The share of each column's variation that is predicted for slices that were held out."""
     folds = np.random.default_rng(0).permutation(len(slices)) % N_FOLDS
     left, total = np.zeros((2, *table.shape[1:]))
     for fold in range(N_FOLDS):

@@ -165,6 +165,13 @@ callback
             self._learnt["digests"] = inheritance.digests(given)
         if applied.has_penalties:
             self._learnt["signatures"] = adapting.signatures(on_host(given))
+        if tables := [table for table in found.diagnostics.side_data if table.mode == 0]:
+            everyone: list[int | None] = list(range(len(data.labels.slices)))
+            alone = read_model(self._transformed(given, everyone, is_quiet=True), "model")
+            lengths = measured_lengths(data)
+            self._learnt["predictors"] = [
+                new_rows.predictors_for(t, alone, lengths) for t in tables
+            ]
         warn_of(found.diagnostics.findings)
         return self
 
@@ -243,6 +250,9 @@ callback
     ) -> Any:
         """Predict the rows of a table on mode 0 from new slices alone.
 
+        The prediction is a regression on the slices' amounts, which `fit` learnt from the amounts
+        that the training slices get without their rows.
+
         Parameters
         ----------
         new_slices, mask, entry_weights, times
@@ -261,12 +271,11 @@ callback
             raise ValueError("The model has no SideData on mode 0, so there is nothing to predict.")
         if table is None and len(fits) > 1:
             raise ValueError(f"The model has {len(fits)} tables on mode 0: choose one by table.")
-        chosen = fits[0 if table is None else check_integer("table", table, 0, len(fits) - 1)]
+        k = 0 if table is None else check_integer("table", table, 0, len(fits) - 1)
         data, members = self._read(new_slices, mask, entry_weights, times)
         model = read_model(self._transformed(data, members), "model")
-        return new_rows.predicted(
-            chosen, model, measured_lengths(arrange(data, len(model.weights)))
-        )
+        lengths = measured_lengths(arrange(data, len(model.weights)))
+        return new_rows.predicted(fits[k], self._learnt["predictors"][k], model, lengths)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of mode 0, which is what `transform` gives as a table.
@@ -364,12 +373,14 @@ callback
         return inspected(data, limits, is_training=False), members
 
     def _transformed(
-        self, new: Data, members: list[int | None], side_data: Any = None
+        self, new: Data, members: list[int | None], side_data: Any = None, is_quiet: bool = False
     ) -> Parafac2Tensor:
         learnt = self._learnt
         rank = learnt["factors"][0].shape[1]
+        changes = {"init": "random", "fixed_modes": None}
+        unwatched = {"callback": None, "verbose": False} if is_quiet else {}
         options = dataclasses.replace(
-            Options.check(**{**self.get_params(), "init": "random", "fixed_modes": None}),
+            Options.check(**{**self.get_params(), **changes, **unwatched}),
             rank=rank,
             given_constraints=adapting.constraints_for(
                 learnt["constraints"], rank, members, self._labels, new.labels
@@ -396,7 +407,7 @@ callback
             if any(to_host(c.prox(zeros[:, : len(components)])).any() for c, components in placed):
                 raise
             return self._for_blanks(zeros, data)
-        warn_of(found.diagnostics.findings)
+        warn_of(() if is_quiet else found.diagnostics.findings)
         result = found.decomposition
         if not coupling.is_orthonormal:
             # The new slices have a mean B of their own, but the result is to have the learnt one.

@@ -25,8 +25,8 @@ _BEYOND_NOISE = 4
 one variance for each entry, and some more by way of the other modes. So many are too many."""
 _MOVED = 0.98
 """Under this congruence with the slices' own estimate, a column has changed enough to warn of."""
-_COSTLY = 0.05
-"""Likewise if the slices' loss has risen by this share."""
+_COSTLY = 0.25
+"""Likewise if the slices' loss has risen by this share. Uneven noise can cost a tenth by itself."""
 
 
 def unexplained(name: str, share: float, is_related: bool, is_ignored: bool) -> Iterator[Finding]:
@@ -107,7 +107,7 @@ def overriding(
     """
     if rise <= _BEYOND_NOISE * noise * sum(fused.size for fused, _ in pairs):
         return
-    worst, moved = 1.0, set()
+    worst, moved = 1.0, set[int]()
     for fused, alone in pairs:
         congruences = np.abs(unit_rows(fused.T) @ unit_rows(alone.T).T)
         matched = congruences[scipy.optimize.linear_sum_assignment(congruences, maximize=True)]

@@ -23,9 +23,11 @@ _ROUNDS = 12
 _MOST_PRECISION = 100
 """A column counts as at most this many times more precise, in variance, than the slices' estimate
 of it. A greater weight would move the factor no further, and only make the fit stiff."""
-_UNDERSTATED = 3
+_UNDERSTATED = 2
 """The factor's true error variance may be this many times what the curvature of its own mode says,
 as the other modes' errors add to it."""
+_UNLUCKY = 0.05
+"""The probability that the factor's error, as one sample, is larger still than is allowed for."""
 _CHANCE = 0.01
 """The level of the test by which an unrelated table might pass for a related one. It passes up to
 a few times as often if its columns are correlated, but its weight is then tiny."""
@@ -125,8 +127,10 @@ def table_noise(
     found = np.sum(pulls @ metric * pulls) * n_seen[is_used].sum() / freedom[is_used].sum()
     by_noise = np.sum(metric * information.sum(axis=0))
     by_factor = spreads @ np.sum(metric * (information @ information), axis=(1, 2))
-    if found > by_noise + _UNDERSTATED * by_factor:
-        noise = noise * (found - _UNDERSTATED * by_factor) / by_noise
+    n_rows = freedom[is_used].mean()
+    by_factor *= _UNDERSTATED * scipy.stats.chi2.isf(_UNLUCKY, n_rows) / n_rows
+    if found > by_noise + by_factor:
+        noise = noise * (found - by_factor) / by_noise
 
     variances[is_used] = noise
     variances = np.nan_to_num(variances, nan=np.median(noise))

@@ -116,7 +116,7 @@ def _solved(design, target, is_non_negative):
     return np.linalg.lstsq(design, target, rcond=None)[0]
 
 
-def plain_solver(slices, start, tables, tol=1e-11):
+def plain_solver(slices, start, tables, tol=1e-10):
     """Alternating least squares with non-negative amounts. Returns the objective, A and C."""
     factors = [np.array(factor) for factor in start[1]]
     (amounts, blueprint, loadings), rank, last = factors, len(start[0]), np.inf

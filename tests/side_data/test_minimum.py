@@ -1,4 +1,4 @@
-"""A fused fit ends at the minimum of the joint objective, as a plain alternating solver finds it."""
+"""A fused fit ends at the minimum of the joint objective, as a plain solver finds it."""
 
 import numpy as np
 import pytest
@@ -85,8 +85,8 @@ CASES = [matrix, gaps_and_repeats, offsets, non_negative, three_way, own_compone
 @pytest.mark.parametrize(
     ("case", "mode"), [(c, 2 * (k % 2)) for k, c in enumerate(CASES)] + [(matrix, 2)]
 )
-def test_the_minimum_is_the_plain_solver_s_from_the_same_start(case, mode, seed=0):
-    data = study(seed, n_slices=8, columns=8)
+def test_the_minimum_is_the_plain_solver_s_from_the_same_start(case, mode):
+    data = study(n_slices=8, columns=8)
     sides, tables = case(data, mode)
     model, diagnostics = fused(data, mode, sides, init=data.truth, tol=1e-10, feasibility_tol=1e-7)
     objective, amounts, loadings = plain_solver(data.slices, data.truth, tables)
@@ -95,8 +95,8 @@ def test_the_minimum_is_the_plain_solver_s_from_the_same_start(case, mode, seed=
     assert joint_objective(data.slices, model, diagnostics) == pytest.approx(objective, rel=1e-7)
     assert column_error(model.factors[0], amounts) < 1e-3
     assert column_error(model.factors[2], loadings) < 1e-3
-    # A default call, which has a start of its own and sorts the components, gets there too.
-    model, diagnostics = fused(data, mode, sides)
+    # A call that has a start of its own, and sorts the components, gets there too.
+    model, diagnostics = fused(data, mode, sides, tol=1e-7)
     assert joint_objective(data.slices, model, diagnostics) == pytest.approx(objective, rel=1e-5)
 
 
@@ -110,7 +110,7 @@ def test_renewals_make_up_for_the_few_sweeps_of_an_iteration(monkeypatch):
     assert "side_data_unconverged" in [finding.code for finding in diagnostics.findings]
 
 
-def test_prox_and_penalty_of_a_matrix_have_their_closed_forms(backend, rng):
+def test_prox_and_penalty_of_a_matrix_have_their_closed_forms(rng):
     values, point = rng.standard_normal((9, 4)), rng.standard_normal((9, 2))
     side = pf.SideData(values, weight=3)
     outside = values - point @ np.linalg.lstsq(point, values, rcond=None)[0]

@@ -142,6 +142,17 @@ def test_a_table_is_predicted_from_new_slices_alone():
     assert errors.abs().max(axis=None) < 0.2 * table["z"].std()
 
 
+def test_predictions_allow_for_the_noise_of_a_new_slice_s_amounts():
+    data = study(n_slices=120, rows=(4, 6), columns=6, rank=1, noise=2)
+    table = data.table(0, 4, noise=0.01)
+    side = pf.SideData(table[:60], weight=1e3, offset=True)
+    fitted = pf.Parafac2AOADMM(1, {0: [NN, side]}, random_state=0).fit(data.slices[:60])
+    (found,) = fitted.diagnostics_.side_data
+    naive = fitted.transform(data.slices[60:]).factors[0] @ found.factors[1].T + found.offsets
+    predicted = fitted.predict_side_data(data.slices[60:])
+    assert np.linalg.norm(predicted - table[60:]) < 0.8 * np.linalg.norm(naive - table[60:])
+
+
 def test_a_resample_takes_the_rows_of_its_slices():
     members, positions = [0, 0, 0, 2, 5, 5], np.arange(12.0) ** 2
     values, known = np.arange(1.0, 5)[:, None], np.arange(24.0).reshape(12, 2)

@@ -58,7 +58,8 @@ def plot_side_data(side_data: Any) -> Figure:
         panel, columns = panels[n_own], fit._axes[1]
         shares = 100 * fit._explained_along(1)
         _draw(panel, columns, shares[:, None], ["0.4"], [None])
-        label_axis(panel.xaxis, columns, "Column", at_values=len(columns) > _MOST_BARS)
+        kind = "Column" if n_own == 1 else "Axis 1"
+        label_axis(panel.xaxis, columns, kind, at_values=len(columns) > _MOST_BARS)
         title = f"{fit.explained:.1%} explained"
         if len(fit.scales) > len(fit.components):
             title += f", {fit.explained_by_shared:.1%} by shared components"
@@ -71,7 +72,8 @@ def plot_side_data(side_data: Any) -> Figure:
 def _draw_loadings(panel: Any, fit: SideDataFit, axis: int) -> None:
     loadings, labels = fit.factors[axis] * fit.scales ** (axis == 1), fit._axes[axis]
     if len(fit.factors) == 2 and not np.all(fit.column_weights == 1):
-        scores = fit.factors[0] - fit.offsets.any() * fit.factors[0].mean(axis=0)
+        scores = fit.factors[0][fit._has_row]
+        scores = scores - fit.offsets.any() * scores.mean(axis=0)
         sizes = np.sqrt(fit._totals / np.where(fit.column_weights > 0, fit.column_weights, np.inf))
         loadings = (
             loadings * np.linalg.norm(scores, axis=0) / np.where(sizes, sizes, np.inf)[:, None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._arrays.labels import Labels, Matcher, taken
 from ..._inputs.init import HostModel
+from ..._inspection.table_noise import Regression, with_level
 from ...constraints._base import Placed
 from ...constraints._side_data.constraint import SideData
 from ...constraints._side_data.penalty import KnownLoadings
@@ -73,10 +74,28 @@ def penalty_for(
     return Placed(penalty, fit.components)
 
 
-def predicted(fit: SideDataFit, model: HostModel, lengths: np.ndarray) -> Any:
-    """The table for a model of new slices. It is a DataFrame if the fitted table was one."""
+def predictors_for(fit: SideDataFit, alone: HostModel, lengths: np.ndarray) -> np.ndarray:
+    """The regression of a table's scores on the amounts that its slices get without it.
+
+    The loadings themselves are for the fused amounts, which the table has freed of noise. Applied
+    to a new slice's amounts, they would pass that slice's noise on in full.
+    """
+    counts = fit._has_row[:, None] + 0.0 * fit.factors[0]
+    design = _design(fit, alone, lengths)
+    return Regression.of(fit.factors[0], counts, design).coefficients
+
+
+def _design(fit: SideDataFit, model: HostModel, lengths: np.ndarray) -> np.ndarray:
+    """The shared amounts as the table sees them, and a constant if there are rows enough for it."""
     shared = model.scores[:, list(fit.components)] * _row_scales(fit, lengths)[:, None]
-    table, columns = fit._predicted(shared), fit._axes[1]
+    return with_level(shared, bool(fit._has_row.sum() > len(fit.components) + 1))
+
+
+def predicted(
+    fit: SideDataFit, predictors: np.ndarray, model: HostModel, lengths: np.ndarray
+) -> Any:
+    """The table for a model of new slices. It is a DataFrame if the fitted table was one."""
+    table, columns = fit._table_for(_design(fit, model, lengths) @ predictors.T), fit._axes[1]
     if table.ndim == 3 or not columns.is_header:
         return table
     frame = as_table(table, model.labels.slices)

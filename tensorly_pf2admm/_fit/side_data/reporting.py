@@ -86,7 +86,7 @@ def _side_fit(table: SideTable, end: Converged, factor: np.ndarray, labels: Labe
     own[end.on_device.order[0]] *= np.append(changes, np.ones(on_host.extra_rank)) * float(unit)
     scales = own.pop()[0] if len(own) > len(on_host.own_lengths) else np.ones(len(order))
 
-    # The shared scores predict the own ones, for rows that the table lacks and for new slices.
+    # The shared scores predict the own ones, for the rows that the table lacks.
     extra, predictors = scores[:, n_shared:], np.zeros((n_shared + 1, on_host.extra_rank))
     if on_host.extra_rank:
         counts = has_row[:, None] + 0.0 * extra
@@ -124,6 +124,6 @@ def _side_fit(table: SideTable, end: Converged, factor: np.ndarray, labels: Labe
         explained_by_column=explained_shares(left, totals).reshape(shape),
         _labels=(labels.axes[table.mode].stored, *table.given._labels[1:]),
         _totals=totals.reshape(shape),
-        _predictors=predictors,
+        _has_row=has_row,
         _is_per_row=table.given.per_row,
     )

@@ -75,8 +75,8 @@ class SideDataFit(metaclass=PickledByPublicName):
     """The labels of each factor's rows, in plain containers."""
     _totals: np.ndarray
     """Each column's weighted sum of squares, of which `explained_by_column` is a share."""
-    _predictors: np.ndarray
-    """The coefficients that give each own score from the shared ones and a constant."""
+    _has_row: np.ndarray
+    """For each row of the first factor, whether the table had any entry there."""
     _is_per_row: bool
 
     @property
@@ -146,11 +146,6 @@ class SideDataFit(metaclass=PickledByPublicName):
 
     def _table_for(self, scores: np.ndarray) -> np.ndarray:
         return np.reshape(scores @ self._loadings.T, (-1, *self.offsets.shape)) + self.offsets
-
-    def _predicted(self, shared: np.ndarray) -> np.ndarray:
-        """The table for these rows of the shared columns, with the own scores that they imply."""
-        own = shared @ self._predictors[:-1] + self._predictors[-1]
-        return self._table_for(np.hstack([shared, own]))
 
 
 def unfolded(factors: Sequence[np.ndarray]) -> np.ndarray:

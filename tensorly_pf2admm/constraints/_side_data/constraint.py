@@ -176,7 +176,7 @@ class SideData(Constraint):
         owners, rows = np.nonzero(np.asarray(members)[:, None] == self._owners)
         return self._with_rows(rows, owners, len(members))
 
-    def _on_host(self, slice_lengths: Sequence[int] | None = None) -> HostTable:
+    def _on_host(self, slice_lengths: np.ndarray | None = None) -> HostTable:
         """The matched table as numbers. An automatic weight is 0 until a fit has found it."""
         assert self._owners is not None
         shape = self.values.shape[1:]
@@ -252,7 +252,7 @@ def _checked_weight(weight: Any, axes: list[Axis]) -> Any:
         if weight != "auto":
             raise ValueError(f"weight must be 'auto', a number or an array, got {weight!r}.")
         return weight
-    if not (isinstance(weight, list | tuple) or getattr(weight, "shape", ())):
+    if not isinstance(weight, list | tuple) and len(getattr(weight, "shape", ())) == 0:
         return as_written(weight, check_non_negative("weight", weight))
     array, shape = to_host(weight), tuple(map(len, axes))
     if array.shape != shape or array.dtype.kind not in "biuf":

@@ -357,15 +357,13 @@ def _first_factors(table: Table, loadings: Tensor) -> tuple[OwnFactor, ...]:
 
 
 def _sized_for(axis: OwnAxis, value: Tensor) -> Tensor:
-    """The columns at the size of their nearest ones within any bounds, such as a simplex."""
-    for split in axis.splits:
-        if traits_of(split.fused.core).hard and traits_of(split.fused.core).limits_scale:
-            step = 0 * value[..., :1] + 1
-            nearest = split.fused.operator(split.site, step, lambda v=value: (v, v))(value, value)[
-                0
-            ]  # type: ignore[misc]
-            value = value * (absolute_sums(nearest) / (absolute_sums(value) + tiny(value)))
-    return value
+    """The columns at the size of their nearest ones within a bounded set, such as a simplex."""
+    traits = [traits_of(split.fused.core) for split in axis.splits]
+    bounds = [s for s, t in zip(axis.splits, traits, strict=True) if t.hard and t.limits_scale]
+    if not bounds:
+        return value
+    prox = bounds[0].fused.operator(bounds[0].site, 0 * value[..., :1] + 1, lambda: (value, value))
+    return value * absolute_sums(prox(value, value)[0]) / (absolute_sums(value) + tiny(value))
 
 
 def _better_factor(

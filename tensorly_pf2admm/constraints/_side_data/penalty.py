@@ -52,7 +52,7 @@ class HostTable:
 
     @property
     def has_row(self) -> np.ndarray:
-        return self.weights.any(axis=1)
+        return self.weights.sum(axis=1) > 0
 
     @property
     def centres(self) -> np.ndarray:
@@ -218,7 +218,7 @@ class KnownLoadings(Constraint):
         if own.size:
             joined = joined - own @ (np.linalg.pinv(own) @ joined)
         joined = np.pad(joined, ((0, 0), (0, max(n_shared - values.shape[1], 0)), (0, 0)))
-        triangles = np.linalg.qr(joined, mode="r")[:, :n_shared]
+        triangles = np.linalg.qr(joined)[1][:, :n_shared]
         return cls(triangles[..., :-1], triangles[..., -1])
 
     @property

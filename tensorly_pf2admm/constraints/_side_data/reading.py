@@ -41,7 +41,8 @@ def open_table(values: Any, labels: Any, name: str = "values") -> tuple[np.ndarr
 
 def _from_rows(rows: Mapping[Any, Any], name: str) -> tuple[np.ndarray, list[Axis]]:
     """A dict from each label to its row, all of which are put in the order of the first."""
-    arrays, wanted = [], []
+    arrays: list[np.ndarray] = []
+    wanted: list[Axis] = []
     for label, row in rows.items():
         array = _as_numbers(row, f"{name}[{label!r}]")
         axes = axes_of(row) or list(map(Axis.numbered, array.shape))
