@@ -166,6 +166,7 @@ callback
         if applied.has_penalties:
             self._learnt["signatures"] = adapting.signatures(on_host(given))
         if tables := [table for table in found.diagnostics.side_data if table.mode == 0]:
+            # `predict_side_data` learns from the amounts that these slices get as new ones.
             everyone: list[int | None] = list(range(len(data.labels.slices)))
             alone = read_model(self._transformed(given, everyone, is_quiet=True), "model")
             lengths = measured_lengths(data)

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.optimize
-import scipy.stats
+import scipy.special
 
 from .._arrays.findings import Finding
 from ..constraints._side_data.penalty import HostTable
 from .components import unit_rows
 from .table_noise import Regression, with_level
 
-HARDLY = 0.1
+_HARDLY = 0.1
 """A table is hardly explained if the shared components explain under this share of it."""
 _WORTH_AN_OPTION = 0.1
 """An option is advised if it would explain this further share of some column's variation."""
@@ -40,7 +40,7 @@ def unexplained(name: str, share: float, is_related: bool, is_ignored: bool) -> 
         )
         text = f"The slices' components explain no more of {name} than chance would. {outcome}"
         yield Finding("side_data_unexplained", f"{text} {advice}", True)
-    elif share < HARDLY:
+    elif share < _HARDLY:
         text = (
             f"The shared components explain only {max(share, 0):.0%} of {name}, so they predict "
             "little of it. If it has structure of its own, raise extra_rank."
@@ -75,7 +75,7 @@ def better_options(
         squares = Regression.of(values, counts, scores).squares
         left[offset, scaling] = squares[is_used] / variation.squares[is_used]
     n_free = variation.freedom[is_used] - factor.shape[1]
-    by_chance = 1 + scipy.stats.f.isf(_BY_CHANCE / len(n_free), 1, n_free) / n_free
+    by_chance = 1 + scipy.special.fdtri(1, n_free, 1 - _BY_CHANCE / len(n_free)) / n_free
     best = "", ""
     for option in sorted(left, key=lambda changes: sum(map(bool, changes))):
         before, after = left[best], left[option]

@@ -13,7 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from ..constraints._side_data.penalty import HostTable
 from .components import unit_rows
@@ -116,21 +116,7 @@ def table_noise(
         usual = np.median(noise / np.maximum(carried, noise))
         noise = noise + usual * carried / (left + 1)
 
-    # Noise that is common to many columns does not average out over them, as independent noise
-    # would. So it is measured again along V, which is where it would move the factor.
-    loadings = loadings - own @ np.linalg.pinv(own / noise[:, None] ** 0.5) @ (
-        loadings / noise[:, None] ** 0.5
-    )
-    information = _grams(counts / noise, loadings)
-    pulls = (counts * _without(own, residuals, counts / noise) / noise) @ loadings
-    metric = np.linalg.pinv(information.mean(axis=0), 1e-9, hermitian=True)
-    found = np.sum(pulls @ metric * pulls) * n_seen[is_used].sum() / freedom[is_used].sum()
-    by_noise = np.sum(metric * information.sum(axis=0))
-    by_factor = spreads @ np.sum(metric * (information @ information), axis=(1, 2))
-    n_rows = freedom[is_used].mean()
-    by_factor *= _UNDERSTATED * scipy.stats.chi2.isf(_UNLUCKY, n_rows) / n_rows
-    if found > by_noise + by_factor:
-        noise = noise * (found - by_factor) / by_noise
+    noise = noise * _inflation(residuals, counts / noise, loadings, own, spreads, freedom[is_used])
 
     variances[is_used] = noise
     variances = np.nan_to_num(variances, nan=np.median(noise))
@@ -178,6 +164,32 @@ def _factor_analysis(
     return noise, left / is_seen.sum(axis=0), own
 
 
+def _inflation(
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    loadings: np.ndarray,
+    own: np.ndarray,
+    spreads: np.ndarray,
+    freedom: np.ndarray,
+) -> float:
+    """How many times larger the noise is along V than `weights`, its inverse variances, say.
+
+    Noise that is common to many columns does not average out over them, as independent noise would.
+    So it is measured again along V, which is where it would move the factor.
+    """
+    if own.size:
+        typical = np.broadcast_to(weights.mean(axis=0), loadings.T.shape)
+        loadings = _without(own, loadings.T, typical).T
+    information = _grams(weights, loadings)
+    pulls = (weights * _without(own, residuals, weights)) @ loadings
+    metric = np.linalg.pinv(information.mean(axis=0), 1e-9, hermitian=True)
+    found = np.sum(pulls @ metric * pulls) * np.count_nonzero(weights) / freedom.sum()
+    by_noise = np.sum(metric * information.sum(axis=0))
+    by_factor = spreads @ np.sum(metric * (information @ information), axis=(1, 2))
+    by_factor *= _UNDERSTATED * scipy.special.chdtri(freedom.mean(), _UNLUCKY) / freedom.mean()
+    return (found - by_factor) / by_noise if found > by_noise + by_factor else 1.0
+
+
 def _without(loadings: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """What each row's regression on the loadings leaves."""
     return Regression.of(values.T, weights.T, loadings).residuals.T if loadings.size else values
@@ -190,7 +202,7 @@ def _are_alike(variances: np.ndarray, freedom: np.ndarray) -> bool:
     pooled = freedom @ variances / freedom.sum()
     correction = 1 + (np.sum(1 / freedom) - 1 / freedom.sum()) / (3 * (count - 1))
     statistic = freedom @ np.log(pooled / variances) / correction
-    return bool(statistic <= scipy.stats.chi2.isf(_UNEVEN, count - 1))
+    return bool(statistic <= scipy.special.chdtri(count - 1, _UNEVEN))
 
 
 def _reliability(
@@ -210,9 +222,8 @@ def _reliability(
     totals, freedom = level.squares[is_used], full.freedom[is_used] - extra_rank
     left = np.clip(full.squares[is_used], _RESOLVED * totals, totals)
     n_fitted = (level.freedom - full.freedom)[is_used]
-    log_chances = scipy.stats.f.logsf(
-        (totals - left) / n_fitted / (left / freedom), n_fitted, freedom
-    )
+    chances = scipy.special.fdtrc(n_fitted, freedom, (totals - left) / n_fitted / (left / freedom))
+    statistic = -2 * np.sum(np.log(chances.clip(np.finfo(float).tiny)))
 
     # Correlated columns count as fewer, as in Brown's method. Chance alone correlates the columns
     # of a short table, and that part of the squared correlations is taken out.
@@ -221,7 +232,7 @@ def _reliability(
     gram = units @ units.T if count < len(counts) else units.T @ units
     excess = (np.sum(gram**2) - count) - count * (count - 1) / n_rows
     inflation = np.clip(1 + excess * n_rows / max(n_rows - 1, 1) / count, 1, count)
-    chance = scipy.stats.chi2.sf(-2 * log_chances.sum() / inflation, 2 * count / inflation)
+    chance = scipy.special.chdtrc(2 * count / inflation, statistic / inflation)
     if not chance < _CHANCE:
         return 0.0
     precisions = 1 / noise[is_used]

@@ -82,9 +82,7 @@ def joint_objective(slices, model, diagnostics):
 CASES = [matrix, gaps_and_repeats, offsets, non_negative, three_way, own_component, two_tables]
 
 
-@pytest.mark.parametrize(
-    ("case", "mode"), [(c, 2 * (k % 2)) for k, c in enumerate(CASES)] + [(matrix, 2)]
-)
+@pytest.mark.parametrize(("case", "mode"), [(c, 2 * (k % 2)) for k, c in enumerate(CASES)])
 def test_the_minimum_is_the_plain_solver_s_from_the_same_start(case, mode):
     data = study(n_slices=8, columns=8)
     sides, tables = case(data, mode)

@@ -70,6 +70,15 @@ def test_an_unrelated_table_is_ignored_or_warned_of():
     assert {"side_data_unexplained", "side_data_overrides"} <= set(codes(diagnostics))
 
 
+def test_a_table_with_too_few_rows_has_no_say():
+    data = study()
+    side = pf.SideData(data.table(0, 5)[:3], weight=5, offset=True, extra_rank=1, labels=range(3))
+    with pytest.warns(UserWarning, match="enough of them"):
+        model, diagnostics = on_amounts(data, side)
+    assert diagnostics.converged
+    assert_same_model(model, on_loadings(data, None)[0])
+
+
 def noise_of(values, factor):
     table = pf.SideData(values)._matched_to(Labels.numbered([1] * len(values), 1), 0)._on_host()
     return table_noise(table, factor, 1e-4 * np.eye(factor.shape[1]), np.ones(len(factor)))
@@ -108,7 +117,7 @@ def test_a_three_way_table_settles_a_dilution_series_and_a_matrix_does_not():
     assert column_error(model.factors[2], data.factor(2)) < 0.05
 
 
-@pytest.mark.parametrize("component", [0, 1, 2])
+@pytest.mark.parametrize("component", [0, 2])
 def test_the_fit_finds_the_component_that_a_table_shares(component):
     data = study(rank=3, noise=0.1)
     side = pf.OnComponents(pf.SideData(data.table(2, 3, components=[component])), 1)

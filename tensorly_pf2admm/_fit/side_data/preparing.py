@@ -83,6 +83,10 @@ class SideTable(NamedTuple):
     misfit: float = 1.0
     """What its automatic weight has been divided by, as its model does not hold."""
 
+    @property
+    def has_a_say(self) -> bool:
+        return self.on_host.has_a_say(len(self.components))
+
 
 class Fusion(NamedTuple):
     """All the tables of a fit, in the order of `Diagnostics.side_data`."""
@@ -125,12 +129,12 @@ class Fusion(NamedTuple):
 
     @property
     def penalties(self) -> tuple[tuple[int, Placed], ...]:
-        """The mode and the penalty of each table that has any weight."""
-        found = [
+        """The mode and the penalty of each table that has a say in the fit."""
+        return tuple(
             (table.mode, Placed(TablePenalty(table.on_host, table.given._traits), table.components))
             for table in self.tables
-        ]
-        return tuple(pair for pair in found if not pair[1].constraint._is_idle)
+            if table.has_a_say
+        )
 
 
 def measured_lengths(data: Arranged) -> np.ndarray:

@@ -78,12 +78,12 @@ def renewed(
             unconverged.append(Finding("side_data_unconverged", text, True))
             break
         for k, (table, end, misfit) in enumerate(zip(tables, ends, misfits, strict=True)):
-            changes = {"anchor": end.model.own, "weight": table.on_host.weight / misfit}
-            on_host = dataclasses.replace(table.on_host, **changes)  # type: ignore[arg-type]
+            weight = table.on_host.weight / misfit
+            on_host = dataclasses.replace(table.on_host, anchor=end.model.own, weight=weight)
             tables[k] = table._replace(on_host=on_host, misfit=table.misfit * misfit)
         fusion = fusion._replace(tables=tuple(tables))
 
-        # A model of mode 1 may have a mode 1 of its own, so only the other two are built again.
+        # The shape model holds mode 1 in its own way, so only the other two are built again.
         problem = run.problem
         layouts = [mode.layout for mode in task.problem.modes]
         applied = task.applied.with_tables(fusion.penalties)
@@ -101,15 +101,14 @@ def renewed(
 
 def _converged(table: SideTable, run: Run) -> Converged:
     like, rank = run.problem.like, run.problem.rank
-    # A table without weight still has factors to report.
-    on_host = dataclasses.replace(table.on_host, weight=table.on_host.weight or 1.0)
-    on_device = on_host.placed(len(table.components), like)
-    if not table.on_host.weight:
+    on_device = table.on_host.placed(len(table.components), like)
+    if not table.has_a_say:
+        # The table still has factors to report, whose convergence is judged by its loss.
         on_device = dataclasses.replace(on_device, weight=place(1, like))
     choice = place(np.eye(rank)[list(table.components)], like)
     columns = _chosen(choice, run.state.model.modes[table.mode].value.blocks[0])
     model, *losses = converged(on_device, columns, _MOST_SWEEPS)
-    return Converged(on_device, model, *(each * bool(table.on_host.weight) for each in losses))
+    return Converged(on_device, model, *(each * table.has_a_say for each in losses))
 
 
 @compiled
@@ -126,7 +125,7 @@ def _misfit(table: SideTable, end: Converged, run: Run, fusion: Fusion) -> float
     """
     on_host, rank = table.on_host, run.problem.rank
     is_free = end.on_device.is_free_matrix and len(table.components) == rank
-    if is_free or not (table.given._is_automatic and on_host.weight and fusion.alone):
+    if is_free or not (table.given._is_automatic and table.has_a_say and fusion.alone):
         return 1
     shared = run.state.model.modes[table.mode].value.blocks[0]
     parts = all_to_host([shared, end.model.scores, end.model.residuals, end.on_device.unit])

@@ -172,6 +172,8 @@ class Table:
     row_scales: Tensor
     """``(rows,)``: what F's rows are multiplied by, which is 0 where the table has none."""
     has_row: Tensor
+    is_overdetermined: Tensor
+    """``(P,)``: 1 for a column with more observed rows than it has loadings and offsets."""
     axes: tuple[OwnAxis, ...]
     first_extra_scores: Tensor | None
     anchor: OwnFactors | None

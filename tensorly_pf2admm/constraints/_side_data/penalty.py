@@ -60,6 +60,16 @@ class HostTable:
         sums = np.sum(self.counts * self.means, axis=0) * self.has_offsets
         return sums / np.maximum(self.counts.sum(axis=0), 1)
 
+    def overdetermined(self, n_shared: int) -> np.ndarray:
+        """Which columns have more observed rows than they have loadings and offsets."""
+        return np.sum(self.weights > 0, axis=0) > n_shared + self.extra_rank + self.has_offsets
+
+    def has_a_say(self, n_shared: int) -> bool:
+        """Whether its penalty depends on the shared factor. A free V can fit a few rows to any."""
+        is_free = len(self.own_lengths) == 1 and not self.constraints[0]
+        has_enough = self.overdetermined(n_shared) if is_free else self.has_row
+        return bool(self.weight and has_enough.any())
+
     def placed(self, n_shared: int, like: Tensor) -> Table:
         rank = n_shared + self.extra_rank
         axes, order, is_penalised = own_axes(self.constraints, self.own_lengths, rank, like)
@@ -85,6 +95,7 @@ class HostTable:
             unit=place(unit, like),
             row_scales=place(self.row_scales * self.has_row, like),
             has_row=place(self.has_row, like),
+            is_overdetermined=place(self.overdetermined(n_shared), like),
             axes=axes,
             first_extra_scores=extra_scores,
             anchor=self.anchor,
@@ -102,10 +113,6 @@ class TablePenalty(Constraint):
     @property
     def _traits(self) -> Traits:
         return self.traits
-
-    @property
-    def _is_idle(self) -> bool:
-        return self.table is None or not (self.table.weight and self.table.has_row.any())
 
     def _form(self) -> Constraint:
         return TablePenalty(None, self.traits)
@@ -151,7 +158,9 @@ def newton_step(
     pull = ones[:, :, :n_shared] / step
     slopes = tl.concatenate([slopes, ones[:, :, n_shared:]], axis=2)
     pulls = tl.concatenate([pull, 0 * ones[:, :, n_shared:]], axis=2)
-    hessians = row_grams(table, model.loadings) * slopes[:, :, :, None] * slopes[:, :, None]
+    # A free V fits a short column exactly whatever F is, and its loadings there may be huge.
+    loadings = model.loadings * table.is_overdetermined if table.is_free_matrix else model.loadings
+    hessians = row_grams(table, loadings) * slopes[:, :, :, None] * slopes[:, :, None]
     inverses = rowwise.inverses(rowwise.with_diagonal(2 * table.weight * hessians, pulls))
     inverses = inverses[:, :, :n_shared, :n_shared]
 
