@@ -19,6 +19,7 @@ from ._analysis.plots.choices import plot_convergence, plot_cross_validation, pl
 from ._analysis.plots.components import plot_components
 from ._analysis.plots.fit import plot_fit
 from ._analysis.plots.outliers import plot_outliers
+from ._analysis.plots.side_data import plot_side_data
 from ._analysis.rank_selection import RankSelection, select_rank
 from ._analysis.pipelines import Slices, map_fits, read_slices
 from ._analysis.resampling import Bootstrap, bootstrap
@@ -27,6 +28,7 @@ from ._arrays.findings import ConvergenceWarning, Finding, withhold_warnings
 from ._decomposition import parafac2_aoadmm
 from ._estimator import Parafac2AOADMM
 from ._fit.diagnostics import Diagnostics, FitInterrupted
+from ._fit.side_data.result import SideDataFit
 from ._inputs.splitting import SplitSlices, split_slices
 from ._slices.losses import Bernoulli, Censored, FlooredPoisson, Huber, Poisson
 from .constraints import (
@@ -47,6 +49,7 @@ from .constraints import (
     Proximal,
     RankOne,
     Ridge,
+    SideData,
     Simplex,
     Smooth,
     Spline,
@@ -94,6 +97,8 @@ __all__ = [
     "RankOne",
     "RankSelection",
     "Ridge",
+    "SideData",
+    "SideDataFit",
     "Simplex",
     "Slices",
     "Smooth",
@@ -124,6 +129,7 @@ __all__ = [
     "plot_fit",
     "plot_outliers",
     "plot_rank_selection",
+    "plot_side_data",
     "profile_areas",
     "read_slices",
     "select_rank",

@@ -21,6 +21,8 @@ from .couplings import Coupling
 from .diagnostics import Diagnostics
 from .refining import Refined
 from .result import Result, result_of, with_doubts
+from .side_data.renewing import Renewed
+from .side_data.reporting import side_fits
 from .task import Task
 
 
@@ -37,10 +39,12 @@ class Fit(NamedTuple):
     """The findings of Read and Reduce, which hold whatever the rank or the start."""
 
 
-def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) -> Fit:
+def report(
+    task: Task, refined: Refined, tables: Renewed, doubts_of_data: tuple[Finding, ...]
+) -> Fit:
     run, coupling, low_rank, original = refined.run, refined.coupling, task.low_rank, task.original
     is_finite, objective_before_ordering = math.isfinite(run.measures.objective), None
-    if is_finite and (refined.other_objectives or run.problem is task.searched):
+    if is_finite and (refined.other_objectives or run.problem is task.searched or tables.ends):
         objective_before_ordering = run.solution.measures.objective
     # The result gets a solution of its own, and this cached one is twice the size of mode 1.
     vars(run).pop("solution", None)
@@ -62,6 +66,7 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
     if objective_before_ordering is not None:
         # Ordering the components changes the objective by rounding, which would break ties
         # between starts, in this call or with another call's. A lifted run has no such twin.
+        # And a table's own factors are anchored to the components in the run's order.
         last = last._replace(objective=objective_before_ordering)
     history, objectives = [*run.history[:-1], last], refined.other_objectives
 
@@ -88,7 +93,9 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         has_init=any(task.given),
         has_padding=has_padding and not original.padding,
     )
-    findings = *findings_of(evidence, coupling.rests_on_parafac2), *refined.doubts, *doubts_of_data
+    side_data, of_tables = side_fits(tables, result, original.labels, last.objective * unit)
+    of_model = findings_of(evidence, coupling.rests_on_parafac2)
+    findings = *of_model, *refined.doubts, *of_tables, *doubts_of_data
     ending = [explain_ending(evidence)] * (status is Status.CONVERGED)
     objectives = objectives | {run.start or 0: last.objective}
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
@@ -111,6 +118,7 @@ def report(task: Task, refined: Refined, doubts_of_data: tuple[Finding, ...]) ->
         status=status.value,
         findings=findings,
         n_censored=original.labels.record.n_censored,
+        side_data=side_data,
         **coupling.diagnostics(task, result.run),
     )
     decomposition = with_doubts(result.decomposition, findings)
