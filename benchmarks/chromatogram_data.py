@@ -112,7 +112,10 @@ def base_ions(runs, reach=5):
             continue
         column = int(net[row].argmax())
         trace = runs[:, row - 3 * reach : row + 3 * reach + 1, column]
-        inside, outside = np.s_[2 * reach : 4 * reach + 1], np.r_[: 2 * reach, 4 * reach + 1 : 6 * reach + 1]
+        inside, outside = (
+            np.s_[2 * reach : 4 * reach + 1],
+            np.r_[: 2 * reach, 4 * reach + 1 : 6 * reach + 1],
+        )
         trace = trace - np.median(trace[:, outside], axis=1, keepdims=True)
         peak = trace.mean(axis=0)[inside]
         scatter = max(np.median(np.abs(trace[:, outside])), np.quantile(runs[runs > 0], 0.1) / 3)

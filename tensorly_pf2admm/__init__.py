@@ -14,6 +14,7 @@ from ._analysis.metrics import (
     slice_residuals,
 )
 from ._analysis.outliers import Outliers, find_outliers
+from ._analysis.pipelines import Slices, map_fits, read_slices
 from ._analysis.plots.calibration import plot_calibration
 from ._analysis.plots.choices import plot_convergence, plot_cross_validation, plot_rank_selection
 from ._analysis.plots.components import plot_components
@@ -21,7 +22,6 @@ from ._analysis.plots.fit import plot_fit
 from ._analysis.plots.outliers import plot_outliers
 from ._analysis.plots.side_data import plot_side_data
 from ._analysis.rank_selection import RankSelection, select_rank
-from ._analysis.pipelines import Slices, map_fits, read_slices
 from ._analysis.resampling import Bootstrap, bootstrap
 from ._analysis.simulation import simulate
 from ._arrays.findings import ConvergenceWarning, Finding, withhold_warnings

@@ -41,7 +41,18 @@ def wrong_imports(path, text):
 
 def test_no_layer_imports_from_above():
     for path in FILES:
-        assert not list(wrong_imports(path, (SOURCE / path).read_text(encoding="utf-8"))), path
+        if path.parts[0] != "chromatography":
+            assert not list(wrong_imports(path, (SOURCE / path).read_text(encoding="utf-8"))), path
+
+
+def test_chromatography_uses_only_public_names():
+    used = set()
+    for path in (SOURCE / "chromatography").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level > 1:
+                used |= {node.module or alias.name for alias in node.names}
+    assert "parafac2_aoadmm" in used
+    assert used <= set(pf.__all__)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +114,9 @@ def test_imports_are_public_and_few():
         "components.py": {"matplotlib"},
         "fit.py": {"matplotlib"},
         "outliers.py": {"matplotlib"},
+        "side_data.py": {"matplotlib"},
+        "_plots.py": {"matplotlib"},
+        "_table.py": {"pandas"},
         "ticks.py": {"matplotlib"},
         "progress_bar.py": {"tqdm"},
         "pytorch_backend.py": {"torch"},

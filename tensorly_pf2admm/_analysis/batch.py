@@ -19,7 +19,7 @@ from .._fit.couplings import coupling_for
 from .._fit.progress_bar import progress_bar
 from .._fit.reducing import reduce
 from .._fit.reporting import Fit
-from .._fit.stages import fit
+from .._fit.stages import fit, weighed
 from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.limits import Limits
 from .._inputs.options import Options
@@ -115,7 +115,8 @@ class Study(NamedTuple):
         options, found = Options.check(**self.options | changes), []
         data = self._arranged(read_data(self.slices, None, self.weights), options)
         with np.errstate(all="ignore"), numerical_context(data.like), collecting():
-            task = reduce(data, options, coupling_for(options.coupling), None, Method())
+            _, options, coupling = weighed(data, options, coupling_for(options.coupling))
+            task = reduce(data, options, coupling, None, Method())
             starts = Starts(task.searched, task.low_rank, options.rng)
             for first in range(0, options.n_init, starts.width):
                 runs = starts.at_random(min(starts.width, options.n_init - first))

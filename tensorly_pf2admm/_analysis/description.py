@@ -94,7 +94,9 @@ class ComponentDescription(metaclass=PickledByPublicName):
             weights = self.signal_to_noise + np.finfo(float).tiny
             for name, values in ("time", self.apexes), ("width", self.widths):
                 usual = np.quantile(values, 0.5, axis=0, weights=weights, method="inverted_cdf")
-                outlines[name] = np.where(np.equal(self.kinds, "background"), np.nan, usual).tolist()
+                outlines[name] = np.where(
+                    np.equal(self.kinds, "background"), np.nan, usual
+                ).tolist()
         return {
             "share": self.share,
             "unique_share": self.unique_share,

@@ -20,6 +20,7 @@ from .._fit.couplings import coupling_for
 from .._fit.inheritance import centred_like
 from .._fit.reducing import reduce
 from .._fit.result import make_tensor
+from .._fit.stages import weighed
 from .._fit.task import Task
 from .._inputs.arrangement import OnHost, on_host
 from .._inputs.containers import Opened
@@ -124,6 +125,7 @@ class Refit(NamedTuple):
         is_plain = type(fit.loss) is Loss and fit.diagnostics.coupling is None
         is_by_slice = all(t.entrywise for t in first) and not any(t.couples_slices for t in second)
         weighs = is_plain and is_by_slice and not (fit.task.applied.has_penalties or compiles())
+        weighs = weighs and not fit.diagnostics.side_data
         return cls(new, study, fit.diagnostics.findings, float(change), weighs)
 
     @property
@@ -158,8 +160,8 @@ def _loadings(study: Study, start: Parafac2Tensor) -> tuple[np.ndarray, bool]:
     """
     options = Options.check(**study.options | {"init": start, "random_state": 0})
     data = study._arranged(read_data(study.slices, None, study.weights), options)
-    coupling = coupling_for(options.coupling)
     with np.errstate(all="ignore"), numerical_context(data.like), collecting():
+        _, options, coupling = weighed(data, options, coupling_for(options.coupling))
         task = reduce(data, options, coupling, None, Method())
         run = coupling.resumed(task) or _first_run(task)
         (run,) = advance([run], options.n_iter_max, algorithm=coupling.stepper)

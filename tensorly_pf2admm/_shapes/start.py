@@ -69,7 +69,9 @@ def _overlaps(layout: Layout, given: Stack, made: Stack) -> Tensor:
     return tl.stack([total(first.per_matrix(column_dot, second)) for first, second in pairs])
 
 
-def _located(problem: Problem, factors: Factors, clock: Clock, is_bent: bool) -> tuple[np.ndarray, ...]:
+def _located(
+    problem: Problem, factors: Factors, clock: Clock, is_bent: bool
+) -> tuple[np.ndarray, ...]:
     """The centre, width and signed height of each peak, as ``(slices, rank)``."""
     scores = (_free_scores if is_bent else _own_scores)(problem, factors)
     moments = to_host(_moments(problem, scores, clock.times)).astype(float)[:, 0]

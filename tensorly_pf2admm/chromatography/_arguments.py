@@ -56,7 +56,9 @@ def seed_of(random_state: Any) -> int:
     try:
         rng = np.random.default_rng(0 if random_state is None else random_state)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"random_state must be a seed or a generator, got {random_state!r}.") from None
+        raise type(error)(
+            f"random_state must be a seed or a generator, got {random_state!r}."
+        ) from None
     return int(rng.integers(2**31))
 
 
@@ -65,11 +67,17 @@ def given_spans(windows: Any, survey: Survey) -> list[Span]:
     if isinstance(windows, Mapping):
         windows = [(*np.atleast_1d(limits), rank) for limits, rank in windows.items()]
     if isinstance(windows, str) or not hasattr(windows, "__iter__"):
-        raise TypeError(f"windows must be a list of (start, end) or (start, end, rank), got {windows!r}.")
+        raise TypeError(
+            f"windows must be a list of (start, end) or (start, end, rank), got {windows!r}."
+        )
     spans = []
     for given in windows:
         is_earlier = isinstance(given, Window)
-        parts = [given.start, given.end] if is_earlier else np.atleast_1d(np.array(given, object)).tolist()
+        parts = (
+            [given.start, given.end]
+            if is_earlier
+            else np.atleast_1d(np.array(given, object)).tolist()
+        )
         are_times = all(isinstance(x, numbers.Real) and not np.isnan(x) for x in parts[:2])
         if len(parts) not in (2, 3) or not are_times or parts[0] >= parts[1]:
             raise ValueError(
@@ -77,12 +85,20 @@ def given_spans(windows: Any, survey: Survey) -> list[Span]:
                 f"got {given!r}. Put a single window in a list."
             )
         rank = parts[2] if len(parts) == 3 else None
-        if rank is not None and not (isinstance(rank, numbers.Real) and rank >= 1 and rank % 1 == 0):
-            raise ValueError(f"The rank in the window {given!r} must be a positive integer or None.")
+        if rank is not None and not (
+            isinstance(rank, numbers.Real) and rank >= 1 and rank % 1 == 0
+        ):
+            raise ValueError(
+                f"The rank in the window {given!r} must be a positive integer or None."
+            )
         first, last = survey.widths.times_at(survey.grid[[0, -1]])
-        limits = np.clip(np.array([*parts[:2], *(given.core if is_earlier else parts[:2])], float), first, last)
+        limits = np.clip(
+            np.array([*parts[:2], *(given.core if is_earlier else parts[:2])], float), first, last
+        )
         start, end, *core = survey.widths.positions(limits).tolist()
-        n_rows = max(np.ptp(np.searchsorted(run.usual_positions, [start, end])) for run in survey.runs)
+        n_rows = max(
+            np.ptp(np.searchsorted(run.usual_positions, [start, end])) for run in survey.runs
+        )
         if n_rows < max(_FEWEST_IN_WINDOW, rank or 0):
             raise ValueError(
                 f"The window {given!r} holds {n_rows} rows of a run, but needs at least "

@@ -95,7 +95,9 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
         spectrum = spectra[:, group] / spectra[:, group].sum(axis=0) @ areas[:, group].sum(axis=0)
         reasons = tuple(reason for reason in REASONS if doubts.get(reason))
         inside = np.clip(position, fit.cut.span.start + 2, fit.cut.span.end - 2)
-        is_reached = np.array([p.positions[0] - 0.5 <= inside <= p.positions[-1] + 0.5 for p in pieces])
+        is_reached = np.array(
+            [p.positions[0] - 0.5 <= inside <= p.positions[-1] + 0.5 for p in pieces]
+        )
         is_reached[own.argmax()] = True
         parts = own, spectrum / spectrum.sum(), apexes, widths, ratios[:, g], is_reached
         found.append(Compound(tuple(group), float(position), *parts, reasons))

@@ -135,7 +135,9 @@ def _with_better_baseline(cut: Cut, weights: list[np.ndarray], peaks: Peaks) -> 
     return cut._replace(pieces=pieces)
 
 
-def _fitted(cut: Cut, start: Any, weights: list[np.ndarray], seed: int, effort: dict[str, Any]) -> Fit:
+def _fitted(
+    cut: Cut, start: Any, weights: list[np.ndarray], seed: int, effort: dict[str, Any]
+) -> Fit:
     """A fit from `start`, which is `Peaks`, or the model of an earlier fit."""
     if isinstance(start, Peaks):
         amounts = np.array([np.linalg.norm(own, axis=0) for own in start.scores])

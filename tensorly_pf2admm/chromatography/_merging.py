@@ -28,7 +28,9 @@ def chosen(spans: list[Span], found: list[list[Compound]]) -> list[tuple[int, Co
     def room(w: int, compound: Compound) -> float:
         return min(compound.position - spans[w].start, spans[w].end - compound.position)
 
-    kept = {(w, k) for w, own in enumerate(found) for k, c in enumerate(own) if beyond_core(w, c) < 0}
+    kept = {
+        (w, k) for w, own in enumerate(found) for k, c in enumerate(own) if beyond_core(w, c) < 0
+    }
     beaten = set()
     for v, w in itertools.combinations(range(len(spans)), 2):
         if spans[v].end > spans[w].start and spans[w].end > spans[v].start:
@@ -44,7 +46,9 @@ def chosen(spans: list[Span], found: list[list[Compound]]) -> list[tuple[int, Co
 def _matches(first: list[Compound], second: list[Compound]) -> list[tuple[int, int]]:
     if not first or not second:
         return []
-    spectra = [np.array([c.spectrum / np.linalg.norm(c.spectrum) for c in own]) for own in (first, second)]
+    spectra = [
+        np.array([c.spectrum / np.linalg.norm(c.spectrum) for c in own]) for own in (first, second)
+    ]
     cosines = spectra[0] @ spectra[1].T
     distances = np.abs(np.subtract.outer([c.position for c in first], [c.position for c in second]))
     is_match = (cosines > _SAME_SPECTRUM) & (distances < _SAME_PLACE)

@@ -32,7 +32,9 @@ def write_msp(table: Any, path: str | os.PathLike[str], names: Any, masses: Any)
         )
     masses = np.asarray(masses, float)
     if masses.shape != (len(table.columns),) or not np.all(np.isfinite(masses) & (masses > 0)):
-        raise ValueError(f"masses needs a positive m/z for each of the {len(table.columns)} columns.")
+        raise ValueError(
+            f"masses needs a positive m/z for each of the {len(table.columns)} columns."
+        )
 
     lines, order = [], np.argsort(masses)
     for r, name in enumerate(_names(table, names)):
@@ -55,12 +57,17 @@ def _names(table: Any, names: Any) -> list[str]:
         places = {key: r for r, name in enumerate(table.peak_names) for key in (r, name)}
         if strays := [key for key in names if key not in places]:
             raise ValueError(f"names has the keys {strays}, which are no peaks of this table.")
-        names = [next((x for key, x in names.items() if places[key] == r), None) for r in range(len(found))]
+        names = [
+            next((x for key, x in names.items() if places[key] == r), None)
+            for r in range(len(found))
+        ]
     elif names is None:
         return found
     if isinstance(names, str) or len(names := list(names)) != len(found):
         raise ValueError(f"names needs a name for each of the {len(found)} peaks, or to be a dict.")
     # A line break in a name would start a field of its own, so it becomes a space, as does every
     # other character that cannot be printed.
-    printable = ("".join(c if c.isprintable() else " " for c in str("" if x is None else x)) for x in names)
+    printable = (
+        "".join(c if c.isprintable() else " " for c in str("" if x is None else x)) for x in names
+    )
     return [" ".join(name.split()) or usual for name, usual in zip(printable, found, strict=True)]

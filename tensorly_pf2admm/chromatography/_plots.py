@@ -55,7 +55,9 @@ def plot_peak_table(runs: Any, table: PeakTable, peak: Any = None, *, times: Any
     traces = _total_signals(runs, table, times)
     if peak in table.peak_names:
         peak = table.peak_names.index(peak)
-    elif peak is not None and not (isinstance(peak, numbers.Integral) and 0 <= int(peak) < len(table)):
+    elif peak is not None and not (
+        isinstance(peak, numbers.Integral) and 0 <= int(peak) < len(table)
+    ):
         raise ValueError(
             f"peak must be a number under {len(table)}, or one of table.peak_names, got {peak!r}."
         )
@@ -80,7 +82,9 @@ def _total_signals(runs: Any, table: PeakTable, times: Any) -> list[tuple[np.nda
     if sorted(map(repr, data.names)) != sorted(map(repr, table.names)):
         raise ValueError("runs must be those that the table was made from, under the same names.")
     traces = []
-    order = range(len(data.names)) if data.names == table.names else map(data.names.index, table.names)
+    order = (
+        range(len(data.names)) if data.names == table.names else map(data.names.index, table.names)
+    )
     for i in order:
         at = data.times[i] if data.times else np.arange(float(len(data.matrices[i])))
         rows = np.argsort(at)[: np.count_nonzero(~np.isnan(at))]
@@ -89,7 +93,9 @@ def _total_signals(runs: Any, table: PeakTable, times: Any) -> list[tuple[np.nda
     for window in table.windows:
         pairs = zip(window.runs, window.times, strict=True)
         if not all(np.isin(own, traces[i][0]).all() for i, own in pairs):
-            raise ValueError("The runs have other times than the table. Pass the same times to both.")
+            raise ValueError(
+                "The runs have other times than the table. Pass the same times to both."
+            )
     return traces
 
 
@@ -145,14 +151,18 @@ def _profiles(
         signals = tl.to_numpy(window.model.projections[k]) @ blueprint * amounts[k] * spectra.sum(0)
         # Each run is shown around its own apex, which takes its drift out.
         moved = at - np.nan_to_num(table.apexes[i, peak] - table.times[peak])
-        above.plot(moved, np.interp(at, *traces[i]) - window.baselines[k], ":", color=colour, linewidth=0.8)
+        above.plot(
+            moved, np.interp(at, *traces[i]) - window.baselines[k], ":", color=colour, linewidth=0.8
+        )
         above.plot(moved, signals[:, components].sum(axis=1), color=colour, linewidth=1.2)
         below.plot(moved, window.residuals[k], color=colour, linewidth=0.8)
     above.legend(above.lines[:2], ["Measured, less the baseline", "This peak"], fontsize=8)
     above.set(ylabel="Total signal")
     below.sharex(above)
     below.axhline(1, color="black", linewidth=0.8)
-    below.set(xlabel=f"{_time_label(table)}, without drift", ylabel="Residual over noise", ylim=(0, None))
+    below.set(
+        xlabel=f"{_time_label(table)}, without drift", ylabel="Residual over noise", ylim=(0, None)
+    )
 
 
 def _spectrum(axis: Any, table: PeakTable, peak: int) -> None:

@@ -94,11 +94,15 @@ def resolve_peaks(
         plateau = 0.98 * max(map(np.nanmax, signals)) if is_saturated else np.inf
         job = functools.partial(_resolved, seed=seed, plateau=plateau, time_at=widths.times_at)
         cuts = _Cuts(surveyed, spans, data.context)
-        outcomes = map_fits(job, cuts, n_jobs=n_jobs, verbose=verbose, description="Fitting windows")
+        outcomes = map_fits(
+            job, cuts, n_jobs=n_jobs, verbose=verbose, description="Fitting windows"
+        )
 
     fitted = [(span, *own) for span, own in zip(spans, outcomes, strict=True) if own]
     peaks = chosen([span for span, _, _ in fitted], [found for _, _, found in fitted])
-    usual_times = widths.times_at(np.array([c.position for _, c in peaks])) if widths else np.empty(0)
+    usual_times = (
+        widths.times_at(np.array([c.position for _, c in peaks])) if widths else np.empty(0)
+    )
     table = _as_table(data, [window for _, window, _ in fitted], peaks, usual_times)
     table = dataclasses.replace(table, findings=(*findings, *_doubts(table)))
     for finding in table.findings:
@@ -121,7 +125,9 @@ class _Cuts:
         return (cut_out(self.surveyed, span, self.context) for span in self.spans)
 
 
-def _resolved(cut: Cut, seed: int, plateau: float, time_at: Any) -> tuple[Window, list[Compound]] | None:
+def _resolved(
+    cut: Cut, seed: int, plateau: float, time_at: Any
+) -> tuple[Window, list[Compound]] | None:
     """One window with its compounds, or None if it holds none. This is a worker's job."""
     start, end, *core = time_at(np.array([cut.span.start, cut.span.end, *cut.span.core])).tolist()
     window = functools.partial(Window, start, end, tuple(core), runs=cut.runs)
@@ -137,7 +143,9 @@ def _resolved(cut: Cut, seed: int, plateau: float, time_at: Any) -> tuple[Window
     if fit is None:
         return None
     baselines, residuals = [], []
-    for piece, weights, fitted in zip(fit.cut.pieces, fit.weights, fit.peaks.signals(), strict=True):
+    for piece, weights, fitted in zip(
+        fit.cut.pieces, fit.weights, fit.peaks.signals(), strict=True
+    ):
         squares = np.ma.masked_invalid(weights * (piece.net - fitted) ** 2)
         residuals.append(np.sqrt(squares.mean(axis=1).filled(np.nan)))
         baselines.append(piece.baseline.sum(axis=1))
@@ -154,7 +162,9 @@ def _as_table(
     for r, (w, compound) in enumerate(peaks):
         # A run that ends before the apex has not measured the peak, whatever the fit made of it.
         for name, values in by_run.items():
-            values[windows[w].runs, r] = np.where(compound.is_reached, getattr(compound, name), np.nan)
+            values[windows[w].runs, r] = np.where(
+                compound.is_reached, getattr(compound, name), np.nan
+            )
         lacking = ["gap"] * bool(np.isnan(by_run["areas"][:, r]).any())
         flags.append(", ".join(dict.fromkeys([*compound.reasons, *lacking])))
     return PeakTable(
@@ -201,7 +211,9 @@ def _doubts(table: PeakTable) -> Iterator[Finding]:
             named = _some([table.peak_names[r] for r in peaks])
             yield Finding("flagged_peaks", f"Peak {named} {meaning}.", components=peaks)
     if not len(table) and not table.windows:
-        yield Finding("no_peaks", "Nothing in the runs rises clearly above the noise as a peak does.")
+        yield Finding(
+            "no_peaks", "Nothing in the runs rises clearly above the noise as a peak does."
+        )
 
 
 def _some(labels: Any) -> str:

@@ -87,7 +87,9 @@ def find_widths(signals: list[np.ndarray], times: list[np.ndarray], given: Any) 
         line = scipy.stats.theilslopes(points[:, 1], points[:, 0], 0.99, method="joint")
         ends = line.intercept + line.slope * points[[0, -1], 0]
         if line.low_slope * line.high_slope > 0:
-            return Widths((points[0, 0], points[-1, 0]), tuple(np.maximum(ends, points[:, 1].min())))
+            return Widths(
+                (points[0, 0], points[-1, 0]), tuple(np.maximum(ends, points[:, 1].min()))
+            )
     return Widths((apexes[0], apexes[0] + usual), (usual, usual))
 
 

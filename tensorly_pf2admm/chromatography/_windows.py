@@ -71,7 +71,9 @@ def find_spans(survey: Survey) -> list[Span]:
     def edge(cut: int, direction: int) -> float:
         least, most = (round(margin / GRID_STEP) for margin in _MARGINS)
         # A peak may have its apex right beside a cut that is not quiet, and needs room for a flank.
-        steps = np.arange(least + 2, most + 1) if survey.activity[cut] > _QUIET else np.arange(least)
+        steps = (
+            np.arange(least + 2, most + 1) if survey.activity[cut] > _QUIET else np.arange(least)
+        )
         points = np.clip(cut + direction * steps, 0, len(grid) - 1)
         return float(grid[points[costs[points].argmin()]])
 

@@ -39,6 +39,8 @@ def test_the_manual_lists_every_code():
         "out_of_iterations",
         "stalled",
         "stopped",
+        # One loop makes the findings about single amounts.
+        *re.findall(r'"(\w+)": \(\s*(?:flags|tests)', source),
     }
     manual = (root / "docs/findings.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)) == used

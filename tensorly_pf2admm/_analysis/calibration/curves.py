@@ -37,9 +37,10 @@ def calibrate(
 
     Parameters
     ----------
-    decomposition : Parafac2Tensor or DataFrame
+    decomposition : Parafac2Tensor, PeakTable or DataFrame
         A model, or a table of areas with a row for each run and a column for each peak. In a table,
         the column labels take the place of the components, and an analyte gets its namesake.
+        A `PeakTable`'s peaks go by their `peak_names` or their numbers.
     standards : array of shape (slices, analytes), Series, DataFrame or dict
         The known amounts, with NaN for unknown and 0 for a blank. With labels, it may list only
         the standards. A dict goes from slice to amounts, or from analyte to its standards. Each
@@ -104,7 +105,7 @@ def calibrate(
     ]
     known = np.where(np.isnan(signals).T, np.nan, known)
     _check_counts(analytes, known)
-    doubts += unsettled(peaks, analytes, chosen)
+    doubts += [*unsettled(peaks, analytes, chosen), *peaks.doubts([*chosen, *divisors])]
     points = []
     for analyte, group, amounts, own in zip(analytes, chosen, known.T, signals, strict=True):
         (rows,) = np.nonzero(~np.isnan(amounts))

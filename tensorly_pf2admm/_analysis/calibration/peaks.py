@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays.checks import check_integer
-from ..._arrays.findings import listed
+from ..._arrays.findings import Finding, listed
 from ..._arrays.labels import Axis, Matcher, axes_of, taken
 from ..._fit.comparison import read_labelled
 from ..._fit.inheritance import time_factor
@@ -31,9 +32,19 @@ class Peaks(NamedTuple):
     """For a model, its `loadings`, their `columns`, and the unit and step of its `times`."""
     twins: list[Group]
     unsettled: Group
+    flags: tuple[str, ...] = ()
+    """For a `PeakTable`, its doubts about each peak."""
 
     @classmethod
     def read(cls, source: Any, tensor_slices: Any) -> Peaks:
+        # A `PeakTable` is known by its attributes, since its subpackage builds on this one.
+        if hasattr(source, "peak_names"):
+            if not len(source):
+                raise ValueError("The PeakTable has no peaks to calibrate.")
+            is_numbered = source.names == list(range(len(source.names)))
+            names = range(len(source.names)) if is_numbered else tuple(source.names)
+            slices, flags = Axis(names, source.index_names[0]), tuple(source.flags.tolist())
+            return cls(source.areas, slices, list(source.peak_names), {}, [], (), flags)
         if hasattr(source, "columns"):
             rows, columns = axes_of(source) or []
             areas = np.array(as_numbers(source, "The table of areas"), float)
@@ -67,9 +78,19 @@ class Peaks(NamedTuple):
             raise ValueError(f"{name} must name a component.")
         if self.identity:
             return tuple(check_integer(name, item, 0, len(self.labels) - 1) for item in items)
+        if self.flags:
+            # A `PeakTable`'s peaks may also be given by their numbers.
+            items = [dict(enumerate(self.labels)).get(item, item) for item in items]
         if strays := [item for item in items if item not in self.labels]:
             raise ValueError(f"{name} names {listed(strays)}, which the table of areas lacks.")
         return tuple(items)
+
+    def doubts(self, groups: list[Group]) -> Iterator[Finding]:
+        """A `PeakTable`'s flags on the peaks that are used."""
+        for label, flags in zip(self.labels, self.flags, strict=False):
+            if flags and any(label in group for group in groups):
+                text = f"Peak {label!r} is flagged as {flags}, so its amounts may be wrong."
+                yield Finding("flagged_peaks", text, True, (label,))
 
     def signal(self, group: Group) -> np.ndarray:
         """A group's area in each slice."""

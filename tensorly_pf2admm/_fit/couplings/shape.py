@@ -87,7 +87,9 @@ class Shape(Coupling):
         run = self._from_peaks(task, exact.problem, super().tidied(task, exact).factors, True)
         return self, dataclasses.replace(run, start=exact.start, history=exact.history, exact=exact)
 
-    def _from_peaks(self, task: Task, problem: Problem, factors: Factors, is_bent: bool) -> ShapeRun:
+    def _from_peaks(
+        self, task: Task, problem: Problem, factors: Factors, is_bent: bool
+    ) -> ShapeRun:
         learnt = task.given.learnt and task.given.learnt.of_coupling
         clock, freedom = _clock(task, learnt["step"] if learnt else None), _freedom(task)
         peaks = first_peaks(problem, factors, clock, freedom, learnt, is_bent)
