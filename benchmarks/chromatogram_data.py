@@ -120,7 +120,7 @@ def base_ions(runs, reach=5):
         peak = trace.mean(axis=0)[inside]
         scatter = max(np.median(np.abs(trace[:, outside])), np.quantile(runs[runs > 0], 0.1) / 3)
         is_alone = len(scipy.signal.find_peaks(peak, prominence=peak.max() / 20)[0]) == 1
-        if is_alone and peak.argmax() == reach and peak.max() > 30 * scatter:
-            if np.abs(peak[[0, -1]]).max() < peak.max() / 20:
-                found.append(BaseIon(int(row), column, trace[:, inside].sum(axis=1)))
+        is_whole = np.abs(peak[[0, -1]]).max() < peak.max() / 20
+        if is_alone and is_whole and peak.argmax() == reach and peak.max() > 30 * scatter:
+            found.append(BaseIon(int(row), column, trace[:, inside].sum(axis=1)))
     return found

@@ -4,8 +4,10 @@ import re
 from pathlib import Path
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm import chromatography
 
 HERE = Path(__file__).parent
+PUBLIC = {name: module for module in (pf, chromatography) for name in module.__all__}
 
 project = "tensorly-pf2admm"
 release = pf.__version__
@@ -36,9 +38,9 @@ sphinx_gallery_conf = {
 def write_reference(app):
     """A page for each public name. A constraint's methods are shown once, on its base class."""
     (folder := HERE / "reference").mkdir(exist_ok=True)
-    for name in pf.__all__:
-        is_class = isinstance(public := getattr(pf, name), type)
-        lines = [name, "=" * len(name), "", f".. currentmodule:: {pf.__name__}", ""]
+    for name, module in PUBLIC.items():
+        is_class = isinstance(public := getattr(module, name), type)
+        lines = [name, "=" * len(name), "", f".. currentmodule:: {module.__name__}", ""]
         lines.append(f".. auto{'class' if is_class else 'function'}:: {name}")
         lines += ["   :members:"] * is_class + ["   :inherited-members:"] * (
             public is pf.Parafac2AOADMM
@@ -54,8 +56,8 @@ def adapt_page(app, name, source):
         readme = (HERE.parent / "README.md").read_text(encoding="utf-8")
         text = readme.replace("](docs/", "](").replace("](LICENSE)", "](../LICENSE)") + text
     if name == "api":
-        for own in pf.__all__:
-            text = text.replace(f"`{own}`", f"{{py:obj}}`~{pf.__name__}.{own}`")
+        for own, module in PUBLIC.items():
+            text = text.replace(f"`{own}`", f"{{py:obj}}`~{module.__name__}.{own}`")
         text += "\n```{toctree}\n:glob:\n:hidden:\n\nreference/*\n```\n"
     text = re.sub(r"\]\(examples/(\w+)\.py\)", r"](gallery/\1.rst)", text)
     source[0] = text.replace("](../README.md", "](index.md")

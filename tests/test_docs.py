@@ -11,6 +11,7 @@ import pytest
 import tensorly as tl
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm import chromatography
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,10 +40,11 @@ def test_example_ends_in_a_plot(script):
     assert Path(f"{script.stem}.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("name", pf.__all__)
+@pytest.mark.parametrize("name", [*pf.__all__, *chromatography.__all__])
 def test_public_name_is_documented_and_its_examples_hold(name):
     assert re.search(rf"`{name}[`(]", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
-    text = inspect.cleandoc(getattr(pf, name).__doc__)
-    examples = doctest.DocTestParser().get_doctest(text, {**vars(pf), "tl": tl}, name, None, 0)
+    names = {**vars(chromatography), **vars(pf), "tl": tl}
+    text = inspect.cleandoc(names[name].__doc__)
+    examples = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     assert examples.examples
     assert doctest.DocTestRunner().run(examples).failed == 0

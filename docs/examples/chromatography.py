@@ -1,64 +1,52 @@
 """
-Chromatography: from runs to a table of amounts
-===============================================
+Chromatography: from whole runs to amounts
+==========================================
 
-Simulated LC-MS runs with two windows of overlapping peaks. From run to run the peaks shift apart
-and broaden, which exact PARAFAC2 cannot follow. It needs pandas.
+Simulated GC-MS runs of standards and teas, with overlapping peaks, drift, column bleed and counting
+noise. One call finds the compounds, and a second turns their areas into amounts. It needs pandas.
 """
 
 import numpy as np
 import pandas as pd
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm.chromatography import plot_peak_table, resolve_peaks
 
 rng = np.random.default_rng(0)
-minutes = pd.Index(np.arange(100, 220) / 20, name="min")
-masses = pd.Index(np.arange(160, 200), name="m/z")
-names = [f"standard {i}" for i in range(1, 7)] + [f"tea {i}" for i in range(1, 9)]
-times = {"theobromine": 6.3, "unknown": 6.6, "theophylline": 6.9, "caffeine": 9.3, "other": 9.6}
+minutes = pd.Index(np.arange(500, 800) / 100, name="min")
+masses = pd.Index(np.arange(140, 200), name="m/z")
+names = [f"standard {i}" for i in range(1, 7)] + [f"tea {i}" for i in range(1, 5)]
+times = {"theobromine": 5.6, "unknown": 5.65, "caffeine-d9": 6.4, "caffeine": 7.2, "other": 7.27}
 
 true_amounts = pd.DataFrame(rng.uniform(6, 45, (len(names), 5)), names, list(times))
 true_amounts.iloc[:6] = rng.permuted(np.tile([[2.0], [5], [10], [20], [35], [50]], 5), axis=0)
-standards = true_amounts.iloc[:6][["theobromine", "theophylline", "caffeine"]]
-spectra = rng.exponential(size=(len(masses), 5)) * (rng.random((len(masses), 5)) < 0.4)
+true_amounts["caffeine-d9"] = 20
+spectra = rng.exponential(size=(len(masses), 5)) ** 2 * (rng.random((len(masses), 5)) < 0.25)
+bleed = np.linspace(5, 60, len(minutes))[:, None] * rng.exponential(size=len(masses))
 runs = {}
 for name, amounts in true_amounts.iterrows():
-    centres = rng.uniform(-0.2, 0.2) + rng.uniform(-0.06, 0.06, 5) + list(times.values())
-    width = rng.uniform(0.11, 0.17)
-    peaks = np.exp(-0.5 * ((minutes.to_numpy()[:, None] - centres) / width) ** 2) / width
-    runs[name] = pd.DataFrame(
-        rng.normal(peaks * amounts.to_numpy() @ spectra.T, 2), minutes, masses
-    )
+    centres = rng.uniform(-0.15, 0.15) + rng.normal(list(times.values()), 0.003)
+    peaks = np.exp(-0.5 * ((minutes.to_numpy()[:, None] - centres) / 0.03) ** 2)
+    injected = rng.uniform(70, 130) * amounts.to_numpy()
+    runs[name] = pd.DataFrame(rng.poisson(peaks * injected @ spectra.T + bleed), minutes, masses)
 
 # %%
-# Fit each window by itself. Every compound keeps one shape, which moves and stretches. The
-# standards then tell which component is which analyte, and turn its areas into amounts.
+# Find the compounds. Nothing needs to be subtracted or aligned first.
 
-windows = {(5, 8): ["theobromine", "theophylline"], (8, 11): ["caffeine"]}
-one_peak = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
-options = {"constraints": one_peak, "coupling": "shape", "random_state": 0}
-tables = []
-for (start, end), analytes in windows.items():
-    window = {name: run.loc[start:end] for name, run in runs.items()}
-    ranks = range(len(analytes), len(analytes) + 3)
-    selection = pf.select_rank(window, ranks, n_splits=1, **options)
-    model, found = pf.parafac2_aoadmm(
-        window, selection.best_rank, return_diagnostics=True, **options
-    )
-    calibration = pf.calibrate(model, standards[analytes])
-    doubts = [finding.code for finding in (*found.findings, *calibration.findings)]
-    print(f"{start} to {end} min: {found.status} at rank {selection.best_rank}, doubts: {doubts}")
-    print("  retention times:", np.median(found.shifts, axis=0).round(2))
-    tables.append(calibration.to_frame())
+table = resolve_peaks(runs)
+print(table)
+plot_peak_table(runs, table).savefig("chromatography.png", dpi=100)
 
 # %%
-# Look at the last window. Its residuals should be even noise, and its standards on the line.
+# Look at a peak before you report it. Its residuals should stay at or under the line of the noise.
 
-pf.plot_components(model).savefig("chromatography.png", dpi=100)
-figures = pf.plot_fit(window, model), pf.plot_calibration(calibration)
+figure = plot_peak_table(runs, table, peak=0)
 
 # %%
-# The amounts in mg/l, with their 95% intervals.
+# The standards tell which peak is which analyte. The internal standard, which is peak 2, makes up
+# for the uneven injections. The amounts come in the standards' unit, with 95% intervals.
 
-table = pd.concat(tables, axis=1).drop(standards.index)
-print(table.round(2).to_string())
+standards = true_amounts.iloc[:6][["theobromine", "caffeine"]]
+calibration = pf.calibrate(table, standards, internal_standard=2)
+figure = pf.plot_calibration(calibration)
+print(calibration.to_frame().drop(standards.index).round(2).to_string())

@@ -125,7 +125,7 @@ def map_fits(
     Parameters
     ----------
     function : callable
-        It takes one item. Give every fit in it a `random_state`, so that `n_jobs` changes no result.
+        It takes one item. Give each of its fits a `random_state`, so that `n_jobs` changes nothing.
     items : iterable
         If it has a length, an item is only taken from it when a worker is about to be free.
     n_jobs : int, optional
@@ -149,7 +149,8 @@ def map_fits(
     [1, 2]
     """
     items = items if hasattr(items, "__len__") else list(items)
-    return run_jobs(_Calls(function, items), n_jobs, verbose, description)
+    jobs: Any = _Calls(function, items)
+    return run_jobs(jobs, n_jobs, verbose, description)
 
 
 @dataclasses.dataclass(frozen=True)

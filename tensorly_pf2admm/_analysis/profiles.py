@@ -42,7 +42,7 @@ def outlines_of(model: HostModel) -> Outlines:
         order = np.argsort(times)[: np.count_nonzero(~np.isnan(times))]
         found.append(_outline(times[order], np.abs(profiles[rows][order])))
         sizes.append(np.linalg.norm(profiles, axis=0) * np.abs(model.scores[i]))
-    apexes, widths, kinds = np.moveaxis(found, 1, 0)
+    apexes, widths, kinds = np.moveaxis(np.array(found), 1, 0)
     # A slice that hardly has a component shows only noise there, so slices vote by their sizes.
     votes = [np.sum((kinds == k) * np.array(sizes), axis=0) for k in range(len(KINDS))]
     winners = np.where(np.any(sizes, axis=0), np.argmax(votes, axis=0), KINDS.index("background"))
@@ -72,6 +72,7 @@ def _outline(times: np.ndarray, profiles: np.ndarray) -> np.ndarray:
     is_single = in_main >= _IN_MAIN_PEAK * np.sum(profiles**2, axis=0)
     is_cut, high = (before < 0) | (after > last), np.mean(profiles > _NEAR_ZERO, axis=0)
     is_background = high > np.where(is_single & ~is_cut, 1 - _FEWEST_NEAR_ZERO, _BUSY)
-    kinds = np.select([is_background, ~is_single, is_cut], [3, 2, 1], 0)
+    tests = {"background": is_background, "several peaks": ~is_single, "cut peak": is_cut}
+    kinds = np.select(list(tests.values()), list(map(KINDS.index, tests)), KINDS.index("peak"))
     apexes, starts, ends = (np.interp(part, rows[:, 0], times) for part in (apexes, starts, ends))
     return np.array([apexes, ends - starts, kinds])

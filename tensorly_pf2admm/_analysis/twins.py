@@ -1,9 +1,22 @@
 """Which components are parts of one compound, and which are two compounds with one spectrum.
 
 A fit splits a compound in two when its spectrum is not the same everywhere: a scan skews a mass
-spectrum across the peak, or the strongest ions saturate. The parts, or *twins*, elute together.
-They also have alike spectra, or amounts that follow each other, and the less of the one the more
-of the other is needed. True neighbours have spectra and amounts of their own.
+spectrum across the peak, or the strongest ions saturate. The parts are called *twins*. True
+neighbours, by contrast, have times, spectra and amounts of their own. So the less two components
+agree in their spectra and their profiles, the better their amounts must agree. Each row of this
+table makes two components twins. Its numbers are least congruences.
+
+=====================  ========  ============  ==============================================
+Spectra                Profiles  Amounts       The usual cause
+=====================  ========  ============  ==============================================
+0.99                   0.4       Any           One peak whose shape varies
+0.85, of line spectra  0.75      Any           Ions that saturate in some slices
+0.99                   0.2       Following     A peak and its tail
+0.75, of line spectra  0.2       Following     A skewed scan, split into front and back
+0.9                    0.9       Following     A band spectrum that changes with the solvent
+0.85                   0.2       Proportional  A skewed scan of a band spectrum
+0.3                    0.75      Proportional  A skewed scan, split into low and high columns
+=====================  ========  ============  ==============================================
 """
 
 from __future__ import annotations
@@ -78,7 +91,7 @@ def _overlaps(model: HostModel, sizes: np.ndarray) -> np.ndarray:
 
 
 def _agree(first: np.ndarray, second: np.ndarray, correlation: float, factor: float) -> bool:
-    """A few large standards in one ratio decide a correlation, so every slice's ratio counts too."""
+    """A few large standards in one ratio decide a correlation, so each slice's ratio counts too."""
     if unit_rows(first - first.mean()) @ unit_rows(second - second.mean()) <= correlation:
         return False
     parts = unit_rows(np.array([first, second]))

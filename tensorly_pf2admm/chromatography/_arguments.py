@@ -36,7 +36,8 @@ def check_runs(data: Slices) -> tuple[list[np.ndarray], list[np.ndarray]]:
         if len(rows) < _FEWEST_ROWS:
             raise ValueError(
                 f"Run {name!r} has {len(rows)} measured rows, but a chromatogram needs at least "
-                f"{_FEWEST_ROWS}. Its scans must be the rows, and its masses or wavelengths the columns."
+                f"{_FEWEST_ROWS}. Its scans must be the rows, and its masses or wavelengths the "
+                "columns."
             )
         is_whole = np.array_equal(rows, np.arange(len(signal)))
         signals.append(signal if is_whole else signal[rows])
@@ -78,16 +79,15 @@ def given_spans(windows: Any, survey: Survey) -> list[Span]:
             if is_earlier
             else np.atleast_1d(np.array(given, object)).tolist()
         )
-        are_times = all(isinstance(x, numbers.Real) and not np.isnan(x) for x in parts[:2])
+        are_times = all(isinstance(x, numbers.Real) and x == x for x in parts[:2])
         if len(parts) not in (2, 3) or not are_times or parts[0] >= parts[1]:
             raise ValueError(
-                "Each of windows must be (start, end) or (start, end, rank), with start before end, "
-                f"got {given!r}. Put a single window in a list."
+                "Each of windows must be (start, end) or (start, end, rank), with start before "
+                f"end, got {given!r}. Put a single window in a list."
             )
-        rank = parts[2] if len(parts) == 3 else None
-        if rank is not None and not (
-            isinstance(rank, numbers.Real) and rank >= 1 and rank % 1 == 0
-        ):
+        rank: Any = parts[2] if len(parts) == 3 else None
+        is_count = isinstance(rank, numbers.Real) and float(rank) >= 1 and float(rank).is_integer()
+        if rank is not None and not is_count:
             raise ValueError(
                 f"The rank in the window {given!r} must be a positive integer or None."
             )
@@ -102,7 +102,8 @@ def given_spans(windows: Any, survey: Survey) -> list[Span]:
         if n_rows < max(_FEWEST_IN_WINDOW, rank or 0):
             raise ValueError(
                 f"The window {given!r} holds {n_rows} rows of a run, but needs at least "
-                f"{max(_FEWEST_IN_WINDOW, rank or 0)}. The runs' times go from {first:.6g} to {last:.6g}."
+                f"{max(_FEWEST_IN_WINDOW, rank or 0)}. The runs' times go from "
+                f"{first:.6g} to {last:.6g}."
             )
         spans.append(Span(start, end, (core[0], core[1]), rank and int(rank)))
     return sorted(spans, key=lambda span: span.start)

@@ -79,7 +79,7 @@ def _valleys(values: np.ndarray, length: float) -> np.ndarray:
 
 
 def _whittaker(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each column, the z that minimises ``Σ w (values − z)² + λ Σ (second differences of z)²``."""
+    """For each column, the z with the least ``Σ w (values − z)² + λ Σ (second differences)²``."""
     n_points, n_columns = values.shape
     weights = np.maximum(weights, 1e-6)
     # The columns are stacked into one banded system, with no link from one to the next.

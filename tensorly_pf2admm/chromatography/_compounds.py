@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.optimize
+import scipy.sparse.csgraph
 
 from ._fitting import MOST_PEAKS, Fit
 from ._matched_filter import FWHM
+from ._seeking import Peaks, are_lines
 
 REASONS = {
-    "weak": "is so near the noise that even its largest area is uncertain by over 10%",
+    "weak": "is so near the noise that its usual area is uncertain by over 10%",
     "cut": "reaches beyond its window, or beyond a run's end, so its area may be too low",
     "misfit": "leaves residuals that could change an area by over 10%",
     "unresolved": "is hardly told from a neighbour, so the two may have traded signal",
@@ -26,13 +29,18 @@ REASONS = {
 _DOUBT = 0.1
 """An area that may be off by this share earns a flag."""
 _CLEAR = 10
-"""A run clearly has a compound if its area is so many standard errors, and a tenth of the largest."""
+"""A run clearly has a compound from so many standard errors, and a tenth of the largest area."""
 _AT_EDGE = 0.05
 """A peak is cut if it has this share of its height in the first or the last row."""
 _BROAD = 2.5
 """A peak is broad from so many times the usual width."""
-_MIXABLE = 0.97
-"""Two compounds can trade signal if both their amounts and their profiles have this congruence."""
+_SAME_COURSE = 0.97
+"""Two compounds can trade signal if their profiles times their amounts have this congruence."""
+_ONE_SPECTRUM, _TOUCHING = 0.99, 0.15
+"""Peaks whose spectra have the first congruence are told apart by time alone, which is in doubt if
+their profiles have the second."""
+_SAME_TIME = 0.97
+"""Two Gaussian profiles have this congruence at a seventh of their width apart."""
 
 
 class Compound(NamedTuple):
@@ -56,6 +64,7 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
 
     `plateau` is the signal from which the detector is saturated.
     """
+    fit = fit._replace(peaks=_with_isomers_parted(fit))
     pieces, description, spectra = fit.cut.pieces, fit.description, fit.peaks.spectra
     pairs = zip(pieces, fit.peaks.scores, strict=True)
     areas = np.array([np.trapezoid(own, piece.times, axis=0) for piece, own in pairs])
@@ -64,11 +73,7 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
     if not groups:
         return []
     ratios, misfits = _uncertainties(fit, groups)
-    # Each compound's total signal in all the runs' rows, end to end.
-    totals = np.concatenate(fit.peaks.scores) * spectra.sum(axis=0)
-    units = np.array([totals[:, group].sum(axis=1) for group in groups])
-    units /= np.linalg.norm(units, axis=1, keepdims=True)
-    is_mixable = (units @ units.T - np.eye(len(groups))).max(axis=0) > _MIXABLE
+    is_unresolved = _unresolved(fit, groups)
 
     found = []
     for g, group in enumerate(groups):
@@ -84,14 +89,15 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
         )
         position, start, end = np.quantile(places, 0.5, 0, weights=own, method="inverted_cdf")
         is_clear = (own >= _DOUBT * own.max()) & (ratios[:, g] >= min(_CLEAR, ratios[:, g].max()))
+        outlines = zip(apexes, widths, strict=True)
         doubts = {
-            "weak": ratios[:, g].max() < 1 / _DOUBT,
+            "weak": np.median(ratios[own >= _DOUBT * own.max(), g]) < 1 / _DOUBT,
             "misfit": np.any(misfits[is_clear, g] > _DOUBT),
-            "unresolved": is_mixable[g],
+            "unresolved": is_unresolved[g],
             "broad": end - start > _BROAD * FWHM or description.kinds[main] == "several peaks",
             "crowded": fit.peaks.rank >= MOST_PEAKS and not fit.cut.span.rank,
             "unconverged": not fit.diagnostics.converged,
-        } | dict.fromkeys(_doubts_of_rows(fit, group, is_clear, position, plateau), True)
+        } | dict.fromkeys(_doubts_of_rows(fit, group, is_clear, outlines, plateau), True)
         spectrum = spectra[:, group] / spectra[:, group].sum(axis=0) @ areas[:, group].sum(axis=0)
         reasons = tuple(reason for reason in REASONS if doubts.get(reason))
         inside = np.clip(position, fit.cut.span.start + 2, fit.cut.span.end - 2)
@@ -102,6 +108,63 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
         parts = own, spectrum / spectrum.sum(), apexes, widths, ratios[:, g], is_reached
         found.append(Compound(tuple(group), float(position), *parts, reasons))
     return found
+
+
+def _with_isomers_parted(fit: Fit) -> Peaks:
+    """Share out anew the signal of peaks that have one spectrum.
+
+    No fit can tell such a peak's shoulder from a part of its neighbour, so it may give the shapes
+    any shoulders. Each row is instead divided as Gaussians at the apexes would divide it.
+    """
+    spectra, totals = fit.peaks.spectra, fit.peaks.spectra.sum(axis=0)
+    links = np.zeros((fit.peaks.rank,) * 2, bool)
+    for r, s in fit.description.isomers:
+        links[r, s] = _cosines(spectra[:, [r, s]])[0, 1] > _ONE_SPECTRUM
+    families = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    parted = [own.copy() for own in fit.peaks.scores]
+    for family in np.flatnonzero(np.bincount(families) > 1):
+        (members,) = np.nonzero(families == family)
+        apexes, widths = fit.diagnostics.shifts[:, members], fit.diagnostics.stretches[:, members]
+        for piece, scores, at, own in zip(fit.cut.pieces, parted, apexes, widths, strict=True):
+            distances = np.abs(piece.times[:, None] - at) * FWHM / own.min()
+            # Far from all the apexes, the nearest one takes the signal.
+            bells = np.exp(-0.5 * distances**2) + 1e-4 / (1 + distances**4)
+            signal = scores[:, members] @ totals[members]
+            shares = bells * scipy.optimize.nnls(bells, signal)[0] + 1e-300
+            shares /= shares.sum(axis=1, keepdims=True)
+            scores[:, members] = shares * signal[:, None] / totals[members]
+    return Peaks(parted, spectra)
+
+
+def _unresolved(fit: Fit, groups: list[list[int]]) -> np.ndarray:
+    """Whether each compound could trade signal with another, at next to no cost in the fit.
+
+    That is so if two compounds have the same profiles and amounts. If they share only the time, any
+    mixture of their spectra fits as well. Line spectra are then still credible, as long as neither
+    has all of the other's ions.
+    """
+    membership = np.array([np.isin(range(fit.peaks.rank), group) for group in groups]).T
+    # Each compound's total signal in each run, as (rows, compounds).
+    totals = [own * fit.peaks.spectra.sum(axis=0) @ membership for own in fit.peaks.scores]
+    sizes = np.array([np.linalg.norm(own, axis=0) for own in totals])
+    overlaps = sum(own.T @ own for own in totals) / np.maximum(sizes.T @ sizes, 1e-300)
+    np.fill_diagonal(overlaps, 0)
+    are_mixable = overlaps * _cosines(sizes) > _SAME_COURSE
+
+    spectra = fit.peaks.spectra * np.concatenate(fit.peaks.scores).sum(axis=0) @ membership
+    spectra /= spectra.sum(axis=0)
+    are_mixable |= (_cosines(spectra) > _ONE_SPECTRUM) & (overlaps > _TOUCHING)
+    for r, s in zip(*np.nonzero(overlaps > _SAME_TIME), strict=True):
+        # This is the share of r's spectrum that could be s's, with a fifth of s's ions excepted.
+        ratios = spectra[:, r] / np.maximum(spectra[:, s], 1e-300)
+        held = np.quantile(ratios, 0.2, weights=spectra[:, s], method="inverted_cdf")
+        are_mixable[r, s] |= held > _DOUBT / 5 or not are_lines(spectra[:, [r, s]]).all()
+    return np.any(are_mixable | are_mixable.T, axis=0)
+
+
+def _cosines(columns: np.ndarray) -> np.ndarray:
+    units = columns / np.linalg.norm(columns, axis=0)
+    return units.T @ units
 
 
 def _apexes_and_widths(fit: Fit, group: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -142,20 +205,22 @@ def _uncertainties(fit: Fit, groups: list[list[int]]) -> tuple[np.ndarray, np.nd
 
 
 def _doubts_of_rows(
-    fit: Fit, group: list[int], is_clear: np.ndarray, position: float, plateau: float
+    fit: Fit, group: list[int], is_clear: np.ndarray, outlines: Iterable[Any], plateau: float
 ) -> Iterator[str]:
-    """What is wrong with the rows that a compound's peak lies in."""
-    for piece, scores, has_it in zip(fit.cut.pieces, fit.peaks.scores, is_clear, strict=True):
+    """What is wrong with the rows of a peak. `outlines` has each run's apex and width."""
+    spectrum = fit.peaks.spectra[:, group].sum(axis=1)
+    runs = zip(fit.cut.pieces, fit.peaks.scores, is_clear, outlines, strict=True)
+    for piece, scores, has_it, (apex, width) in runs:
         signal = scores[:, group] @ fit.peaks.spectra[:, group].T
         profile = signal.sum(axis=1)
         if has_it and profile[[0, -1]].max() > _AT_EDGE * profile.max():
             yield "cut"
         if has_it and np.any((piece.net + piece.baseline >= plateau) & (signal > piece.net / 2)):
             yield "saturated"
-        # A run that lacks the rows seems to lack the compound, so every run is looked at.
-        is_measured = (~np.isnan(piece.net) @ signal.sum(axis=0)) >= signal.sum() / 2
-        seen = piece.positions[is_measured & ~np.isnan(piece.net).all(axis=1)]
-        wanted = np.clip(position + np.array([-1, -0.5, 0, 0.5, 1]), *fit.cut.span[:2])
-        step = np.median(np.diff(piece.positions))
-        if not seen.size or np.abs(seen - wanted[:, None]).min(axis=1).max() > step + 0.1:
+        # A run that lacks the rows seems to lack the compound, so every run is looked at. A row
+        # counts as measured if it has most of the compound's spectrum.
+        is_seen = ~np.isnan(piece.net) @ spectrum >= spectrum.sum() / 2
+        seen = np.r_[piece.times[0], piece.times[is_seen], piece.times[-1]]
+        is_gap = np.diff(seen) > max(1.75 * np.median(np.diff(piece.times)), width / 2)
+        if np.any(is_gap & (seen[:-1] < apex + width) & (seen[1:] > apex - width)):
             yield "gap"

@@ -159,7 +159,7 @@ def _fitted(
         **effort,
     )
     amounts, _, spectra = (np.asarray(tl.to_numpy(factor), float) for factor in model.factors)
-    profiles = map(tl.to_numpy, diagnostics.evolving_factors)
-    scores = [np.maximum(own * sizes, 0) for own, sizes in zip(profiles, amounts, strict=True)]
+    pairs = zip(diagnostics.evolving_factors, amounts, strict=True)
+    scores = [np.maximum(tl.to_numpy(own) * sizes, 0) for own, sizes in pairs]
     description = describe_components(nets, model)
     return Fit(model, diagnostics, description, Peaks(scores, spectra), cut, weights)

@@ -27,8 +27,8 @@ def masses_of(columns: list[Any]) -> np.ndarray | None:
 def write_msp(table: Any, path: str | os.PathLike[str], names: Any, masses: Any) -> None:
     if masses is None and (masses := masses_of(table.columns)) is None:
         raise ValueError(
-            f"The runs' columns, {table.columns[:3]} and so on, are not labelled by their m/z. Pass "
-            "masses, with one for each column."
+            f"The runs' columns, {table.columns[:3]} and so on, are not labelled by their m/z. "
+            "Pass masses, with one for each column."
         )
     masses = np.asarray(masses, float)
     if masses.shape != (len(table.columns),) or not np.all(np.isfinite(masses) & (masses > 0)):

@@ -23,7 +23,10 @@ _RESOLUTION = 1e-7
 _OUTLYING = 3.5
 """A difference of more standard deviations than this comes from a peak, and not from noise."""
 _SATURATION = 0.2
-"""The largest entry of all may be off by this share. The share falls with the square of the height."""
+"""The largest entry of all may be off by this share, which falls with the height squared."""
+_SPIKE, _SHARP = 8, 0.15
+"""A spike stands 8 standard deviations over its neighbours, which have under 0.15 of the height
+that a peak would give them."""
 _N_BLOCKS = 12
 """The gain is measured at so many peaks in each run."""
 _N_SMOOTH = 2
@@ -69,6 +72,19 @@ def find_noise(signals: list[np.ndarray], positions: list[np.ndarray]) -> Noise:
     even = Noise(floors, usual, 0.0, float(highest))
     gains = [gain for pair in zip(signals, positions, strict=True) for gain in _gains(*pair, even)]
     return even._replace(gain=max(float(np.median(gains)), 0.0)) if gains else even
+
+
+def without_spikes(signal: np.ndarray, positions: np.ndarray, noise: Noise) -> np.ndarray:
+    """The signal with NaN for each entry that rises and falls far faster than a peak can."""
+    padded = np.pad(signal, [(2, 2), (0, 0)], "reflect")
+    beside, around = np.fmax(padded[1:-3], padded[3:-1]), np.fmin(padded[:-4], padded[4:])
+    # One row beside its apex, a usual peak still has `kept` of its height.
+    kept = np.exp(-0.5 * np.gradient(positions)[:, None] ** 2)
+    is_sharp = beside - around < _SHARP * kept * (signal - around)
+    is_spike = is_sharp & (
+        signal - beside > _SPIKE * np.sqrt(noise.variances(beside) + noise.gain * np.abs(signal))
+    )
+    return np.where(is_spike, np.nan, signal) if is_spike.any() else signal
 
 
 def _gains(signal: np.ndarray, positions: np.ndarray, noise: Noise) -> Iterator[float]:

@@ -10,6 +10,7 @@ import tensorly as tl
 
 from .. import read_slices, withhold_warnings
 from ._msp import masses_of
+from ._seeking import are_lines
 from ._table import PeakTable
 
 _PEAKS_IN_PANEL = 20
@@ -100,11 +101,11 @@ def _total_signals(runs: Any, table: PeakTable, times: Any) -> list[tuple[np.nda
 
 
 def _overview(panels: Any, traces: list[tuple[np.ndarray, np.ndarray]], table: PeakTable) -> None:
+    # A peak is marked on the run that has most of it.
+    best, apexes = np.nan_to_num(table.areas).argmax(axis=0), table.times
+    traces = [(_without_drift(at, table, i), totals) for i, (at, totals) in enumerate(traces)]
     first, last = min(at[0] for at, _ in traces), max(at[-1] for at, _ in traces)
     borders = np.linspace(first, last, len(panels) + 1)
-    # A peak is marked on the run that has most of it.
-    best = np.nan_to_num(table.areas).argmax(axis=0)
-    apexes = table.apexes[best, range(len(table))]
     for panel, start, end in zip(panels, borders, borders[1:], strict=False):
         for i, (at, totals) in enumerate(traces):
             is_shown = (start <= at) & (at <= end)
@@ -127,18 +128,30 @@ def _overview(panels: Any, traces: list[tuple[np.ndarray, np.ndarray]], table: P
                 fontsize=8,
                 horizontalalignment="center",
             )
-        # Peaks span decades, so the axis is linear only over the baseline's own range.
-        usual = np.nanquantile(np.abs(np.concatenate([totals for _, totals in traces])), 0.75)
-        if usual and panel.get_ylim()[1] > 30 * usual:
-            panel.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)))
+        # Peaks span decades, so the axis is then linear only over the baseline's own range.
+        usual = np.nanquantile(np.abs(np.concatenate([totals for _, totals in traces])), 0.5)
+        if usual and panel.dataLim.ymax > 100 * usual:
+            is_positive = panel.dataLim.ymin > usual / 10
+            options = {} if is_positive else {"linthresh": 10 ** np.ceil(np.log10(usual))}
+            panel.set_yscale("log" if is_positive else "symlog", **options)
         panel.margins(y=0.2)
         panel.set(xlim=(start, end), ylabel="Total signal")
-        panel.set_ylim(bottom=min(panel.dataLim.ymin, 0))
-    panels[-1].set_xlabel(_time_label(table))
+        panel.set_ylim(bottom=panel.dataLim.ymin if np.isfinite(panel.dataLim.ymin) else None)
+    panels[-1].set_xlabel(f"{_time_label(table)}, without drift")
     panels[0].set_title(f"{len(table)} peaks, numbered as in the table. Red ones are flagged.")
     if len(traces) <= _MOST_NAMED:
         names = [_text(name)[:24] for name in table.names]
         panels[0].figure.legend(panels[0].lines, names, loc="outside right upper", fontsize=8)
+
+
+def _without_drift(times: np.ndarray, table: PeakTable, run: int) -> np.ndarray:
+    """A run's times, moved so that in each window its peaks lie where the table has them."""
+    windows, drifts = np.array([w for w, _ in table.sources]), table.apexes[run] - table.times
+    members = [(windows == w) & ~np.isnan(drifts) for w in np.unique(windows)]
+    knots = sorted(
+        (table.apexes[run, own].mean(), np.median(drifts[own])) for own in members if own.any()
+    )
+    return np.maximum.accumulate(times - np.interp(times, *np.transpose(knots))) if knots else times
 
 
 def _profiles(
@@ -170,8 +183,7 @@ def _spectrum(axis: Any, table: PeakTable, peak: int) -> None:
     places = masses_of(table.columns)
     places = np.arange(len(spectrum)) if places is None else places
     order, name = np.argsort(places), table.index_names[1]
-    # Neighbouring masses have nothing in common, whereas neighbouring wavelengths are alike.
-    is_line = np.sum(np.diff(table.spectra[order], axis=0) ** 2) > np.sum(table.spectra**2) / 2
+    is_line = np.mean(are_lines(table.spectra[order])) >= 1 / 2
     if is_line:
         axis.vlines(places, 0, spectrum, color="black", linewidth=1)
         labelled: list[float] = []

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -90,6 +91,12 @@ def resolve_peaks(
     if (widths := find_widths(signals, row_times, peak_width)) is not None:
         surveyed = survey(signals, row_times, widths)
         spans = find_spans(surveyed) if windows is None else given_spans(windows, surveyed)
+        if names := tuple(itertools.compress(data.names, surveyed.n_spikes)):
+            text = (
+                f"{sum(surveyed.n_spikes)} entries of run {_some(names)} are spikes, far narrower "
+                "than a peak, and were left out."
+            )
+            findings.append(Finding("spikes", text, slices=names))
         is_saturated = any(finding.code == "saturated" for finding in findings)
         plateau = 0.98 * max(map(np.nanmax, signals)) if is_saturated else np.inf
         job = functools.partial(_resolved, seed=seed, plateau=plateau, time_at=widths.times_at)
@@ -149,7 +156,7 @@ def _resolved(
         squares = np.ma.masked_invalid(weights * (piece.net - fitted) ** 2)
         residuals.append(np.sqrt(squares.mean(axis=1).filled(np.nan)))
         baselines.append(piece.baseline.sum(axis=1))
-    rows = {"times": times, "baselines": baselines, "residuals": residuals}
+    rows: Any = {"times": times, "baselines": baselines, "residuals": residuals}
     return window(fit.peaks.rank, fit.model, fit.diagnostics, **rows), compounds
 
 
@@ -194,17 +201,16 @@ def _doubts(table: PeakTable) -> Iterator[Finding]:
     for window in table.windows:
         if window.error:
             text = (
-                f"The window from {window.start:.6g} to {window.end:.6g} could not be fitted, so the "
-                f"table lacks its peaks. Try other limits or a rank in windows. ({window.error})"
+                f"The window from {window.start:.6g} to {window.end:.6g} could not be fitted, so "
+                "the table lacks its peaks. Pass other limits or a rank in windows. The error was "
+                f"{window.error}"
             )
             yield Finding("window_failed", text, True)
     if (is_lacking := np.isnan(table.areas)).any():
         runs = tuple(table.names[i] for i in np.flatnonzero(is_lacking.any(axis=1)))
         peaks = tuple(np.flatnonzero(is_lacking.any(axis=0)).tolist())
-        text = (
-            f"Run {_some(runs)} has no rows at peak {_some([table.peak_names[r] for r in peaks])}, so "
-            "its area there is NaN."
-        )
+        named = _some([table.peak_names[r] for r in peaks])
+        text = f"Run {_some(runs)} has no rows at peak {named}, so its area there is NaN."
         yield Finding("run_lacks_peak_time", text, True, peaks, runs)
     for reason, meaning in REASONS.items():
         if peaks := tuple(r for r, flags in enumerate(table.flags) if reason in flags.split(", ")):

@@ -7,7 +7,7 @@ is there, and the singular vectors are a first guess of it.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -30,6 +30,8 @@ _SHRINKAGE, _NOISE_LEFT = 1.0, 0.39
 compound with only a few ions stand out from the noise of all the other columns."""
 _CONTRAST, _MARGIN = 1.4, 3
 """A compound's singular value is over `_CONTRAST` times that of the noise, plus `_MARGIN`."""
+_OVER_WANDERING = 3
+"""It is also over so many times what its own spectrum usually shows elsewhere in the window."""
 _OVER_MISFIT, _FEWEST_VALUES = 5, 6
 """A missing compound has rank one, whereas the misfit of a large peak differs from run to run. So
 a compound must also stand 5 times above the excess of a later singular value, if there are 6."""
@@ -64,7 +66,7 @@ class Peaks(NamedTuple):
         """The model of each run, as ``(rows, columns)``."""
         return [own @ self.spectra.T for own in self.scores]
 
-    def taken(self, kept: np.ndarray) -> Peaks:
+    def taken(self, kept: Any) -> Peaks:
         return Peaks([own[:, kept] for own in self.scores], self.spectra[:, kept])
 
     def joined(self, other: Peaks) -> Peaks:
@@ -87,20 +89,25 @@ class Leftovers(NamedTuple):
     thresholds: np.ndarray
     """``(points,)``: the strength from which a compound is there."""
     is_faint: np.ndarray
-    """``(points,)``: whether the strength is so small beside the known peaks that it may be theirs."""
+    """``(points,)``: whether the strength is so small that it may be a known peak's misfit."""
+
+
+def are_lines(spectra: np.ndarray) -> np.ndarray:
+    """Whether each spectrum is one of lines, whose neighbouring columns have little in common."""
+    return np.sum(np.diff(spectra, axis=0) ** 2, axis=0) > np.sum(spectra**2, axis=0) / 2
 
 
 def leftovers(cut: Cut, weights: list[np.ndarray], known: Peaks) -> Leftovers:
     grid, found, ratios = grid_over(cut.span.start, cut.span.end), [], []
-    known_squares, spectra = np.zeros(len(grid)), known.spectra
-    is_line = np.sum(np.diff(spectra, axis=0) ** 2, axis=0) > np.sum(spectra**2, axis=0) / 2
+    known_squares, spectra = np.zeros((len(grid), len(known.spectra))), known.spectra
+    is_line = are_lines(spectra)
     for piece, own_weights, scores in zip(cut.pieces, weights, known.scores, strict=True):
         filters = gaussians(grid, piece.positions)
         residuals, precisions = heights(filters, piece.net - scores @ known.spectra.T, own_weights)
         # `nearby` is each known peak's greatest height near each point, as (points, peaks).
         nearby = filters @ scores / np.maximum(filters.power(2).sum(axis=1), 0.1)[:, None]
         nearby = scipy.ndimage.maximum_filter1d(nearby, round(2 / GRID_STEP) + 1, axis=0)
-        known_squares += np.sum((nearby @ spectra.T) ** 2 * precisions, axis=1)
+        known_squares += (nearby @ spectra.T) ** 2 * precisions
         skews = _SKEW * np.median(np.diff(piece.positions)) * is_line
         errors = (_SPECTRUM_ERROR + skews) * nearby @ spectra.T
         trust = precisions / (1 + precisions * errors**2)
@@ -115,7 +122,7 @@ def leftovers(cut: Cut, weights: list[np.ndarray], known: Peaks) -> Leftovers:
         sizes = (np.abs(rest) - errors) * np.sqrt(precisions) - _SHRINKAGE
         ratios.append(np.sign(rest) * np.maximum(sizes, 0))
     stacked = np.stack(ratios, axis=1)
-    by_run, values, _ = np.linalg.svd(stacked, full_matrices=False)
+    by_run, values, by_column = np.linalg.svd(stacked, full_matrices=False)
 
     # A compound only adds signal, so what is left counts only in the runs and columns where it is
     # positive. Where a known peak is a mixture of two compounds, some runs have too much of each,
@@ -125,18 +132,20 @@ def leftovers(cut: Cut, weights: list[np.ndarray], known: Peaks) -> Leftovers:
     strengths = np.linalg.norm(np.maximum(sides @ stacked, 0), axis=-1)
     sides = sides[np.arange(len(grid)), strengths.argmax(axis=1)]
 
-    # Real noise is neither normal nor independent, so its strength is measured at the window's
-    # quieter points. Before the first fit there may be none, and theory stands in: the largest
-    # singular value of noise is near the sum of the roots of the matrix's sides.
-    noise = np.quantile(values[:, 0], 0.25)
-    if not known.rank:
-        noise = min(noise, _NOISE_LEFT * np.sum(np.sqrt(stacked.shape[1:])))
+    # The largest singular value of independent noise is near the sum of the roots of the matrix's
+    # sides. Real noise is less where columns are empty, and more along spectra in which a baseline
+    # wanders. Both show at the window's quieter points.
+    noise = min(np.quantile(values[:, 0], 0.25), _NOISE_LEFT * np.sum(np.sqrt(stacked.shape[1:])))
     thresholds = np.full(len(grid), _CONTRAST * noise + _MARGIN)
+    if known.rank:
+        along = np.linalg.norm(stacked @ by_column[:, 0].T, axis=1)
+        thresholds = np.maximum(thresholds, _OVER_WANDERING * np.quantile(along, 0.25, axis=0))
     if known.rank and (count := values.shape[1]) >= _FEWEST_VALUES:
-        later = values[:, min(count // 2, _FEWEST_VALUES - 1)]
-        thresholds += _OVER_MISFIT * np.maximum(later - noise, 0)
+        misfit = np.maximum(values[:, min(count // 2, _FEWEST_VALUES - 1)] - noise, 0)
+        is_under_peaks = np.vecdot(np.sqrt(known_squares), np.abs(by_column[:, 0])) > values[:, 0]
+        thresholds += _OVER_MISFIT * misfit * is_under_peaks
     best = strengths.max(axis=1)
-    is_faint = best < _FAINT * np.sqrt(known_squares)
+    is_faint = best < _FAINT * np.sqrt(known_squares.sum(axis=1))
     return Leftovers(grid, np.stack(found, axis=1), stacked, sides, best, thresholds, is_faint)
 
 

@@ -10,7 +10,7 @@ import scipy.ndimage
 from ._baseline import Baseline, find_baseline
 from ._drift import find_lags
 from ._matched_filter import gaussians, grid_over, heights, smoothed
-from ._noise import Noise, find_noise
+from ._noise import Noise, find_noise, without_spikes
 from ._width import Widths
 
 _CLEAR = 3
@@ -38,11 +38,20 @@ class Survey(NamedTuple):
     """Usual positions that cover all the runs."""
     activity: np.ndarray
     """At each of those, how far the run with the most signal is above the noise."""
+    n_spikes: list[int]
+    """For each run, the number of entries that were taken as spikes, and so as missing."""
 
 
 def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -> Survey:
     positions = list(map(widths.positions, times))
     noise = find_noise(signals, positions)
+    cleaned = [without_spikes(*pair, noise) for pair in zip(signals, positions, strict=True)]
+    n_spikes = [
+        int(np.isnan(new).sum() - np.isnan(old).sum())
+        for new, old in zip(cleaned, signals, strict=True)
+    ]
+    if any(n_spikes):
+        signals, noise = cleaned, find_noise(cleaned, positions)
     baselines = [find_baseline(*pair, noise) for pair in zip(signals, positions, strict=True)]
     grid = grid_over(min(own[0] for own in positions), max(own[-1] for own in positions))
 
@@ -74,4 +83,4 @@ def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -
         usual = positions[i] - np.interp(positions[i], moved, moved - grid)
         runs.append(Run(signals[i], times[i], positions[i], usual, baselines[i]))
         activity = np.maximum(activity, np.linalg.norm(excess(i, moved), axis=1))
-    return Survey(runs, widths, noise, grid, activity)
+    return Survey(runs, widths, noise, grid, activity, n_spikes)

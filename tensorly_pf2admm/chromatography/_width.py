@@ -19,6 +19,8 @@ _N_PEAKS = 40
 _PROMINENT = 12
 """A peak is measured if it rises by so many standard deviations of the noise. Noise by itself
 spans about 8 of them, from its lowest row to its highest."""
+_MANY_RIPPLES = 15
+"""Of so many maxima in a trace, most are noise."""
 _NARROWEST = 1.7
 """A maximum with fewer rows at half its height is a spike, and no peak."""
 _WIDEST = 1 / 3
@@ -38,7 +40,7 @@ class Widths(NamedTuple):
 
     def positions(self, times: np.ndarray) -> np.ndarray:
         """The number of deviations from the first of `self.times` to each of these."""
-        (first, last), (early, late) = self.times, self.deviations
+        (first, last), early = self.times, self.deviations[0]
         inside = np.clip(times, first, last)
         # One over a linear function has a logarithm as its integral.
         growth = self.at(inside) / early - 1
@@ -102,9 +104,14 @@ def _prominent_peaks(signal: np.ndarray, times: np.ndarray) -> np.ndarray:
     noise = white_noise(np.c_[total, signal])
     ranges = np.nanmax(signal, axis=0) - np.nanmin(signal, axis=0)
     columns = np.argsort(-ranges / noise[1:])[:_N_TRACES]
-    found = []
+    found: list[tuple[Any, ...]] = []
     for trace, level in zip([total, *signal.T[columns]], noise[np.r_[0, columns + 1]], strict=True):
         trace = np.interp(rows, rows[~np.isnan(trace)], trace[~np.isnan(trace)])
+        # A detector's filter hides noise from the differences. Noise is as high as it is low, so in
+        # a trace without skew the usual ripple tells its level.
+        ripples = scipy.signal.find_peaks(trace, prominence=0)[1]["prominences"]
+        if len(ripples) >= _MANY_RIPPLES and scipy.stats.skew(trace) < 1:
+            level = max(level, np.median(ripples))
         limits = {"prominence": _PROMINENT * level, "width": (_NARROWEST, _WIDEST * len(rows))}
         tops, shape = scipy.signal.find_peaks(trace, **limits)
         starts, ends = (np.interp(shape[side], rows, times) for side in ("left_ips", "right_ips"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from ._survey import Survey
 
 _SHORTEST, _LONGEST = 8, 24
 """The length of a window's core, in deviations. A long window needs a high rank, which is slow."""
-_MARGINS = 3, 8
-"""A window goes on beyond its core, to the quietest point within this range of deviations."""
+_MARGINS, _QUIET_MARGINS = (4, 8), (1.5, 3.5)
+"""A window goes on beyond its core, to the quietest point within this range of deviations. The
+second range is for a core that ends where no run has a clear signal."""
 _QUIET = 2
 """Noise alone seldom has a higher activity, in the terms of `Survey.activity`."""
 
@@ -69,17 +71,15 @@ def find_spans(survey: Survey) -> list[Span]:
         cuts.insert(0, int(previous[cuts[0]]))
 
     def edge(cut: int, direction: int) -> float:
-        least, most = (round(margin / GRID_STEP) for margin in _MARGINS)
         # A peak may have its apex right beside a cut that is not quiet, and needs room for a flank.
-        steps = (
-            np.arange(least + 2, most + 1) if survey.activity[cut] > _QUIET else np.arange(least)
-        )
+        margins = _MARGINS if survey.activity[cut] > _QUIET else _QUIET_MARGINS
+        steps = np.arange(*[round(margin / GRID_STEP) for margin in margins])
         points = np.clip(cut + direction * steps, 0, len(grid) - 1)
         return float(grid[points[costs[points].argmin()]])
 
     return [
         Span(edge(first, -1), edge(last, 1), (float(grid[first]), float(grid[last])))
-        for first, last in zip(cuts, cuts[1:], strict=False)
+        for first, last in itertools.pairwise(cuts)
     ]
 
 
