@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.findings import Finding, collecting, listed, warn_of
+from .._arrays.findings import Finding, collecting, listed, subject, warn_of
 from .._arrays.labels import Axis
 from .._arrays.public import PickledByPublicName
-from .._fit.comparison import Comparison, observed_by_row
+from .._fit.comparison import Comparison, dense_rows, observed_by_row, row_blocks
 from .._fit.tables import as_table, text_table
+from .._slices.losses import Loss
 from .profiles import outlines_of
 from .twins import isomers_of, twins_of
 
@@ -27,7 +28,7 @@ class ComponentDescription(metaclass=PickledByPublicName):
     Attributes
     ----------
     share : ndarray of shape (rank,)
-        Each component's sum of squares over the data's. Where components overlap, the shares do
+        Each component's sum of squares over the data's, whatever the loss. Where components overlap, the shares do
         not add up to the model's.
     unique_share : ndarray of shape (rank,)
         The part of that which no mixture of the other columns of ``C`` could fit. The columns of
@@ -148,6 +149,9 @@ def describe_components(
     with collecting() as noted:
         comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
         description = description_of(comparison)
+    for group in description.twins:
+        text = f"{subject(group)} parts of one thing, so add their areas, as calibrate does."
+        noted.append(Finding("twins", text, components=group))
     warn_of(noted)
     return dataclasses.replace(description, findings=tuple(noted))
 
@@ -159,7 +163,8 @@ def description_of(comparison: Comparison) -> ComponentDescription:
     squares = np.array([np.sum((b[seen > 0] * a) ** 2, axis=0) for b, a, seen in pairs])
     loadings, whole, unique = model.factors[2], np.empty(squares.shape), np.empty(squares.shape)
     weights, gram, outlines = None, np.empty(0), outlines_of(model)
-    are_isomers = isomers_of(model, outlines)
+    twins = twins_of(model)
+    are_isomers = isomers_of(model, outlines, twins)
     for i, slice_weights in enumerate(comparison.column_weights()):
         if weights is None or not np.array_equal(slice_weights, weights):
             weights, gram = slice_weights, loadings.T * slice_weights @ loadings
@@ -171,18 +176,32 @@ def description_of(comparison: Comparison) -> ComponentDescription:
     variances = losses / np.maximum(n_entries - rank * n_rows, 1)
     least = np.finfo(float).eps ** 2 * totals.sum() / n_entries.sum() + np.finfo(float).tiny
     ratios = np.sqrt(unique / (np.maximum(n_rows, 1) * np.maximum(variances, least))[:, None])
-    share, unique_share = (part.sum(axis=0) / (totals.sum() or 1) for part in (whole, unique))
+    share = _shares(comparison._replace(loss=Loss(), limits=None))
+    unique_share = share * unique.sum(axis=0) / np.maximum(whole.sum(axis=0), np.finfo(float).tiny)
     return ComponentDescription(
         share=share,
         unique_share=unique_share,
         signal_to_noise=ratios,
-        twins=twins_of(model),
+        twins=twins,
         names=list(model.labels.slices.values),
         isomers=[(r, s) for r, s in np.argwhere(np.triu(are_isomers)).tolist()],
         kinds=outlines.kinds,
         apexes=outlines.apexes,
         widths=outlines.widths,
     )
+
+
+def _shares(squared: Comparison) -> np.ndarray:
+    """Each component's sum of squares over the data's, with each entry's weight in both."""
+    model, sums = squared.model, np.zeros(len(squared.model.weights))
+    for i, (profiles, amounts) in enumerate(zip(model.evolving, model.scores, strict=True)):
+        scores, loadings = (profiles * amounts) ** 2, model.factors[2] ** 2
+        if squared.is_plain_sparse:
+            sums += squared.data.weights[i].item() * scores.sum(axis=0) * loadings.sum(axis=0)
+            continue
+        for rows in row_blocks(squared.data, i):
+            sums += np.sum(scores[rows] * (dense_rows(squared.data, i, rows)[1] @ loadings), axis=0)
+    return sums / (squared.losses()[1].sum() or 1)
 
 
 def _unexplained_by_others(gram: np.ndarray, are_isomers: np.ndarray) -> np.ndarray:

@@ -36,9 +36,13 @@ class Outlines(NamedTuple):
 
 
 def outlines_of(model: HostModel) -> Outlines:
-    found, sizes, all_times = [], [], model.labels.record.times
+    found, sizes, record = [], [], model.labels.record
     for i, (profiles, rows) in enumerate(zip(model.evolving, model.measured_rows, strict=True)):
-        times = (all_times[i] if all_times else np.arange(float(len(profiles))))[rows]
+        times = record.times[i] if record.times else np.arange(float(len(profiles)))
+        # Nothing was measured in an empty row, so the profile means nothing there.
+        times = (np.where(record.empty_rows[i], np.nan, times) if record.empty_rows else times)[
+            rows
+        ]
         order = np.argsort(times)[: np.count_nonzero(~np.isnan(times))]
         found.append(_outline(times[order], np.abs(profiles[rows][order])))
         sizes.append(np.linalg.norm(profiles, axis=0) * np.abs(model.scores[i]))

@@ -9,7 +9,7 @@ table makes two components twins. Its numbers are least congruences.
 =====================  ========  ============  ==============================================
 Spectra                Profiles  Amounts       The usual cause
 =====================  ========  ============  ==============================================
-0.99                   0.4       Any           One peak whose shape varies
+0.99                   0.75      Any           One peak whose shape varies
 0.85, of line spectra  0.75      Any           Ions that saturate in some slices
 0.99                   0.2       Following     A peak and its tail
 0.75, of line spectra  0.2       Following     A skewed scan, split into front and back
@@ -28,8 +28,8 @@ from .._inputs.init import HostModel
 from .._inspection.components import unit_rows
 from .profiles import Outlines
 
-_TOUCHING, _UNRESOLVED, _TOGETHER = 0.2, 0.4, 0.75
-"""Congruences of two profiles. Gaussian peaks have them at 2.5, 1.9 and 1.1 standard deviations."""
+_TOUCHING, _TOGETHER = 0.2, 0.75
+"""Congruences of two profiles. Gaussian peaks have them at 2.5 and 1.1 standard deviations apart."""
 _RELATED, _ALIKE, _VERY_ALIKE, _ONE_SPECTRUM = 0.3, 0.75, 0.85, 0.99
 """Congruences of two spectra."""
 _DOUBLE = 0.9
@@ -40,6 +40,8 @@ squares. A band spectrum has far less."""
 _FOLLOWING, _PROPORTIONAL = (0.7, 5.0), (0.9, 1.35)
 """How closely two components' amounts agree: their least correlation, and the largest factor by
 which their ratio strays from its median in any slice that clearly has them."""
+_APART = 0.6
+"""Isomers lie at least this share of their width at half height apart."""
 _CLEAR = 0.25
 """A slice clearly has two components if it has this share of the median slice's amount of them."""
 
@@ -54,8 +56,7 @@ def twins_of(model: HostModel) -> list[tuple[int, ...]]:
     is_line = np.sum(steps**2, axis=0) > _ROUGH * np.sum(loadings**2, axis=0)
     lines = np.minimum(spectra, np.abs(_cosines(steps))) * np.outer(is_line, is_line)
 
-    links = (spectra > _ONE_SPECTRUM) & (overlaps > _UNRESOLVED)
-    links |= (lines > _VERY_ALIKE) & (overlaps > _TOGETHER)
+    links = ((spectra > _ONE_SPECTRUM) | (lines > _VERY_ALIKE)) & (overlaps > _TOGETHER)
     for r, s in zip(*np.nonzero(np.triu(overlaps > _TOUCHING, 1) & ~links), strict=True):
         is_double = min(spectra[r, s], overlaps[r, s]) > _DOUBLE
         if lines[r, s] > _ALIKE or spectra[r, s] > _ONE_SPECTRUM or is_double:
@@ -67,7 +68,7 @@ def twins_of(model: HostModel) -> list[tuple[int, ...]]:
     return [tuple(group) for group in members if len(group) > 1]
 
 
-def isomers_of(model: HostModel, outlines: Outlines) -> np.ndarray:
+def isomers_of(model: HostModel, outlines: Outlines, twins: list[tuple[int, ...]]) -> np.ndarray:
     """Whether two components are peaks with alike spectra at different times, ``(rank, rank)``."""
     is_peak, widths = np.equal(outlines.kinds, "peak"), outlines.usual(outlines.widths)
     are_isomers = (np.abs(_cosines(model.factors[2])) > _VERY_ALIKE) & np.outer(is_peak, is_peak)
@@ -76,7 +77,8 @@ def isomers_of(model: HostModel, outlines: Outlines) -> np.ndarray:
         distances = np.abs(outlines.apexes[:, r] - outlines.apexes[:, s])
         weights = outlines.sizes[:, [r, s]].min(axis=1) + np.finfo(float).tiny
         distance = np.quantile(distances, 0.5, weights=weights, method="inverted_cdf")
-        are_isomers[r, s] = distance > (widths[r] + widths[s]) / 2
+        are_twins = any(r in group and s in group for group in twins)
+        are_isomers[r, s] = distance > _APART * (widths[r] + widths[s]) / 2 and not are_twins
     return are_isomers
 
 
