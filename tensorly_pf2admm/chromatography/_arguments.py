@@ -14,6 +14,9 @@ from ._table import Window
 from ._windows import Span
 
 _FEWEST_ROWS = 16
+"""A shorter run cannot hold both a peak and the baseline around it."""
+_FULL_SCAN = 10
+"""If a run's usual scan has so many ions, a scan of nothing but zeros was not measured."""
 _FEWEST_IN_WINDOW = 8
 """A peak's shape cannot be fitted to fewer rows."""
 
@@ -29,9 +32,8 @@ def check_runs(data: Slices) -> tuple[list[np.ndarray], list[np.ndarray]]:
     for i, (name, signal) in enumerate(zip(data.names, data.matrices, strict=True)):
         own = data.times[i] if data.times else np.arange(float(len(signal)))
         is_kept = ~np.isnan(own) & ~np.isnan(signal).all(axis=1)
-        # A scan that came out empty between two full ones was not measured either.
-        sizes = np.pad(np.count_nonzero(signal, axis=1), 1)
-        is_kept &= (sizes[1:-1] > 0) | (np.median(sizes) < 10)
+        sizes = np.count_nonzero(signal, axis=1)
+        is_kept &= (sizes > 0) | (np.median(sizes) < _FULL_SCAN)
         rows = np.flatnonzero(is_kept)[np.argsort(own[is_kept], kind="stable")]
         if len(rows) < _FEWEST_ROWS:
             raise ValueError(
@@ -75,7 +77,7 @@ def given_spans(windows: Any, survey: Survey) -> list[Span]:
     for given in windows:
         is_earlier = isinstance(given, Window)
         parts = (
-            [given.start, given.end]
+            [given.start, given.end, given.given_rank]
             if is_earlier
             else np.atleast_1d(np.array(given, object)).tolist()
         )

@@ -1,4 +1,8 @@
-"""From a window's components to compounds, each with the reasons to doubt it."""
+"""From a window's components to compounds, each with the reasons to doubt it.
+
+`describe_components` says which components are *twins*, the parts of one compound, which are added
+up here. It also finds *isomers*, two compounds with one spectrum, whose signal is divided by time.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse.csgraph
 
-from ._fitting import MOST_PEAKS, Fit
+from ._fitting import Fit
 from ._matched_filter import FWHM
 from ._seeking import Peaks, are_lines
 
@@ -41,6 +45,14 @@ _ONE_SPECTRUM, _TOUCHING = 0.99, 0.15
 their profiles have the second."""
 _SAME_TIME = 0.97
 """Two Gaussian profiles have this congruence at a seventh of their width apart."""
+_SHARED_IONS = 0.02
+"""A line spectrum may be a mixture if it holds this share of a coeluting neighbour's spectrum."""
+_EDGE, _SHORT_OF = 2, 0.5
+"""A run has measured a peak if its rows come within the second number of deviations of the apex.
+An apex within the first number of the window's end counts as lying that far inside, since every
+run's rows stop at that end."""
+_LONG_STEP = 1.75
+"""A step in time of over so many usual steps has skipped a row."""
 
 
 class Compound(NamedTuple):
@@ -48,7 +60,7 @@ class Compound(NamedTuple):
 
     components: tuple[int, ...]
     position: float
-    """The usual position of its apex."""
+    """The position of its apex in a run without drift."""
     areas: np.ndarray
     spectrum: np.ndarray
     apexes: np.ndarray
@@ -64,7 +76,6 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
 
     `plateau` is the signal from which the detector is saturated.
     """
-    fit = fit._replace(peaks=_with_isomers_parted(fit))
     pieces, description, spectra = fit.cut.pieces, fit.description, fit.peaks.spectra
     pairs = zip(pieces, fit.peaks.scores, strict=True)
     areas = np.array([np.trapezoid(own, piece.times, axis=0) for piece, own in pairs])
@@ -95,22 +106,21 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
             "misfit": np.any(misfits[is_clear, g] > _DOUBT),
             "unresolved": is_unresolved[g],
             "broad": end - start > _BROAD * FWHM or description.kinds[main] == "several peaks",
-            "crowded": fit.peaks.rank >= MOST_PEAKS and not fit.cut.span.rank,
+            "crowded": fit.is_crowded,
             "unconverged": not fit.diagnostics.converged,
         } | dict.fromkeys(_doubts_of_rows(fit, group, is_clear, outlines, plateau), True)
         spectrum = spectra[:, group] / spectra[:, group].sum(axis=0) @ areas[:, group].sum(axis=0)
         reasons = tuple(reason for reason in REASONS if doubts.get(reason))
-        inside = np.clip(position, fit.cut.span.start + 2, fit.cut.span.end - 2)
-        is_reached = np.array(
-            [p.positions[0] - 0.5 <= inside <= p.positions[-1] + 0.5 for p in pieces]
-        )
+        inside = np.clip(position, fit.cut.span.start + _EDGE, fit.cut.span.end - _EDGE)
+        firsts, lasts = np.transpose([piece.positions[[0, -1]] for piece in pieces])
+        is_reached = (firsts - _SHORT_OF <= inside) & (inside <= lasts + _SHORT_OF)
         is_reached[own.argmax()] = True
         parts = own, spectrum / spectrum.sum(), apexes, widths, ratios[:, g], is_reached
         found.append(Compound(tuple(group), float(position), *parts, reasons))
     return found
 
 
-def _with_isomers_parted(fit: Fit) -> Peaks:
+def with_isomers_parted(fit: Fit) -> Fit:
     """Share out anew the signal of peaks that have one spectrum.
 
     No fit can tell such a peak's shoulder from a part of its neighbour, so it may give the shapes
@@ -133,7 +143,7 @@ def _with_isomers_parted(fit: Fit) -> Peaks:
             shares = bells * scipy.optimize.nnls(bells, signal)[0] + 1e-300
             shares /= shares.sum(axis=1, keepdims=True)
             scores[:, members] = shares * signal[:, None] / totals[members]
-    return Peaks(parted, spectra)
+    return fit._replace(peaks=Peaks(parted, spectra))
 
 
 def _unresolved(fit: Fit, groups: list[list[int]]) -> np.ndarray:
@@ -158,7 +168,7 @@ def _unresolved(fit: Fit, groups: list[list[int]]) -> np.ndarray:
         # This is the share of r's spectrum that could be s's, with a fifth of s's ions excepted.
         ratios = spectra[:, r] / np.maximum(spectra[:, s], 1e-300)
         held = np.quantile(ratios, 0.2, weights=spectra[:, s], method="inverted_cdf")
-        are_mixable[r, s] |= held > _DOUBT / 5 or not are_lines(spectra[:, [r, s]]).all()
+        are_mixable[r, s] |= held > _SHARED_IONS or not are_lines(spectra[:, [r, s]]).all()
     return np.any(are_mixable | are_mixable.T, axis=0)
 
 
@@ -172,6 +182,7 @@ def _apexes_and_widths(fit: Fit, group: list[int]) -> tuple[np.ndarray, np.ndarr
     sizes = np.array([own[:, group].sum(axis=0) for own in fit.peaks.scores])
     sizes = sizes * fit.peaks.spectra[:, group].sum(axis=0)
     sizes += 1e-9 * sizes.mean(axis=0)
+    # With times, a shift is the time of an apex, and a stretch a full width at half height.
     shifts, stretches = fit.diagnostics.shifts[:, group], fit.diagnostics.stretches[:, group]
     apexes = np.average(shifts, axis=1, weights=sizes)
     # Parts that lie apart make a wider peak, as variances add.
@@ -195,8 +206,10 @@ def _uncertainties(fit: Fit, groups: list[list[int]]) -> tuple[np.ndarray, np.nd
         units = regressors / np.maximum(norms, 1e-300)[:, None]
         inflation = np.diag(np.linalg.inv(units @ units.T + 1e-10 * np.eye(len(groups))))
         ratios.append(norms / np.sqrt(inflation))
-        # The residuals count where the compound is, less what noise would leave there. Since a
-        # misfit is not independent from entry to entry, it is not taken to average out.
+        # The residuals count where the compound is, less what noise would leave there at three
+        # standard deviations. A misfit is not independent from entry to entry, so it is not taken
+        # to average out. But a wrong shape leaves residuals of both signs, so only half of its
+        # norm is taken to reach the area.
         shares = np.abs(units) / np.maximum(np.abs(units).max(axis=1, keepdims=True), 1e-300)
         squares = residuals.ravel() ** 2
         excess = shares @ (squares - 1) - 3 * np.sqrt(2) * np.linalg.norm(shares, axis=1)
@@ -221,6 +234,6 @@ def _doubts_of_rows(
         # counts as measured if it has most of the compound's spectrum.
         is_seen = ~np.isnan(piece.net) @ spectrum >= spectrum.sum() / 2
         seen = np.r_[piece.times[0], piece.times[is_seen], piece.times[-1]]
-        is_gap = np.diff(seen) > max(1.75 * np.median(np.diff(piece.times)), width / 2)
+        is_gap = np.diff(seen) > max(_LONG_STEP * np.median(np.diff(piece.times)), width / 2)
         if np.any(is_gap & (seen[:-1] < apex + width) & (seen[1:] > apex - width)):
             yield "gap"

@@ -27,6 +27,11 @@ _BENDING = 0.1
 apexes scores about 1."""
 _RESTING = 2e-3
 """The cost of a lag in each block, for each deviation of it. It decides where nothing matches."""
+_SHARPNESS = 6
+"""Salience falls with this power of a point's height over the nearest apex's, so that a match
+scores only within about half a deviation of both apexes."""
+_HALF_CLEAR = 10
+"""A peak that stands so many times above the noise counts half as much as a very high one."""
 
 
 class Features(NamedTuple):
@@ -42,7 +47,9 @@ class Features(NamedTuple):
         """`excess` is the signal above the noise, in its standard deviations."""
         sizes = np.linalg.norm(excess, axis=1)
         nearby = scipy.ndimage.maximum_filter1d(sizes, round(3 / GRID_STEP) + 1)
-        salience = (sizes / np.maximum(nearby, 1e-300)) ** 6 * sizes / (sizes + 10)
+        salience = (
+            (sizes / np.maximum(nearby, 1e-300)) ** _SHARPNESS * sizes / (sizes + _HALF_CLEAR)
+        )
         return cls(excess / np.maximum(sizes, 1e-300)[:, None], salience)
 
 
@@ -74,7 +81,7 @@ def _contribution(excess: np.ndarray, lags: np.ndarray | int) -> np.ndarray:
     """A run's part of the template. Its size is tempered, so that no one run decides."""
     points = np.arange(len(excess))
     sizes = np.linalg.norm(excess, axis=1, keepdims=True)
-    tempered = excess / np.sqrt(1 + sizes / 10)
+    tempered = excess / np.sqrt(1 + sizes / _HALF_CLEAR)
     return tempered[np.clip(np.rint(points + lags).astype(int), 0, points[-1])]
 
 

@@ -17,9 +17,10 @@ from ._seeking import Peaks, guessed, leftovers, maxima, without_spare
 from ._windows import Cut
 
 _ONE_PEAK = {0: "non_negative", 1: ["non_negative", "unimodal"], 2: "non_negative"}
-MOST_PEAKS = 12
+_MOST_PEAKS = 12
 """A window's rank is not raised beyond this, as the time of a fit grows with its cube."""
 _MOST_ROUNDS = 8
+"""A window gets at most so many fits that add peaks. Two or three are usual."""
 _NEAR_CORE = 5
 """A peak further than so many deviations from the core does not by itself call for another fit."""
 _EXPLAINED = 0.15
@@ -43,10 +44,13 @@ class Fit(NamedTuple):
     cut: Cut
     """The window, with the baseline that was subtracted for this fit."""
     weights: list[np.ndarray]
+    """For each run, ``(rows, columns)``: the inverse variances."""
+    is_crowded: bool = False
+    """Whether the search for peaks ended at its limit of rank or of rounds, with more to find."""
 
     @property
     def groups(self) -> list[tuple[int, ...]]:
-        """The components of each compound or background."""
+        """The components of each compound or background. Twins are the parts of one compound."""
         twins = self.description.twins
         return twins + [(r,) for r in range(self.peaks.rank) if not any(r in g for g in twins)]
 
@@ -69,20 +73,25 @@ def fit_window(surveyed: Cut, seed: int) -> Fit | None:
         1 / cut.noise.variances(np.maximum(piece.baseline + fitted, (piece.baseline + level) / 2))
         for piece, fitted, level in zip(cut.pieces, peaks.signals(), levels, strict=True)
     ]
-    return _fitted(cut, fit.model if peaks.rank == fit.peaks.rank else peaks, weights, seed, _FINE)
+    last = _fitted(cut, fit.model if peaks.rank == fit.peaks.rank else peaks, weights, seed, _FINE)
+    return last._replace(is_crowded=fit.is_crowded)
 
 
 def _grown(cut: Cut, weights: list[np.ndarray], seed: int) -> Fit | None:
-    """Add peaks in rounds, for as long as that finds compounds."""
+    """Add peaks in rounds, for as long as that finds compounds.
+
+    A leftover that is faint beside a known peak may be a trace compound, or that peak's misfit.
+    Only a fit can tell which. So once no clear leftover remains, the faint ones get a trial: they
+    are kept only if fitting them leaves next to nothing, since a misfit merely shrinks.
+    """
     fit, peaks = None, Peaks.none(cut)
     left = leftovers(cut, weights, peaks)
     is_near = np.abs(left.grid - np.clip(left.grid, *cut.span.core)) <= _NEAR_CORE
     for _ in range(_MOST_ROUNDS):
         points = maxima(left, peaks)
         points = points[left.strengths[points] > left.thresholds[points]]
-        # Faint leftovers are on trial, and so get a round of their own after the others.
         is_on_trial = not np.any(is_near[points] & ~left.is_faint[points])
-        points = points[left.is_faint[points] == is_on_trial][: MOST_PEAKS - peaks.rank]
+        points = points[left.is_faint[points] == is_on_trial][: _MOST_PEAKS - peaks.rank]
         if not is_near[points].any() or not (new := guessed(cut, left, points)).rank:
             break
         trial = _fitted(cut, peaks.joined(new), weights, seed, _ROUGH)
@@ -90,14 +99,15 @@ def _grown(cut: Cut, weights: list[np.ndarray], seed: int) -> Fit | None:
         # error in its tails. So until the last fit, the better baseline only serves the search.
         after = leftovers(_with_better_baseline(cut, weights, trial.peaks), weights, trial.peaks)
 
-        # New components that are only twins of the old would go on splitting those. And a faint
-        # compound, once fitted, leaves next to nothing, whereas a large peak's misfit only shrinks.
         bound = np.maximum(after.thresholds, _EXPLAINED * left.strengths[points].max())
         is_misfit = is_on_trial and np.any(is_near & (after.strengths > bound))
+        # New components that are only twins of the old ones would go on splitting those.
         if fit and (len(trial.groups) <= len(fit.groups) or is_misfit):
             break
         fit, peaks, left = trial, trial.peaks, after
-    return fit
+    else:
+        return fit and fit._replace(is_crowded=True)
+    return fit and fit._replace(is_crowded=peaks.rank >= _MOST_PEAKS)
 
 
 def _grown_to_rank(cut: Cut, weights: list[np.ndarray], seed: int) -> Fit | None:

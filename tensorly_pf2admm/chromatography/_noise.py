@@ -1,7 +1,7 @@
 """The kind and the level of the noise.
 
-An entry of column k whose signal is x has the variance ``floor_k² + gain · (x − usual_k)``, where
-``usual_k`` is the level at which the floor was measured. A detector that counts ions has a gain,
+An entry of column k whose signal is x has the variance ``floor_k² + gain · (x − quiet_k)``, where
+``quiet_k`` is the level at which the floor was measured. A detector that counts ions has a gain,
 and one that measures absorbance has next to none.
 
 Every detector also saturates somewhere, and the runs do not tell where. So the highest entries of
@@ -36,14 +36,15 @@ _N_SMOOTH = 2
 class Noise(NamedTuple):
     floors: np.ndarray
     """Each column's standard deviation where it has no peak."""
-    usual: np.ndarray
+    quiet: np.ndarray
+    """Each column's level where it has no peak."""
     gain: float
     highest: float
-    """The largest entry of all the runs, above its column's usual level."""
+    """The largest entry of all the runs, above its column's quiet level."""
 
     def variances(self, levels: np.ndarray) -> np.ndarray:
         """For the signal ``(rows, columns)`` with its baseline, but without its noise."""
-        above = np.maximum(levels - self.usual, 0)
+        above = np.maximum(levels - self.quiet, 0)
         saturation = _SATURATION * above * (above / self.highest) ** 2
         return self.floors**2 + self.gain * above + saturation**2
 
@@ -67,9 +68,10 @@ def white_noise(signal: np.ndarray) -> np.ndarray:
 
 def find_noise(signals: list[np.ndarray], positions: list[np.ndarray]) -> Noise:
     floors = np.sqrt(np.mean([white_noise(signal) ** 2 for signal in signals], axis=0))
-    usual = np.mean([np.median(np.nan_to_num(signal), axis=0) for signal in signals], axis=0)
-    highest = max(np.nanmax(signal - usual) for signal in signals)
-    even = Noise(floors, usual, 0.0, float(highest))
+    medians = np.ma.stack([np.ma.median(np.ma.masked_invalid(own), axis=0) for own in signals])
+    quiet = medians.mean(axis=0).filled(0)
+    highest = max(np.nanmax(signal - quiet) for signal in signals)
+    even = Noise(floors, quiet, 0.0, float(highest))
     gains = [gain for pair in zip(signals, positions, strict=True) for gain in _gains(*pair, even)]
     return even._replace(gain=max(float(np.median(gains)), 0.0)) if gains else even
 
@@ -93,13 +95,13 @@ def _gains(signal: np.ndarray, positions: np.ndarray, noise: Noise) -> Iterator[
     Around its apex a peak is nearly one profile times one spectrum. So all but the first singular
     values of those rows are noise, however few rows the peak has.
     """
-    levels = smoothed(positions, signal) - noise.usual
+    levels = smoothed(positions, signal) - noise.quiet
     total = np.sum(levels / noise.floors, axis=1)
     tops = scipy.signal.find_peaks(total)[0]
     for top in tops[np.argsort(-total[tops])[:_N_BLOCKS]]:
         first, last = np.searchsorted(positions, positions[top] + [-1.5, 1.5])
         rows = slice(max(min(first, top - 2), 0), max(last, top + 3))
-        block = signal[rows] - noise.usual
+        block = signal[rows] - noise.quiet
         is_used = (levels[top] > 10 * noise.floors) & ~np.isnan(block).any(axis=0)
         block = block[:, is_used]
         if min(block.shape) < _N_SMOOTH + 2 or block.sum(axis=1).min() <= 0:

@@ -6,7 +6,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
 from .. import read_slices, withhold_warnings
 from ._msp import masses_of
@@ -158,16 +157,14 @@ def _profiles(
     above: Any, below: Any, traces: list[tuple[np.ndarray, np.ndarray]], table: PeakTable, peak: int
 ) -> None:
     window, components = table.windows[table.sources[peak][0]], list(table.sources[peak][1])
-    amounts, blueprint, spectra = map(tl.to_numpy, window.model.factors)
     for k, i in enumerate(window.runs):
         at, colour = window.times[k], _colour(i, len(traces))
-        signals = tl.to_numpy(window.model.projections[k]) @ blueprint * amounts[k] * spectra.sum(0)
         # Each run is shown around its own apex, which takes its drift out.
         moved = at - np.nan_to_num(table.apexes[i, peak] - table.times[peak])
         above.plot(
             moved, np.interp(at, *traces[i]) - window.baselines[k], ":", color=colour, linewidth=0.8
         )
-        above.plot(moved, signals[:, components].sum(axis=1), color=colour, linewidth=1.2)
+        above.plot(moved, window.signals[k][:, components].sum(axis=1), color=colour, linewidth=1.2)
         below.plot(moved, window.residuals[k], color=colour, linewidth=0.8)
     above.legend(above.lines[:2], ["Measured, less the baseline", "This peak"], fontsize=8)
     above.set(ylabel="Total signal")

@@ -19,7 +19,7 @@ import numpy as np
 
 from .. import Finding, Slices, map_fits, read_slices, withhold_warnings
 from ._arguments import check_runs, given_spans, seed_of
-from ._compounds import REASONS, Compound, compounds_of
+from ._compounds import REASONS, Compound, compounds_of, with_isomers_parted
 from ._fitting import fit_window
 from ._merging import chosen
 from ._survey import Survey, survey
@@ -88,7 +88,13 @@ def resolve_peaks(
     seed, findings = seed_of(random_state), list(data.findings)
     outcomes: list[tuple[Window, list[Compound]] | None] = []
     spans: list[Span] = []
-    if (widths := find_widths(signals, row_times, peak_width)) is not None:
+    widths = find_widths(signals, row_times, peak_width)
+    if widths is None and windows is not None:
+        raise ValueError(
+            "No peak in the runs is clear enough to measure its width, which windows needs. Pass "
+            "peak_width."
+        )
+    if widths is not None:
         surveyed = survey(signals, row_times, widths)
         spans = find_spans(surveyed) if windows is None else given_spans(windows, surveyed)
         if names := tuple(itertools.compress(data.names, surveyed.n_spikes)):
@@ -137,18 +143,21 @@ def _resolved(
 ) -> tuple[Window, list[Compound]] | None:
     """One window with its compounds, or None if it holds none. This is a worker's job."""
     start, end, *core = time_at(np.array([cut.span.start, cut.span.end, *cut.span.core])).tolist()
-    window = functools.partial(Window, start, end, tuple(core), runs=cut.runs)
     times = [piece.times for piece in cut.pieces]
+    window = functools.partial(
+        Window, start, end, tuple(core), runs=cut.runs, times=times, given_rank=cut.span.rank
+    )
     try:
         # The fits' own doubts stay in their diagnostics, and reach the table as flags.
         with withhold_warnings():
             fit = fit_window(cut, seed) if cut.pieces else None
-        compounds = compounds_of(fit, plateau) if fit else []
+        if fit is None:
+            return None
+        parted = with_isomers_parted(fit)
+        compounds = compounds_of(parted, plateau)
     except (ArithmeticError, ValueError, RuntimeError) as error:
         reason = f"{type(error).__name__}: {error}"
-        return window(0, None, None, times=times, baselines=[], residuals=[], error=reason), []
-    if fit is None:
-        return None
+        return window(0, None, None, baselines=[], residuals=[], signals=[], error=reason), []
     baselines, residuals = [], []
     for piece, weights, fitted in zip(
         fit.cut.pieces, fit.weights, fit.peaks.signals(), strict=True
@@ -156,7 +165,8 @@ def _resolved(
         squares = np.ma.masked_invalid(weights * (piece.net - fitted) ** 2)
         residuals.append(np.sqrt(squares.mean(axis=1).filled(np.nan)))
         baselines.append(piece.baseline.sum(axis=1))
-    rows: Any = {"times": times, "baselines": baselines, "residuals": residuals}
+    signals = [own * fit.peaks.spectra.sum(axis=0) for own in parted.peaks.scores]
+    rows: Any = {"baselines": baselines, "residuals": residuals, "signals": signals}
     return window(fit.peaks.rank, fit.model, fit.diagnostics, **rows), compounds
 
 
@@ -205,21 +215,23 @@ def _doubts(table: PeakTable) -> Iterator[Finding]:
                 "the table lacks its peaks. Pass other limits or a rank in windows. The error was "
                 f"{window.error}"
             )
-            yield Finding("window_failed", text, True)
+            yield Finding("window_failed", text, is_warning=True)
     if (is_lacking := np.isnan(table.areas)).any():
         runs = tuple(table.names[i] for i in np.flatnonzero(is_lacking.any(axis=1)))
         peaks = tuple(np.flatnonzero(is_lacking.any(axis=0)).tolist())
         named = _some([table.peak_names[r] for r in peaks])
         text = f"Run {_some(runs)} has no rows at peak {named}, so its area there is NaN."
-        yield Finding("run_lacks_peak_time", text, True, peaks, runs)
+        yield Finding("run_lacks_peak_time", text, is_warning=True, components=peaks, slices=runs)
     for reason, meaning in REASONS.items():
         if peaks := tuple(r for r, flags in enumerate(table.flags) if reason in flags.split(", ")):
             named = _some([table.peak_names[r] for r in peaks])
             yield Finding("flagged_peaks", f"Peak {named} {meaning}.", components=peaks)
     if not len(table) and not table.windows:
-        yield Finding(
-            "no_peaks", "Nothing in the runs rises clearly above the noise as a peak does."
+        text = (
+            "Nothing in the runs rises clearly above the noise as a peak does. If they hold faint "
+            "or very narrow peaks, pass peak_width."
         )
+        yield Finding("no_peaks", text)
 
 
 def _some(labels: Any) -> str:

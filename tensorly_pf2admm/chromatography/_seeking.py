@@ -3,6 +3,9 @@
 At each point of the grid, the matched filter gives a matrix of heights, runs x columns. A compound
 adds its amounts times its spectrum to that matrix. So the leading singular value says whether one
 is there, and the singular vectors are a first guess of it.
+
+A *deviation* is the unit of time that `_matched_filter.py` defines. The unit of the signal is the
+standard deviation of its noise, and a height in that unit is called a *ratio*.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ import scipy.ndimage
 import scipy.signal
 
 from ._matched_filter import GRID_STEP, gaussians, grid_over, heights
-from ._windows import Cut
+from ._windows import Cut, Piece
 
 _SHAPE_ERROR = 0.2
 """A fitted profile may be wrong by this share of its height nearby, with the right spectrum."""
@@ -25,16 +28,22 @@ _SKEW = 0.15
 its peak changes in this share of a row."""
 _FAINT = 0.02
 """What is left is faint if it has under this share of the known peaks' strength at that point."""
-_SHRINKAGE, _NOISE_LEFT = 1.0, 0.39
-"""Each height is shrunk by one standard deviation, which leaves 0.39 of normal noise. That lets a
-compound with only a few ions stand out from the noise of all the other columns."""
+_SHRINKAGE = 1.0
+"""Each ratio is shrunk by this much, which lets a compound with only a few ions stand out from the
+noise of all the other columns."""
+_NOISE_LEFT = 0.39
+"""The standard deviation that normal noise still has after that shrinking."""
+_QUIET_SHARE = 0.25
+"""This share of a window's points is taken to lack no compound, and so to show the noise."""
 _CONTRAST, _MARGIN = 1.4, 3
 """A compound's singular value is over `_CONTRAST` times that of the noise, plus `_MARGIN`."""
 _OVER_WANDERING = 3
 """It is also over so many times what its own spectrum usually shows elsewhere in the window."""
-_OVER_MISFIT, _FEWEST_VALUES = 5, 6
+_OVER_MISFIT = 5
 """A missing compound has rank one, whereas the misfit of a large peak differs from run to run. So
-a compound must also stand 5 times above the excess of a later singular value, if there are 6."""
+a compound must also stand so many times above what a later singular value has over the noise."""
+_FEWEST_VALUES = 6
+"""With fewer runs or columns than this, no singular value is late enough for that test."""
 _APART = 2.5
 """Peaks that are added together lie at least so many deviations apart."""
 _ECHO, _SAME_MISFIT = 5.5, 0.4
@@ -81,8 +90,8 @@ class Leftovers(NamedTuple):
     heights: np.ndarray
     """``(points, runs, columns)``: the heights of the residuals, in the data's units."""
     ratios: np.ndarray
-    """The same in standard deviations, less what the errors of the known peaks could explain."""
-    sides: np.ndarray
+    """The same over their noise, less what the errors of the known peaks could explain."""
+    amounts: np.ndarray
     """``(points, runs)``: the amounts, with unit norm, of the compound that seems to be missing."""
     strengths: np.ndarray
     """``(points,)``: the norm of the ratios that this compound would explain."""
@@ -98,55 +107,86 @@ def are_lines(spectra: np.ndarray) -> np.ndarray:
 
 
 def leftovers(cut: Cut, weights: list[np.ndarray], known: Peaks) -> Leftovers:
-    grid, found, ratios = grid_over(cut.span.start, cut.span.end), [], []
-    known_squares, spectra = np.zeros((len(grid), len(known.spectra))), known.spectra
-    is_line = are_lines(spectra)
-    for piece, own_weights, scores in zip(cut.pieces, weights, known.scores, strict=True):
-        filters = gaussians(grid, piece.positions)
-        residuals, precisions = heights(filters, piece.net - scores @ known.spectra.T, own_weights)
-        # `nearby` is each known peak's greatest height near each point, as (points, peaks).
-        nearby = filters @ scores / np.maximum(filters.power(2).sum(axis=1), 0.1)[:, None]
-        nearby = scipy.ndimage.maximum_filter1d(nearby, round(2 / GRID_STEP) + 1, axis=0)
-        known_squares += (nearby @ spectra.T) ** 2 * precisions
-        skews = _SKEW * np.median(np.diff(piece.positions)) * is_line
-        errors = (_SPECTRUM_ERROR + skews) * nearby @ spectra.T
-        trust = precisions / (1 + precisions * errors**2)
-
-        # An error in a known profile leaves that peak's own spectrum. A ridge regression on those
-        # spectra takes out as much of them as their peaks' heights make plausible.
-        misfits = _SHAPE_ERROR * nearby[:, None, :] * known.spectra
-        grams = misfits.mT @ (trust[..., None] * misfits) + np.eye(known.rank)
-        shares = np.linalg.solve(grams, misfits.mT @ (trust * residuals)[..., None])
-        rest = residuals - (misfits @ shares)[..., 0]
-        found.append(residuals)
-        sizes = (np.abs(rest) - errors) * np.sqrt(precisions) - _SHRINKAGE
-        ratios.append(np.sign(rest) * np.maximum(sizes, 0))
-    stacked = np.stack(ratios, axis=1)
-    by_run, values, by_column = np.linalg.svd(stacked, full_matrices=False)
+    """Say at each point of the grid what compound the `known` peaks lack most, and how clearly."""
+    grid = grid_over(cut.span.start, cut.span.end)
+    runs = zip(cut.pieces, weights, known.scores, strict=True)
+    by_run = [_left_in_run(grid, *run, known.spectra) for run in runs]
+    found, ratios, known_ratios = (np.stack(part, axis=1) for part in zip(*by_run, strict=True))
+    run_vectors, values, column_vectors = np.linalg.svd(ratios, full_matrices=False)
 
     # A compound only adds signal, so what is left counts only in the runs and columns where it is
-    # positive. Where a known peak is a mixture of two compounds, some runs have too much of each,
-    # and either side of the singular vector will do.
-    sides = np.maximum(np.stack([by_run[..., 0], -by_run[..., 0]], axis=1), 0)
-    sides /= np.maximum(np.linalg.norm(sides, axis=-1, keepdims=True), 1e-300)
-    strengths = np.linalg.norm(np.maximum(sides @ stacked, 0), axis=-1)
-    sides = sides[np.arange(len(grid)), strengths.argmax(axis=1)]
+    # positive. A singular vector has no sign of its own, so both signs are tried.
+    choices = np.maximum(np.stack([run_vectors[..., 0], -run_vectors[..., 0]], axis=1), 0)
+    choices /= np.maximum(np.linalg.norm(choices, axis=-1, keepdims=True), 1e-300)
+    by_choice = np.linalg.norm(np.maximum(choices @ ratios, 0), axis=-1)
+    amounts = choices[np.arange(len(grid)), by_choice.argmax(axis=1)]
+    strengths = by_choice.max(axis=1)
 
-    # The largest singular value of independent noise is near the sum of the roots of the matrix's
-    # sides. Real noise is less where columns are empty, and more along spectra in which a baseline
-    # wanders. Both show at the window's quieter points.
-    noise = min(np.quantile(values[:, 0], 0.25), _NOISE_LEFT * np.sum(np.sqrt(stacked.shape[1:])))
-    thresholds = np.full(len(grid), _CONTRAST * noise + _MARGIN)
-    if known.rank:
-        along = np.linalg.norm(stacked @ by_column[:, 0].T, axis=1)
-        thresholds = np.maximum(thresholds, _OVER_WANDERING * np.quantile(along, 0.25, axis=0))
-    if known.rank and (count := values.shape[1]) >= _FEWEST_VALUES:
+    known_sizes = np.linalg.norm(known_ratios, axis=1)
+    thresholds = _thresholds(ratios, values, column_vectors[:, 0], known_sizes)
+    is_faint = strengths < _FAINT * np.linalg.norm(known_sizes, axis=1)
+    return Leftovers(grid, found, ratios, amounts, strengths, thresholds, is_faint)
+
+
+def _left_in_run(
+    grid: np.ndarray, piece: Piece, weights: np.ndarray, scores: np.ndarray, spectra: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One run's part of `Leftovers.heights` and `ratios`, and the known peaks' height over noise.
+
+    All three are ``(points, columns)``. `scores` and `spectra` are those of the known peaks.
+    """
+    filters = gaussians(grid, piece.positions)
+    residuals, precisions = heights(filters, piece.net - scores @ spectra.T, weights)
+
+    # `nearby` is each known peak's greatest height within a deviation of each point, as (points,
+    # peaks). The floor keeps a point at which the run has hardly any rows from dividing by zero.
+    nearby = filters @ scores / np.maximum(filters.power(2).sum(axis=1), 0.1)[:, None]
+    nearby = scipy.ndimage.maximum_filter1d(nearby, round(2 / GRID_STEP) + 1, axis=0)
+
+    # An error in a known spectrum may leave anything, but only a small share of that peak's height.
+    skews = _SKEW * np.median(np.diff(piece.positions)) * are_lines(spectra)
+    errors = (_SPECTRUM_ERROR + skews) * nearby @ spectra.T
+    trust = precisions / (1 + precisions * errors**2)
+
+    # An error in a known profile may be larger, but leaves that peak's own spectrum. A ridge
+    # regression on those spectra takes out as much of them as their peaks' heights make plausible.
+    misfits = _SHAPE_ERROR * nearby[:, None, :] * spectra
+    grams = misfits.mT @ (trust[..., None] * misfits) + np.eye(spectra.shape[1])
+    shares = np.linalg.solve(grams, misfits.mT @ (trust * residuals)[..., None])
+    rest = residuals - (misfits @ shares)[..., 0]
+
+    roots = np.sqrt(precisions)
+    ratios = np.sign(rest) * np.maximum((np.abs(rest) - errors) * roots - _SHRINKAGE, 0)
+    return residuals, ratios, nearby @ spectra.T * roots
+
+
+def _thresholds(
+    ratios: np.ndarray, values: np.ndarray, spectra: np.ndarray, known_sizes: np.ndarray
+) -> np.ndarray:
+    """At each point, the strength that noise, a wandering baseline or a misfit cannot reach.
+
+    `values` are the singular values of the `ratios` at each point. `spectra` are their leading
+    right singular vectors, and `known_sizes` the known peaks' heights over the noise, both as
+    ``(points, columns)``.
+    """
+    # The largest singular value of independent noise is near the root of the number of runs plus
+    # that of the number of columns. Where columns are empty it is less, as the quiet points show.
+    expected = _NOISE_LEFT * np.sum(np.sqrt(ratios.shape[1:]))
+    noise = min(np.quantile(values[:, 0], _QUIET_SHARE), expected)
+    thresholds = np.full(len(ratios), _CONTRAST * noise + _MARGIN)
+    if not known_sizes.any():
+        return thresholds
+
+    # A baseline that wanders shows its spectrum all along the window, which a compound does not.
+    # The item (p, q) is the strength at the point p of the spectrum that was found at q.
+    along = np.linalg.norm(ratios @ spectra.T, axis=1)
+    thresholds = np.maximum(thresholds, _OVER_WANDERING * np.quantile(along, _QUIET_SHARE, axis=0))
+
+    if (count := values.shape[1]) >= _FEWEST_VALUES:
         misfit = np.maximum(values[:, min(count // 2, _FEWEST_VALUES - 1)] - noise, 0)
-        is_under_peaks = np.vecdot(np.sqrt(known_squares), np.abs(by_column[:, 0])) > values[:, 0]
+        is_under_peaks = np.vecdot(known_sizes, np.abs(spectra)) > values[:, 0]
         thresholds += _OVER_MISFIT * misfit * is_under_peaks
-    best = strengths.max(axis=1)
-    is_faint = best < _FAINT * np.sqrt(known_squares.sum(axis=1))
-    return Leftovers(grid, np.stack(found, axis=1), stacked, sides, best, thresholds, is_faint)
+    return thresholds
 
 
 def maxima(left: Leftovers, known: Peaks) -> np.ndarray:
@@ -169,8 +209,8 @@ def maxima(left: Leftovers, known: Peaks) -> np.ndarray:
 def guessed(cut: Cut, left: Leftovers, points: np.ndarray) -> Peaks:
     """A Gaussian peak at each of these points."""
     amounts, spectra = [], []
-    for side, found in zip(left.sides[points], left.heights[points], strict=True):
-        spectrum = np.maximum(side @ found, 0)
+    for shares, found in zip(left.amounts[points], left.heights[points], strict=True):
+        spectrum = np.maximum(shares @ found, 0)
         spectra.append(spectrum / max(float(np.linalg.norm(spectrum)), 1e-300))
         amounts.append(np.maximum(found @ spectra[-1], 0))
     by_run = np.reshape(amounts, (len(points), len(cut.pieces))).T

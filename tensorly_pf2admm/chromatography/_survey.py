@@ -1,4 +1,8 @@
-"""One look at the whole runs, which gives all that the windows need: noise, baselines and drift."""
+"""One look at the whole runs, which gives all that the windows need: noise, baselines and drift.
+
+A row's *position* is its time in peak widths, as `_matched_filter.py` says. Its *usual position*
+is where that row would lie in a run without drift.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,11 @@ from ._noise import Noise, find_noise, without_spikes
 from ._width import Widths
 
 _CLEAR = 3
-"""A height counts towards drift and windows by what it has over so many standard deviations."""
+"""A height counts towards drift and windows by what it has over so many times its noise."""
 _BROAD = 21
 """A peak is narrower than so many points of the grid."""
+_LEAST_SLOPE = 0.25
+"""Drift may squeeze a stretch of a run to this share of its usual length, and no further."""
 
 
 class Run(NamedTuple):
@@ -78,8 +84,9 @@ def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -
 
     lags, runs, activity = find_lags(excess, len(signals)), [], np.zeros(len(grid))
     for i, own in enumerate(lags):
-        # A path may bend back a little, but a run's rows must keep their order.
-        moved = np.maximum.accumulate(grid + own - grid / 4) + grid / 4
+        # `moved` is where this run has each point of the grid. It must rise, so that it can be
+        # inverted and the run's rows keep their order.
+        moved = np.maximum.accumulate(grid + own - _LEAST_SLOPE * grid) + _LEAST_SLOPE * grid
         usual = positions[i] - np.interp(positions[i], moved, moved - grid)
         runs.append(Run(signals[i], times[i], positions[i], usual, baselines[i]))
         activity = np.maximum(activity, np.linalg.norm(excess(i, moved), axis=1))

@@ -34,8 +34,13 @@ class Window:
     times, baselines, residuals : list of ndarray
         For each of those runs and each of its rows in the window: the time, the baseline summed
         over the columns, and the root mean square residual in standard deviations of the noise.
+    signals : list of ndarray of shape (rows, rank)
+        For each of those runs, each component's signal summed over the columns, as the areas were
+        integrated from it. It differs from the model's only where isomers were divided by time.
     error : str
         Why the fit failed, or "".
+    given_rank : int or None
+        The rank that `windows` asked for, which holds again if this window is passed there.
 
     Examples
     --------
@@ -54,7 +59,9 @@ class Window:
     times: list[np.ndarray]
     baselines: list[np.ndarray]
     residuals: list[np.ndarray]
+    signals: list[np.ndarray]
     error: str = ""
+    given_rank: int | None = None
 
     def __repr__(self) -> str:
         outcome = f"failed: {self.error}" if self.error else f"rank {self.rank}"

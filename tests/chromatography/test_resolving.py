@@ -69,7 +69,7 @@ def test_no_compound_is_lost_or_doubled_at_a_border():
     whole = resolve(runs)
     for border in whole.times[1] + np.array([-0.01, 0, 0.01]):
         first, second = (
-            _resolving.Window(start, end, core, 0, None, None, [], [], [], [])
+            _resolving.Window(start, end, core, 0, None, None, [], [], [], [], [])
             for start, end, core in [(10, 75, (10, border)), (45, 110, (border, 110))]
         )
         assert_areas(resolve(runs, windows=[first, second]), areas)
@@ -143,7 +143,10 @@ def test_a_failing_window_loses_no_other(monkeypatch):
 def test_own_windows_and_ranks_and_workers():
     runs, areas, _ = counted([40, 45, 85], 7)
     assert_areas(resolve(runs, windows=[(25, 60, 2)]), areas[:, :2])
-    assert len(resolve(runs, windows={(25, 60): 1})) == 1
+    too_low = resolve(runs, windows={(25, 60): 1})
+    assert len(too_low) == len(resolve(runs, windows=too_low.windows)) == 1
+    with pytest.raises(ValueError, match="Pass peak_width"):
+        resolve(np.ones_like(runs), windows=[(25, 60)])
     import joblib
 
     with joblib.parallel_config("threading"):
@@ -151,7 +154,7 @@ def test_own_windows_and_ranks_and_workers():
 
 
 def test_every_backend(backend):
-    runs, areas, _ = counted([20], 8, n_rows=40, n_runs=2, drift=0)
+    runs, areas, _ = counted([30], 8, n_rows=60, n_runs=2, drift=0)
     table = resolve(tl.tensor(runs.astype(np.float32)))
     assert_areas(table, areas)
     assert tl.is_tensor(table.windows[0].model.factors[0])
