@@ -40,7 +40,7 @@ def summary(scores, seconds):
 def simulated(args):
     for kind in args.kinds:
         for name, design in DESIGNS.items():
-            scores, seconds, n_off, n_flagged = [], [], 0, 0
+            scores, seconds, are_off, are_flagged = [], [], [], []
             for seed in range(args.first_seed, args.first_seed + args.seeds):
                 runs, truth = chromatograms(kind, [seed, len(name)], **design)
                 time, table = resolved(runs)
@@ -51,11 +51,13 @@ def simulated(args):
                 misses = np.abs(table.areas[:, rows] - truth.areas[:, compounds]).max(axis=0)
                 is_off = np.ones(len(table), bool)
                 is_off[rows] = misses > truth.areas[:, compounds].max(axis=0) / 10
-                n_off, n_flagged = (
-                    n_off + is_off.sum(),
-                    n_flagged + np.sum(table.flags[is_off] != ""),
-                )
-            flagged = {"rows that are off, and flagged": f"{n_off}, {n_flagged}"}
+                are_off.append(is_off)
+                are_flagged.append(table.flags != "")
+            is_off, is_flagged = np.concatenate(are_off), np.concatenate(are_flagged)
+            flagged = {
+                name: f"{is_flagged[own].sum()} of {own.sum()}"
+                for name, own in [("off rows flagged", is_off), ("good rows flagged", ~is_off)]
+            }
             yield {"spectra": kind, "runs": name} | summary(scores, seconds) | flagged
 
 

@@ -28,8 +28,8 @@ class ComponentDescription(metaclass=PickledByPublicName):
     Attributes
     ----------
     share : ndarray of shape (rank,)
-        Each component's sum of squares over the data's, whatever the loss. Where components overlap, the shares do
-        not add up to the model's.
+        Each component's sum of squares over the data's, whatever the loss. Where components
+        overlap, the shares do not add up to the model's.
     unique_share : ndarray of shape (rank,)
         The part of that which no mixture of the other columns of ``C`` could fit. The columns of
         its `isomers` do not count among those.

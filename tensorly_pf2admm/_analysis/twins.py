@@ -29,7 +29,7 @@ from .._inspection.components import unit_rows
 from .profiles import Outlines
 
 _TOUCHING, _TOGETHER = 0.2, 0.75
-"""Congruences of two profiles. Gaussian peaks have them at 2.5 and 1.1 standard deviations apart."""
+"""Congruences of two profiles. Gaussians have them at 2.5 and 1.1 standard deviations apart."""
 _RELATED, _ALIKE, _VERY_ALIKE, _ONE_SPECTRUM = 0.3, 0.75, 0.85, 0.99
 """Congruences of two spectra."""
 _DOUBLE = 0.9

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import Slices
+from ._drift import MOST_DRIFT
 from ._survey import Survey
 from ._table import Window
+from ._width import Widths
 from ._windows import Span
 
 _FEWEST_ROWS = 16
@@ -63,6 +65,15 @@ def seed_of(random_state: Any) -> int:
             f"random_state must be a seed or a generator, got {random_state!r}."
         ) from None
     return int(rng.integers(2**31))
+
+
+def most_drift(max_drift: Any, widths: Widths | None) -> float:
+    """The largest lag to try, in deviations."""
+    if max_drift is None:
+        return MOST_DRIFT
+    if not isinstance(max_drift, numbers.Real) or not float(max_drift) >= 0:
+        raise ValueError(f"max_drift must be a time of at least 0, or None, got {max_drift!r}.")
+    return min(float(max_drift) / min(widths.deviations), MOST_DRIFT) if widths else 0
 
 
 def given_spans(windows: Any, survey: Survey) -> list[Span]:

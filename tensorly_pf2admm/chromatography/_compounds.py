@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.sparse.csgraph
+import scipy.special
 
 from ._fitting import Fit
 from ._matched_filter import FWHM
@@ -27,6 +28,8 @@ REASONS = {
     "saturated": "reaches the plateau of the detector",
     "crowded": "is in a window with more compounds than were fitted",
     "unconverged": "is from a fit that did not converge",
+    "split": "has another peak's spectrum, and no run has both, so the two may be one compound",
+    "moved": "shifts in some run unlike its neighbours, so it may be another compound there",
 }
 """The flags, each with the end of a sentence about a peak."""
 
@@ -45,6 +48,11 @@ _ONE_SPECTRUM, _TOUCHING = 0.99, 0.15
 their profiles have the second."""
 _SAME_TIME = 0.97
 """Two Gaussian profiles have this congruence at a seventh of their width apart."""
+_NO_VALLEY = 0.37
+"""From this congruence on, no mixture of two Gaussian profiles has a valley, so that a unimodal
+shape cannot keep them apart."""
+_SURE = 2
+"""An area is taken to lie within so many standard errors."""
 _SHARED_IONS = 0.02
 """A line spectrum may be a mixture if it holds this share of a coeluting neighbour's spectrum."""
 _EDGE, _SHORT_OF = 2, 0.5
@@ -84,7 +92,7 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
     if not groups:
         return []
     ratios, misfits = _uncertainties(fit, groups)
-    is_unresolved = _unresolved(fit, groups)
+    is_unresolved = _unresolved(fit, groups, ratios)
 
     found = []
     for g, group in enumerate(groups):
@@ -146,12 +154,12 @@ def with_isomers_parted(fit: Fit) -> Fit:
     return fit._replace(peaks=Peaks(parted, spectra))
 
 
-def _unresolved(fit: Fit, groups: list[list[int]]) -> np.ndarray:
+def _unresolved(fit: Fit, groups: list[list[int]], ratios: np.ndarray) -> np.ndarray:
     """Whether each compound could trade signal with another, at next to no cost in the fit.
 
     That is so if two compounds have the same profiles and amounts. If they share only the time, any
     mixture of their spectra fits as well. Line spectra are then still credible, as long as neither
-    has all of the other's ions.
+    has all of the other's ions. `ratios` are the areas over their errors, ``(runs, compounds)``.
     """
     membership = np.array([np.isin(range(fit.peaks.rank), group) for group in groups]).T
     # Each compound's total signal in each run, as (rows, compounds).
@@ -169,6 +177,15 @@ def _unresolved(fit: Fit, groups: list[list[int]]) -> np.ndarray:
         ratios = spectra[:, r] / np.maximum(spectra[:, s], 1e-300)
         held = np.quantile(ratios, 0.2, weights=spectra[:, s], method="inverted_cdf")
         are_mixable[r, s] |= held > _SHARED_IONS or not are_lines(spectra[:, [r, s]]).all()
+
+    # Band spectra have no columns of their own, so only the shapes keep two close peaks from
+    # mixing. A peak's height, shift and width can mimic all of a Gaussian neighbour but the share
+    # `unlike` of its squares, and its shape can mimic that too if their amounts are alike. The
+    # last factor allows for spectra that can stand in for each other.
+    unlike = scipy.special.gammainc(3, -2 * np.log(np.clip(overlaps, 1e-300, 1)))
+    distinct = np.maximum(unlike * (1 - _cosines(sizes) ** 2) * (1 - _cosines(spectra) ** 2), 0)
+    is_vague = np.linalg.norm(ratios, axis=0) * np.sqrt(distinct) < _SURE / _DOUBT
+    are_mixable |= is_vague & (overlaps > _NO_VALLEY) & ~are_lines(spectra)
     return np.any(are_mixable | are_mixable.T, axis=0)
 
 
@@ -224,11 +241,12 @@ def _doubts_of_rows(
     spectrum = fit.peaks.spectra[:, group].sum(axis=1)
     runs = zip(fit.cut.pieces, fit.peaks.scores, is_clear, outlines, strict=True)
     for piece, scores, has_it, (apex, width) in runs:
-        signal = scores[:, group] @ fit.peaks.spectra[:, group].T
-        profile = signal.sum(axis=1)
+        profile = scores[:, group] @ fit.peaks.spectra[:, group].sum(axis=0)
         if has_it and profile[[0, -1]].max() > _AT_EDGE * profile.max():
             yield "cut"
-        if has_it and np.any((piece.net + piece.baseline >= plateau) & (signal > piece.net / 2)):
+        # A clipped peak falls into parts, and the part without the clipped ions is as wrong.
+        is_clipped = np.any(piece.net + piece.baseline >= plateau, axis=1)
+        if has_it and np.any(is_clipped & (profile > profile.max() / 2)):
             yield "saturated"
         # A run that lacks the rows seems to lack the compound, so every run is looked at. A row
         # counts as measured if it has most of the compound's spectrum.

@@ -13,20 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.signal
 
 from ._matched_filter import GRID_STEP
 
 MOST_DRIFT = 60
-"""Lags of up to so many deviations, or 25 widths at half height, are tried either way."""
+"""Lags of at most so many deviations, or 25 widths at half height, are tried either way."""
 _BLOCK = 8
 """The path has one lag for so many points of the grid."""
 _ALIKE = 0.06
 """A match's score falls by a factor of e when the spectra's cosine falls by this much."""
-_BENDING = 0.1
+_BENDING = 0.05
 """The cost of a change of lag by one deviation from one block to the next. A perfect match of two
 apexes scores about 1."""
-_RESTING = 2e-3
+_RESTING = 1e-3
 """The cost of a lag in each block, for each deviation of it. It decides where nothing matches."""
+_MATCHED = 0.05
+"""A block that scores less than this has no match."""
 _SHARPNESS = 6
 """Salience falls with this power of a point's height over the nearest apex's, so that a match
 scores only within about half a deviation of both apexes."""
@@ -53,11 +56,12 @@ class Features(NamedTuple):
         return cls(excess / np.maximum(sizes, 1e-300)[:, None], salience)
 
 
-def find_lags(excess_of: Callable[[int], np.ndarray], n_runs: int) -> np.ndarray:
+def find_lags(excess_of: Callable[[int], np.ndarray], n_runs: int, most: float) -> np.ndarray:
     """Each run's lag at each point of the common grid, in deviations, as ``(runs, points)``.
 
     What is usually at the position p lies at ``p + lag`` in that run. `excess_of` gives a run's
-    ``(points, columns)`` when it is needed, so that only one is in memory at a time.
+    ``(points, columns)`` when it is needed, so that only one is in memory at a time. No run is
+    moved against the template by more than `most`.
     """
     richness = [Features.of(excess_of(i)).salience.sum() for i in range(n_runs)]
     order = np.argsort(richness, kind="stable")[::-1]
@@ -68,7 +72,7 @@ def find_lags(excess_of: Callable[[int], np.ndarray], n_runs: int) -> np.ndarray
         excess = excess_of(i)
         if turn >= n_runs - 1:
             total = np.maximum(total - _contribution(excess, lags[i]), 0)
-        lags[i] = _best_path(_scores(Features.of(total), Features.of(excess)))
+        lags[i] = _best_path(_scores(Features.of(total), Features.of(excess), most))
         total += _contribution(excess, lags[i])
 
     # The template has the first run's drift. The usual positions are those of the median run.
@@ -85,12 +89,14 @@ def _contribution(excess: np.ndarray, lags: np.ndarray | int) -> np.ndarray:
     return tempered[np.clip(np.rint(points + lags).astype(int), 0, points[-1])]
 
 
-def _scores(template: Features, run: Features) -> np.ndarray:
+def _scores(template: Features, run: Features, most: float) -> np.ndarray:
     """The score of each point of the template at each lag, as ``(points, lags)``."""
-    n_points, reach = len(template.salience), round(MOST_DRIFT / GRID_STEP)
+    n_points, reach = len(template.salience), round(most / GRID_STEP)
     spectra = np.pad(run.spectra, [(reach, reach), (0, 0)])
     salience, scores = np.pad(run.salience, reach), np.zeros((n_points, 2 * reach + 1))
-    for point in np.flatnonzero(template.salience > 0.01):
+    # Each apex scores at one point. An apex on the border of two blocks would otherwise score in
+    # both, and outbid a nearer peak with the same spectrum.
+    for point in scipy.signal.find_peaks(template.salience, height=_MATCHED)[0]:
         near = slice(point, point + 2 * reach + 1)
         cosines = spectra[near] @ template.spectra[point]
         scores[point] = template.salience[point] * salience[near] * np.exp((cosines - 1) / _ALIKE)
@@ -116,7 +122,7 @@ def _best_path(scores: np.ndarray) -> np.ndarray:
     # Only the blocks with a match know their lag. Between those the drift is taken as linear.
     on_path = scores[np.arange(n_points), np.repeat(path, _BLOCK)[:n_points]]
     weights = by_block[np.arange(len(starts)), path]
-    if not (is_matched := weights > 0.1).any():
+    if not (is_matched := weights > _MATCHED).any():
         return np.zeros(n_points)
     centres = np.add.reduceat(on_path * np.arange(n_points), starts)[is_matched]
     return np.interp(np.arange(n_points), centres / weights[is_matched], lags[path][is_matched])

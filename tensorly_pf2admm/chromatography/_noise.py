@@ -29,6 +29,9 @@ _SPIKE, _SHARP = 8, 0.15
 that a peak would give them."""
 _N_BLOCKS = 12
 """The gain is measured at so many peaks in each run."""
+_OVER_FLOOR, _ENOUGH_COLUMNS = (3, 10), 6
+"""The gain is measured in the columns that stand 10 times above their floor. If a peak has fewer
+than 6 of those, as at low counts, columns down to 3 times their floor make up the number."""
 _N_SMOOTH = 2
 """So many singular values of a peak may be signal: its own, and a neighbour's or a skew."""
 
@@ -102,7 +105,9 @@ def _gains(signal: np.ndarray, positions: np.ndarray, noise: Noise) -> Iterator[
         first, last = np.searchsorted(positions, positions[top] + [-1.5, 1.5])
         rows = slice(max(min(first, top - 2), 0), max(last, top + 3))
         block = signal[rows] - noise.quiet
-        is_used = (levels[top] > 10 * noise.floors) & ~np.isnan(block).any(axis=0)
+        ratios = levels[top] / noise.floors
+        least = np.clip(np.sort(ratios)[-_ENOUGH_COLUMNS:][0], *_OVER_FLOOR)
+        is_used = (ratios >= least) & ~np.isnan(block).any(axis=0)
         block = block[:, is_used]
         if min(block.shape) < _N_SMOOTH + 2 or block.sum(axis=1).min() <= 0:
             continue

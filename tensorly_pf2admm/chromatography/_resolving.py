@@ -4,7 +4,8 @@
 2. Survey their noise, baselines and drift (`_survey.py`).
 3. Cut them into windows that follow the drift (`_windows.py`).
 4. Fit each window (`_fitting.py`), and turn its components into compounds (`_compounds.py`).
-5. Keep each compound once (`_merging.py`), and make the table.
+5. Keep each compound once (`_merging.py`), make the table, and check that each of its rows is one
+   compound (`_identity.py`).
 """
 
 from __future__ import annotations
@@ -18,9 +19,10 @@ from typing import Any
 import numpy as np
 
 from .. import Finding, Slices, map_fits, read_slices, withhold_warnings
-from ._arguments import check_runs, given_spans, seed_of
+from ._arguments import check_runs, given_spans, most_drift, seed_of
 from ._compounds import REASONS, Compound, compounds_of, with_isomers_parted
 from ._fitting import fit_window
+from ._identity import are_split, have_moved
 from ._merging import chosen
 from ._survey import Survey, survey
 from ._table import PeakTable, Window
@@ -34,6 +36,7 @@ def resolve_peaks(
     times: Any = None,
     windows: Any = None,
     peak_width: float | None = None,
+    max_drift: float | None = None,
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: bool = True,
@@ -58,6 +61,10 @@ def resolve_peaks(
         table. A dict goes from ``(start, end)`` to the rank.
     peak_width : float, optional
         A usual peak's full width at half height, in the runs' times. By default it is measured.
+    max_drift : float, optional
+        How far a run may lie from the others, in the runs' times. The default is also the most, 25
+        peak widths. Pass less than the distance between any two compounds with one spectrum, so
+        that they cannot be mistaken for each other, or 0 for runs that are aligned.
     n_jobs : int, optional
         How many windows joblib fits at once, or -1 for one on each core. It changes no result.
     random_state : int, numpy RandomState or Generator, optional
@@ -89,13 +96,14 @@ def resolve_peaks(
     outcomes: list[tuple[Window, list[Compound]] | None] = []
     spans: list[Span] = []
     widths = find_widths(signals, row_times, peak_width)
+    most = most_drift(max_drift, widths)
     if widths is None and windows is not None:
         raise ValueError(
             "No peak in the runs is clear enough to measure its width, which windows needs. Pass "
             "peak_width."
         )
     if widths is not None:
-        surveyed = survey(signals, row_times, widths)
+        surveyed = survey(signals, row_times, widths, most)
         spans = find_spans(surveyed) if windows is None else given_spans(windows, surveyed)
         if names := tuple(itertools.compress(data.names, surveyed.n_spikes)):
             text = (
@@ -184,7 +192,7 @@ def _as_table(
             )
         lacking = ["gap"] * bool(np.isnan(by_run["areas"][:, r]).any())
         flags.append(", ".join(dict.fromkeys([*compound.reasons, *lacking])))
-    return PeakTable(
+    table = PeakTable(
         **by_run,
         spectra=np.reshape([c.spectrum for _, c in peaks], (len(peaks), len(data.columns))).T,
         times=times,
@@ -198,6 +206,10 @@ def _as_table(
         time_unit=data.time_unit,
         findings=(),
     )
+    for reason, check in ("split", are_split), ("moved", have_moved):
+        for r in np.flatnonzero(check(table)):
+            flags[r] = f"{flags[r]}, {reason}" if flags[r] else reason
+    return dataclasses.replace(table, flags=np.array(flags, str))
 
 
 def _names_of(times: np.ndarray, widths: np.ndarray) -> list[str]:

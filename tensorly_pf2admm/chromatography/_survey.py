@@ -48,7 +48,10 @@ class Survey(NamedTuple):
     """For each run, the number of entries that were taken as spikes, and so as missing."""
 
 
-def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -> Survey:
+def survey(
+    signals: list[np.ndarray], times: list[np.ndarray], widths: Widths, most_drift: float
+) -> Survey:
+    """`most_drift` is the largest lag to try, in deviations."""
     positions = list(map(widths.positions, times))
     noise = find_noise(signals, positions)
     cleaned = [without_spikes(*pair, noise) for pair in zip(signals, positions, strict=True)]
@@ -63,7 +66,9 @@ def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -
 
     def scores(i: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A run's heights above its baseline, and their inverse variances."""
-        weights = 1 / noise.variances(smoothed(positions[i], signals[i]))
+        # The allowance for saturation is left out. It would make a spectrum depend on its peak's
+        # height, and runs would then be aligned by which of their peaks are equally high.
+        weights = 1 / noise._replace(highest=np.inf).variances(smoothed(positions[i], signals[i]))
         net = signals[i] - baselines[i].at(positions[i])
         return heights(gaussians(at, positions[i]), net, weights)
 
@@ -82,8 +87,8 @@ def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -
         found -= np.maximum(scipy.ndimage.grey_opening(found, (_BROAD, 1), mode="nearest"), 0)
         return np.maximum(found * np.sqrt(precisions) - _CLEAR, 0)
 
-    lags, runs, activity = find_lags(excess, len(signals)), [], np.zeros(len(grid))
-    for i, own in enumerate(lags):
+    runs, activity = [], np.zeros(len(grid))
+    for i, own in enumerate(find_lags(excess, len(signals), most_drift)):
         # `moved` is where this run has each point of the grid. It must rise, so that it can be
         # inverted and the run's rows keep their order.
         moved = np.maximum.accumulate(grid + own - _LEAST_SLOPE * grid) + _LEAST_SLOPE * grid

@@ -57,6 +57,41 @@ def test_isomers_stay_apart(seed):
     assert_areas(resolve(runs), areas)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_equal_heights_do_not_align_homologues(seed):
+    rng = np.random.default_rng(seed)
+    areas, spectra = rng.uniform(1e4, 4e4, (6, 4)), line_spectra(1, rng)[:, [0] * 4]
+    runs = rng.normal(clean([[30, 60, 90, 120]] * 6, areas, spectra, 150))
+    assert_areas(table := resolve(runs), areas)
+    assert not any(table.flags)
+
+
+def test_a_lone_isomer_is_not_taken_for_the_other(rng):
+    areas = 1e4 * np.array([[1, 0], [4, 0], [8, 0], [0, 3], [3, 6]])
+    spectra = line_spectra(1, rng)[:, [0, 0]]
+    # The apexes fall on different places within the blocks of the path.
+    for first in 35, 38, 41:
+        runs = counted([first, 80], 0, n_runs=5, drift=0, areas=areas, spectra=spectra)[0]
+        assert_areas(resolve(runs), areas)
+
+
+def test_isomers_that_no_run_shares_are_flagged_and_max_drift_parts_them(rng):
+    areas = rng.uniform(2e4, 2e5, (6, 4))
+    areas[:3, 1] = areas[3:, 2] = 0
+    spectra = line_spectra(3, rng)[:, [0, 1, 1, 2]]
+    runs = counted([25, 65, 80, 120], 0, 145, drift=0, areas=areas, spectra=spectra)[0]
+    assert set(resolve(runs).flags[1:-1]) <= {"moved", "split"}
+    assert_areas(table := resolve(runs, max_drift=3), areas)
+    assert table.flags.tolist() == ["", "split", "split", ""]
+
+
+def test_few_counts_have_the_error_of_counting(rng):
+    areas = np.full((8, 2), 400.0)
+    table = resolve(rng.poisson(clean([[30, 70]] * 8, areas, line_spectra(2, rng), 100) + 0.02))
+    main = np.argsort(table.areas.sum(axis=0))[-2:]
+    assert np.median(table.signal_to_noise[:, main]) == pytest.approx(np.sqrt(400), rel=0.35)
+
+
 def test_a_skewed_spectrum_is_one_compound(rng):
     areas, spectrum = rng.uniform(1e6, 1e7, (6, 1)), line_spectra(1, rng)[:, 0]
     offsets = np.arange(60)[:, None] - rng.uniform(28, 32, (6, 1, 1)) + np.linspace(-0.5, 0.5, 40)
