@@ -18,7 +18,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import tensorly as tl
@@ -55,7 +55,7 @@ class SparseCounts(WithoutPieces):
     def entry_passes(self) -> int:
         return _VISIT_COST * self.storage.cost
 
-    def resolution(self, objective: Tensor) -> Tensor:
+    def resolution(self, objective: Tensor, model: Callable[[], Product]) -> Tensor:
         # The loss is the difference of a few sums of the counts' size, which is the energy.
         return eps(objective) * (2 * objective + 8 * self.energy)
 

@@ -8,16 +8,23 @@ products with the data, which the storage computes.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from .._arrays.layout import Layout, Stack
-from .._arrays.linalg import cross, eps, run_sum, total
+from .._arrays.linalg import cross, eps, run_sum, squared_norms, total
 from .._backend import COUNTS, Tensor, branch, column_dot, gram, tree
 from .equations import Equations, SharedEquations
 from .storage import Product, Storage
+
+_DATA_ROUNDING = 8
+"""An error that comes from inner products is uncertain by this many eps times the data's energy."""
+_COMPONENT_ROUNDING = 2
+"""It is also uncertain by this many eps times the sum of the components' energies. That is about
+five standard deviations of the change that rounding makes from one step to the next."""
 
 
 @tree
@@ -107,12 +114,17 @@ class DataTerm:
         fitted = last.times(Stack((model.loadings,))).blocks[0]
         return run_sum(column_dot(model.loadings, 2 * last.rhs.blocks[0] - fitted))
 
-    def resolution(self, objective: Tensor) -> Tensor:
-        """The smallest change of the objective that is more than rounding."""
+    def resolution(self, objective: Tensor, model: Callable[[], Product]) -> Tensor:
+        """The smallest change of the objective that is more than rounding, near ``model()``."""
         energy = self.energy
         if not self.storage.forms_residuals:
-            # The error is then the difference of a few sums of the data's size.
-            return 8 * eps(energy) * energy + 0 * objective
+            # The error is then ‖X‖² − 2 <X, model> + ‖model‖², and the last two are summed
+            # component by component. Components that cancel each other are far larger than the
+            # data, and so is their rounding.
+            near = model()
+            sizes = total(near.scores.per_matrix(squared_norms)) * squared_norms(near.loadings)
+            of_components = _COMPONENT_ROUNDING * self.unit_weight * run_sum(sizes)
+            return eps(energy) * tl.maximum(of_components, _DATA_ROUNDING * energy + 0 * objective)
         # The sum has a rounding error of its own, and that of the residuals mostly cancels.
         return eps(energy) * (2 * objective + 0.1 * tl.sqrt(energy) * tl.sqrt(objective))
 

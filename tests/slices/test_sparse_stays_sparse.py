@@ -85,3 +85,20 @@ def test_a_large_mean_costs_centred_slices_no_digits(dtype, mean, weights, rng):
     )
     assert sparse.converged
     assert sparse.objective == pytest.approx(dense.objective, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Components")
+def test_float32_converges_although_components_cancel_each_other(rng):
+    blueprint = np.array([[1, -1], [0, 0.1]])
+    loadings = rng.normal(size=(60, 1)) + 0.1 * rng.normal(size=(60, 2))
+    amounts = rng.uniform(0.5, 1.5, (6, 1)) * rng.uniform(0.9, 1.1, (6, 2))
+    projections = np.linalg.qr(rng.normal(size=(6, 80, 2)))[0]
+    exact = projections @ blueprint * amounts[:, None] @ loadings.T
+    slices = (exact + 0.3 * exact.std() * rng.normal(size=exact.shape)).astype("float32")
+    options = {"init": (np.ones(2), [amounts, blueprint, loadings], list(projections))}
+    sparse, dense = (
+        fit(data, 2, {0: "non_negative"}, n_iter_max=300, **options)[1]
+        for data in (list(map(scipy.sparse.csr_array, slices)), slices.astype(float))
+    )
+    assert sparse.converged
+    assert sparse.objective == pytest.approx(dense.objective, rel=1e-3)

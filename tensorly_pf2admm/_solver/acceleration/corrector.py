@@ -140,7 +140,8 @@ def least_gains_of(problem: Problem, state: State) -> Tensor:
     """For each run, the least gain of a joint step that counts. An exact fit has none to make."""
     objective = state.measures.objective
     by_tol = _LEAST_GAIN * problem.settings.tol * objective
-    least = tl.maximum(by_tol, 4 * problem.data.resolution(objective))
+    noise = problem.data.resolution(objective, lambda: problem.product(state.model))
+    least = tl.maximum(by_tol, 4 * noise)
     return tl.where(objective > problem.exact_objective, least, math.inf)
 
 

@@ -54,7 +54,7 @@ def judge(problem: Problem, state: State, after: Measures) -> tuple[Measures, Pr
     settings, before = problem.settings, state.measures
     # `noise` is the objective's rounding error. A change is negligible if it is under that, or
     # under `tol`. The objective is then *still*, or the merit *flat*.
-    noise = problem.data.resolution(after.objective)
+    noise = problem.data.resolution(after.objective, lambda: problem.product(state.model))
     by_tol, is_exact = settings.tol * after.objective, after.objective <= problem.exact_objective
     negligible = tl.maximum(by_tol, noise)
     change, fall = tl.abs(after.objective - before.objective), before.merit - after.merit
