@@ -87,14 +87,16 @@ def advance(
             batch, count = stepper.step(batch, most)
             n_steps += count
             if observer and any(observer.see(run, count) for run in batch[: len(numbers)]):
+                # The status tells the search to end, so a diverged run gets it too. Its objective
+                # still shows that it has diverged, and that is what the report goes by.
                 batch = [run.with_status(Status.STOPPED) for run in batch]
             else:
                 batch = [_unless_spent(run, n_iter_max) for run in stepper.terminate(batch)]
                 if should_drop and n_steps % interval == 0:
-                    batch = [
-                        run.with_status(Status.DROPPED) if drops and _running([run]) else run
-                        for run, drops in zip(batch, should_drop(batch), strict=True)
-                    ]
+                    # The rule compares runs with each other, so it must not see the copies.
+                    for k, drops in enumerate(should_drop(batch[: len(numbers)])):
+                        if drops and batch[k].status is Status.RUNNING:
+                            batch[k] = batch[k].with_status(Status.DROPPED)
             # The list follows at once, since an older state would keep its factors in memory.
             stepped = dict(zip(numbers, batch, strict=False))
             runs = [stepped.get(number, run) for number, run in enumerate(runs)]
@@ -127,6 +129,7 @@ class AOADMM:
         runs, most = in_one_batch(runs), min(most, self.corrector.steps_to_go)
         take_steps = _compiled_steps if compiles() else _eager_steps
         batch, table = take_steps(self.problem, runs[0].batch, most)
+        _check_sign(self.problem, table)
         self.corrector.steps_to_go -= len(table)
         stepped = []
         for run, rows in zip(runs, np.transpose(table, (2, 0, 1)).tolist(), strict=True):
@@ -142,6 +145,21 @@ class AOADMM:
                 return runs
             runs = self.corrector.corrected(runs)
         return [r.with_status(Status.CONVERGED) if r.measures.has_passed else r for r in runs]
+
+
+def _check_sign(problem: Problem, table: list[np.ndarray]) -> None:
+    """Refuse an objective that a user's penalty has made negative.
+
+    Every tolerance and every margin of the search is a share of the objective. A run with a
+    negative one turns to NaN in its next step, and would lose to any worse run that stays positive.
+    """
+    has_own_penalty = any(term.is_own_penalty for mode in problem.modes for term in mode.terms)
+    if has_own_penalty and any((Measures._make(row).objective < 0).any() for row in table):
+        raise ValueError(
+            "The objective became negative, because a penalty of your own in constraints is "
+            "negative. The fit's tolerances are shares of the objective, so add a constant to "
+            "that penalty which makes its least value 0. That changes no minimum."
+        )
 
 
 def _eager_steps(problem: Problem, state: State, count: int) -> tuple[State, list[np.ndarray]]:

@@ -23,8 +23,9 @@ from .._backend import STATIC, Tensor, place, tree
 from .._slices import DataTerm, Product
 from ..constraints import Known, Ridge
 from ..constraints._base import Operator, Placed, Site, Traits
+from ..constraints._custom import Adapted
 from ..constraints._fusion import Fused, traits_of
-from ..constraints._partition import splits_for
+from ..constraints._partition import Partition, splits_for
 from .method import Method
 from .state import Model, Variables
 
@@ -78,6 +79,13 @@ class Term:
     def is_entrywise(self) -> bool:
         """Whether the prox treats each entry on its own."""
         return self.traits.entrywise and self.form.ball is None
+
+    @functools.cached_property
+    def is_own_penalty(self) -> bool:
+        """Whether it holds a penalty that the user has written, which may be negative."""
+        core = self.form.core
+        cores = [part.fused.core for part in core.parts] if isinstance(core, Partition) else [core]
+        return any(isinstance(each, Adapted) and not traits_of(each).hard for each in cores)
 
     def operator(
         self, steps: Tensor | Stack, first_point: Callable[[], Stack], hint: Stack

@@ -59,18 +59,20 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     after = Measures(objective, error, run_max(gaps), None, unsplit + total(merits), None)
     after, progress = judge(problem, state, after)
 
-    # 3. Keep or reject. A rejected step records no gaps, and the next one has no momentum.
+    # 3. Keep or reject. A rejected step leaves the model, its measures and the costs of its gaps as
+    # they were. It adds no gaps to the schedule's record, and the next step has no momentum.
     is_rejected = progress.has_worsened & (prepared.momentum_age > 0)
-    old = state.model, state.slopes, before, state.n_passed, state.streak_merit
-    new = result.model, slopes, after, progress.n_passed, progress.streak_merit
-    model, slopes, after, n_passed, streak_merit, gaps = select(
+    costs = tl.abs(penalties - merits)
+    old = state.model, state.slopes, before, state.n_passed, state.streak_merit, schedule.costs
+    new = result.model, slopes, after, progress.n_passed, progress.streak_merit, costs
+    model, slopes, after, n_passed, streak_merit, costs, gaps = select(
         is_rejected, lambda: (*old, 0 * schedule.multiplier), lambda: (*new, gaps)
     )
 
     # 4. Plan. Rho is due for a review once a window of gaps is on record, or at once if the merit
     # has all but stopped falling.
     age, worst_gaps = schedule.age + 1, tl.maximum(schedule.worst_gaps, gaps)
-    schedule = schedule._replace(age=age, worst_gaps=worst_gaps, costs=tl.abs(penalties - merits))
+    schedule = schedule._replace(age=age, worst_gaps=worst_gaps, costs=costs)
     is_due = (age >= WINDOW) | (progress.is_slow & ~is_rejected)
     counts = inner_counts(problem, model, gaps, schedule.is_stalled)
     feasibility_tol = problem.settings.feasibility_tol
