@@ -120,6 +120,7 @@ to_host = _of_owner(Backend.to_host)
 host_dtype = _of_owner(Backend.host_dtype)
 device_of = _of_owner(Backend.device_of)
 is_sharded = _of_owner(Backend.is_sharded)
+is_split_within_slices = _of_owner(Backend.is_split_within_slices)
 sparse_entries = _of_owner(Backend.sparse_entries)
 nested_parts = _of_owner(Backend.nested_parts)
 

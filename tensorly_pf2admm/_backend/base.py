@@ -115,6 +115,10 @@ class Backend:
         """Whether the tensor lies on several devices."""
         return False
 
+    def is_split_within_slices(self, tensor: Tensor) -> bool:
+        """Whether the tensor is split among devices along any axis but its first."""
+        return False
+
     def sparse_entries(self, tensor: Tensor) -> Entries | None:
         """The entries of a tensor in one of the library's sparse formats, or None."""
         return None

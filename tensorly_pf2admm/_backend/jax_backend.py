@@ -119,6 +119,10 @@ class JaxBackend(Backend):
     def is_sharded(self, tensor: Tensor) -> bool:
         return hasattr(tensor, "sharding") and len(tensor.sharding.device_set) > 1
 
+    def is_split_within_slices(self, tensor: Tensor) -> bool:
+        shape = tensor.shape
+        return self.is_sharded(tensor) and tensor.sharding.shard_shape(shape)[1:] != shape[1:]
+
     def sparse_entries(self, tensor: Tensor) -> Entries | None:
         # JAX's sparse arrays are known by `nse`, their number of stored entries.
         if not hasattr(tensor, "nse"):
