@@ -20,6 +20,7 @@ from .._backend import (
     compiled,
     host_dtype,
     is_sharded,
+    is_split_within_slices,
     numerical_context,
     padded_length,
     place,
@@ -63,6 +64,11 @@ class Arranged(NamedTuple):
 def arrange(read: Data, rank: int, like: Tensor = None) -> Arranged:
     """With `like`, the data goes to its device and dtype."""
     data, masks, weights, labels, name = read
+    if any(len(part.shape) == 3 and is_split_within_slices(part) for part in data.parts):
+        raise ValueError(
+            f"{name} is split among devices along its rows or columns, but a fit needs each slice "
+            "whole, and would copy it to all of those devices. Shard the first axis alone."
+        )
     like = like_for(data, name) if like is None else like
     data, shapes = data._replace(dtype=host_dtype(like)), data.shapes
     lengths, n_columns = [rows for rows, _ in shapes], shapes[0][1]

@@ -206,3 +206,11 @@ def test_a_fit_inside_set_mesh_leaves_the_mesh_set():
         # This is the manual's way to go on with the factors under that mesh.
         loadings = jax.device_put(model.factors, PartitionSpec())[2]
         assert (loadings.T @ loadings).sharding.mesh == mesh == jax.sharding.get_mesh()
+
+
+@pytest.mark.parametrize("axes", [(None, "devices"), (None, None, "devices")])
+def test_data_that_is_split_within_its_slices_is_refused(axes):
+    mesh = Mesh(np.array(jax.devices()), ("devices",))
+    cube = jax.device_put(CUBE[:, :6, :6], NamedSharding(mesh, PartitionSpec(*axes)))
+    with pytest.raises(ValueError, match="tensor_slices is split among devices along its rows"):
+        fit(cube, **SHORT)
