@@ -23,9 +23,18 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import tensorly as tl
 
 from .base import COUNTS, STATIC, Backend, Entries, Tensor, reshaped, swapped_last_axes, tree
-from .runs import Runs
+from .segments import Segments
 
-__all__ = ["COUNTS", "STATIC", "Entries", "Runs", "Tensor", "reshaped", "swapped_last_axes", "tree"]
+__all__ = [
+    "COUNTS",
+    "STATIC",
+    "Entries",
+    "Segments",
+    "Tensor",
+    "reshaped",
+    "swapped_last_axes",
+    "tree",
+]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -163,7 +172,7 @@ rows_times = _of_active(Backend.rows_times)
 rows_combined = _of_active(Backend.rows_combined)
 take = _of_active(Backend.take)
 take_runs = _of_active(Backend.take_runs)
-runs_from = _of_active(Backend.runs_from)
+runs_from = _of_active(Backend.segments_from)
 place_sparse = _of_active(Backend.place_sparse)
 sparse_matmul = _of_active(Backend.sparse_matmul)
 

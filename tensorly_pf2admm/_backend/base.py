@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .runs import Runs, RunsByDoubling
+from .segments import Segments, SegmentsByDoubling
 
 Tensor = Any
 T = TypeVar("T")
@@ -374,16 +374,16 @@ class Backend:
         """``values[:, index]``, which picks runs of a batch, with the axes in order in memory."""
         return values[:, index]
 
-    def runs_from(self, starts: Tensor) -> Runs:
-        """Cut the last axis into runs of neighbouring entries, which begin where `starts` is true.
+    def segments_from(self, starts: Tensor) -> Segments:
+        """Cut the last axis into segments, each of which begins where `starts` is true.
 
         The first entry along that axis must be a start.
         """
-        return RunsByDoubling(starts, self.positions(starts), self.take)
+        return SegmentsByDoubling(starts, self.positions(starts), self.take)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         """A sparse matrix in the form that `sparse_matmul` takes, on like's device."""
-        # A stored zero opens each row, so that every row is one run of the entries.
+        # A stored zero opens each row, so that every row is one segment of the entries.
         matrix = matrix.tocsr()
         counts = np.diff(matrix.indptr) + 1
         rows = np.repeat(np.arange(matrix.shape[0]), counts)
@@ -401,7 +401,7 @@ class Backend:
         """Add up `terms`, ``(entries, columns)``, within each row of the sparse matrix."""
         terms = tl.transpose(terms)
         starts = (row_starts[rows] == self.positions(terms)) & (tl.zeros_like(terms) == 0)
-        return tl.transpose(self.runs_from(starts).sum(terms))[row_starts]
+        return tl.transpose(self.segments_from(starts).sum(terms))[row_starts]
 
     # Small matrices
 

@@ -24,7 +24,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from . import jax_programs
 from .base import Backend, Entries, T, Tensor
 from .jax_programs import is_traced, target_of
-from .runs import Runs, labels_of
+from .segments import Segments, labels_of
 
 _MOST_LAPACK_WORK = 2**14
 """The most work for one call of LAPACK, as the batch's entries times a matrix's shorter side.
@@ -42,8 +42,8 @@ class _CompressedRows(NamedTuple):
     row_starts: Tensor
 
 
-class _Runs(Runs):
-    """Runs by JAX's segment reductions."""
+class _Segments(Segments):
+    """Segments by JAX's `segment_sum` and `segment_max`."""
 
     def __init__(self, starts: Tensor) -> None:
         self._labels = labels_of(starts)
@@ -247,8 +247,8 @@ class JaxBackend(Backend):
     def take(self, values: Tensor, index: Tensor) -> Tensor:
         return jnp.take_along_axis(values, index, axis=-1, mode="clip")
 
-    def runs_from(self, starts: Tensor) -> Runs:
-        return _Runs(starts)
+    def segments_from(self, starts: Tensor) -> Segments:
+        return _Segments(starts)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         # On a CPU, JAX has a compiled CSR product, which needs no temporary for each stored entry.

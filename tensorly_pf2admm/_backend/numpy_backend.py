@@ -15,22 +15,22 @@ import scipy.sparse
 
 from . import kernels
 from .base import Backend, Tensor
-from .runs import Runs
+from .segments import Segments
 
 _NEARLY_ORTHONORMAL = 1e-9
 """The largest entry of ``QᵀQ − I`` that the first pass of Cholesky QR may leave. That defect is
 about eps times the squared condition number, so within this limit the result is exact to 1e-12."""
 
 
-class _Runs(Runs):
-    """Runs of the flattened tensor, by `bincount` and `reduceat`."""
+class _Segments(Segments):
+    """Segments of the flattened tensor, by `bincount` and `reduceat`."""
 
     def __init__(self, starts: np.ndarray) -> None:
         self._starts = starts
 
     @functools.cached_property
     def _bins(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each entry's run, counted through the whole tensor, and each run's size."""
+        """Each entry's segment, counted through the whole tensor, and each segment's size."""
         labels = np.cumsum(self._starts, dtype=np.intp)
         return labels, np.maximum(np.bincount(labels), 1)
 
@@ -149,8 +149,8 @@ class NumpyBackend(Backend):
     def take_runs(self, values: Tensor, index: Tensor) -> Tensor:
         return values.take(index, axis=1)
 
-    def runs_from(self, starts: Tensor) -> Runs:
-        return _Runs(starts)
+    def segments_from(self, starts: Tensor) -> Segments:
+        return _Segments(starts)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         return matrix.astype(like.dtype, copy=False)

@@ -18,15 +18,15 @@ import torch
 
 from . import kernels
 from .base import Backend, Entries, Tensor
-from .runs import Runs, labels_of
+from .segments import Segments, labels_of
 
 _LARGEST_BATCH = 2**14
 """The most matrices for one call of `torch.linalg`. CUDA's batched `eigh` is reported to fail from
 about twice as many, and ROCm's `solve` to be wrong from four times as many."""
 
 
-class _Runs(Runs):
-    """Runs by scattering each entry to its run's figure, and gathering the figures back."""
+class _Segments(Segments):
+    """Segments by scattering each entry to its segment's figure, and gathering the figures back."""
 
     def __init__(self, starts: Tensor) -> None:
         self._labels = labels_of(starts)
@@ -164,9 +164,9 @@ class PyTorchBackend(Backend):
     def take(self, values: Tensor, index: Tensor) -> Tensor:
         return values.gather(-1, index)
 
-    def runs_from(self, starts: Tensor) -> Runs:
+    def segments_from(self, starts: Tensor) -> Segments:
         # MPS has no `scatter_reduce` before PyTorch 2.6.
-        return super().runs_from(starts) if _is_mps(starts) else _Runs(starts)
+        return super().segments_from(starts) if _is_mps(starts) else _Segments(starts)
 
     def place_sparse(self, matrix: scipy.sparse.sparray, like: Tensor) -> Any:
         # On the CPU, SciPy needs no transposed copy, and no temporary for each stored entry.

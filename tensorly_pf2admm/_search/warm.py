@@ -1,8 +1,17 @@
 """A start at a given model, with the duals μ and the ρ that hold it there if it is optimal.
 
-A model has only its factors. If ADMM started from them with μ = 0, the first steps would leave the
-constraints and lose even a converged model. So μ is first *settled*: a few steps are taken, and
-after each the factors are put back while μ is kept. These steps are not part of the run's history.
+This is what ``init=model`` does. A model has its factors, but not ADMM's other variables, and two
+of those must be found again before the fit can go on from it.
+
+1. The duals μ. At a constrained minimum they balance the data's pull out of the constraints. With
+   μ = 0, the first steps would follow that pull, and lose even a converged model. So μ is first
+   *settled*: a few steps are taken, and after each the factors are put back while μ is kept.
+2. The multipliers of ρ. The PARAFAC2 set is not convex, so under too low a ρ mode 1 *drifts* away
+   from a minimum even with the right μ. Too high a ρ would freeze a model that is no minimum. So
+   unless the model remembers its multipliers, short *trials* find the least that holds it.
+
+Neither the settling steps nor the trials move the start, and none of them enters the run's history.
+The margins here are shares of the objective, which `driver.py` does not allow to be negative.
 """
 
 from __future__ import annotations
@@ -52,20 +61,24 @@ class Ending(NamedTuple):
 def warm_start(problem: Problem, factors: Factors, ending: Ending | None = None) -> Run:
     """A run at these factors that has taken no step yet.
 
-    If the model still has the objective of its `ending`, ρ is as it was then. Otherwise mode 1's ρ
-    is the least at which a short trial does not drift away from the model.
+    `ending` is given if the model converged in an earlier fit under the same settings.
     """
     start = state_from_model(problem, factors)
     objective = Run(problem, start).solution.measures.objective
     violation, negligible = read([_violation(problem, start), least_gains_of(problem, start)])
-    # Reordering the components keeps the objective too, but may take them out of their constraints.
     is_feasible = violation <= _FEASIBLE
+    # If the objective is still the same, so are the model and the data, and the old multipliers
+    # hold. Reordered components have the same objective too, but may break their constraints.
     if ending and is_feasible and abs(objective - ending.objective) <= negligible:
         return _settled(problem, start, ending.rho_multipliers, objective)[0]
 
+    # Multipliers of 1 will do for a model that has to move anyway, because it is clearly no minimum
+    # or is infeasible. They also do if mode 1 cannot drift, because it has no split or is fixed.
     plain, is_descending = _settled(problem, start, (1, 1, 1), objective)
     if is_descending or not is_feasible or not problem.modes[1].terms or problem.modes[1].fixed:
         return plain
+    # Otherwise take the least multiplier under which a trial ends no higher than the model is. The
+    # trial's own result is thrown away. If every trial drifts, the model is not worth holding.
     for multiplier in _TRIAL_MULTIPLIERS:
         run = plain
         if multiplier > 1:
@@ -81,7 +94,8 @@ def _settled(
     """A run with the μ that ADMM finds while the factors are held, and whether it is descending.
 
     Settling ends as soon as a step clearly lowers the `objective`, as it does from the model of
-    other but similar data. Such a model is going to move, so an exact μ for it would be wasted.
+    other but similar data. Such a model is *descending*, so an exact μ for it would be wasted.
+    `objective` is that of the factors in `state`, and there is one multiplier for each mode.
     """
     multipliers = place(np.reshape(rho_multipliers, (3, 1, 1, 1)), problem.like)
     state = state._replace(schedule=state.schedule._replace(multiplier=multipliers))
@@ -90,9 +104,11 @@ def _settled(
     values = [variables.value for variables in state.model.modes]
     for _ in range(_SETTLING_STEPS):
         (stepped,) = advance([Run(problem, state._replace(plan=plan))], 1)
+        # Keep the step's μ and rho, and put the given factors back.
         modes = tuple(map(Mode.with_value, problem.modes, stepped.state.model.modes, values))
         state = state._replace(model=state.model._replace(modes=modes))
         # A step can also lower the objective by leaving the constraints, which its gaps then show.
+        # So the gain counts only if it is well above what those gaps cost.
         gain = objective - stepped.measures.objective
         if gain > max(_CLEAR_GAIN * objective, DOMINANCE * stepped.gap_cost):
             return Run(problem, state), True

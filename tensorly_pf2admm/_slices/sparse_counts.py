@@ -11,6 +11,16 @@ overshoot without one. The dense path takes the expected curvature ``w / m`` the
 closed form. Here m is replaced by what the totals of its row and its column predict, as in a
 chi-squared test, so that the curvature is a row's factor times a column's. That changes the way
 to a minimum, but neither the loss nor its gradient.
+
+Two names come from the base classes:
+
+- `number` is the loss's one parameter, here the *floor* of `FlooredPoisson` in the solver's units.
+  It counts nothing. An entry's own floor is `number` times its row's and its column's
+  `floor_shares`. Being a scalar tensor, it also stands for the data's dtype and device.
+- `against` is a factor that replaces the left one in the normal equations. With loadings C and
+  curvatures H, a row's Gram matrix is ``Cᵀ H C``, and with `against` = L it is ``Lᵀ H C``. The
+  right side changes alike, so that the equations' residual is the weighted residual times L. The
+  corrections use that to get the gradient within a basis L. In a sweep it is None, meaning L = C.
 """
 
 from __future__ import annotations
@@ -166,7 +176,11 @@ class SparseCounts(WithoutPieces):
         return RowEquations(Stack((grams,)), Stack((rhs,)))
 
     def _beyond_zeros(self, own: Tensor, crossing: Tensor, against: Tensor) -> BundleSums:
-        """What the non-zeros add to the Gram matrices and right sides of the factor `own`."""
+        """What the non-zeros add to the Gram matrices and right sides of the factor `own`.
+
+        `crossing` is the other factor: the loadings if `own` is the scores, and the reverse. Unless
+        `against` is None, it replaces `crossing` on the left of each product, but not in the model.
+        """
         tables, fast = self._tables(own, crossing), kernel("count_equations", self.number)
         against = None if against is None else as_table(against)
 
@@ -186,7 +200,7 @@ class SparseCounts(WithoutPieces):
         """For sums by row, `own` is the stack of scores. For sums by column it is the loadings."""
         assert self.floor_shares is not None
         shares = self.floor_shares if isinstance(own, Stack) else self.floor_shares[::-1]
-        floors = self.number * as_table(shares[0])
+        floors = self.loss_parameter * as_table(shares[0])
         return _Tables(as_table(own), as_table(crossing), floors, as_table(shares[1]))
 
     def _over_columns(self, columns: Tensor) -> Stack:

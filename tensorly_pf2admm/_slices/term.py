@@ -118,7 +118,7 @@ class DataTerm:
         """The smallest change of the objective that is more than rounding, near ``model()``."""
         energy = self.energy
         if not self.storage.forms_residuals:
-            # The error is then ‖X‖² − 2 <X, model> + ‖model‖², and the last two are summed
+            # The error is then ‖X‖² - 2 <X, model> + ‖model‖², and the last two are summed
             # component by component. Components that cancel each other are far larger than the
             # data, and so is their rounding.
             near = model()

@@ -7,6 +7,19 @@ The paper's iteration is the call of `sweep`. Around it, a step
 3. rejects the result if it was extrapolated and has raised the merit, and
 4. writes the `Plan` for the next step.
 
+Each constraint that ADMM splits off has its own copy Z of the factor F, and F = Z holds only at
+convergence. Four figures say how far a run has come, and `measures.py` has their formulas:
+
+- The *objective* is the loss plus the penalties. A hard constraint counts as zero in it, so a model
+  can lower it by being infeasible.
+- The *merit* is the augmented Lagrangian: the loss, the penalties at Z, and for each split
+  ``ρ <μ, F − Z> + ρ/2 ‖F − Z‖²``. It equals the objective once F = Z, and falls more steadily until
+  then. So it is the merit that decides whether a step has made progress.
+- A mode's *gap* is its largest ``‖F − Z‖ / ‖F‖``, over its splits and its components. It is a
+  relative distance between factors, and not a difference of objectives.
+- The *cost* of a mode's gap is such a difference: that between the mode's shares of the objective
+  and of the merit.
+
 No tensor is read by the host here, so that JAX can compile the step and a GPU never waits. Each run
 takes its own decisions, through `tl.where` and `select`.
 """
@@ -46,9 +59,11 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     misfit, multiplier = misfit_of(problem, before.objective), schedule.multiplier
     context = Context(plan, prepared.model, multiplier, state.sizes, misfit, state.coupling)
     result = sweep(problem, start, context)
+    # This is the part that the objective and the merit have in common.
     unsplit = result.loss if state.coupling is None else result.loss + result.coupling_penalty
 
-    # 2. Measure. The penalties, their merits and the gaps become (modes, runs, 1, 1).
+    # 2. Measure. `penalties` and `merits` are each mode's shares of the objective and of the merit.
+    # Like the gaps, they become (modes, runs, 1, 1).
     by_mode = map(measure_mode, problem.modes, result.model.modes, result.primals, state.sizes)
     penalties, merits, mode_gaps, slopes = zip(*by_mode, strict=True)
     penalties, merits, gaps = (
@@ -56,7 +71,8 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
     )
     objective = unsplit + total(penalties)
     error = tl.sqrt(result.squared_error / problem.data.squared_norm)
-    after = Measures(objective, error, run_max(gaps), None, unsplit + total(merits), None)
+    merit = unsplit + total(merits)
+    after = Measures(objective, error, gap=run_max(gaps), change=None, merit=merit, has_passed=None)
     after, progress = judge(problem, state, after)
 
     # 3. Keep or reject. A rejected step leaves the model, its measures and the costs of its gaps as

@@ -72,40 +72,54 @@ def _descend(
     relative_errors: np.ndarray,
     stakes: Stakes,
 ) -> tuple[_Trial, int]:
-    """Make trials from `first` while they pay, and return each run's best one and their number.
+    """Make trials from `first` while they pay, and return each run's best trial, and their count.
 
-    `stepped` makes a trial from the last one, flags for the runs that move, and each run's damping.
-    `relative_errors` are the squared errors as shares of the data's energy.
+    This is Levenberg-Marquardt, except that a trial which raises the merit need not be thrown away.
+    Each run therefore has two trials: `best`, with the lowest merit so far, and `last`, from which
+    the next one starts. They differ only while the run is *uphill*, that is, above its best merit.
+
+    ``stepped(last, flags, damping)`` makes the next trial for the flagged runs. `relative_errors`
+    are the squared errors as shares of the data's energy. Every array here is ``(runs,)``.
     """
     objectives, negligible, prices = stakes
     best, last, n_trials, after_first = first, first, 0, first.merit
-    n_uphill = change = np.zeros(len(negligible))
-    # A curvature that is smaller than the relative squared error is mostly noise, so that is the
-    # first damping. Near a minimum the gradient is short, and the damping shrinks in proportion.
-    slopes = np.sqrt(np.fmin(np.maximum(prices, negligible) / objectives, 1))
-    damping = relative_errors * slopes
+    n_uphill = gain = np.zeros(len(negligible))
+    # The first damping is the relative squared error, since a smaller curvature is mostly noise.
+    # Near a minimum less is needed, so it is multiplied by an estimate of the gradient's relative
+    # length: the root of the share of the objective that plain steps still gain.
+    gradient_lengths = np.sqrt(np.fmin(np.maximum(prices, negligible) / objectives, 1))
+    damping = relative_errors * gradient_lengths
+    # The merit here is never negative, so a run cannot gain more than the merit that it has.
     goes_on = np.isfinite(first.merit) & (first.merit > negligible)
     while goes_on.any() and n_trials < _MOST_TRIALS:
-        n_trials, earlier_change = n_trials + 1, change
-        # A trial that hits a constraint gets that constraint's curvature, so the next trial
-        # starts from there, and may move along the constraint.
+        # 1. Make a trial. Its `gain` is how far it lies below the best one, and may be negative.
+        n_trials, earlier_gain = n_trials + 1, gain
         ceiling = np.where(n_uphill > 0, last.merit, math.inf)
         trial_with = functools.partial(stepped, last, goes_on)
-        trial, change, damping = attempt(trial_with, best.merit, damping, _LEAST_DAMPING)
+        trial, gain, damping = attempt(trial_with, best.merit, damping, _LEAST_DAMPING)
         last = trial or last._replace(merit=last.merit + math.inf)
-        is_better = goes_on & (change > 0)
-        may_climb = ~is_better & (n_uphill < _MOST_UPHILL) & (last.merit < ceiling)
+
+        # 2. Choose where the next trial starts. A trial that is worse has often run into a
+        # constraint, whose curvature shows only there, so one that starts there can move along the
+        # constraint. The first uphill trial may have any finite merit, and each further one must be
+        # lower than the one before, which is the `ceiling`. Otherwise the run returns to its best.
+        is_better = goes_on & (gain > 0)
+        stays_uphill = ~is_better & (n_uphill < _MOST_UPHILL) & (last.merit < ceiling)
         best = with_runs(best, is_better, of_runs(last, is_better))
-        last = with_runs(best, may_climb, of_runs(last, may_climb))
-        n_uphill = (n_uphill + 1) * may_climb
-        gains = first.merit - best.merit
-        # The first trial also gains from the duals' errors, so it says little about later gains.
+        last = with_runs(best, stays_uphill, of_runs(last, stays_uphill))
+        n_uphill = (n_uphill + 1) * stays_uphill
+
+        # 3. Stop a run whose merit has levelled off, compared with what it has gained since the
+        # first trial. That trial is left out, as it also gains from the errors of the duals.
         after_first = best.merit if n_trials == 1 else after_first
-        least_change = np.maximum(_DIMINISHING * (after_first - best.merit), negligible)
-        # While gains grow from trial to trial, it is only the damping that keeps them small.
-        is_growing = (change > earlier_change) & (earlier_change >= 0)
-        is_level = (np.abs(change) <= least_change) & ~is_growing
-        is_wasteful = (n_trials - _MOST_UPHILL) * prices > gains + _STAKE * objectives
+        least_gain = np.maximum(_DIMINISHING * (after_first - best.merit), negligible)
+        # A gain that grows from trial to trial is small only because the damping is still high.
+        is_growing = (gain > earlier_gain) & (earlier_gain >= 0)
+        is_level = (np.abs(gain) <= least_gain) & ~is_growing
+        # Also stop if plain steps would have gained clearly more in the same time. The first few
+        # trials are not charged, so that a run has time to get round one kink.
+        whole_gain = first.merit - best.merit
+        is_wasteful = (n_trials - _MOST_UPHILL) * prices > whole_gain + _STAKE * objectives
         goes_on &= ~(is_level | is_wasteful | (damping > _MOST_DAMPING))
     return best, n_trials
 
@@ -113,17 +127,23 @@ def _descend(
 def correct(problem: Problem, model: Model, stakes: Stakes) -> tuple[Model, np.ndarray, int]:
     """Lower the augmented Lagrangian within each run's spans, while the gain is not negligible.
 
-    Return the model, each run's gain, and the number of trials. Only a run with a gain has moved
-    to a point worth keeping.
+    Return the model, each run's gain, and the number of trials. The model holds every run of the
+    batch, but for a run whose gain is 0 the caller must keep the model that it had.
     """
     objectives, negligible, _ = stakes
     if not (negligible < math.inf).any():
         return model, np.zeros(len(negligible)), 0
+    # Express the model and its residuals in bases of the factors' own spans. `weight` is the loss's
+    # mean curvature, or None under plain least squares, where the host can compute the loss alone.
     spans, weight, parts = restricted(problem, model)
     residuals, a, b, c = _on_host(*parts)
     weights = np.ones((len(a), 1, 1, 1)) if weight is None else _on_host(weight)[0]
+    # The trials start at the model itself, in which no slice is rotated yet.
     start = Point(a[..., 0], b[:, 0], c[:, 0], np.tile(np.eye(problem.rank), (*a.shape[:2], 1, 1)))
     slices = start.fitted + residuals / weights
+    # Moving a component's scale from one mode to another changes no fit, and a mode that shrank
+    # would escape its constraints. So only the first movable mode takes scale, and the others are
+    # `held` at their norms, except where a constraint pins the scale anyway.
     movable = problem.movable_modes
     held = [mode for mode in movable[1:] if not problem.modes[mode].scaling.is_pinned]
     freedom = Freedom(movable, held, rotates=not problem.modes[1].fixed)
@@ -195,20 +215,25 @@ def _forces(
 
     merit, derivatives = envelopes(problem, model, spans, at)
     merit, *parts = _on_host(merit, *derivatives)
-    gradient, on_ones, on_itself, *others = map(halved, parts)
-    # Mode 0's Hessian is modelled as a diagonal, which suits constraints on entries, plus h hᵀ,
-    # which suits those on norms. Its product with the column gives h, and that with ones the rest.
-    image, amounts = on_itself[..., 0], point.amounts
-    along = np.sum(image * amounts, 1, keepdims=True) / np.linalg.norm(
-        amounts, axis=1, keepdims=True
-    )
+    gradient_0, on_ones, on_unit, gradient_1, hessian_1, gradient_2, hessian_2 = map(halved, parts)
+
+    # For each column of A, the Hessian H is slices x slices, and is never formed. Only H 1 and H u
+    # are known, where u is that column over its norm. H is modelled as D + h hᵀ: the diagonal D
+    # suits constraints on entries, and h hᵀ those on norms. The `image` is H u, as
+    # (runs, slices, rank), and `along` is uᵀ H u.
+    image, amounts = on_unit[..., 0], point.amounts
+    norms = np.linalg.norm(amounts, axis=1, keepdims=True)
+    along = np.sum(image * amounts, 1, keepdims=True) / norms
+    # With h = H u / √(uᵀ H u), h hᵀ acts on u as H does. If H u is nearly orthogonal to u, the
+    # divisor is mostly the error of the finite difference, and h is set to zero.
     is_clear = along > _CLEAR_COSINE * np.linalg.norm(image, axis=1, keepdims=True)
     rank_one = np.where(is_clear, image / np.sqrt(along), 0)
+    # D is what h hᵀ leaves of H 1, so D 1 = H 1 - h (hᵀ 1), but it may not be negative.
     diagonal = np.maximum(on_ones - (rank_one * rank_one.sum(1, keepdims=True))[..., None], 0)
     return merit.ravel(), Forces(
-        Quadratic(gradient, diagonal[..., None]),
-        Quadratic(others[0], semidefinite(problem.modes[1], others[1])),
-        Quadratic(others[2], semidefinite(problem.modes[2], others[3])),
+        Quadratic(gradient_0, diagonal[..., None]),
+        Quadratic(gradient_1, semidefinite(problem.modes[1], hessian_1)),
+        Quadratic(gradient_2, semidefinite(problem.modes[2], hessian_2)),
         rank_one,
     )
 

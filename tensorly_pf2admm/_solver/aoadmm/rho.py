@@ -31,7 +31,6 @@ from ..._backend import Tensor, as_float, at_least, at_most, compiled, select, s
 from ..method import Method
 from ..problem import Mode, Problem
 from ..state import RhoSchedule, State, Variables
-from .stopping import DOMINANCE
 
 _WEAK_SLICE_SHARE = 0.4
 """A slice's curvature is at least this share of the mean over slices, times the relative noise."""
@@ -43,6 +42,18 @@ WINDOW = 8
 """The steps between two reviews of the multipliers. They span one oscillation of a gap."""
 _STAYING_SHARE = 0.75
 """A gap has stayed open if this share of it is left after a window."""
+_GAP_WEIGHT = 10
+"""Closing a relative gap g may change the objective by this many times g² times the data's energy.
+The model moves by about g times its norm, and the factor is a margin of an order of magnitude.
+"""
+_COST_DIVISOR = 10
+"""Only one part in this many of a gap's cost is at stake, so that only a large cost raises ρ."""
+_MERIT_DIVISOR = 10
+"""What is at stake in a gap is at most one part in this many of the merit."""
+_CLEAR_LEAD = 10
+"""A multiplier halves only if the merit has gained this many times what is at stake in the gap.
+Between that and the gain at which it doubles it stays as it is, which keeps it from oscillating.
+"""
 _LEAST_MULTIPLIER = 2.0**-8
 """The lowest multiplier. It is under 1, as ρ only slows the model while all modes are feasible."""
 
@@ -100,23 +111,27 @@ def with_new_rho(
 
 
 def reviewed(problem: Problem, state: State) -> RhoSchedule:
-    """Double a mode's multiplier, and pause momentum, if its gap stayed and outweighs the gain.
+    """The schedule after each mode's multiplier has been doubled, halved or kept.
 
-    A gap that stays while the merit falls is only the lag of a moving model, which a large rho
-    would slow. So the multiplier halves again when the merit's gain is by far the greater.
+    Two amounts of the objective are compared. The *gain* is the merit's fall since the last review.
+    What is *at stake* is about how much closing the mode's gap could change the objective.
+
+    - If the gap has stayed open and the gain is under what is at stake, the mode is *stalled*. Its
+      multiplier doubles, and momentum pauses.
+    - If the gain is over `_CLEAR_LEAD` times what is at stake, the model is *moving*. Any gap is
+      then only its lag, and a large ρ would slow it, so the multiplier halves.
     """
     old, merit, precision = state.schedule, state.measures.merit, eps(state.n_flat)
     gaps, multiplier, gain = old.worst_gaps, old.multiplier, old.merit - merit
     has_stayed = (gaps > _STAYING_SHARE * old.previous_gaps) & (gaps > SOLVABLE * precision)
     too_wide = tl.where(gaps > problem.settings.feasibility_tol, gaps, 0.0)
-    # `at_stake` is about how much closing the gap could change the objective: its square times the
-    # data's energy, plus what it costs through a steep penalty.
-    at_stake = DOMINANCE * too_wide * too_wide * problem.data.energy + old.costs / DOMINANCE
+    # A gap changes the objective through the loss, and through any steep penalty, as its cost.
+    at_stake = _GAP_WEIGHT * too_wide * too_wide * problem.data.energy + old.costs / _COST_DIVISOR
     # On data with little noise, a gap's cost would otherwise exceed any possible gain, and rho
     # would rise while the merit is still falling fast.
-    at_stake = tl.minimum(at_stake, tl.abs(merit) / DOMINANCE)
+    at_stake = tl.minimum(at_stake, tl.abs(merit) / _MERIT_DIVISOR)
     is_stalled = has_stayed & (gain < at_stake)
-    is_moving = (gain > DOMINANCE * at_stake) & (gain < math.inf) & (old.age >= WINDOW)
+    is_moving = (gain > _CLEAR_LEAD * at_stake) & (gain < math.inf) & (old.age >= WINDOW)
     # A multiplier may fall under 1 only while no mode's gap is too wide.
     lowest = _LEAST_MULTIPLIER if problem.method.rho_under_curvature else 1.0
     least = tl.where(run_max(too_wide) > 0, tl.zeros_like(multiplier) + 1, lowest)

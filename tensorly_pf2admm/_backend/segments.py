@@ -1,7 +1,7 @@
-"""Sums, means and maxima over runs of neighbouring entries along the last axis.
+"""Sums, means and maxima over segments of neighbouring entries along the last axis.
 
 `Monotone`, `Unimodal` and `TotalVariation` pool neighbouring entries of a column into flat pieces,
-which are the runs here. They have nothing to do with the solver's runs from several starts.
+and a sparse product sums the entries of each row. Each such stretch of entries is a *segment*.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ import tensorly as tl
 Tensor = Any
 
 
-class Runs:
-    """A division of the last axis into runs, which `Backend.runs_from` makes.
+class Segments:
+    """A division of the last axis into segments, which `Backend.segments_from` makes.
 
     Each method returns a tensor of its argument's shape, in which every entry holds the figure of
-    its own run. With runs that start at 0 and 2, the sum of ``[1, 2, 5]`` is ``[3, 3, 5]``.
+    its own segment. If segments start at 0 and 2, the sum of ``[1, 2, 5]`` is ``[3, 3, 5]``.
     """
 
     def sum(self, values: Tensor) -> Tensor:
@@ -32,15 +32,15 @@ class Runs:
 
 
 def labels_of(starts: Tensor) -> Tensor:
-    """The number of each entry's run, counted from 0 along the last axis."""
+    """The number of each entry's segment, counted from 0 along the last axis."""
     return tl.cumsum(tl.where(starts, 1, 0), axis=-1) - 1
 
 
-class RunsByDoubling(Runs):
-    """Runs for a backend that cannot scatter, in about ``log2(length)`` passes over the tensor.
+class SegmentsByDoubling(Segments):
+    """For a backend that cannot scatter, in about ``log2(length)`` passes over the tensor.
 
-    In pass p, each entry merges with the one ``2**p`` places after it, if that is in the same run.
-    The first entry of a run then holds the figure of the whole run, and the others copy it.
+    In pass p, each entry merges with the one ``2**p`` places after it, if both are in one
+    segment. A segment's first entry then holds the figure of all of it, and the others copy that.
     `positions` counts along the last axis, on the device of `starts`.
     """
 
@@ -55,7 +55,7 @@ class RunsByDoubling(Runs):
             source = tl.clip(index + 2**power, 0, length - 1)
             inside = (index + 2**power < length) & (take(labels, source) == labels)
             self._reaches.append((source, inside))
-            # Each entry points back towards its run's first entry, and twice as far each time.
+            # Each entry points back towards its segment's first entry, and twice as far each time.
             self._first = take(self._first, self._first)
 
     def sum(self, values: Tensor) -> Tensor:
