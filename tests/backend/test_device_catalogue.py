@@ -132,5 +132,5 @@ def test_runs_stay_on_a_device_that_pytorch_itself_calls_mps():
     tl.set_backend("pytorch")
     with torch._subclasses.FakeTensorMode():
         runs = runs_from(torch.ones(2, 8, dtype=torch.bool, device="mps"))
-        assert type(runs).__name__ == "RunsByDoubling"
+        assert type(runs).__name__ == "SegmentsByDoubling"
         assert runs.mean(torch.ones(2, 8, device="mps")).device.type == "mps"
