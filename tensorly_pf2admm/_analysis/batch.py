@@ -1,4 +1,9 @@
-"""Many fits of parts of one data set, spread over workers by joblib."""
+"""Many fits of parts of one data set, spread over workers by joblib.
+
+`select_rank`, `cross_validate` and `bootstrap` read their data once, into a `Study`. Each job fits
+that study, or some of its slices or entries. A job never warns. It returns its findings, so that
+the caller can report them once.
+"""
 
 from __future__ import annotations
 
@@ -35,17 +40,22 @@ T = TypeVar("T")
 JobRunner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 """Runs some jobs, and returns their results in order."""
 _WHOLE_SEARCH = Strategy()
+"""The search of a default fit, with nothing left out."""
 
 
 class Study(NamedTuple):
     """The data in a form that pickles, and what its fits have in common."""
 
     slices: list[Any]
+    """Each ``X_i`` on the host, ``(rows, columns)``: sparse, or dense with NaN in its gaps."""
     weights: list[np.ndarray] | None
+    """For each slice, entry weights that broadcast to its shape. None if all are 1."""
     like: Tensor
+    """A tensor with the backend, device and dtype that the fits are to use."""
     dtype: np.dtype
     """The dtype of `like`, which a worker may lose as it unpickles the tensor."""
     options: dict[str, Any]
+    """Every argument of `Parafac2AOADMM`. A single fit may change some."""
     column_scales: np.ndarray
     """The roots of the columns' mean weights, in whose units columns of C are compared."""
     means: np.ndarray | None
@@ -54,6 +64,7 @@ class Study(NamedTuple):
 
     @classmethod
     def of(cls, data: OnHost, options: dict[str, Any], caller: str) -> Study:
+        """The study under the user's `options`. `caller` is the function that errors name."""
         defaults = Parafac2AOADMM(1).get_params()
         if taken := {"rank", "constraints", "return_errors", "return_diagnostics"} & set(options):
             raise TypeError(f"{caller} sets {min(taken)} itself.")
@@ -77,6 +88,7 @@ class Study(NamedTuple):
         return self._replace(options=self.options | changes)
 
     def part(self, members: Sequence[int]) -> Study:
+        """The study of the slices with these numbers."""
         weights = self.weights and [self.weights[i] for i in members]
         names, rows = self.labels.slices.taken(np.array(members)), self.labels.rows
         labels = Labels(
@@ -124,6 +136,7 @@ class Study(NamedTuple):
         return [each.columns[2] / task.original.scales.of_rows.get(2, 1) for each in found]
 
     def _arranged(self, data: Data, options: Options) -> Arranged:
+        """The data on the device, with the labels and means that the first reading found."""
         data = data._replace(values=data.values._replace(means=self.means), labels=self.labels)
         return arrange(data, options.rank, as_working_tensor(self.like, self.dtype))
 
@@ -196,11 +209,11 @@ def unconverged(ranks: Sequence[int], converged: np.ndarray) -> Iterator[Finding
             f"{np.sum(~converged)} of {converged.size} fits did not converge, at ranks {slow}. "
             "That is usual for a rank that is too high. Otherwise raise n_iter_max."
         )
-        yield Finding("unconverged_fits", text, True)
+        yield Finding("unconverged_fits", text, is_warning=True)
 
 
 def remark_on_edge(rank: int, ranks: Sequence[int]) -> str:
-    """Empty unless a better rank may lie beyond those on offer."""
+    """A sentence if a better rank may lie beyond those on offer, and otherwise nothing."""
     if rank == max(ranks):
         return f"Rank {rank} is the highest on offer, at the edge of the range: try higher ones."
     if rank == min(ranks) > 1:

@@ -1,4 +1,9 @@
-"""What a fit shows about itself that is a reason to try other starts."""
+"""Signs that a fit may be at a poor minimum, and so is worth other starts or a finding.
+
+No model of rank R fits better than the best unconstrained matrix of that rank, `LowRank`, whose
+residuals also tell the noise's variance σ². The true model exceeds that bound by about σ² for each
+degree of freedom that PARAFAC2 and the constraints take away. A larger excess is a reason to doubt.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +22,19 @@ from .identifiability import UNSETTLED, is_beyond_noise, mixing_deviations
 
 _WEAK = 1e-2
 """A component is weak if it has under this share of the strongest one's energy."""
+_TAKEN_BY_HARD_CONSTRAINT = 0.5
+"""The degrees of freedom that a hard constraint takes from each entry of a factor. Noise pushes
+half of the entries that are at a bound against it."""
+_TAKEN_BY_PENALTY = 1.5
+"""The same for a penalty. It may take all of an entry's freedom, and at a sensible strength adds a
+bias of less than that again."""
 
 
 def is_in_doubt(run: Run, low_rank: LowRank, reached: float) -> bool:
-    """Whether noise cannot explain a fit's error, or a strong component may hide in a weak one."""
+    """Whether noise cannot explain a fit's error, or a strong component may hide in a weak one.
+
+    `reached` is the objective that the run has surely reached, or infinity while its gaps are wide.
+    """
     problem = run.problem
     if reached == math.inf or not run.measures.error <= trusted_error(problem, low_rank):
         return True
@@ -41,16 +55,18 @@ def trusted_error(problem: Problem, low_rank: LowRank) -> float:
         return 0
     data, rank = problem.data, problem.rank
     lengths = len(data.layout.lengths), data.n_rows, data.n_columns
-    # Those that PARAFAC2 takes are few, and so vary most. They count twice.
+    # PARAFAC2 fixes R (R - 1) / 2 cross products in each slice. These degrees of freedom are few,
+    # so their sum varies most, and they count twice.
     taken: float = lengths[0] * rank * (rank - 1)
     # Noise also lengthens the columns of each B_i, by a share that differs from slice to slice.
     lengthening = data.n_rows * low_rank.noise / max(low_rank.weakest, data.n_rows * low_rank.noise)
     taken += data.n_rows * rank * lengthening / 4
     for mode, length in zip(problem.modes, lengths, strict=True):
         is_soft = mode.ridge is not None or not all(term.traits.hard for term in mode.terms)
-        # Noise pushes half of the entries at a bound against it. A penalty may take them all, and
-        # at a sensible strength adds a bias of less than that again.
-        taken += length * rank * (1.5 if is_soft else 0.5 * bool(mode.terms))
+        if is_soft:
+            taken += length * rank * _TAKEN_BY_PENALTY
+        elif mode.terms:
+            taken += length * rank * _TAKEN_BY_HARD_CONSTRAINT
     share = (low_rank.squared_error + taken * low_rank.noise) / low_rank.squared_norm
     return math.sqrt(share + read([problem.settings.exact_error])[0])
 
@@ -65,7 +81,11 @@ def lacks_digits(problem: Problem, low_rank: LowRank, error: float) -> bool:
 
 
 def mostly_unobserved(problem: Problem, low_rank: LowRank, factors: Factors) -> list[int]:
-    """The components that show under half as much of themselves as the data does of its entries."""
+    """The components that lie mostly in the gaps.
+
+    If the gaps were random, the observed share of a component's energy would be the observed share
+    of the entries. These components have under half of that.
+    """
     observed = low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
     if observed == 1:
         return []

@@ -3,6 +3,10 @@
 Mixing one column of C into another, and unmixing the scores alike, leaves the fitted slices as they
 are. Only PARAFAC2 and the constraints resist. PARAFAC2 does not if the amounts keep one ratio, as
 in a dilution series, and hardly does if one component is far weaker than another.
+
+A mixture is ``c_r + m_rs c_s``, for unit columns of C. The loss's Gauss-Newton curvature along the
+R (R - 1) numbers ``m_rs``, over the noise's variance, is their Fisher information. The diagonal of
+its inverse has their variances. A *real* component is one that stands out from the noise.
 """
 
 from __future__ import annotations
@@ -32,7 +36,10 @@ _FEWEST_SLICES = 8
 
 
 def noise_energy(problem: Problem, low_rank: LowRank) -> float:
-    """The squared norm of a component that fits only noise."""
+    """The squared norm of a component that fits only noise.
+
+    It is the largest squared singular value of a matrix of noise, ``σ² (√rows + √columns)²``.
+    """
     data = problem.data
     return low_rank.noise * (np.sqrt(data.n_rows) + np.sqrt(data.n_columns)) ** 2
 
@@ -40,6 +47,7 @@ def noise_energy(problem: Problem, low_rank: LowRank) -> float:
 def is_beyond_noise(
     problem: Problem, low_rank: LowRank, energies: np.ndarray | float
 ) -> np.ndarray:
+    """Whether components with these squared norms, in the units of the loss, are clearly real."""
     return np.greater(energies, _CLEAR * noise_energy(problem, low_rank))
 
 
@@ -48,8 +56,9 @@ def mixing_deviations(
 ) -> np.ndarray:
     """For each column of C, the standard deviation of how much of each other one it holds.
 
-    Only PARAFAC2 resists, and with `factors` the hard constraints and side data too. A component
-    that does not stand out from the noise has zeros, as it has no true column to miss.
+    The result is ``(rank, rank)``, with that of ``m_rs`` in row r. Without `factors` only PARAFAC2
+    resists the mixing, and with them the hard constraints and side data do too. A component that
+    does not stand out from the noise has zeros, as it has no true column to miss.
     """
     result = np.zeros((problem.rank, problem.rank))
     energies = components.energies * low_rank.unit_weight
@@ -65,8 +74,10 @@ def mixing_deviations(
     a, b, c = (columns[real] for columns in components.columns)
     amounts, stride = (a * np.sqrt(energies[real, None])).T, -(-a.shape[1] // n_affordable)
     amounts = np.sqrt(stride) * amounts[np.argsort(np.vecdot(amounts, amounts))[::stride]]
+    # Only the angles between columns matter, so B and C are each reduced to a square matrix.
     b, c = (np.linalg.qr(columns.T)[1].T for columns in (b, c))
     covariance = loading_covariance(Point(amounts[None], b[None], c[None], np.empty(0)))
+    # A change of C is turned into the numbers m_rs. Those with r = s only scale, and are left out.
     unit = np.eye(len(real))
     to_mixtures = np.kron(unit, np.linalg.pinv(c).T)[unit.ravel() == 0]
     values, vectors = np.linalg.eigh(to_mixtures @ covariance @ to_mixtures.T)
@@ -82,6 +93,7 @@ def mixing_deviations(
         found[is_free] = np.abs(np.diag(np.linalg.inv(information[np.ix_(is_free, is_free)])))
         return np.sqrt(found)
 
+    # A mixture that a constraint blocks is held at zero, which also narrows the other mixtures.
     if factors is not None and _may_block(problem):
         for k in np.flatnonzero(deviations() > UNSETTLED):
             is_free[k] = not _is_blocked(problem, factors, pairs[k], energies, noise)
@@ -100,6 +112,7 @@ def can_mix(problem: Problem, low_rank: LowRank, components: Components, factors
 
 
 def _may_block(problem: Problem) -> bool:
+    """Whether any constraint is of a kind that `_is_blocked` gives credit to."""
     _, second, third = problem.modes
     return second.has("hard") or third.has("hard") or third.has("ties_components")
 
@@ -126,7 +139,7 @@ def _is_blocked(
 
 @compiled
 def _rise_of_joint_penalties(problem: Problem, factors: Factors, mixture: Tensor) -> Tensor:
-    """What mixing C's columns adds to the penalties that are further data, as a table is."""
+    """What mixing C's columns by ``m_rs``, ``(1, 1, rank, rank)``, adds to side data's misfit."""
     squares = squared_norms(factors.loadings)
     norms = tl.sqrt(squares + tiny(squares))
     mixed = factors.loadings + (mixture * cross(norms, 1 / norms)) @ factors.loadings
@@ -139,7 +152,11 @@ def _rise_of_joint_penalties(problem: Problem, factors: Factors, mixture: Tensor
 
 @compiled
 def _violation(problem: Problem, factors: Factors, mixture: Tensor) -> Tensor:
-    """The mixed modes' squared distance from their constraints, in the units of the loss."""
+    """How far C and the ``B_i`` are from their constraints after a mixing, as a cost in the loss.
+
+    `mixture` holds the ``m_rs``, ``(1, 1, rank, rank)``. The ``B_i`` are unmixed to match, so that
+    the fitted slices stay as they are.
+    """
     amounts, squares = problem.data.layout.spread(factors.amounts), squared_norms(factors.loadings)
     norms = tl.sqrt(squares + tiny(squares))
     mixture = mixture * cross(norms, 1 / norms)

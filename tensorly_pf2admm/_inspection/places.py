@@ -1,4 +1,10 @@
-"""Which component of a start belongs in which place, where constraints tell them apart."""
+"""The best order of a start's components, if the constraints tell the components apart.
+
+A *place* is a column number of A, B and C. Under `OnComponents`, `Known` or `Support` each place
+has constraints of its own, while a start finds its components in any order. The *strain* of a
+component in a place is about what that place's constraints would add to the objective. A linear
+assignment then gives the order with the least strain.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +30,10 @@ _WORTH_A_MOVE = 1e-4
 def in_best_places(
     problem: Problem, low_rank: LowRank, factors: Factors, may_move: np.ndarray
 ) -> Factors:
-    """Each run that `may_move`, in the order in which meeting the constraints costs least."""
+    """The batch, with each run's components in the order in which the constraints cost least.
+
+    `may_move` is ``(runs,)``, and a run for which it is False keeps its order.
+    """
     costs = strains_by_place(problem, factors).sum(axis=1)
     for run_costs, found in zip(costs, presences(problem, low_rank, factors), strict=True):
         run_costs += sum(presence.penalties for presence in found)
@@ -39,7 +48,9 @@ def in_best_places(
 def _improved(
     problem: Problem, factors: Factors, moves: np.ndarray, costs: np.ndarray
 ) -> np.ndarray:
-    """Better `moves`, which are a signed permutation for each mode and run.
+    """Better `moves`, which are signed permutation matrices, ``(modes, runs, rank, rank)``.
+
+    `costs` is ``(runs, places, components)``, and has the strains of all other constraints.
 
     A penalty that ties its components has no cost for each place, so no assignment can minimise it.
     Exchanges of two components, and changes of sign, are tried one by one while any of them gains.
@@ -51,6 +62,8 @@ def _improved(
         return joint + np.sum(np.abs(moves[0]) * costs, axis=(1, 2))
 
     rank, unit = problem.rank, np.eye(problem.rank)
+    # A component stays the same if its sign changes in two modes at once. That is worth trying if
+    # both modes allow it, and a constraint on one of them depends on the sign.
     signed = [i for i, mode in enumerate(problem.modes) if mode.has("signed")]
     flippable = [i for i, mode in enumerate(problem.modes) if not mode.is_non_negative]
     pairs = [pair for pair in itertools.combinations(flippable, 2) if set(pair) & set(signed)]
@@ -81,6 +94,7 @@ def strains_by_place(problem: Problem, factors: Factors) -> np.ndarray:
     """What each mode's constraints would cost, ``(runs, modes, places, components)``."""
     places = np.arange(problem.rank)
     strains = np.empty((factors.amounts.shape[1], 3, problem.rank, problem.rank))
+    # The cyclic shifts of the order put each component in each place once.
     for shift in places:
         order = np.roll(places, shift)
         state = state_from_guess(problem, _reordered(problem, factors, order[None]))
@@ -95,6 +109,7 @@ def _reordered(problem: Problem, factors: Factors, orders: np.ndarray) -> Factor
 
 @compiled
 def _mixed(factors: Factors, moves: Tensor) -> Factors:
+    """The factors after the signed permutations `moves`, ``(modes, 1, runs, rank, rank)``."""
     amounts, evolving, loadings, blueprint = factors
     of_a, of_b, of_c = moves[0], moves[1], moves[2]
     return Factors(of_a @ amounts, evolving.mixed(of_b), of_c @ loadings, of_b @ blueprint)

@@ -2,6 +2,9 @@
 
 A component's scale is free, so a trace of noise can be scaled up to any known amount at next to no
 cost. The objective alone therefore cannot say which component the known amounts belong to.
+
+This module therefore measures each component's energy at the known entries of each *place*, which
+is a column of the factor as in `places`. The *standards* are the slices that have known amounts.
 """
 
 from __future__ import annotations
@@ -26,6 +29,13 @@ _TRACE = 0.05
 component and of its own usual amount."""
 _SCATTER = 0.2
 """By this share a compound may miss its known amounts, and still be preferred to a trace."""
+_CHI_SQUARE_SLOPE = 3
+_CHI_SQUARE_OFFSET = 10
+"""A sum of n squared standard normal variables hardly ever reaches this slope times n plus this
+offset, whether n is small or large."""
+_WORSE_MISS = 2
+"""Another component suits the known values too if it misses them by at most this many times as
+much as the chosen one does, each relative to its own size. The costs are the misses' squares."""
 
 
 class Presence(NamedTuple):
@@ -35,6 +45,7 @@ class Presence(NamedTuple):
     """
 
     mode: int
+    """The mode that has the known entries."""
     energies: np.ndarray
     """The component's squared norm at those entries, in the units of the loss."""
     is_faint: np.ndarray
@@ -48,7 +59,11 @@ class Presence(NamedTuple):
 
     @property
     def penalties(self) -> np.ndarray:
-        """What is added to the objective of each placement, when placements are compared."""
+        """What is added to the objective of each placement, when placements are compared.
+
+        A faint component pays as if it missed the known values by `_SCATTER`. The others pay at
+        most what noise could add, so that a tie goes to the one that is most present.
+        """
         strongest = np.where(self.is_faint, 0, self.energies).max(axis=1, keepdims=True)
         ties = self.slack.min(axis=1, keepdims=True) * (strongest > 0)
         shares = np.minimum(self.energies / np.where(strongest > 0, strongest, 1), 1)
@@ -73,8 +88,9 @@ def presences(problem: Problem, low_rank: LowRank, factors: Factors) -> list[lis
             congruences = components.congruences(components, 2)
             inflation = np.diag(np.linalg.pinv(congruences, hermitian=True))
             variances = low_rank.noise * np.maximum(inflation, 1) * (counts > 0)
-            # A sum of n squared standard normal variables hardly ever reaches 3 n + 10.
-            noise, slack = (variances * (3 * n + 10) for n in (n_free, counts))
+            noise, slack = (
+                variances * (_CHI_SQUARE_SLOPE * n + _CHI_SQUARE_OFFSET) for n in (n_free, counts)
+            )
             usual = whole * counts / length
             is_trace = energies < _TRACE**2 * np.minimum(usual, energies.max(axis=1, keepdims=True))
             is_faint = is_trace | ((energies < noise) & (usual > noise))
@@ -98,10 +114,10 @@ def ambiguous_places(presence: Presence, strains: np.ndarray) -> list[tuple[int,
     """
     costs, misses = strains.sum(axis=0), np.diag(strains[presence.mode])[:, None]
     in_place, energies = np.diag(costs), presence.energies
+    # This is what exchanging the components of two places would add to the objective.
     rises = costs + costs.T - in_place - in_place[:, None]
-    # Another component may miss the known values by twice the share of the chosen one.
     own = np.maximum(np.diag(energies), 1e-300)[:, None]
-    allowed = presence.slack + 3 * misses * energies / own
+    allowed = presence.slack + (_WORSE_MISS**2 - 1) * misses * energies / own
     is_as_apt = (energies > presence.noise) & ~presence.is_faint & ~presence.are_twins
     return [(p, r) for p, r in np.argwhere(is_as_apt & (rises <= allowed)).tolist()]
 

@@ -1,4 +1,8 @@
-"""The checks of a fit with side data: is each table explained, and does one override the slices?"""
+"""The checks of a fit with side data: is each table explained, and does one override the slices?
+
+A table Y is modelled as ``F Vᵀ``, where the *shared* factor F is the slices' A or C. The checks
+compare the *fused* fit, which has the tables, with the fit of the slices alone.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,11 @@ _COSTLY = 0.25
 
 
 def unexplained(name: str, share: float, is_related: bool, is_ignored: bool) -> Iterator[Finding]:
-    """`share` is what the shared components explain."""
+    """Whether the shared components explain too little of the table that is called `name`.
+
+    `share` is the part of the table that they explain, and `is_related` whether that is more than
+    chance. `is_ignored` is whether the table got a weight of 0.
+    """
     advice = "Check that its rows have the right labels, and that there are enough of them."
     if not is_related:
         outcome = (
@@ -39,7 +47,7 @@ def unexplained(name: str, share: float, is_related: bool, is_ignored: bool) -> 
             else "At the given weight it may only bend the model, so try weight='auto'."
         )
         text = f"The slices' components explain no more of {name} than chance would. {outcome}"
-        yield Finding("side_data_unexplained", f"{text} {advice}", True)
+        yield Finding("side_data_unexplained", f"{text} {advice}", is_warning=True)
     elif share < _HARDLY:
         text = (
             f"The shared components explain only {max(share, 0):.0%} of {name}, so they predict "
@@ -55,7 +63,10 @@ def better_options(
     slice_lengths: np.ndarray | None,
     is_related: bool,
 ) -> Iterator[Finding]:
-    """Whether `offset` or `per_row` should be set otherwise. The lengths are given on mode 0."""
+    """Whether `offset` or `per_row` should be set otherwise.
+
+    `factor` is F, ``(rows, rank)``. `slice_lengths` is ``(rows,)`` on mode 0, and None on mode 2.
+    """
     values, counts = table.means - table.centres, table.counts
     variation = Regression.of(values, counts, np.ones((len(counts), 1)))
     is_used = (variation.squares > 0) & (variation.freedom > factor.shape[1])
@@ -76,6 +87,7 @@ def better_options(
         left[offset, scaling] = squares[is_used] / variation.squares[is_used]
     n_free = variation.freedom[is_used] - factor.shape[1]
     by_chance = 1 + scipy.special.fdtri(1, n_free, 1 - _BY_CHANCE / len(n_free)) / n_free
+    # The fewest changes come first, and a further change must gain clearly in some column.
     best = "", ""
     for option in sorted(left, key=lambda changes: sum(map(bool, changes))):
         before, after = left[best], left[option]
@@ -94,7 +106,7 @@ def better_options(
             f"{' and '.join(filter(None, best))}, since "
             f"{', and '.join(itertools.compress(reasons, best))}. Pass that to SideData."
         )
-        yield Finding("side_data_options", text, True)
+        yield Finding("side_data_options", text, is_warning=True)
 
 
 def overriding(
@@ -120,4 +132,4 @@ def overriding(
         "extra_rank, or share only some components by OnComponents."
     )
     is_grave = bool(moved) or rise > _COSTLY * loss
-    yield Finding("side_data_overrides", text, is_grave, tuple(sorted(map(int, moved))))
+    yield Finding("side_data_overrides", text, is_grave, components=tuple(sorted(map(int, moved))))

@@ -6,6 +6,8 @@ A factor analysis with V given tells those apart. All of it is on the host, in f
 
 The regression is on all the components, with no constraint, so that neither their order nor a
 mixing that the slices leave open can pass for noise.
+
+The table has P columns. `values` and `counts` are both ``(rows, P)``, and a count of 0 marks a gap.
 """
 
 from __future__ import annotations
@@ -35,6 +37,10 @@ _UNEVEN = 0.001
 """The probability that columns with equal noise get a weight each."""
 _RESOLVED = 1e-14
 """Under this share of a column's mean square, a variance may be the rounding of float32 data."""
+_COLLINEAR_SCORES = 1e-12
+"""Under this share of the largest, an eigenvalue of the scores' Gram matrix is only rounding."""
+_UNINFORMED = 1e-9
+"""Under this share of the largest, the table's information on a direction of F counts as none."""
 
 
 class Regression(NamedTuple):
@@ -53,7 +59,7 @@ class Regression(NamedTuple):
     def of(cls, values: np.ndarray, counts: np.ndarray, scores: np.ndarray) -> Regression:
         norms = np.linalg.norm(scores[counts.any(axis=1)], axis=0)
         units = scores / np.where(norms > 0, norms, 1)
-        inverses = np.linalg.pinv(_grams(counts.T, units), 1e-12, hermitian=True)
+        inverses = np.linalg.pinv(_grams(counts.T, units), _COLLINEAR_SCORES, hermitian=True)
         coefficients = (inverses @ ((counts * values).T @ units)[..., None])[..., 0]
         residuals = (values - units @ coefficients.T) * (counts > 0)
         freedom = np.maximum(np.count_nonzero(counts, axis=0) - np.count_nonzero(norms), 0)
@@ -67,15 +73,17 @@ def with_level(scores: np.ndarray, is_wanted: bool = True) -> np.ndarray:
 
 
 def _grams(weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The Gram matrix of the columns under each row of weights."""
+    """The Gram matrix of the columns ``(n, T)`` under each row of the weights ``(k, n)``."""
     size = columns.shape[1]
     pairs = (columns[:, :, None] * columns[:, None]).reshape(len(columns), size * size)
     return (weights @ pairs).reshape(len(weights), size, size)
 
 
 class TableNoise(NamedTuple):
+    """What sets a table's automatic weight."""
+
     variances: np.ndarray
-    """For each of the P columns."""
+    """The variance of the noise in each column, ``(P,)``."""
     reliability: float
     """The share of what the factor explains that is beyond chance. 0 for an unrelated table."""
 
@@ -83,7 +91,11 @@ class TableNoise(NamedTuple):
 def table_noise(
     table: HostTable, factor: np.ndarray, covariance: np.ndarray, spreads: np.ndarray
 ) -> TableNoise:
-    """Row i of `factor`, ``(rows, rank)``, has an error with ``spreads[i] * covariance``."""
+    """The table's noise, given the slices' own estimate F₀ of the shared factor.
+
+    `factor` is F₀, ``(rows, rank)``. The error of its row i has the covariance
+    ``spreads[i] * covariance``, which is ``(rank, rank)``.
+    """
     factor, spreads = factor * table.row_scales[:, None], spreads * table.row_scales**2
     values, counts = table.means - table.centres, table.counts
     n_seen = np.maximum(np.count_nonzero(counts, axis=0), 1)
@@ -100,6 +112,7 @@ def table_noise(
     scales, vectors = np.linalg.eigh(covariance)
     loadings = plain.coefficients[is_used, : len(scales)] @ vectors * np.sqrt(scales.clip(0))
     residuals, counts = plain.residuals[:, is_used], counts[:, is_used]
+    # This is the variance that the error of F₀ carries into each column's residuals.
     carried = np.sum(loadings**2, axis=1) * (spreads @ counts) / n_seen[is_used]
     least = np.maximum(carried / _MOST_PRECISION, _RESOLVED * mean_squares[is_used])
     noise = np.maximum(plain.squares[is_used] / plain.freedom[is_used], least)
@@ -182,7 +195,7 @@ def _inflation(
         loadings = _without(own, loadings.T, typical).T
     information = _grams(weights, loadings)
     pulls = (weights * _without(own, residuals, weights)) @ loadings
-    metric = np.linalg.pinv(information.mean(axis=0), 1e-9, hermitian=True)
+    metric = np.linalg.pinv(information.mean(axis=0), _UNINFORMED, hermitian=True)
     found = np.sum(pulls @ metric * pulls) * np.count_nonzero(weights) / freedom.sum()
     by_noise = np.sum(metric * information.sum(axis=0))
     by_factor = spreads @ np.sum(metric * (information @ information), axis=(1, 2))
