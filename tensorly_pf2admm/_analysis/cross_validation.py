@@ -1,4 +1,9 @@
-"""Choosing a rank and constraints by how well they predict held-out entries."""
+"""Choosing a rank and constraints by how well they predict held-out entries.
+
+Each observed entry of each ``X_i`` is dealt to one split. A model is fitted with that split's
+entries masked, and scored by ``‖X − X̂‖ / ‖X‖`` over them. Single entries are held out, and not
+rows or slices, since a row of ``B_i`` can be estimated only from its own row of data.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
-from .._arrays.findings import Finding, collecting, message_of, warn_of
+from .._arrays.findings import Finding, collecting, message_of, warn_of, warnings_first
 from .._arrays.public import PickledByPublicName
 from .._fit.comparison import Comparison, dense_rows, for_data
 from .._fit.progress_bar import say_below_bar
@@ -23,7 +28,11 @@ from ..constraints._side_data.constraint import tables_in
 from .batch import Study, check_ranks, read_for_study, remark_on_edge, run_jobs, unconverged
 
 _NOT_HELD_OUT = -1
+"""In place of a split's number, this marks an entry that every fit sees."""
 _MISSING = -2
+"""In place of a split's number, this marks an entry that was never observed."""
+_ROUGH_TOLERANCES = {"tol": 1e-6, "feasibility_tol": 1e-4}
+"""The fits' defaults. Held-out errors are compared to only about three digits."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -82,16 +91,19 @@ class CrossValidation(metaclass=PickledByPublicName):
 
     @property
     def message(self) -> str:
-        """The texts of all findings."""
-        return message_of(dict.fromkeys([*self._edges(), *self.findings]))
+        """The texts of the findings, of which the first matters most."""
+        # Results that earlier releases stored have no findings, so their edges are found here.
+        return message_of(dict.fromkeys([*self.findings, *self._edges()]))
 
     def _edges(self) -> list[Finding]:
+        """The remarks that the best rank, or a best strength, is at an end of those on offer."""
         remarks = [remark_on_edge(self.best_rank, self.ranks)] * (len(set(self.ranks)) > 1)
         remarks += _remarks_on_strengths(self.best_constraints, self.candidates)
         return [Finding("edge_of_range", text) for text in remarks if text]
 
     @property
     def _best(self) -> tuple[int, int]:
+        """The positions of the best pair in `ranks` and in `candidates`."""
         return divmod(int(np.argmin(self.mean)), len(self.candidates))
 
     def __repr__(self) -> str:
@@ -169,7 +181,7 @@ def cross_validate(
             data = data._replace(slices=[np.where(w > 0, m, np.nan) for m, w in dense], means=None)
         loss = for_data(parse_loss(loss), data, will_have_gaps=True)
         splits = _deal(data.slices, n_splits, rng)
-        rough = {"tol": 1e-6, "feasibility_tol": 1e-4, "random_state": rng.randint(2**31)}
+        rough = {**_ROUGH_TOLERANCES, "random_state": rng.randint(2**31)}
         study = Study.of(data, {**rough, **options, "loss": loss}, "cross_validate")
 
     shape = len(ranks), len(candidates), n_splits
@@ -195,7 +207,7 @@ def cross_validate(
     # The doubts about the data are those that the best candidate met, in its first split.
     noted += doubts[np.ravel_multi_index((*result._best, 0), shape)]
     noted += unconverged(ranks, converged) if study.options["tol"] else ()
-    result = dataclasses.replace(result, findings=(*result._edges(), *noted))
+    result = dataclasses.replace(result, findings=warnings_first([*noted, *result._edges()]))
     warn_of(result.findings)
     say_below_bar(verbose, result.message)
     return result
@@ -204,6 +216,10 @@ def cross_validate(
 def _fits_without(
     study: Study, splits: list[np.ndarray], split: int, series: list[dict[str, Any]]
 ) -> list[tuple[HostModel, bool, Loss, tuple[Finding, ...]]]:
+    """Fit each set of options in `series` with one split's entries masked.
+
+    Each fit gives its model, whether it converged, its loss, and its findings about the data.
+    """
     return [
         (read_model(f.decomposition, "model"), f.diagnostics.converged, f.loss, f.doubts_of_data)
         for f in study.fits(series, mask=[dealt != split for dealt in splits])
@@ -211,6 +227,8 @@ def _fits_without(
 
 
 def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:
+    """A sentence for each penalty whose best strength is the highest or lowest that was tried."""
+
     def strengths(candidate: Any) -> dict[tuple[int, str], float]:
         found = {}
         for mode, constraints in enumerate(parse_constraints(candidate)):
@@ -227,6 +245,7 @@ def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:
         offered = {
             strengths_of[mode, name] for strengths_of in tried if (mode, name) in strengths_of
         }
+        # If a candidate lacks the penalty, then a strength of 0 has been tried too.
         is_ever_off = any(not strengths_of.get((mode, name)) for strengths_of in tried)
         is_weakest = chosen == min(offered) and not is_ever_off
         if len(offered) > 1 and (chosen == max(offered) or is_weakest):
@@ -238,7 +257,10 @@ def _remarks_on_strengths(best: Any, candidates: list[Any]) -> Iterator[str]:
 
 
 def _deal(slices: list[np.ndarray], n_splits: int, rng: np.random.RandomState) -> list[np.ndarray]:
-    """Each entry's split. No split takes all that a slice or a column has observed."""
+    """For each slice, the number of each entry's split, ``(rows, columns)``.
+
+    No split takes all that a slice or a column has observed, as a fit could not model the rest.
+    """
     values = np.concatenate(slices)
     observed = ~np.isnan(values)
     splits = np.full(values.shape, _MISSING)

@@ -1,4 +1,9 @@
-"""Choosing the rank by whether the components come back in other samples."""
+"""Choosing the rank by whether the components come back in other samples.
+
+Each rank is fitted to all the slices, which gives the model that the user gets, and to disjoint
+halves of them (`halves`). `soundness` judges each component by how well the halves agree on its
+column of C. Among the ranks that pass, the one with the most sound components is chosen.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,15 @@ import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._arrays.checks import MOST_REPEATS, check_integer, check_random_state
-from .._arrays.findings import Finding, collecting, listed, message_of, subject, warn_of
+from .._arrays.findings import (
+    Finding,
+    collecting,
+    listed,
+    message_of,
+    subject,
+    warn_of,
+    warnings_first,
+)
 from .._arrays.labels import Axis, Labels
 from .._arrays.linalg import SOLVABLE, eps
 from .._arrays.public import PickledByPublicName
@@ -23,6 +36,7 @@ from .._fit.tables import as_table
 from .._inputs.arrangement import OnHost
 from .._inputs.init import HostModel, read_model
 from .._inspection.identifiability import noise_energy
+from .._inspection.peaks import are_peaks
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import matched_to, parse_constraints
 from .batch import Study, check_ranks, job_runner, read_for_study, remark_on_edge, unconverged
@@ -48,22 +62,24 @@ class RankSelection(metaclass=PickledByPublicName):
     explained_variance : ndarray
         The share of the data's sum of squares, or of its loss, that the model explains.
     core_consistency : ndarray
+        As `core_consistency` gives it, in percent.
     replicability : ndarray
         The congruence of the worst-matched column of C between two halves of the slices, as the
         median over the splits.
     models : list of Parafac2Tensor
         The fits of all the data.
     converged : ndarray of bool
-        Whether those did.
+        Whether each of those fits converged.
     faults : list of str
         Why a rank cannot be recommended, or "".
     best_rank : int
         Of the ranks without a fault, that with the most sound components. If all have one, the
         most replicable.
     message : str
-        Any reason to doubt the choice, such as that it is at the edge of the range.
+        The texts of the `findings`, of which the first matters most. It is empty without any.
     findings : tuple of Finding
-        The same, one by one.
+        Every reason to doubt the choice, such as that it is at the edge of the range. Warnings
+        come before remarks.
     component_replicability : tuple of ndarray
         For each component of each model, the congruence of its counterparts in two halves.
     n_splits : tuple of int
@@ -228,19 +244,26 @@ def select_rank(
     consistencies = np.array(list(map(consistency_of, comparisons)))
     converged = np.array([whole.converged for whole in wholes])
 
-    findings = [Finding("few_slices", remark)] * bool(remark)
-    if sound:
-        findings += _doubts(ranks[best], wholes[best], verdicts[best], consistencies[best])
-        findings += [
-            Finding("edge_of_range", text) for text in [remark_on_edge(ranks[best], ranks)] if text
-        ]
-    else:
-        text = f"No rank on offer is sound. Rank {ranks[best]} is only the most replicable."
-        findings.append(Finding("no_sound_rank", text, True, tuple(verdicts[best].weak)))
-    findings += _on_components(ranks, best, verdicts, descriptions[best])
-    findings += [*unmodelled(comparisons[best]), *noted, *wholes[best].doubts_of_data]
+    # Possible causes come before their effects: the data, the fits, the choice, the components.
+    doubts = [*noted, *wholes[best].doubts_of_data]
+    if remark:
+        doubts.append(Finding("few_slices", f"{remark} Look at the next lower rank too."))
     if study.options["tol"] and not converged[best]:
-        findings += unconverged(ranks, converged)
+        doubts += unconverged(ranks, converged)
+    if sound:
+        doubts += _doubts(ranks[best], wholes[best], verdicts[best], consistencies[best])
+        if text := remark_on_edge(ranks[best], ranks):
+            doubts.append(Finding("edge_of_range", text))
+    else:
+        text = (
+            f"No rank on offer is sound. Rank {ranks[best]} is only the most replicable. Offer "
+            "lower ranks, or add constraints."
+        )
+        weak = tuple(verdicts[best].weak)
+        doubts.append(Finding("no_sound_rank", text, is_warning=True, components=weak))
+    doubts += _on_components(ranks, best, verdicts, descriptions[best])
+    doubts += unmodelled(comparisons[best], are_peaks(wholes[best].model.evolving))
+    findings = warnings_first(doubts)
     warn_of(findings)
     say_below_bar(verbose, message_of(findings))
     sums = np.array([comparison.losses().sum(axis=1) for comparison in comparisons])
@@ -254,19 +277,21 @@ def select_rank(
         faults=[verdict.fault for verdict in verdicts],
         best_rank=ranks[best],
         message=message_of(findings),
-        findings=tuple(findings),
+        findings=findings,
         component_replicability=tuple(verdict.replicability for verdict in verdicts),
         n_splits=tuple(len(fits) // 2 for fits in by_rank),
     )
 
 
 class _Whole(NamedTuple):
+    """What is kept of one rank's fit to all the slices."""
+
     model: HostModel
     """On the host, since a tensor may lose its dtype on its way back from a worker."""
     converged: bool
     loss: Loss
     columns: np.ndarray
-    """The unit columns of C, in the units in which they are compared."""
+    """The unit columns of C, ``(rank, columns)``, in the units in which they are compared."""
     dead: list[int]
     weakest: float
     """The data's energy along the last direction of this rank, over that of pure noise."""
@@ -301,6 +326,7 @@ def _comparisons(data: OnHost, wholes: list[_Whole], loss: Loss) -> list[Compari
 
 
 def _as_tensor(whole: _Whole, study: Study, labels: Labels) -> Parafac2Tensor:
+    """The model back on the caller's backend, as `parafac2_aoadmm` would have returned it."""
     model = whole.model
     weights, *parts = (
         place(part, study.like) for part in (model.weights, *model.factors, *model.projections)
@@ -318,17 +344,21 @@ def _doubts(rank: int, whole: _Whole, verdict: Judged, consistency: float) -> It
     if reason:
         yield Finding("maybe_too_high", f"At rank {rank}, {reason}, so consider a lower rank too.")
     if weak := tuple(verdict.weak):
-        text = f"{subject(weak)} in doubt ({verdict.faults[weak[0]]}), but the others are sound."
+        text = (
+            f"{subject(weak)} in doubt ({verdict.faults[weak[0]]}), but the others are sound. "
+            "Interpret only the others."
+        )
         yield Finding("weak_components", text, components=weak)
 
 
 def _on_components(
     ranks: list[int], best: int, verdicts: list[Judged], description: ComponentDescription
 ) -> Iterator[Finding]:
+    """The rare components of the chosen rank and of higher ones, and the chosen rank's twins."""
     for r, slices in verdicts[best].rare.items():
         text = (
             f"Component {r} stands far above the noise only in slice {listed(slices)}, so it is "
-            "kept whether or not it replicates."
+            "kept whether or not it replicates. Check that it is no fault of the measurement."
         )
         yield Finding("rare_component", text, components=(r,), slices=slices)
     named = set(verdicts[best].rare.values())
@@ -337,7 +367,7 @@ def _on_components(
             if slices not in named:
                 text = (
                     f"At rank {rank}, component {r} stands far above the noise in slice "
-                    f"{listed(slices)} alone."
+                    f"{listed(slices)} alone. If that matters, look at the model of that rank."
                 )
                 yield Finding("rare_at_higher_rank", text, slices=slices)
             named.add(slices)

@@ -1,4 +1,10 @@
-"""Which components of one rank's model can be believed, and why the others cannot."""
+"""Which components of one rank's model can be believed, and why the others cannot.
+
+A component is *sound* if its column of C comes back in fits of disjoint halves of the slices, and
+if it is not dead, a copy of another, or noise. A *rare* component is in too few slices to come back
+in both halves, and is believed if it stands far above the noise there. `unmodelled` looks for what
+is rarer still: something in one slice's residuals that the model has no component for.
+"""
 
 from __future__ import annotations
 
@@ -21,25 +27,34 @@ _INDISTINCT = 0.99
 _LIKE_NOISE = 1.15
 """A direction with less than this many times the energy of pure noise cannot replicate."""
 _FAR_ABOVE_NOISE = 5
+"""From this ratio of signal to noise in some slice, a component cannot have come from noise."""
 _RARE_SHARE = 0.25
 """A component that is in no larger share of the slices is often missing from one half."""
 _CONTRAST = 5
 """A slice has next to nothing of a component if its signal is so many times under the best."""
 _FEWEST_ROWS = 2.5
+"""A profile whose energy is spread over fewer rows than this fits a gross error, not a signal."""
 _TOLERATED = 10
 """A rank is still sound with one weak component among so many."""
 _MOST_RESIDUALS = 32
-"""The residuals of so many slices, the worst, are searched for a compound."""
+"""The residuals of so many slices, the worst, are searched for something of their own."""
+_FEWEST_RESIDUALS = 4
+"""With fewer slices than this, the others cannot show what a usual residual is."""
 _MOST_COLUMNS = 2000
-"""Slices with more columns or rows than this are not searched."""
-_MEDIAN_SQUARE = 0.455
-"""The median square of a standard normal variable."""
-_NOTABLE = 0.07, 0.5
-"""A compound is worth naming from this share of its slice's norm, or this of its residual's."""
+"""Slices with more columns or rows than this are not searched, as the cost is cubic in both."""
+_NOTABLE_IN_SLICE = 0.07
+"""Something in a slice's residuals is worth naming from this share of the slice's norm."""
+_NOTABLE_IN_RESIDUAL = 0.5
+"""It is also worth naming from this share of the residuals' norm, however close the fit is."""
+_BEYOND_OWN_NOISE = 2
+"""It must have this many times the energy of the strongest direction of the slice's own noise."""
 
 
 class Judged(NamedTuple):
+    """The verdict on one rank's model."""
+
     replicability: np.ndarray
+    """For each component, the median congruence of its columns of C in two halves, ``(rank,)``."""
     faults: list[str]
     """For each component, why it cannot be believed, or ""."""
     rare: dict[int, tuple[Any, ...]]
@@ -47,6 +62,7 @@ class Judged(NamedTuple):
 
     @property
     def weak(self) -> list[int]:
+        """The components that are not sound."""
         return [r for r, fault in enumerate(self.faults) if fault]
 
     @property
@@ -64,9 +80,10 @@ _FAULTS = (
     "a component is dead",
     "does not replicate",
     "two components are alike",
-    "a component only mends the others' shapes: try a coupling",
+    "a component only makes up for the misfit of the others' profiles: try a coupling",
     "a component is no more than noise",
 )
+"""Why a component is not sound, gravest first. `judged` has a test for each, in this order."""
 
 
 def judged(
@@ -78,8 +95,10 @@ def judged(
     halves: Sequence[np.ndarray],
     by_starts: bool,
 ) -> Judged:
-    """`columns` are the model's unit loadings, and `halves` those of each split's two in turn.
+    """Judge each component of one rank's model.
 
+    `columns` are the model's unit loadings, ``(rank, columns)``. `halves` has the same for the two
+    halves of each split in turn, or with `by_starts` for pairs of random starts on all the slices.
     `weakest` is the data's energy along the last direction of this rank, over that of pure noise.
     """
     pairs = zip(halves[::2], halves[1::2], strict=True)
@@ -96,8 +115,9 @@ def judged(
     for r, congruence in enumerate(replicability):
         # A column must be more like its match in the other half than like another component's.
         is_alike = likeness[r] > (REPLICATES if r in rare else min(congruence, _INDISTINCT))
-        # Such a column of C mixes the others, and comes back if their shapes need mending.
-        # Starts on the same slices agree about their noise too.
+        # If the data's last direction is noise, the least unique column of C is a mixture of the
+        # others. If it comes back in both halves all the same, it makes up for the misfit of their
+        # profiles. If it only comes back in other starts, they have fitted the same noise.
         is_noise = (
             weakest < _LIKE_NOISE and r == description.unique_share.argmin() and r not in rare
         )
@@ -113,10 +133,12 @@ def judged(
 
 
 def worst_match(first: np.ndarray, second: np.ndarray) -> float:
+    """The least congruence of two models' matched unit loadings, each ``(rank, columns)``."""
     return float(np.abs(np.vecdot(first, _in_order_of(first, second))).min())
 
 
 def _in_order_of(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The unit loadings `others`, reordered so that each is at the place of its match."""
     return others[
         scipy.optimize.linear_sum_assignment(np.abs(columns @ others.T), maximize=True)[1]
     ]
@@ -145,34 +167,54 @@ def _is_spike(profile: np.ndarray) -> bool:
     return bool(squares @ squares > 1 / _FEWEST_ROWS)
 
 
-def unmodelled(comparison: Comparison) -> Iterator[Finding]:
-    """Name the slices whose residuals hold a strong spectrum that the others' lack."""
+def unmodelled(comparison: Comparison, has_peaks: bool) -> Iterator[Finding]:
+    """Name the slices whose residuals hold strong loadings that the others' residuals lack."""
     data, (losses, totals) = comparison.data, comparison.losses()
-    n_columns, residuals = len(data.labels.columns), {}
-    for i in np.argsort(-losses)[:_MOST_RESIDUALS].tolist() if n_columns <= _MOST_COLUMNS else ():
+    if len(data.labels.columns) > _MOST_COLUMNS:
+        return
+    # Each residual is ``(rows, columns)``, and scaled so that its squares are the entries' losses.
+    residuals = {}
+    for i in np.argsort(-losses)[:_MOST_RESIDUALS].tolist():
         if min(data.slices[i].shape) > 1 and data.slices[i].shape[0] <= _MOST_COLUMNS:
             at = comparison.entries(i)
             sizes = np.sqrt(np.abs(comparison.loss._values(np, at)))
             residuals[i] = np.sign(at.data - at.model) * sizes
+    if len(residuals) < _FEWEST_RESIDUALS:
+        return
     pooled, found = sum(residual.T @ residual for residual in residuals.values()), []
-    for i, residual in residuals.items() if len(residuals) * _RARE_SHARE >= 1 else ():
-        least = min(_NOTABLE[0] ** 2 * totals[i], _NOTABLE[1] ** 2 * losses[i])
-        # Directions in which the other slices' residuals are large too are the model's own error.
-        usual = (pooled - residual.T @ residual) / (len(residuals) - 1)
-        floor = (least / _CONTRAST**2 + 1e-300) * np.eye(n_columns)
-        unusual = np.linalg.solve(usual + floor, residual.T)
-        contrasts, profiles = np.linalg.eigh(residual @ unusual)
-        energy = np.sum((residual @ unit_rows(unusual @ profiles[:, -1])) ** 2)
-        by_noise = np.median(residual**2) / _MEDIAN_SQUARE * np.sum(np.sqrt(residual.shape)) ** 2
-        if (
-            contrasts[-1] > _CONTRAST**2
-            and energy > 2 * by_noise
-            and not _is_spike(profiles[:, -1])
-        ):
+    for i, residual in residuals.items():
+        of_others = (pooled - residual.T @ residual) / (len(residuals) - 1)
+        notable = min(_NOTABLE_IN_SLICE**2 * totals[i], _NOTABLE_IN_RESIDUAL**2 * losses[i])
+        if _holds_something_of_its_own(residual, of_others, notable):
             found.append(i)
     if slices := tuple(data.labels.slices.values[i] for i in sorted(found)):
+        example = ", such as a compound of their own" if has_peaks else ""
         text = (
             f"The residuals of slice {listed(slices)} hold something far above the noise that the "
-            "other slices lack, such as a compound of their own. Look at them with plot_fit."
+            f"other slices lack{example}. Look at them with plot_fit."
         )
         yield Finding("unmodelled", text, slices=slices)
+
+
+def _holds_something_of_its_own(
+    residual: np.ndarray, of_others: np.ndarray, notable: float
+) -> bool:
+    """Whether a slice's residual has a direction that neither other slices nor its noise explain.
+
+    `of_others` is the mean Gram matrix of the other slices' residuals, ``(columns, columns)``.
+    `notable` is the least energy that is worth naming.
+    """
+    # Directions in which the other slices' residuals are large too are the model's own error. So
+    # the direction is sought that has the largest ratio of this slice's energy to theirs. The floor
+    # keeps that ratio under the limit for anything less than notable.
+    floor = (notable / _CONTRAST**2 + 1e-300) * np.eye(len(of_others))
+    unusual = np.linalg.solve(of_others + floor, residual.T)
+    contrasts, profiles = np.linalg.eigh(residual @ unusual)
+    if contrasts[-1] <= _CONTRAST**2 or _is_spike(profiles[:, -1]):
+        return False
+    # Among many columns, a slice's noise has directions that the others lack too. Its variance is
+    # the mean square of the rest of the residual. A median would be near zero if most entries are
+    # missing, or are zeros as in mass spectra, and all of the noise would then seem to stand out.
+    energy = np.sum((residual @ unit_rows(unusual @ profiles[:, -1])) ** 2)
+    variance = (np.sum(residual**2) - energy) / residual.size
+    return bool(energy > _BEYOND_OWN_NOISE * variance * np.sum(np.sqrt(residual.shape)) ** 2)

@@ -2,7 +2,11 @@
 
 Code that meets a doubt on its way, as in reading the data, calls `note`. A function whose result
 has `findings` reads within `collecting`, puts what was noted into its result, and ends with
-`warn_of` those findings. So a call's warnings are exactly its result's findings that are grave.
+`warn_of` those findings. So a call warns of exactly its result's findings that have `is_warning`.
+
+A message gives the findings by one rule: warnings come before remarks, and within each of the two
+a possible cause comes before its effects. `warnings_first` sees to the first half. For the second,
+a function lists its findings about the data first, then how its fits ended, and then the result.
 """
 
 from __future__ import annotations
@@ -44,11 +48,13 @@ class Finding(metaclass=PickledByPublicName):
     code : str
         The kind of doubt. The manual's table of findings lists each, with its cure.
     text : str
+        What is wrong, and what to do about it. The wording may change between releases.
     is_warning : bool
         Whether it is grave enough for a warning. If not, it is a remark.
     components : tuple of int
+        The numbers of the components that it concerns.
     slices, columns : tuple
-        Those that it concerns, by their labels, or by their numbers if they have none.
+        The slices and columns that it concerns, by their labels, or else by their numbers.
 
     Examples
     --------
@@ -73,7 +79,9 @@ class Finding(metaclass=PickledByPublicName):
 _WITHHELD: contextvars.ContextVar[list[Finding] | None] = contextvars.ContextVar(
     "withheld", default=None
 )
+"""The list of the innermost `withhold_warnings` block, or None outside any."""
 _NOTED: contextvars.ContextVar[list[Finding] | None] = contextvars.ContextVar("noted", default=None)
+"""The list of the innermost `collecting` block, or None outside any."""
 
 
 @contextlib.contextmanager
@@ -127,6 +135,7 @@ def warn_of(findings: Iterable[Finding]) -> None:
     if (withheld := _WITHHELD.get()) is not None:
         withheld += [finding for finding in findings if finding.is_warning]
         return
+    # The warning's stack level is that of the first frame outside this package.
     package, level, frame = __name__.rsplit(".", 2)[0], 1, inspect.currentframe()
     while frame is not None and f"{frame.f_globals.get('__name__')}.".startswith(f"{package}."):
         level, frame = level + 1, frame.f_back
@@ -138,8 +147,14 @@ def warn_of(findings: Iterable[Finding]) -> None:
             warnings.warn(warning, stacklevel=level)
 
 
+def warnings_first(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    """The warnings and then the remarks, each in the order given."""
+    return tuple(sorted(findings, key=lambda finding: not finding.is_warning))
+
+
 def message_of(findings: Iterable[Finding]) -> str:
-    return " ".join(finding.text for finding in findings)
+    """The findings' texts as one paragraph, which leads with the one that matters most."""
+    return " ".join(finding.text for finding in warnings_first(findings))
 
 
 def subject(components: Iterable[int]) -> str:
@@ -149,5 +164,6 @@ def subject(components: Iterable[int]) -> str:
 
 
 def listed(labels: Iterable[Any], most: int = 5) -> str:
+    """The first `most` labels for use in a sentence, with a count of the rest."""
     names = list(map(repr, labels))
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -25,7 +25,8 @@ class Diagnostics(metaclass=PickledByPublicName):
     converged : bool
         Whether the objective settled, and every feasibility gap closed.
     message : str
-        Why the fit stopped, and any reason to doubt its components.
+        The texts of the `findings`, of which the first matters most. If the fit converged, a
+        last sentence says so.
     n_iter : int
         The number of outer iterations, with those of the exact fit that a coupling goes on
         from, but without the trials of the search.
@@ -47,16 +48,17 @@ class Diagnostics(metaclass=PickledByPublicName):
         model can beat. With gaps or weights it is an estimate. None if the loss is not squared.
     agreement : float or None
         The least congruence of a column of C with its match in any other start that came
-        within 1% of the objective. None if there was no such start.
+        within 1% of the objective. None if there was no such start. Dead components count too.
     loss : "squared", Huber, Poisson or Bernoulli
         The loss as applied, with its threshold or background filled in.
     coupling : float, "shape" or None
         The coupling that was applied, or None if PARAFAC2 holds exactly.
-
     status : {"converged", "out_of_iterations", "stalled", "stopped"}
         How the fit ended. It has stalled if it cannot go on, as when its dtype lacks the digits.
+        "out_of_iterations" stands for any other fit that ended without passing its test.
     findings : tuple of Finding
-        Every reason to doubt the fit, whose texts `message` holds too.
+        Every reason to doubt the fit. Warnings come before remarks, and a possible cause, such as
+        a slip in the data, comes before its effects.
     shifts, stretches : ndarray of shape (slices, rank), or None
         Under ``coupling="shape"``, the time of each profile's apex and its full width at half
         height, within the slice. They are in the units of the rows' times, or else in rows. Where a
@@ -101,7 +103,7 @@ class Diagnostics(metaclass=PickledByPublicName):
         # Earlier releases told the status only in their message.
         if not self.status:
             endings = {"Stopped": "stopped", "Not converged: the fit stalled": "stalled"}
-            told = (status for start, status in endings.items() if self.message.startswith(start))
+            told = (status for words, status in endings.items() if words in self.message)
             vars(self)["status"] = (
                 "converged" if self.converged else next(told, "out_of_iterations")
             )
@@ -164,7 +166,11 @@ class FitInterrupted(KeyboardInterrupt, metaclass=PickledByPublicName):
 
 @dataclasses.dataclass(frozen=True)
 class Progress:
-    """What a callback gets. `start` counts from 0, and `iteration` from 1."""
+    """What a callback gets after each iteration. `start` counts from 0, and `iteration` from 1.
+
+    `error`, `objective` and `feasibility_gap` are this iteration's items of the histories in
+    `Diagnostics`.
+    """
 
     start: int
     iteration: int

@@ -1,4 +1,9 @@
-"""The Report stage: the model in the user's terms, with its diagnostics. It takes no step."""
+"""The Report stage: the model in the user's terms, with its diagnostics. It takes no step.
+
+The solver works on scaled and perhaps compressed data, and holds the ``B_i`` but no ``P_i``. This
+stage gets the user's A, B, C and ``P_i`` from `result_of`, measures that model afresh, decides
+whether it has converged, and runs the checks of `_inspection` on it.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from typing import NamedTuple
 
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.findings import Finding
+from .._arrays.findings import Finding, message_of, warnings_first
 from .._backend import read
 from .._inputs.padding import Padding
 from .._inspection.checks import findings_of
@@ -27,6 +32,8 @@ from .task import Task
 
 
 class Fit(NamedTuple):
+    """A finished fit. Users get the first two fields, and the rest serve the package itself."""
+
     decomposition: Parafac2Tensor
     diagnostics: Diagnostics
     task: Task
@@ -34,7 +41,7 @@ class Fit(NamedTuple):
     result: Result
     components: Components
     loss: Loss
-    """The loss with its final number."""
+    """The loss, with any automatic threshold or background filled in."""
     doubts_of_data: tuple[Finding, ...]
     """The findings of Read and Reduce, which hold whatever the rank or the start."""
 
@@ -42,6 +49,7 @@ class Fit(NamedTuple):
 def report(
     task: Task, refined: Refined, tables: Renewed, doubts_of_data: tuple[Finding, ...]
 ) -> Fit:
+    """The fit that ends at `refined`. `tables` is its side data, and may hold no table."""
     run, coupling, low_rank, original = refined.run, refined.coupling, task.low_rank, task.original
     is_finite, objective_before_ordering = math.isfinite(run.measures.objective), None
     if is_finite and (refined.other_objectives or run.problem is task.searched or tables.ends):
@@ -54,6 +62,7 @@ def report(
             "The objective became NaN or infinite. Check that your own prox and penalty return "
             "finite values, and that the strengths suit the scale and dtype of the data."
         )
+    # The solver's objectives are multiplied by `unit` to give those of the unscaled data.
     problem, loss, unit = (
         task.problem.with_data(run.problem.data),
         original.loss,
@@ -64,9 +73,9 @@ def report(
     # The user gets the model with explicit projections, so its measures end the history.
     last, factors = result.run.solution.measures, result.run.solution.model.factors
     if objective_before_ordering is not None:
-        # Ordering the components changes the objective by rounding, which would break ties
-        # between starts, in this call or with another call's. A lifted run has no such twin.
-        # And a table's own factors are anchored to the components in the run's order.
+        # Ordering the components changes the objective by rounding. Starts that ended at the very
+        # same objective, in this call or in another, would then no longer tie. Side data needs the
+        # earlier value too, as a table's own factors follow the components in the run's order.
         last = last._replace(objective=objective_before_ordering)
     history, objectives = [*run.history[:-1], last], refined.other_objectives
 
@@ -86,23 +95,28 @@ def report(
         tol=task.options.tol,
         coupling=coupling.value,
         status=status,
+        has_iteration_converged=run.status is Status.CONVERGED,
         history=history,
         factors=factors,
+        evolving_factors=result.evolving_factors,
         components=components,
         rivalry=refined.rivalry,
         has_init=any(task.given),
         has_padding=has_padding and not original.padding,
     )
     side_data, of_tables = side_fits(tables, result, original.labels, last.objective * unit)
-    of_model = findings_of(evidence, coupling.rests_on_parafac2)
-    findings = *of_model, *refined.doubts, *of_tables, *doubts_of_data
-    ending = [explain_ending(evidence)] * (status is Status.CONVERGED)
+    of_fit = findings_of(evidence, coupling.rests_on_parafac2, [*refined.doubts, *of_tables])
+    findings = warnings_first([*doubts_of_data, *of_fit])
+    message = message_of(findings)
+    if status is Status.CONVERGED:
+        # Any other ending is a finding, and so is in the message already.
+        message = f"{message} {explain_ending(evidence)}".lstrip()
     objectives = objectives | {run.start or 0: last.objective}
     bound = math.sqrt(low_rank.squared_error / low_rank.squared_norm)
     agreements = refined.rivalry.agreements(components)
     diagnostics = Diagnostics(
         converged=status is Status.CONVERGED,
-        message=" ".join([*ending, *(finding.text for finding in findings)]),
+        message=message,
         n_iter=len(history),
         objective=last.objective * unit,
         objectives=[step.objective * unit for step in history],

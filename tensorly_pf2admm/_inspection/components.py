@@ -1,4 +1,8 @@
-"""A model's A, B and C on the host, for the decisions that come between runs."""
+"""A model's A, B and C on the host, as unit columns and one energy for each component.
+
+In this form two models can be compared whatever their scale, order and signs. The search does that
+between runs, and the checks do it at the end. A congruence is the cosine between two columns.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +22,16 @@ from .._solver.state import Factors
 
 EQUALLY_GOOD = 1e-2
 """Two runs whose objectives differ by less than this share fit equally well."""
-_TWINS = 0.98
-"""From this product of their congruences in A and C, two components are at the same minimum."""
+_SAME_COMPONENT = 0.98
+"""From this product of their congruences in A and C, two runs have found the same component."""
 _DEAD = 1e-4
-"""A dead component's energy is under this share of the rounding error of the data's."""
+"""A component is dead if its energy is under this share of ``eps ‖X‖²``, the rounding error of the
+data's energy. It then cannot change the loss."""
 
 
 class Components(NamedTuple):
+    """The components of one run."""
+
     columns: list[np.ndarray]
     """The columns of A, B and C, each ``(rank, length)``, of unit norm or zero."""
     energies: np.ndarray
@@ -39,11 +46,12 @@ class Components(NamedTuple):
 
     @classmethod
     def of_runs(cls, runs: Sequence[Run]) -> list[Components]:
-        """With one transfer for each batch that holds any of them."""
+        """The components of each run, with one transfer from the device for each batch."""
         return by_batch(lambda factors: cls.of_batch(runs[0].problem, factors), runs)
 
     @classmethod
     def of_batch(cls, problem: Problem, factors: Factors) -> list[Components]:
+        """The components of every run in a batch."""
         parts = factors.amounts, factors.blueprint, factors.loadings
         joined = np.nan_to_num(to_host(_joined(parts, problem.data)).astype(float))
         *modes, squared_norm = np.split(joined, np.cumsum([p.shape[-1] for p in parts]), axis=-1)
@@ -55,12 +63,13 @@ class Components(NamedTuple):
         ]
 
     def congruences(self, other: Components, mode: int) -> np.ndarray:
+        """The congruence of each column of this mode with each of `other`, ``(rank, rank)``."""
         return self.columns[mode] @ other.columns[mode].T
 
     def is_like(self, other: Components) -> bool:
-        """Whether each component has a twin in `other`, in both A and C."""
+        """Whether each component has its like in the other model, in both A and C."""
         likeness = np.abs(self.congruences(other, 0) * self.congruences(other, 2))
-        return all(likeness.max(axis=axis).min() > _TWINS for axis in (0, 1))
+        return all(likeness.max(axis=axis).min() > _SAME_COMPONENT for axis in (0, 1))
 
     def agreements(self, others: Sequence[Components]) -> np.ndarray:
         """For each column of C, the least congruence with its match in any of the others."""
@@ -69,16 +78,21 @@ class Components(NamedTuple):
     def matched(self, other: Components) -> tuple[np.ndarray, np.ndarray]:
         """Each component's match in `other` by its column of C, and their congruence."""
         congruences = self.congruences(other, 2)
-        pairs = scipy.optimize.linear_sum_assignment(np.abs(congruences), maximize=True)
+        # A dead component's column is arbitrary, and must not take a live one's match.
+        likeness = np.abs(congruences)
+        likeness[self.dead] = likeness[:, other.dead] = 0
+        pairs = scipy.optimize.linear_sum_assignment(likeness, maximize=True)
         return pairs[1], congruences[pairs]
 
 
 @compiled
 def _joined(parts: tuple[Tensor, ...], data: DataTerm) -> Tensor:
+    """A, B, C and ``‖X‖²`` side by side, ``(runs, rank, lengths + 1)``, for one transfer."""
     squared_norm = tl.zeros_like(parts[1][..., :1]) + data.energy / data.unit_weight
     return tl.concatenate([*parts, squared_norm], axis=-1)[0]
 
 
 def unit_rows(matrices: np.ndarray) -> np.ndarray:
+    """The rows scaled to unit norm. A row of zeros stays as it is."""
     norms = np.sqrt(np.vecdot(matrices, matrices))[..., None]
     return matrices / np.where(norms > 0, norms, 1)

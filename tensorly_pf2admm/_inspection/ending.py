@@ -1,4 +1,4 @@
-"""How a fit ended, in words."""
+"""How a fit ended, in words: which part of the stopping test failed, and what to do about it."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ _MANY_MISSING = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
 _LIKE_NOISE = 2
 """A direction is like noise if it has less than this many times the energy of pure noise."""
+_LAST_STEPS = 3
+"""The largest change of so many last iterations is quoted, as so many in a row must be small."""
 
 
 def explain_ending(fit: Evidence) -> str:
+    """The sentences for the fit's status. Users filter warnings by their first words."""
     last, count, tol = fit.history[-1], len(fit.history), fit.tol
     if fit.status is Status.CONVERGED:
         return f"Converged after {count} iterations."
@@ -37,8 +40,16 @@ def explain_ending(fit: Evidence) -> str:
         return f"Ran all {count} iterations, as tol=0 asks. The feasibility gap is {last.gap:.1e}."
     (feasibility_tol,) = read([fit.problem.settings.feasibility_tol])
     same_model = f", with coupling={fit.coupling!r}," if fit.coupling else ""
+    if fit.has_iteration_converged:
+        return (
+            f"Not converged after {count} iterations: the last iterate passed the stopping test, "
+            "but the returned model, which is rebuilt from it with explicit projections, does not "
+            f"(feasibility gap {last.gap:.1e}, feasibility_tol={feasibility_tol:g}). A higher "
+            f"n_iter_max changes nothing. Pass the result as init{same_model} to go on from it. "
+            "If the gap stays, lower the rank or loosen the constraints on mode 1."
+        )
     failures, advice = [], f"Raise n_iter_max, or pass the result as init{same_model} to go on."
-    change = max(step.change for step in fit.history[-3:])
+    change = max(step.change for step in fit.history[-_LAST_STEPS:])
     if change > tol or last.gap <= feasibility_tol:
         failures.append(
             f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
@@ -54,6 +65,7 @@ def explain_ending(fit: Evidence) -> str:
 
 
 def _why_slow(fit: Evidence) -> str:
+    """A likely cause of an objective that has not settled, after a space, or else nothing."""
     problem, low_rank = fit.problem, fit.low_rank
     missing = 1 - low_rank.n_observed / (problem.data.n_rows * problem.data.n_columns)
     if missing > _MANY_MISSING:

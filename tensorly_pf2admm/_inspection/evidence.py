@@ -1,4 +1,4 @@
-"""What a finished fit is judged by."""
+"""What the checks of a finished fit get to see: the problem, the model, and how it was reached."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.labels import Labels
+from .._backend import Tensor
 from .._slices import LowRank
 from .._solver.problem import Problem
 from .._solver.run import Status
@@ -16,9 +17,13 @@ from .components import Components
 
 
 class Rivalry(NamedTuple):
-    """What the search's other runs say about its winner, all under the search's own model."""
+    """How the search's best run compares with its other runs.
+
+    All are taken as the search left them, which is before any `coupling` relaxes the best one.
+    """
 
     winner: Components | None = None
+    """The components of the best run, or None if no other run fits about as well."""
     as_good: Sequence[Components] = ()
     """The components of the other runs that fit about as well."""
     is_unsearched: bool = False
@@ -27,23 +32,35 @@ class Rivalry(NamedTuple):
     """Whether the search met several minima, and hardly any other start came near the winner."""
 
     def agreements(self, final: Components) -> np.ndarray | None:
-        """For each final component, the least congruence of its columns of C among those runs."""
+        """How well the runs in `as_good` agree with the winner on each column of C.
+
+        The result is the least congruence, ``(rank,)``, in the order of the `final` components.
+        """
         if self.winner is None:
             return None
         return self.winner.agreements(self.as_good)[final.matched(self.winner)[0]]
 
 
 class Evidence(NamedTuple):
+    """Everything that a check may look at."""
+
     problem: Problem
     low_rank: LowRank
+    """The best unconstrained matrix of this rank, which gives the noise and a bound on the loss."""
     labels: Labels
     tol: float
     coupling: float | str | None
     """The argument that asks for the fit's model of mode 1."""
     status: Status
+    """How the fit ended, as the user is told."""
+    has_iteration_converged: bool
+    """Whether the last iterate passed the stopping test. The returned model may still fail it."""
     history: list[Measures]
-    """It ends with the measures of the model that the user gets."""
+    """What each iteration measured. The last item is for the model that the user gets."""
     factors: Factors
+    """The model in the solver's units, and in its compressed rows if it has any."""
+    evolving_factors: list[Tensor]
+    """Each ``B_i``, ``(rows, rank)``, in the user's own rows."""
     components: Components
     rivalry: Rivalry
     has_init: bool
