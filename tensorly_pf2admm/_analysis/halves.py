@@ -25,7 +25,7 @@ from .._search.peaks import best_in_each_slice
 from .._search.strategy import Strategy
 from ..constraints._resolve import for_some_slices, parse_constraints
 from .batch import JobRunner, Study
-from .soundness import Judged
+from .soundness import NEAR_MISS, Judged
 
 ROUGH_TOLERANCES = {"tol": 1e-5, "feasibility_tol": 1e-2}
 """The halves' defaults. Their loadings are needed only for congruences, to about two digits."""
@@ -33,8 +33,6 @@ _FEWEST_IN_HALF = 4
 """Fewer slices do not settle C."""
 _DRAWS = 20
 """The number of attempts to draw two halves that both observe every column."""
-_CLEAR_FAILURE = 0.8
-"""A congruence under this is no near miss of the 0.9 that a component needs."""
 _SHORTER_SEARCH = Strategy(further=(best_in_each_slice,))
 """A half has the starts of all its lower ranks behind it, so it spares the last batch of starts."""
 
@@ -125,7 +123,7 @@ def _ranks_to_go_on(verdicts: dict[int, list[Judged]], has_majority: bool) -> li
 def _fails_clearly(verdicts: list[Judged]) -> bool:
     """Whether a rank is unsound by the components that are far from replicating in every split."""
     congruences = np.max([verdict.replicability for verdict in verdicts], axis=0)
-    return _is_unsound_by(set(np.flatnonzero(congruences < _CLEAR_FAILURE)), verdicts[0])
+    return _is_unsound_by(set(np.flatnonzero(congruences < NEAR_MISS)), verdicts[0])
 
 
 def _is_unsound_by(components: set[int], verdict: Judged) -> bool:

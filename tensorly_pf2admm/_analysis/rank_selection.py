@@ -49,7 +49,7 @@ from .halves import (
     unit_loadings,
 )
 from .metrics import consistency_of
-from .soundness import Judged, judged, rare_components, unmodelled, worst_match
+from .soundness import Judged, better_ranks, judged, rare_components, unmodelled, worst_match
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -243,6 +243,8 @@ def select_rank(
     )
     consistencies = np.array(list(map(consistency_of, comparisons)))
     converged = np.array([whole.converged for whole in wholes])
+    # Each row has one rank's loss, and the loss that the explained share is measured against.
+    sums = np.array([comparison.losses().sum(axis=1) for comparison in comparisons])
 
     # Possible causes come before their effects: the data, the fits, the choice, the components.
     doubts = [*noted, *wholes[best].doubts_of_data]
@@ -252,12 +254,14 @@ def select_rank(
         doubts += unconverged(ranks, converged)
     if sound:
         doubts += _doubts(ranks[best], wholes[best], verdicts[best], consistencies[best])
+        shape = sum(matrix.shape[0] for matrix in data.slices), len(data.labels.columns)
+        doubts += better_ranks(ranks, best, verdicts, sums, shape)
         if text := remark_on_edge(ranks[best], ranks):
             doubts.append(Finding("edge_of_range", text))
     else:
         text = (
-            f"No rank on offer is sound. Rank {ranks[best]} is only the most replicable. Offer "
-            "lower ranks, or add constraints."
+            f"No rank on offer is sound. Rank {ranks[best]} is only the most replicable. Add "
+            f"slices or constraints{', or offer lower ranks' if min(ranks) > 1 else ''}."
         )
         weak = tuple(verdicts[best].weak)
         doubts.append(Finding("no_sound_rank", text, is_warning=True, components=weak))
@@ -266,7 +270,6 @@ def select_rank(
     findings = warnings_first(doubts)
     warn_of(findings)
     say_below_bar(verbose, message_of(findings))
-    sums = np.array([comparison.losses().sum(axis=1) for comparison in comparisons])
     return RankSelection(
         ranks=ranks,
         explained_variance=explained_shares(*sums.T),
@@ -364,7 +367,7 @@ def _on_components(
     named = set(verdicts[best].rare.values())
     for rank, verdict in sorted(zip(ranks, verdicts, strict=True), key=lambda pair: pair[0]):
         for r, slices in verdict.rare.items() if rank > ranks[best] else ():
-            if slices not in named:
+            if not any(set(slices) <= set(earlier) for earlier in named):
                 text = (
                     f"At rank {rank}, component {r} stands far above the noise in slice "
                     f"{listed(slices)} alone. If that matters, look at the model of that rank."
@@ -372,5 +375,5 @@ def _on_components(
                 yield Finding("rare_at_higher_rank", text, slices=slices)
             named.add(slices)
     for group in description.twins:
-        text = f"{subject(group)} one thing split up, so add their areas, as calibrate does."
+        text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
         yield Finding("twins", text, components=group)

@@ -8,6 +8,7 @@ is rarer still: something in one slice's residuals that the model has no compone
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,13 +16,15 @@ import numpy as np
 import scipy.optimize
 
 from .._arrays.findings import Finding, listed
-from .._fit.comparison import Comparison
+from .._fit.comparison import Comparison, explained_shares
 from .._inputs.init import HostModel
 from .._inspection.components import unit_rows
 from .description import ComponentDescription
 
 REPLICATES = 0.9
 """The congruence from which two fits have found the same component."""
+NEAR_MISS = 0.8
+"""A congruence from here up to `REPLICATES` is a near miss, and one below is a clear failure."""
 _INDISTINCT = 0.99
 """The congruence from which two columns of C in one model are one component split in two."""
 _LIKE_NOISE = 1.15
@@ -46,8 +49,8 @@ _NOTABLE_IN_SLICE = 0.07
 """Something in a slice's residuals is worth naming from this share of the slice's norm."""
 _NOTABLE_IN_RESIDUAL = 0.5
 """It is also worth naming from this share of the residuals' norm, however close the fit is."""
-_BEYOND_OWN_NOISE = 2
-"""It must have this many times the energy of the strongest direction of the slice's own noise."""
+_BEYOND_NOISE = 2
+"""A direction is clearly more than noise from this many times the energy of noise's strongest."""
 
 
 class Judged(NamedTuple):
@@ -59,6 +62,8 @@ class Judged(NamedTuple):
     """For each component, why it cannot be believed, or ""."""
     rare: dict[int, tuple[Any, ...]]
     """The components that are real but in too few slices to replicate, with those slices."""
+    span_replicability: float = 0
+    """The median `_span_congruence` of two halves, which no mixing of the components lowers."""
 
     @property
     def weak(self) -> list[int]:
@@ -76,9 +81,10 @@ class Judged(NamedTuple):
         return "" if is_tolerated else min(filter(None, self.faults), key=_FAULTS.index)
 
 
+_NOT_REPLICATED = "does not replicate"
 _FAULTS = (
     "a component is dead",
-    "does not replicate",
+    _NOT_REPLICATED,
     "two components are alike",
     "a component only makes up for the misfit of the others' profiles: try a coupling",
     "a component is no more than noise",
@@ -101,7 +107,7 @@ def judged(
     halves of each split in turn, or with `by_starts` for pairs of random starts on all the slices.
     `weakest` is the data's energy along the last direction of this rank, over that of pure noise.
     """
-    pairs = zip(halves[::2], halves[1::2], strict=True)
+    pairs = list(zip(halves[::2], halves[1::2], strict=True))
     replicability = np.median([_congruences(columns, *pair) for pair in pairs], axis=0)
     cosines, faults = np.abs(columns @ columns.T - np.eye(len(columns))), []
     # Isomers that both stand far above the noise share one direction of the data by right. So they
@@ -129,7 +135,58 @@ def judged(
             is_noise,
         )
         faults.append(next((fault for fault, flag in zip(_FAULTS, flags, strict=True) if flag), ""))
-    return Judged(replicability, faults, {r: names for r, names in rare.items() if not faults[r]})
+    # Starts on the same slices share their span even if it is noise, and so do any two models with
+    # a component for each column.
+    is_telling = not by_starts and len(columns) < columns.shape[1]
+    span = float(np.median([_span_congruence(*pair) for pair in pairs])) if is_telling else 0
+    rare = {r: names for r, names in rare.items() if not faults[r]}
+    return Judged(replicability, faults, rare, span)
+
+
+def better_ranks(
+    ranks: list[int], best: int, verdicts: list[Judged], sums: np.ndarray, shape: tuple[int, int]
+) -> Iterator[Finding]:
+    """Name the highest rank above the chosen one that fits clearly better and partly replicates.
+
+    On real data a higher rank nearly always fits better, so that alone is not worth a remark.
+    `best` is the chosen rank's position. `sums` is ``(ranks, 2)``, with each model's loss and that
+    of no model. `shape` is that of the stacked slices.
+    """
+    losses, explained = sums[:, 0], explained_shares(*sums.T)
+    for k, below in itertools.pairwise(np.argsort(ranks)[::-1]):
+        if ranks[k] <= ranks[best] or verdicts[k].fault != _NOT_REPLICATED:
+            continue
+        by_noise = (ranks[k] - ranks[below]) * _fitted_noise(losses[k], shape)
+        if losses[below] - losses[k] <= _BEYOND_NOISE * by_noise:
+            continue
+        if (least := verdicts[k].replicability.min()) >= NEAR_MISS:
+            failure = (
+                f"a component narrowly fails to replicate ({least:.3f}, where {REPLICATES} is "
+                "needed). Look at that model too"
+            )
+        elif verdicts[k].span_replicability >= REPLICATES:
+            failure = (
+                "the halves of the slices find different mixtures of the same loadings. Use that "
+                "model if you need only the fitted slices"
+            )
+        else:
+            continue
+        text = (
+            f"Rank {ranks[k]} fits clearly better than rank {ranks[best]} ({explained[k]:.1%} "
+            f"explained against {explained[best]:.1%}), but {failure}. More slices or more "
+            "constraints may make its components sound."
+        )
+        yield Finding("maybe_too_low", text)
+        return
+
+
+def _span_congruence(first: np.ndarray, second: np.ndarray) -> float:
+    """The cosine of the widest angle between the spans of two loadings, ``(rank, columns)``.
+
+    It is 1 if each model's loadings are mixtures of the other's.
+    """
+    one, other = (np.linalg.qr(columns.T)[0] for columns in (first, second))
+    return float(np.linalg.svd(one.T @ other, compute_uv=False).min())
 
 
 def worst_match(first: np.ndarray, second: np.ndarray) -> float:
@@ -187,7 +244,9 @@ def unmodelled(comparison: Comparison, has_peaks: bool) -> Iterator[Finding]:
         notable = min(_NOTABLE_IN_SLICE**2 * totals[i], _NOTABLE_IN_RESIDUAL**2 * losses[i])
         if _holds_something_of_its_own(residual, of_others, notable):
             found.append(i)
-    if slices := tuple(data.labels.slices.values[i] for i in sorted(found)):
+    # If most slices have something of their own, as people do, then none of them stands out.
+    if 0 < len(found) <= len(residuals) / 2:
+        slices = tuple(data.labels.slices.values[i] for i in sorted(found))
         example = ", such as a compound of their own" if has_peaks else ""
         text = (
             f"The residuals of slice {listed(slices)} hold something far above the noise that the "
@@ -216,5 +275,14 @@ def _holds_something_of_its_own(
     # the mean square of the rest of the residual. A median would be near zero if most entries are
     # missing, or are zeros as in mass spectra, and all of the noise would then seem to stand out.
     energy = np.sum((residual @ unit_rows(unusual @ profiles[:, -1])) ** 2)
-    variance = (np.sum(residual**2) - energy) / residual.size
-    return bool(energy > _BEYOND_OWN_NOISE * variance * np.sum(np.sqrt(residual.shape)) ** 2)
+    return bool(
+        energy > _BEYOND_NOISE * _fitted_noise(np.sum(residual**2) - energy, residual.shape)
+    )
+
+
+def _fitted_noise(loss: float, shape: tuple[int, ...]) -> float:
+    """What one component gains on a matrix of pure noise, which has this loss and shape.
+
+    It is the largest squared singular value, ``σ² (√rows + √columns)²``.
+    """
+    return float(loss / np.prod(shape) * np.sum(np.sqrt(shape)) ** 2)

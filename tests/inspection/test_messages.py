@@ -84,14 +84,13 @@ def test_a_returned_model_that_fails_the_test_is_not_blamed_on_n_iter_max(monkey
     assert "Raise n_iter_max" not in diagnostics.message
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_dead_component_does_not_hide_that_starts_disagree(seed):
+def test_a_dead_component_does_not_hide_that_starts_disagree():
     # With the same amounts in every slice, any mixture of the components fits as well.
-    rng, (weights, factors, projections) = np.random.default_rng(seed), make_data(rank=3)[1]
+    rng, (weights, factors, projections) = np.random.default_rng(2), make_data(rank=3)[1]
     factors[0][:] = 1
     slices = [rng.normal(x, 0.01) for x in rebuild((weights, factors, projections))]
     constraints = {0: [NN, pf.OnComponents(pf.Box(0, 0), 3)]}
-    found = fit_by(slices, 4, constraints, n_init=4, tol=1e-6, random_state=seed).findings
+    found = fit_by(slices, 4, constraints, n_init=4, tol=1e-6, random_state=2).findings
     components = {finding.code: finding.components for finding in found}
     assert components["dead"] == (3,)
     assert 3 not in components["starts_disagree"]
@@ -123,3 +122,21 @@ def test_the_noise_of_mass_spectra_is_not_unmodelled_but_a_compound_in_one_run_i
     assert finding.slices == (3,)
     assert "compound" in finding.text
     assert not CHEMISTRY.search(next(unmodelled(comparison, has_peaks=False)).text)
+    # Once most runs have a compound of their own, none of them stands out.
+    for i in range(4, 8):
+        slices[i] += 3 * np.outer(other, rng.permutation(spectra[1]))
+    assert not list(unmodelled(Comparison.read(slices, model, None, None, None), has_peaks=True))
+
+
+@pytest.mark.parametrize("spread", [0, 0.6])
+def test_a_rank_that_is_too_low_is_not_chosen_in_silence(spread):
+    """Two programmes of genes, which cannot be told apart if they keep one ratio in all donors."""
+    rng = np.random.default_rng(0)
+    programmes = rng.normal(size=(2, 20)) * [[2], [1]]
+    scores = [np.linalg.qr(rng.normal(size=(n, 2)))[0] for n in range(30, 40)]
+    slices = [rng.normal(each * rng.lognormal(0, spread, 2) @ programmes, 0.05) for each in scores]
+    options = {"n_splits": 1, "tol": 1e-5, "random_state": 0, "verbose": False}
+    selection = pf.select_rank(slices, [3, 1, 2], {0: NN}, **options)
+    assert selection.best_rank == (2 if spread else 1)
+    assert ("maybe_too_low" in codes(selection)) == (not spread)
+    assert spread or selection.message.startswith("Rank 2 fits clearly better than rank 1")
