@@ -43,7 +43,11 @@ def test_the_manual_lists_every_code():
         *re.findall(r'"(\w+)": \(\s*(?:flags|tests)', source),
     }
     manual = (root / "docs/findings.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE)) == used
+    rows = dict(re.findall(r"^\| `(\w+)` \|(.*)\|$", manual, re.MULTILINE))
+    rows.pop("resolve_peaks")  # This row is in the page's table of contents.
+    assert set(rows) == used
+    for code, cells in rows.items():
+        assert [bool(cell.strip()) for cell in cells.split("|")] == [True] * 3, code
 
 
 @pytest.mark.parametrize("seed", range(3))
