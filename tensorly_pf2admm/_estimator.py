@@ -13,6 +13,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from ._arrays.checks import check_integer
 from ._arrays.findings import Finding, collecting, note, warn_of
 from ._arrays.labels import Axis, Labels, Matcher
+from ._arrays.record import differ_by_slice
 from ._backend import Tensor, place, to_host
 from ._fit import inheritance
 from ._fit import new_slices as adapting
@@ -156,12 +157,13 @@ callback
             "companions": _companions(data),
             "normalised": options.normalize_factors,
             "column_weights": column_weights(data.weights),
-            **found.coupling.remembered(found.task, run),
+            **found.coupling.stored_in_estimator(found.task, run),
         }
         record = data.labels.record
-        has_own = any(map(inheritance.differ_by_slice, [record.times, *(record.limits or ())]))
+        has_own = any(map(differ_by_slice, [record.times, *(record.limits or ())]))
         has_positions = adapting.has_positions(options.given_constraints, options.rank)
-        if applied.has_penalties or has_positions or has_own:
+        # `transform` must know a training slice again if anything belongs to that slice alone.
+        if applied.has_penalties or has_positions or has_own or not found.coupling.is_orthonormal:
             self._learnt["digests"] = inheritance.digests(given)
         if applied.has_penalties:
             self._learnt["signatures"] = adapting.signatures(on_host(given))
@@ -328,7 +330,7 @@ callback
                 "call sklearn.set_config(enable_metadata_routing=True), or use NaN for missing "
                 "entries."
             )
-            note(Finding("unweighted_score", text, True))
+            note(Finding("unweighted_score", text, is_warning=True))
         model = model_of(data, read_model(self._transformed(data, members), "model"))
         losses = Comparison.of(on_host(data), model, self.diagnostics_.loss).losses()
         return float(explained_shares(*losses.sum(1, keepdims=True))[0])
@@ -432,7 +434,7 @@ callback
         whole = HostModel(
             np.ones(options.rank), stored["factors"], fitted.projections, fitted.labels
         )
-        learnt = coupling.for_new_slices(Learnt(whole, stored["ridge"], {}), stored)
+        learnt = coupling.for_new_slices(Learnt(whole, stored["ridge"], {}, members), stored)
         whole, shared = learnt.model, learnt.model._replace(projections=[], labels=labels)
         if not whole.projections:
             return learnt

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,18 +13,41 @@ from .findings import Finding
 
 COUNTED = "rows"
 """The unit of a record whose rows are counted although they have labels, or by the user's wish."""
+SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
+"""The length in seconds of each unit that can be converted."""
+TIME_NAMES = re.compile(
+    r"(?<![a-z])(time|scan|(second|minute|hour|day|week|month|year)s?(?![a-z]))"
+    r"|times?(?![a-z])|^(t|rt|[mµμ]?s|sec|min|h|date)(?![a-z])",
+    re.I,
+)
+"""Finds the names that speak of time, such as "RT" and "run_time", but not "centimeter"."""
+_UNIT_WORDS = {"us": "µs", "μs": "µs", "sec": "s", "second": "s", "minute": "min"}
+_UNIT_WORDS |= {"hour": "h", "day": "d"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """Users' pickles hold these fields by name, in a dict."""
+    """What reading found out. Users' pickles hold these fields by name, in a dict.
+
+    The first three fields are in one of these states:
+
+    =======  ==========  ==========  ===========================================================
+    times    unit        is_settled  Meaning
+    =======  ==========  ==========  ===========================================================
+    None     None        False       Nothing spoke of times, so the rows are counted.
+    None     `COUNTED`   False       The times were unreadable or lacking, as `doubts` says.
+    None     `COUNTED`   True        The user, or the training fit, chose to count the rows.
+    arrays   their unit  False       The times were read from the row labels.
+    arrays   their unit  True        The user gave the times, or `transform` has converted them.
+    =======  ==========  ==========  ===========================================================
+    """
 
     times: list[np.ndarray] | None = None
-    """Each slice's times, with NaN for a row that has none. None if the rows are counted."""
+    """Each slice's times ``(rows,)``, with NaN for a row that has none."""
     unit: str | None = None
-    """Such as "min", or "" for plain numbers, or `COUNTED`. None if nothing told of any times."""
+    """A unit such as "min", or "" for numbers whose unit is unknown."""
     is_settled: bool = False
-    """Whether the user or a training fit has set the times, so that no labels may replace them."""
+    """Whether the times are final. If not, the labels of data that is passed later replace them."""
     doubts: tuple[Finding, ...] = ()
     """The doubts about the times, which matter only to what uses them."""
     means: np.ndarray | None = None
@@ -67,6 +91,20 @@ class Record:
         """The usual time between two rows."""
         steps = [step for step in map(usual_step, self.times or ()) if step]
         return float(np.median(steps)) if steps else 1.0
+
+
+def unit_in(text: str) -> str:
+    """The unit of `SECONDS` that is the last word of a text such as "Time (mins)", or else ""."""
+    word = ["", *re.findall(r"[^\W\d_]+", text.lower())][-1]
+    units = (
+        _UNIT_WORDS.get(form, form) for form in (word, word[:-1] if word[2:][-1:] == "s" else "")
+    )
+    return next((unit for unit in units if unit in SECONDS), "")
+
+
+def differ_by_slice(arrays: Sequence[np.ndarray] | None) -> bool:
+    """Whether the slices' times or limits are not all alike."""
+    return any(not np.array_equal(each, arrays[0], equal_nan=True) for each in arrays or ())  # type: ignore[index]
 
 
 def usual_step(times: np.ndarray) -> float:

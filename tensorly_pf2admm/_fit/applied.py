@@ -1,4 +1,8 @@
-"""The constraints that a fit applies: the user's, adapted to the solver, and the scale rule's."""
+"""The constraints that a fit applies: the user's, adapted to the solver, and the scale rule's.
+
+A penalty on one mode could be evaded by shrinking that mode and growing another. The *scale rule*
+prevents it, by a ball ``‖column‖ ≤ 1`` on the modes that could grow (`constraints/_scale_rule.py`).
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,10 @@ from ..constraints._side_data.penalty import TablePenalty
 
 _OFTEN = 0.45
 """Noise about a positive signal leaves a smaller share of the entries negative."""
+_LEAST_ENERGY = 0.02
+"""Negative entries with a smaller share of the data's squared norm hardly harm a fit."""
+_ROUNDING = 1e-5
+"""Data is centred if its sum is under this share of the sum of its negative entries."""
 _NEARLY_ZERO = 1e-3
 """An earlier fit meets its constraints only roughly, so this share of a column's norm is zero."""
 
@@ -183,14 +191,16 @@ def negative_data(data: Arranged, low_rank: LowRank) -> Iterator[Finding]:
         sums += len(below), len(x), below @ below, x @ x, -below.sum(), x.sum()
     n_below, count, squares_below, squares, below_sum, total = sums
     # Noise about a positive signal leaves few entries negative, or has little energy.
-    is_common = n_below > _OFTEN * count and squares_below > max(0.02, 2 * noise_share) * squares
-    if is_common or abs(total) < 1e-5 * below_sum or is_centred:
+    is_common = (
+        n_below > _OFTEN * count and squares_below > max(_LEAST_ENERGY, 2 * noise_share) * squares
+    )
+    if is_common or abs(total) < _ROUNDING * below_sum or is_centred:
         text = (
             "The data is negative by more than its noise, but all modes are non-negative, so the "
             "model cannot follow it. Undo any centring, subtract a negative baseline, or free "
             "modes 1 and 2."
         )
-        yield Finding("negative_data", text, True)
+        yield Finding("negative_data", text, is_warning=True)
 
 
 @compiled

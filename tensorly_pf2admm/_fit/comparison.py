@@ -1,4 +1,8 @@
-"""A model beside the data, entry by entry, on the host."""
+"""The residuals ``X_i − B_i diag(a_i) Cᵀ`` and their losses, on the host.
+
+The metrics, `score` and the outliers all compare a finished model with data through this module,
+so that they weigh, censor and centre each entry as the fit did.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +24,14 @@ from .._slices.threshold import quantile_rule
 from .inheritance import centred_like
 
 _BLOCK_ENTRIES = 2**17
+"""The entries that are made dense at a time. They take 1 MB, and so stay within the cache."""
 
 
 class Comparison(NamedTuple):
     data: OnHost
     model: HostModel
     loss: Loss
-    """With its number."""
+    """The loss, with any automatic threshold or background filled in."""
     limits: Limits | None = None
     floors: Floors | None = None
 

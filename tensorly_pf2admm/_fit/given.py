@@ -1,7 +1,12 @@
-"""A model that the fit starts from: the user's `init`, or what an estimator has learnt."""
+"""A model that the fit starts from: the user's `init`, or what an estimator has learnt.
+
+Such a model serves *whole* if it has amounts and profiles for these very slices. If it is of other
+slices, only its *shared* factors B and C serve, and each slice's own parts are found by regression.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,18 +27,25 @@ class Learnt(NamedTuple):
     """The strengths that take the place of the scale rule's ball on mode 0."""
     balls: dict[int, tuple[int, ...]]
     """The scale rule's other balls that still matter, as in `Applied.added_balls`."""
+    members: Sequence[int | None] = ()
+    """For each new slice, the number of the training slice that it is, if any."""
     of_coupling: Any = None
     """Whatever else the model of mode 1 has learnt."""
 
 
 class Given(NamedTuple):
-    """The given model in the solver's terms. A fit from a named `init` has none of these."""
+    """The given model in the solver's terms. All are None if `init` is a word, as "auto" is."""
 
     whole: Factors | None
     """The model itself, if it describes these slices."""
     shared: Factors | None
     """Its B and C with arbitrary amounts and projections, if the slices are to be fitted afresh."""
     learnt: Learnt | None
+    """The training fit, if the slices are new."""
+
+    @property
+    def has_model(self) -> bool:
+        return self.whole is not None or self.shared is not None
 
     @classmethod
     def of(

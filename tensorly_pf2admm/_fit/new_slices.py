@@ -1,4 +1,7 @@
-"""What a fit leaves for `transform`: the constraints and the starts that suit other slices."""
+"""What a fit leaves for `transform`: the constraints and the starts that suit other slices.
+
+`transform` holds B and C, and fits each new slice's amounts ``a_i`` and projection ``P_i``.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,12 @@ from ..constraints._positions import Positioned
 from ..constraints._resolve import PerMode, for_new_slices
 from ..constraints._side_data.constraint import without_tables
 
+_ALIKE = 1e-4
+"""Norms that differ by less than this share may be of the same slice, stored with fewer digits."""
+
 
 def signatures(data: OnHost) -> np.ndarray:
-    """Three norms of each slice, which a slight change of its entries hardly changes."""
+    """Three norms of each slice, ``(slices, 3)``, which rounding its entries hardly changes."""
     entries = (m.data if scipy.sparse.issparse(m) else m[~np.isnan(m)] for m in data.slices)
     norms = ([np.abs(x).sum(), np.linalg.norm(x), np.abs(x).max(initial=0)] for x in entries)
     return np.array(list(norms))
@@ -28,7 +34,7 @@ def signatures(data: OnHost) -> np.ndarray:
 
 def lookalikes(data: OnHost, training: np.ndarray) -> list[int | None]:
     """For each slice, the only training slice that has about its norms. It may serve as a start."""
-    found = (np.abs(training - row).max(axis=1) <= 1e-4 * row.max() for row in signatures(data))
+    found = (np.abs(training - row).max(axis=1) <= _ALIKE * row.max() for row in signatures(data))
     return [int(flags.argmax()) if flags.sum() == 1 else None for flags in found]
 
 

@@ -1,4 +1,10 @@
-"""The Reduce stage: from the user's data and options to the problem that the solver is given."""
+"""The Reduce stage: from the user's data and options to the problem that the solver is given.
+
+Some reductions are *exact*: they keep every minimum, and Report undoes them. They drop missing
+rows from the slices' ends, move weights and the overall scale into the data, and replace a tall
+``X_i = Q_i R_i`` by its triangle ``R_i``. Others are *shortcuts*, such as keeping only the columns'
+leading directions. They keep the minima only nearly, so Refine ends on the data itself.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +36,15 @@ def reduce(
     data: Arranged, options: Options, coupling: Coupling, learnt: Learnt | None, method: Method
 ) -> Task:
     rank, like, init, lengths = options.rank, data.like, options.init, data.layout.lengths
+    # A given model serves whole, or only by its shared factors B and C: see `given.py`.
     whole = shared = None
     if learnt is not None:
         shared = learnt.model
         whole = shared if shared.projections else None
     elif not isinstance(init, str):
-        describes = fits_slices(init, lengths, data.n_columns, rank, options.fixed_modes)
-        whole, shared = (init, None) if describes else (None, init)
-    is_named = whole is None and shared is None
+        is_of_these_slices = fits_slices(init, lengths, data.n_columns, rank, options.fixed_modes)
+        whole, shared = (init, None) if is_of_these_slices else (None, init)
+    starts_afresh = whole is None and shared is None
     sizes = [len(lengths)], lengths, [data.n_columns]
     applied = Applied.of(options, sizes, like, learnt and learnt.balls)
     coupling.check(options, data.labels, whole)
@@ -55,19 +62,22 @@ def reduce(
     problem, scales, loss = _scaled_problem(data, options, applied, learnt, method)
     given = Given.of(problem, scales, whole, shared, learnt)
     # The paper's random start, like a given model, is made of the slices' own rows.
-    may_compress_rows = is_named and init != "random" and not coupling.needs_rows
+    may_compress_rows = starts_afresh and init != "random" and not coupling.needs_rows
     compression = RowCompression.of(problem) if may_compress_rows else None
     if compression:
         problem = compression.reduced
 
     # The shortcuts of the search, such as compressing the columns, come with the low-rank fit.
-    # Without a tolerance, a run would never leave a compressed problem, and no gain of a
-    # correction could be called negligible.
-    is_searched = is_named and options.tol > 0
+    # Under tol=0, a run would never converge and leave a compressed problem.
+    is_searched = starts_afresh and options.tol > 0
     low_rank = best_low_rank(problem.data, rank, like, may_compress=is_searched)
+    # Corrections are the Gauss-Newton steps between AO-ADMM's: `_solver/acceleration/corrector.py`.
+    # They need a tolerance to call a gain negligible, and a mode that may move.
     if not (options.tol and len(options.fixed_modes) < 3 and corrections_pay(problem, low_rank)):
         problem = problem.without_corrections()
-    if loss._number is None:
+    original = Original(data.labels, data.layout, is_measured, loss, padding, scales, compression)
+    if original.has_automatic_threshold:
+        # The first threshold comes from the residuals of `init`, or else of the low-rank fit.
         model = given.whole.product(data.layout) if given.whole and not learnt else low_rank.model
         assert model is not None
         problem = problem.with_data(problem.data.with_threshold_for(model)[0])
@@ -82,13 +92,13 @@ def reduce(
 
     if all(mode.is_non_negative for mode in problem.modes):
         note(*negative_data(data, low_rank))
-    original = Original(data.labels, data.layout, is_measured, loss, padding, scales, compression)
     return Task(options, problem, low_rank, shortcuts, given, applied, original)
 
 
 def _scaled_problem(
     data: Arranged, options: Options, applied: Applied, learnt: Learnt | None, method: Method
 ) -> tuple[Problem, Scales, Loss]:
+    """The problem in the solver's units, the scales that lead back, and the loss that applies."""
     rank, like, count = options.rank, data.like, len(data.layout.lengths)
     layouts = Layout.build([count], like), data.layout, Layout.build([data.n_columns], like)
     modes = applied.modes(options, layouts, like, holds_blueprint=learnt is not None)

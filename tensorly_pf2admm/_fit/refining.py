@@ -1,8 +1,15 @@
 """The Refine stage, in which a fit converges. No later stage takes a step.
 
-The starts that Search has prepared converge on its problem, one batch after another. The best
-of them then converges on the data itself, under the model of mode 1, and under any automatic
-threshold that its own residuals call for.
+1. The starts that Search has prepared converge on its problem, one batch after another.
+2. If that problem was compressed, the best start converges again on the data itself.
+3. A model of mode 1 other than exact PARAFAC2 starts from there, and converges by its own test.
+4. If Huber's threshold is automatic, it is renewed from the residuals until it stays.
+5. Any other starts of `n_init` are compared with the winner under that model and threshold.
+
+Runs are compared by three numbers. The *objective* is the loss plus the penalties. The *merit* is
+the augmented Lagrangian, which tells where the objective is heading while the feasibility gaps are
+open. The *score* is the objective plus a charge for components that sit where `Known` describes
+another (`race.penalties`), which is zero without `Known`.
 """
 
 from __future__ import annotations
@@ -38,11 +45,12 @@ class Refined(NamedTuple):
     other_objectives: dict[int, float]
     """The objective at which each other start ended, under the same model and threshold."""
     rivalry: Rivalry
+    """Whether the starts agreed in step 1. It stays a statement about the search's own model."""
 
 
 def refine(task: Task, asked_for: Coupling, found: Found, display: Display) -> Refined:
     n_iter_max, follows_search = task.options.n_iter_max, asked_for.follows_search(task)
-    has_automatic_threshold = task.original.loss._number is None
+    has_automatic_threshold = task.original.has_automatic_threshold
 
     def converged(run: Run, coupling: Coupling) -> Run:
         """The run at its end, and again under each new threshold that its residuals call for."""
@@ -83,22 +91,36 @@ def refine(task: Task, asked_for: Coupling, found: Found, display: Display) -> R
             coupling, run = asked_for.start(task, run)
         run = converged(run, coupling)
 
-    # The other starts are compared with the winner under its own model and threshold.
+    # Each other start becomes a rival under the winner's model and threshold.
     objectives = {start: end for start, end in beaten.items() if not isinstance(end, Run)}
-    for rival in (task.lifted(end) for end in beaten.values() if isinstance(end, Run)):
-        rival = dataclasses.replace(rival, problem=rival.problem.with_data(run.problem.data))
+    losers = []
+    for rival in (
+        _on_data_of(run, task.lifted(end)) for end in beaten.values() if isinstance(end, Run)
+    ):
         if follows_search:
             rival, to_beat = coupling.start(task, rival)[1], run.solution.measures.objective
         if follows_search and not _is_stopped(run):
             (rival,) = race.raced(
                 [rival], task.low_rank, to_beat, n_iter_max, algorithm=coupling.stepper
             )
-        if not _is_stopped(run) and _key(rival, task.low_rank) < _key(run, task.low_rank):
-            rival, run = run, converged(rival.restarted_on(rival.problem), coupling)
-        objectives[rival.start] = rival.solution.measures.objective
+        if _is_stopped(run) or _standing(rival, task.low_rank) >= _standing(run, task.low_rank):
+            losers.append(rival)
+        else:
+            # The rival has won. It takes the winner's place, and must converge as that one did.
+            losers.append(run)
+            run = converged(rival.restarted_on(rival.problem), coupling)
+    # A new winner may have moved the threshold, so the losers are measured only now.
+    objectives |= {end.start: _on_data_of(run, end).solution.measures.objective for end in losers}
     has_ended = run.status not in (Status.STOPPED, Status.DIVERGED)
     doubts = list(coupling.doubts(task, run)) if has_ended else []
     return Refined(run, coupling, doubts, objectives, rivalry)
+
+
+def _on_data_of(winner: Run, run: Run) -> Run:
+    """The run with the winner's data term, which holds the threshold."""
+    if run.problem.data is winner.problem.data:
+        return run
+    return dataclasses.replace(run, problem=run.problem.with_data(winner.problem.data))
 
 
 def _is_stopped(run: Run) -> bool:
@@ -111,23 +133,26 @@ def _best_start(found: Found, keeps_runs: bool) -> tuple[Run | None, dict[Any, R
     The second result has each other start's objective, or with `keeps_runs` its whole run.
     """
     search, low_rank = found.search, found.search.starts.low_rank
-    best, best_key, is_stopped = None, (True, math.inf), False
+    best, best_standing, is_stopped = None, _Standing(True, math.inf), False
     beaten: dict[Any, Run | float] = {}
     for runs in found.batches:
         if best is not None:
-            to_beat = math.inf if best_key[0] else best_key[1]
+            to_beat = math.inf if best_standing.is_infeasible else best_standing.score
             runs = race.raced(runs, low_rank, to_beat, search.n_iter_max, search.observer)
         # Each run is taken out of its list, so that its first state does not stay in memory.
         runs.sort(key=search.score)
         while runs:
-            # A run that was dropped with open gaps might still reach its merit.
-            merit = runs[0].measures.merit + race.penalties(runs[:1], low_rank)[0]
-            may_win = best_key[0] or min(_key(runs[0], low_rank)[1], merit) < best_key[1]
+            # The race may have dropped a run while its gaps were open. Its objective may then be
+            # too high, so the run is also converged if its merit would beat the best.
+            hoped = runs[0].measures.merit + race.penalties(runs[:1], low_rank)[0]
+            may_win = best_standing.is_infeasible or (
+                min(_standing(runs[0], low_rank).score, hoped) < best_standing.score
+            )
             run = search.converged(runs.pop(0)) if may_win else runs.pop(0)
             is_stopped |= _is_stopped(run)
-            key, loser = _key(run, low_rank), run
-            if best is None or key < best_key:
-                best, best_key, loser = run, key, best
+            standing, loser = _standing(run, low_rank), run
+            if best is None or standing < best_standing:
+                best, best_standing, loser = run, standing, best
             if loser is not None:
                 search.losers.append((race.reached(loser), Components.of_runs([loser])[0]))
                 beaten[loser.start] = loser if keeps_runs else loser.solution.measures.objective
@@ -136,7 +161,13 @@ def _best_start(found: Found, keeps_runs: bool) -> tuple[Run | None, dict[Any, R
     return best.with_status(Status.STOPPED) if best and is_stopped else best, beaten
 
 
-def _key(run: Run, low_rank: LowRank) -> tuple[bool, float]:
-    """Feasible models sort first, and among them the lowest score."""
+class _Standing(NamedTuple):
+    """The lesser is the better: feasible models come first, and among them the lowest score."""
+
+    is_infeasible: bool
+    score: float
+
+
+def _standing(run: Run, low_rank: LowRank) -> _Standing:
     score = run.solution.measures.objective + race.penalties([run], low_rank)[0]
-    return not run.solution.is_feasible, score if math.isfinite(score) else math.inf
+    return _Standing(not run.solution.is_feasible, score if math.isfinite(score) else math.inf)

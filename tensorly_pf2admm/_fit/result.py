@@ -1,4 +1,7 @@
-"""From a run of the solver back to factors in the user's terms."""
+"""From a run of the solver back to the user's A, B, C and projections P_i.
+
+This undoes the reductions that `task.Original` lists, and attaches what the result remembers.
+"""
 
 from __future__ import annotations
 
@@ -47,7 +50,7 @@ def result_of(task: Task, coupling: Coupling, run: Run) -> Result:
     def per_slice(matrices: Stack) -> list[Tensor]:
         return padding.lift(layout.unpack(matrices)) if padding else layout.unpack(matrices)
 
-    profiles = coupling.parameters(task, run)
+    profiles = coupling.stored_in_result(task, run)
     tensor = make_tensor(weights, shown, per_slice(projections), labels, is_measured, profiles)
     return Result(run, factors, tensor, in_callers_rows(per_slice(evolving), labels))
 

@@ -1,6 +1,17 @@
-"""The Search stage: make the starts, and lead the first one into the best minimum in reach.
+"""The Search stage: make the starts, and find the best minimum that is in reach.
 
-The search steps its runs only as far as it must to compare them. Converging is left to Refine.
+A start is a guess at C, from which regression gives A and the ``B_i``. Under ``init="auto"``:
+
+1. The first guess comes from a small fit of the data's leading directions, whitened so that weak
+   components count as much as strong ones (`_search/whitened_core.py`).
+2. AO-ADMM steps that start until noise explains its error, which ends the search, or until its pace
+   shows that it will not get there.
+3. Other starts are then raced against it: fresh guesses, and its own C with one column replaced.
+   A winner takes its place. The search ends when that brings no more progress, or its budget is
+   spent (`_search/search.py`).
+
+Any other `init` is taken as it is. The search steps its runs only as far as it must to compare
+them, and leaves converging to Refine. An easy run may happen to converge here already.
 """
 
 from __future__ import annotations
@@ -59,7 +70,9 @@ def starts_for(task: Task, strategy: Strategy) -> Starts:
 
 def _asked_for(task: Task, starts: Starts, is_resumed: bool) -> Iterator[list[Run]]:
     """The first start alone, and then the others in batches, each run with its number."""
-    options, (whole, shared, _), numbers = task.options, task.given, itertools.count(is_resumed)
+    options, whole, shared = task.options, task.given.whole, task.given.shared
+    # If the model of mode 1 resumes `init` by itself, that run is start 0, and is not made here.
+    numbers = itertools.count(1 if is_resumed else 0)
 
     def numbered(runs: list[Run]) -> list[Run]:
         return [dataclasses.replace(run, start=next(numbers)) for run in runs]
@@ -69,13 +82,13 @@ def _asked_for(task: Task, starts: Starts, is_resumed: bool) -> Iterator[list[Ru
             return starts.at(list(itertools.islice(starts.fresh, count)))
         return starts.at_random(count)
 
-    # A component that a new slice nearly lacks has many local optima. So a learnt model is a start
-    # too if it suits the slices, which keeps the fit of the training slices.
+    # Only `transform` has both of these starts. A component that a new slice nearly lacks has many
+    # local minima, so the training profiles are tried as well as a fresh regression on B and C.
     if whole is not None and not is_resumed:
         yield numbered([warm_start(task.searched, whole, ending_of_init(task))])
     if shared is not None:
         yield numbered(starts.at([Guess.of(task.searched, shared)]))
-    if not any(task.given):
+    if not task.given.has_model:
         yield numbered(starts.at([starts.from_svd()]) if options.init == "svd" else drawn(1))
     # A callback sees one start after another.
     width = 1 if options.callback else starts.width

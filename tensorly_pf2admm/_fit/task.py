@@ -32,8 +32,14 @@ class Original(NamedTuple):
     loss: Loss
     """The loss with its number in the user's units, unless that number follows the residuals."""
     padding: Padding | None
+    """The missing rows that were dropped from the slices' ends, if any."""
     scales: Scales
     compression: RowCompression | None
+
+    @property
+    def has_automatic_threshold(self) -> bool:
+        """Whether the loss is Huber's without a threshold, which then follows the residuals."""
+        return self.loss._number is None
 
     @property
     def loss_unit(self) -> float:
@@ -51,7 +57,9 @@ class Task:
     shortcuts: tuple[Reduction, ...]
     """Further reductions, which keep the minima only nearly, and so serve only the search."""
     given: Given
+    """Any model that the fit starts from."""
     applied: Applied
+    """The constraints as the solver takes them."""
     original: Original
 
     @property

@@ -40,6 +40,7 @@ class Display:
 
     def _see(self, task: Task, coupling: Coupling, run: Run, n_new: int) -> bool:
         options, last, best = self.options, run.measures, self.best and self.best[2]
+        # The best run so far is kept for Ctrl-C.
         # A run on another problem belongs to a later stage.
         is_later = not best or best.problem is not run.problem
         if is_later or (

@@ -28,6 +28,7 @@ from .._solver.state import Model
 from .model import N_KNOTS, Clock, Placements, Shapes, combined, on_device, splines
 
 _N_LOCAL = 3
+"""A component has so many unknowns in each slice: its amount, its centre and its log stretch."""
 _HOLD = 1e7
 """A change that only trades a shape against its placements gets this many times its curvature."""
 _FLOOR = 1e-6
@@ -40,14 +41,18 @@ class Equations(NamedTuple):
     local: np.ndarray
     """H for each slice's amounts, centres and stretches, ``(slices, rank, 3, rank, 3)``."""
     links: np.ndarray
-    """``(slices, rank, 3, rank, knots + rank)``."""
+    """``(slices, rank, 3, rank, knots + rank)``: H between those and the shared unknowns."""
     shared: np.ndarray
     """H for the coefficients and the mixing, ``(rank, knots + rank, rank, knots + rank)``."""
     local_sides: np.ndarray
+    """g for each slice's own unknowns, ``(slices, rank, 3)``."""
     shared_sides: np.ndarray
+    """g for the shared unknowns, ``(rank, knots + rank)``."""
 
 
 class Step(NamedTuple):
+    """What a step adds to each unknown, in that unknown's own shape."""
+
     amounts: np.ndarray
     placements: Placements
     coefficients: np.ndarray
@@ -58,7 +63,7 @@ class Step(NamedTuple):
 
 
 class Freedom(NamedTuple):
-    """What may move. Each shape has a flag for each of the last two."""
+    """Which unknowns may move, and the constraints on each shape, as flags ``(rank,)``."""
 
     amounts: bool
     shapes: bool
@@ -70,7 +75,7 @@ class Freedom(NamedTuple):
 def equations_at(
     problem: Problem, model: Model, clock: Clock, shapes: Shapes, placements: Placements
 ) -> Equations:
-    """With the constraints of modes 0 and 2, through their Moreau envelopes."""
+    """The equations at this model. Modes 0 and 2 add the Moreau envelopes of their constraints."""
     placed = on_device(shapes, placements, problem.like)
     *blocks, forces = _on_device(problem, model, clock.times, *placed)
     local, links, shared, local_sides, shared_sides, *forces = (
@@ -90,6 +95,7 @@ def equations_at(
 def _on_device(
     problem: Problem, model: Model, times: Stack, shapes: Shapes, placements: Placements
 ) -> tuple[Any, ...]:
+    """The fields of `Equations` for the data term alone, followed by the `_forces`."""
     layout, product, rank = problem.data.layout, problem.product(model), problem.rank
     scores = product.scores
     equations = problem.data.near(product).score_equations(product)
@@ -114,6 +120,7 @@ def _on_device(
             -amounts * slopes * tl.exp(-logs),
             -amounts * slopes * offsets,
         ]
+        # `moves` is the Jacobian of the scores, ``(slices, rank, 3 + knots + rank, rows)``.
         parts = tl.stack(of_slice, axis=3), basis * amounts[..., None], tl.stack([z] * rank, axis=2)
         moves = tl.concatenate(list(parts), axis=3)[:, 0] * rows.mask(at)[:, None]
         count, _, size, length = moves.shape
@@ -143,6 +150,10 @@ def _on_device(
 
 
 def _forces(problem: Problem, model: Model) -> tuple[Tensor, ...]:
+    """The envelopes' gradients and curvatures, for the amounts and then for the mixing of C.
+
+    The last result is the norms of C's columns, in which the mixing is measured.
+    """
     first, third = (
         Envelope(problem.modes[i], model.modes[i], model.modes[i].value) for i in (0, 2)
     )

@@ -1,11 +1,15 @@
-"""The steps of the shape model.
+"""The iteration of the shape model, and its stopping test.
 
 One iteration is a Levenberg-Marquardt step of the amounts, the placements, the shapes and the
-mixing of C, followed by a few AO-ADMM sweeps of modes 0 and 2 with the profiles held. The sweeps
-meet those modes' constraints, and move C out of its span.
+mixing of C, followed by a few AO-ADMM *sweeps* of modes 0 and 2 with the profiles held. The sweeps
+meet those modes' constraints, and move C out of its span. A step is kept if it lowers the *merit*,
+which is the objective plus the pull of `model.pull_forms`. The pull decides where an absent
+compound lies, which would otherwise move under its neighbour and take some of that one's area.
 
-A weak pull keeps each slice's peaks in their usual pattern. It decides where an absent compound
-lies, which would otherwise move under its neighbour and take some of that one's area.
+A gain is *negligible* if it is under about 100 `tol` times the objective. The fit has converged
+once its feasibility gaps are under `feasibility_tol`, and either a step both promises and makes a
+negligible gain, or the last `_STALL_STEPS` objectives differ by under `_STALL_GAIN` such gains.
+It has stalled if no damping makes the step's equations solvable.
 """
 
 from __future__ import annotations
@@ -28,14 +32,18 @@ from .._solver.run import Run, Status
 from .._solver.solution import Solution, around_mean_blueprint, measured
 from .._solver.state import State
 from .equations import Equations, Freedom, equations_at, solved
-from .model import Clock, Placements, Shapes
+from .model import Clock, Placements, Shapes, pull_forms
 
 _SWEEPS = 2
+"""The sweeps after each step. They start warm, so two bring modes 0 and 2 near their minimum."""
 _FIRST_DAMPING = 1e-2
+"""Damping is a share of each unknown's curvature. The start is rough, so it begins with some."""
 _LEAST_DAMPING = 1e-6
+"""Less damping would not lengthen a step, and would take long to raise again."""
 _MOST_DAMPING = 1e4
 """Under more damping a step would be too short to matter."""
 _STALL_STEPS = 7
+"""So many objectives in a row tell a creep from a step or two that failed."""
 _STALL_GAIN = 200
 """The fit also ends when its last `_STALL_STEPS` objectives differ by less than this many
 negligible gains. Where the shapes do not hold, the spline would go on fitting its own error."""
@@ -51,14 +59,15 @@ class ShapeRun(Run):
 
     shapes: Shapes
     placements: Placements
-    usual: np.ndarray
+    usual_peaks: np.ndarray
     """Each component's usual centre, width and height at the start, ``(3, rank)``."""
     clock: Clock
     freedom: Freedom
-    learnt_pull: tuple[float, np.ndarray] | None = None
-    """For new slices, the `pull` that the training slices ended with."""
-    exact: Run | float = math.inf
-    """The exact fit that the shapes started from, or only the share of the loss that it left."""
+    learnt_pull: tuple[np.ndarray, np.ndarray] | None = None
+    """For new slices, a `pull` that stays as it is, with a strength ``(slices,)`` for each."""
+    exact_fit: Run | float = math.inf
+    """The exact PARAFAC2 run that the shapes started from, by which they are judged. A resumed run
+    has only that run's objective over the objective of a model of zeros, or infinity if unknown."""
 
     @functools.cached_property
     def solution(self) -> Solution:
@@ -66,31 +75,23 @@ class ShapeRun(Run):
         return measured(self.problem, self.state, self.measures, model, projections)
 
     @property
-    def pull(self) -> tuple[float, np.ndarray]:
+    def pull(self) -> tuple[Any, np.ndarray]:
         """The pull's strength, and the mean centres and log stretches ``(2, rank)`` it pulls to."""
         strength = _PULL * self.measures.objective / len(self.placements.centres)
-        if self.learnt_pull is None:
-            return strength, np.mean(self.placements, axis=1)
-        # New slices get the learnt strength, unless their whole scale is far smaller.
-        return min(self.learnt_pull[0], 4 * strength), self.learnt_pull[1]
+        return self.learnt_pull or (strength, np.mean(self.placements, axis=1))
 
     def strays(self) -> tuple[np.ndarray, np.ndarray]:
-        """The placements' deviations ``(2, slices, rank)``, and their quadratic forms in the pull.
+        """The placements' deviations d ``(2, slices, rank)``, and the pull's matrices Q."""
+        return np.array(self.placements) - self.pull[1][:, None], pull_forms(self.shapes.widths)
 
-        The forms nearly spare a move that all peaks of a slice make together.
-        """
-        widths = self.shapes.widths
-        weights = np.array([1 / widths**2, np.full(len(widths), 4.0)])
-        together = weights[:, :, None] * weights[:, None] / weights.sum(axis=1)[:, None, None]
-        forms = weights[:, :, None] * np.eye(len(widths)) - (1 - 1e-3) * together
-        return np.array(self.placements) - self.pull[1][:, None], forms
-
-    def merit(self, strength: float) -> float:
-        """The objective with the pull."""
+    def merit(self, strength: Any) -> float:
+        """The objective plus the pull at this strength."""
         deviations, forms = self.strays()
-        return self.measures.objective + strength * float(np.sum(deviations @ forms * deviations))
+        pulls = np.sum(deviations @ forms * deviations, axis=(0, 2))
+        return self.measures.objective + float(np.sum(strength * pulls))
 
-    def swept(self) -> ShapeRun:
+    def after_sweeps(self) -> ShapeRun:
+        """The run with A and C fitted to its profiles, and measured. It counts no iteration."""
         (run,) = advance([Run(self.problem, self.state)], _SWEEPS)
         measures = run.measures._replace(has_passed=0.0)
         return dataclasses.replace(self.with_state(run.state), measures=measures)
@@ -100,6 +101,7 @@ class _Trial(NamedTuple):
     run: ShapeRun
     merit: float
     promised: float
+    """The fall of the merit that the equations predicted."""
 
 
 class ShapeSteps:
@@ -118,7 +120,7 @@ class ShapeSteps:
         run: ShapeRun = runs[0]
         if not self.objectives:
             # Before the first step, sweeps measure the run, whose threshold may have changed.
-            run = run.swept()
+            run = run.after_sweeps()
             self.objectives.append(run.measures.objective)
         before, strength = run.measures.objective, run.pull[0]
         if self.equations is None:
@@ -126,8 +128,10 @@ class ShapeSteps:
             self.equations = equations_at(run.problem, run.state.model, *peaks)
             # A slice's unknowns 1 and 2, after its amounts, are its centres and its log stretches.
             for kind, deviations, form in zip((1, 2), *run.strays(), strict=True):
-                self.equations.local[:, :, kind, :, kind] += strength * form
-                self.equations.local_sides[:, :, kind] -= strength * deviations @ form
+                self.equations.local[:, :, kind, :, kind] += np.reshape(strength, (-1, 1, 1)) * form
+                self.equations.local_sides[:, :, kind] -= (
+                    np.reshape(strength, (-1, 1)) * deviations @ form
+                )
 
         trial_with = functools.partial(_trial, run, self.equations, strength)
         damping = np.minimum(self.damping, _MOST_DAMPING)
@@ -139,7 +143,7 @@ class ShapeSteps:
             run, self.equations = trial.run, None
         elif run.measures.gap > _feasibility_tol(run) or self.damping > _FIRST_DAMPING:
             # The step may have failed only since the duals lag, which more sweeps mend.
-            run, self.equations = run.swept(), None
+            run, self.equations = run.after_sweeps(), None
         # A failed step shows that nothing is left to gain only if it was solved, and short.
         if gain > 0 or (trial and self.damping > 1):
             self.objectives.append(run.measures.objective)
@@ -166,7 +170,7 @@ def _feasibility_tol(run: Run) -> float:
     return read([run.problem.settings.feasibility_tol])[0]
 
 
-def _trial(run: ShapeRun, equations: Equations, strength: float, damping: np.ndarray) -> _Trial:
+def _trial(run: ShapeRun, equations: Equations, strength: Any, damping: np.ndarray) -> _Trial:
     """The run after a step with this damping, and its sweeps."""
     step, (centres, logs) = solved(equations, run.shapes, run.freedom, damping), run.placements
     reach, like = _LONGEST_MOVE * run.shapes.widths * np.exp(logs), run.problem.like
@@ -178,7 +182,9 @@ def _trial(run: ShapeRun, equations: Equations, strength: float, damping: np.nda
     amounts = place(step.amounts[:, None, :, None], like, slice_axis=0)
     profiles, mixing = run.clock.profiles(shapes, placements), place(step.mixing[None, None], like)
     state = _moved(run.problem, run.state, profiles, amounts, mixing)
-    run = dataclasses.replace(run.with_state(state), shapes=shapes, placements=placements).swept()
+    run = dataclasses.replace(
+        run.with_state(state), shapes=shapes, placements=placements
+    ).after_sweeps()
     if not math.isfinite(merit := run.merit(strength)):
         raise np.linalg.LinAlgError("The step leads to no finite objective.")
     return _Trial(run, merit, step.gain)

@@ -2,6 +2,10 @@
 
 Each shape f is a cubic spline with even knots in ``asinh(u / width)``, so that they are close at
 the peak and far apart in its tails. Beyond its last knots a shape is constant.
+
+A *placement* is the centre s and the log stretch ``log w`` of one shape in one slice. Slices of
+like lengths are stored together, so arrays over the slices are in that *bucket order*, which is
+`Layout.members`.
 """
 
 from __future__ import annotations
@@ -30,23 +34,44 @@ N_KNOTS = 29
 """So many knots follow a Gaussian peak to about 0.1%."""
 _FINE = 64
 """Apexes and widths are read off so many points between two rows."""
+_STRETCH_WEIGHT = 4.0
+"""In the pull, a log stretch that is off by a half costs as much as a centre off by a width."""
+_COMMON_WEIGHT = 1e-3
+"""The share of the pull that is left for a move which all of a slice's peaks make together."""
 
 
 class Shapes(NamedTuple):
     """The shapes, on the host. Each array has the components on its first axis."""
 
     coefficients: Any
+    """The weights of the B-splines, ``(rank, N_KNOTS)``."""
     widths: Any
     """About each peak's width at half height, in steps of time."""
     first_knots: Any
+    """Where the knots begin in ``asinh(u / width)``, ``(rank,)``."""
     spacings: Any
+    """The distance between two knots on that scale, ``(rank,)``."""
 
 
 class Placements(NamedTuple):
     """Where each slice has each shape, as ``(slices, rank)`` on the host, in bucket order."""
 
     centres: Any
+    """``s_ir``, in steps of time from the slice's first row."""
     log_stretches: Any
+    """``log w_ir``, which is 0 where the peak has its shape's own width."""
+
+
+def pull_forms(widths: np.ndarray) -> np.ndarray:
+    """The matrices Q ``(2, rank, rank)`` of the pull, for the centres and for the log stretches.
+
+    The *pull* is a weak penalty ``strength · dᵀ Q d`` on each slice, where d is how far its
+    placements lie from the mean ones. It keeps the slice's peaks in their usual pattern, but leaves
+    them nearly free to move together.
+    """
+    weights = np.array([1 / widths**2, np.full(len(widths), _STRETCH_WEIGHT)])
+    together = weights[:, :, None] * weights[:, None] / weights.sum(axis=1)[:, None, None]
+    return weights[:, :, None] * np.eye(len(widths)) - (1 - _COMMON_WEIGHT) * together
 
 
 class Clock(NamedTuple):
@@ -59,7 +84,9 @@ class Clock(NamedTuple):
     on_host: list[np.ndarray]
     """The same times. Like `origins`, they are in bucket order."""
     origins: np.ndarray
+    """Each slice's earliest time, in the user's unit."""
     step: float
+    """The length of a step, in the user's unit."""
 
     @classmethod
     def of(cls, times: list[np.ndarray], layout: Layout, like: Tensor, step: float | None) -> Clock:
@@ -77,6 +104,7 @@ class Clock(NamedTuple):
         return np.array([at.max() for at in self.on_host])
 
     def profiles(self, shapes: Shapes, placements: Placements) -> Stack:
+        """The ``B_i``, as ``(slices, 1, rank, rows)``."""
         placed = on_device(shapes, placements, self.like)
         return _profiles(self.layout, self.times, *placed)
 
@@ -100,6 +128,7 @@ def _profiles(layout: Layout, times: Stack, shapes: Shapes, placements: Placemen
 
 
 def combined(shapes: Shapes, basis: Tensor) -> Tensor:
+    """The sum of the B-splines under each shape's coefficients, ``(slices, 1, rank, rows)``."""
     return tl.matmul(shapes.coefficients[..., None, :], basis)[..., 0, :]
 
 
@@ -107,11 +136,13 @@ def splines(shapes: Shapes, offsets: Tensor, with_slopes: bool) -> tuple[Tensor,
     """The B-splines ``(slices, 1, rank, knots, rows)`` at these offsets, and each shape's slope."""
     scaled = offsets / shapes.widths
     root = tl.sqrt(scaled * scaled + 1)
+    # This is asinh, which TensorLy lacks, counted in knots from the first.
     warped = (
         tl.sign(scaled) * tl.log(tl.abs(scaled) + root) - shapes.first_knots
     ) / shapes.spacings
     inside = at_most(at_least(warped, 1), N_KNOTS - 2)
     signed = inside[..., None, :] - as_float(positions(shapes.coefficients), offsets)[:, None]
+    # At d knots from its middle, a cubic B-spline is ((2 - d)₊³ - 4 (1 - d)₊³) / 6.
     outer = positive_part(2 - tl.abs(signed))
     inner = positive_part(outer - 1)
     outer_squares, inner_squares = outer * outer, 4 * inner * inner

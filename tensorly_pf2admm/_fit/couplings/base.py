@@ -2,7 +2,12 @@
 
 Every model describes slice i as ``B_i diag(a_i) Cᵀ``, and says what ties the ``B_i`` together.
 The search always looks for minima with AO-ADMM, nearly always under exact PARAFAC2, which has the
-fewest. Another model then takes over from the search's winner.
+fewest. Another model then takes over from the search's winner, by `start`.
+
+A model that has unknowns of its own keeps them in a subclass of `Run`, as `ShapeRun` does. Such a
+run must always hold its present ``B_i`` in mode 1 of its state, since the rest of the fit reads
+them there. It must be a frozen dataclass, since others copy it by `dataclasses.replace`. And its
+`solution` must give the ``B_i`` as projections of one B, which need not be orthonormal.
 """
 
 from __future__ import annotations
@@ -33,10 +38,16 @@ class Coupling:
     rests_on_parafac2 = True
     """Whether PARAFAC2 is what makes the components unique, so that its conditions are checked."""
     stepper: Callable[[list[Run]], Stepper] = AOADMM
-    """The algorithm that steps this model's runs, and says when they have converged."""
+    """Makes the algorithm for a batch of this model's runs. That needs two methods: `step`, which
+    adds each step's measures to the run's history, and `terminate`, which sets a run's status when
+    it has converged or stalled. See `_solver.driver.Stepper`."""
 
     def check(self, options: Options, labels: Labels, init: HostModel | None) -> None:
-        """Refuse arguments that have no meaning under this model."""
+        """Refuse arguments that have no meaning under this model.
+
+        Only this method may `note` a doubt about the data. Later doubts must come from `doubts`,
+        or they would be warned of but not be among the fit's findings.
+        """
         if 1 in options.fixed_modes and isinstance(self.value, str):
             raise ValueError(
                 f"coupling={self.value!r} has nothing to choose if mode 1 is fixed. Pass a number."
@@ -64,20 +75,26 @@ class Coupling:
 
     def tidied(self, task: Task, run: Run) -> Run:
         """The run with its components as the user gets them. A given model keeps its own order."""
-        return run if any(task.given) else run.with_model(in_order(run.problem, run.state.model))
+        return (
+            run if task.given.has_model else run.with_model(in_order(run.problem, run.state.model))
+        )
 
     def diagnostics(self, task: Task, run: Run) -> dict[str, Any]:
         """The fields of `Diagnostics` that only this model fills."""
         return {}
 
-    def parameters(self, task: Task, run: Run) -> tuple[Any, Any] | None:
-        """What the result must remember in order to be resumed: see `HostModel.profiles`."""
+    def stored_in_result(self, task: Task, run: Run) -> tuple[Any, Any] | None:
+        """What the result keeps, as `HostModel.profiles`, so that it can be resumed as `init`.
+
+        The first half is a dict of what all slices share, whose "model" names its owner. The second
+        is an array with the slices on its first axis, which is reordered whenever they are.
+        """
         return memory_of(task, run)
 
-    def remembered(self, task: Task, run: Run) -> dict[str, Any]:
-        """What an estimator must store for `for_new_slices`, in plain containers."""
+    def stored_in_estimator(self, task: Task, run: Run) -> dict[str, Any]:
+        """What an estimator keeps for `transform`, in plain containers."""
         return {}
 
     def for_new_slices(self, learnt: Learnt, stored: dict[str, Any]) -> Learnt:
-        """The training model as new slices start from it, with what was `remembered`."""
+        """The training model as new slices start from it. `stored` is from the method above."""
         return learnt

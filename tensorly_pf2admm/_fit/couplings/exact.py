@@ -1,4 +1,8 @@
-"""``coupling=None``: exact PARAFAC2, with ``B_i = P_i B`` and ``P_iᵀ P_i = I``."""
+"""``coupling=None``: exact PARAFAC2, with ``B_i = P_i B`` and ``P_iᵀ P_i = I``.
+
+This is the paper's model, and the search's own. So the search's winner needs no new start, and
+AO-ADMM takes it to convergence.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,15 @@ from ..._solver.run import Run
 from ..._solver.state import Factors
 from ..task import Task
 from .base import Coupling
-from .freedom import MOST, NEARLY_FREE, allowance, loss_and_floor, loss_and_gain, relaxed
+from .freedom import (
+    MOST,
+    NEARLY_FREE,
+    allowance,
+    loss_and_floor,
+    loss_and_gain,
+    loss_of_spikes,
+    relaxed,
+)
 
 _PROOF_STEPS = 6
 """Free profiles make most of their gain in so many steps."""
@@ -43,30 +55,36 @@ class Exact(Coupling):
     def doubts(self, task: Task, run: Run) -> Iterator[Finding]:
         """Say if free profiles would gain more than noise, or any added freedom, explains."""
         problem, low_rank, now = run.problem, task.low_rank, run.measures
-        is_settled = self.is_chosen or task.given.learnt or problem.modes[1].fixed
+        has_no_choice = self.is_chosen or task.given.learnt or problem.modes[1].fixed
         # With no more columns than components, free profiles fit any data, noise included.
-        if is_settled or problem.rank >= problem.data.n_columns:
+        if has_no_choice or problem.rank >= problem.data.n_columns:
             return
         if not (now.has_passed and now.error > trusted_error(problem, low_rank)):
             return
         loss, gain = read(loss_and_gain(problem, run.state.model))
         free = max(loss - gain, low_rank.squared_error * low_rank.is_bound)
+        spikes = loss_of_spikes(task, run, free)
+        loss, free = loss - spikes, free - spikes
         # That is only a bound, and a share that calls for a warning must be shown by a real fit.
         if free < (1 - MOST) * loss:
             (trial,) = advance(relaxed(run, [NEARLY_FREE]), _PROOF_STEPS)
-            free = sum(read(loss_and_floor(problem, trial.state.model)))
+            free = sum(read(loss_and_floor(problem, trial.state.model))) - spikes
         if loss > allowance(problem) * free:
-            advice = (
-                "The profiles are single peaks, so try coupling='shape', or coupling='auto' if "
-                "their form varies too."
-                if _are_peaks(run.factors)
-                else "Try coupling='auto'."
+            cause, advice = (
+                "the profiles overlap differently from slice to slice",
+                "Try coupling='auto'.",
             )
+            if _are_peaks(run.factors):
+                cause = "peaks shift apart or change their width"
+                advice = (
+                    "The profiles are single peaks, so try coupling='shape', or coupling='auto' if "
+                    "their form varies too."
+                )
             text = (
-                f"PARAFAC2 itself causes about {1 - free / loss:.0%} of the loss, as when peaks "
-                f"shift apart or change their width, and that biases the amounts. {advice}"
+                f"PARAFAC2 itself causes about {1 - free / loss:.0%} of the loss, as when {cause}, "
+                f"and that biases the amounts. {advice}"
             )
-            yield Finding("strained", text, 1 - free / loss > MOST)
+            yield Finding("strained", text, is_warning=1 - free / loss > MOST)
 
 
 def _are_peaks(factors: Factors) -> bool:

@@ -1,4 +1,8 @@
-"""What would be gained if each ``B_i`` were free, by which every model of mode 1 is judged."""
+"""What would be gained if each ``B_i`` were free, by which every model of mode 1 is judged.
+
+If free profiles would lower the loss by much more than the noise that they can fit, then the model
+of mode 1 does not suit the data. `Exact` and `Shape` report that, and ``"auto"`` chooses by it.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,10 @@ from ..._solver.aoadmm.rho import initial_schedule
 from ..._solver.problem import Problem
 from ..._solver.run import Run
 from ..._solver.state import Model, State
+from ..task import Task
 
 NEARLY_FREE = 0.001
-"""The λ that stands for free profiles."""
+"""The λ that stands for free profiles. At 0 the projections and B would be undetermined."""
 NEAR = 1.1
 """A loss is about as good as another if it is at most this many times as large."""
 MOST = 0.5
@@ -40,12 +45,25 @@ def _with_new_schedule(state: State) -> State:
 
 
 def allowance(problem: Problem) -> float:
-    """How many times the loss of free profiles an exact fit may have, and still be the better.
+    """The largest ratio ``exact loss / free loss`` at which exact PARAFAC2 is still preferred.
 
+    Free profiles have more unknowns, and so always fit somewhat better, whatever the truth.
     The misfit of real data is systematic, so its independent observations are the slices rather
     than the entries. As in Akaike's final prediction error, each freed component gains its share.
     """
     return NEAR * (1 + problem.rank / len(problem.data.layout.lengths))
+
+
+def loss_of_spikes(task: Task, run: Run, left: float) -> float:
+    """The part of the loss `left` by free profiles that is due to spikes, under a robust loss.
+
+    Spikes cost the same under every model, and would hide what share of the rest a model causes.
+    Ordinary noise costs less than if every residual were at Huber's automatic threshold.
+    """
+    if not task.original.loss._deviations:
+        return 0
+    _, automatic, used = run.problem.data.with_threshold_for(run.problem.product(run.state.model))
+    return max(left - task.low_rank.n_observed * max(automatic, used) ** 2, 0)
 
 
 @compiled

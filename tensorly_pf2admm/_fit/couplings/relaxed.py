@@ -39,7 +39,11 @@ class Relaxed(Coupling):
         self.value = strength
 
     def posed(self, problem: Problem, given: Given, options: Options) -> Problem:
-        """A given model resumes under λ. Other starts are exact, unless they would never end."""
+        """The search is exact, and only its winner is relaxed, but for two cases.
+
+        A given model goes on under λ at once. So does every start under ``tol=0``, where an exact
+        fit would never converge and hand over.
+        """
         is_direct = given.whole or given.learnt or not options.tol
         return problem.coupled(self.value) if is_direct else problem
 
@@ -55,11 +59,16 @@ class Relaxed(Coupling):
             yield Finding(
                 "coupling_allows_mixing",
                 "No constraint keeps the columns of C from mixing, and a finite coupling hardly "
-                "does. Check the spectra: where they overlap much, exact PARAFAC2 can be nearer "
-                "the truth.",
+                "does. Compare C with that under coupling=None: where its columns are much alike, "
+                "exact PARAFAC2 can be nearer the truth.",
             )
 
-    def remembered(self, task: Task, run: Run) -> dict[str, Any]:
+    def stored_in_estimator(self, task: Task, run: Run) -> dict[str, Any]:
+        """The matrix T of `for_new_slices`, and the components that the scale rule has bounded.
+
+        The scale rule puts a ball ``‖b‖ ≤ 1`` on a mode's columns where a penalty could otherwise
+        be evaded by rescaling. New slices need the balls on mode 1 too, to be penalised alike.
+        """
         balls = task.applied.added_balls
         return {
             "to_target": to_host(run.solution.to_target)[0, 0].astype(float),
@@ -67,7 +76,12 @@ class Relaxed(Coupling):
         }
 
     def for_new_slices(self, learnt: Learnt, stored: dict[str, Any]) -> Learnt:
-        """The result's B is the profiles' mean, but they were pulled towards another B."""
+        """New slices must be pulled towards the same B as the training slices were.
+
+        The penalty's B is ``Tᵀ B_result``, where ``B_result`` is the one that the user gets, which
+        has the mean of the ``B_iᵀ B_i``. T is stored as "to_target". The projections get the
+        inverse, so that each ``B_i`` stays as it is.
+        """
         amounts, blueprint, loadings = learnt.model.factors
         turn = stored.get("to_target", np.eye(len(blueprint))).T
         undoing = np.linalg.pinv(turn)
