@@ -13,11 +13,14 @@ from .._arrays.record import usual_step
 from .._fit.comparison import read_labelled
 from .._fit.tables import as_frame
 from .._inputs.init import HostModel
+from .._inputs.times import OTHER_UNITS
 
 _GAP = 1.75
 """In evenly spaced rows, a step of this many times the usual one has skipped a row."""
 _IN_A_PEAK = 0.1
-"""A gap matters where a profile has this share of its height."""
+"""A gap matters where a profile has this share of its height, or of its area."""
+_FEWEST_STEPS = 16
+"""Fewer steps between rows do not show that the rows are meant to be evenly spaced."""
 
 
 def profile_areas(
@@ -118,11 +121,12 @@ def areas_of(model: HostModel) -> np.ndarray:
 
 
 def _gaps(times: np.ndarray, is_kept: np.ndarray) -> list[tuple[float, float]]:
-    """The times around each stretch of empty or skipped rows. Irregular rows skip none."""
+    """The times around each stretch of empty or skipped rows. Irregular rows must leap."""
     steps, step = np.diff(times), usual_step(times)
-    is_even = len(steps) >= 16 and np.mean(np.abs(steps - step) < step / 4) > 0.8
+    is_even = len(steps) >= _FEWEST_STEPS and np.mean(np.abs(steps - step) < step / 4) > 0.8
     kept = np.flatnonzero(is_kept)
-    is_gap = (np.diff(kept) > 1) | (is_even & (np.diff(times[kept]) > _GAP * step))
+    longest = _GAP * step if is_even else OTHER_UNITS * np.quantile(np.r_[steps, step], 0.75)
+    is_gap = (np.diff(kept) > 1) | (np.diff(times[kept]) > longest)
     return list(zip(times[kept[:-1][is_gap]], times[kept[1:][is_gap]], strict=True))
 
 
@@ -144,12 +148,20 @@ def _gaps_in_peaks(
             ]
             is_high = np.maximum(heights[0], np.median(heights[1:], axis=0)) > _IN_A_PEAK
             found |= is_high & (end - start > widths / 8)
+            # Even a low profile adds much to the area if the gap is very long, as by a wrong time.
+            found |= heights[0] * (end - start) > _IN_A_PEAK * np.where(widths > 0, widths, np.inf)
         names += [name] * bool(found.any())
         components |= set(np.flatnonzero(found).tolist())
     if names:
         text = (
             f"Slice {listed(names)} lacks rows, or has empty ones, where component "
             f"{listed(sorted(components))} is large. Its area there is only interpolated, and may "
-            "be far off."
+            "be far off. Check that slice's rows and times, or leave it out."
         )
-        yield Finding("gap_in_profile", text, True, tuple(sorted(components)), tuple(names))
+        yield Finding(
+            "gap_in_profile",
+            text,
+            is_warning=True,
+            components=tuple(sorted(components)),
+            slices=tuple(names),
+        )

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .findings import Finding, note
-from .record import Record
+from .record import TIME_NAMES, Record
 
 Order = np.ndarray | None
 """For each wanted label, its position on the given axis. None keeps the axis as it is."""
@@ -43,6 +43,8 @@ class Axis:
     """Whether the numbers are pandas' default index, which may or may not be meant as labels."""
     index: Any = None
     """The pandas index that the labels came from, if it is still at hand."""
+    times: Axis | None = None
+    """Other labels that tell the times in place of these, such as a coordinate of xarray."""
 
     @classmethod
     def numbered(cls, length: int) -> Axis:
@@ -135,7 +137,9 @@ def _nearest(labels: Sequence[Any], wanted: Sequence[Any], exact: np.ndarray) ->
 
 
 def axes_of(value: Any) -> list[Axis] | None:
-    """The axes of a DataArray, DataFrame or Series. None for a container without labels."""
+    """The axes of a DataArray, DataFrame, Series or AnnData, or None if it has no labels."""
+    if hasattr(value, "obs") and hasattr(value, "var_names"):
+        return [Axis.of(value.obs_names), Axis.of(value.var_names, is_header=True)]
     if hasattr(value, "dims") and hasattr(value, "indexes"):
         return [_dimension(value, name) for name in value.dims]
     if hasattr(value, "columns"):
@@ -146,10 +150,21 @@ def axes_of(value: Any) -> list[Axis] | None:
 
 def _dimension(array: Any, name: Any) -> Axis:
     own_name = None if re.fullmatch(r"dim_\d+", str(name)) else name
-    if name not in array.indexes:
-        return Axis(range(array.sizes[name]), own_name)
-    axis = Axis.of(array.indexes[name])
-    return axis if isinstance(axis.name, list) else dataclasses.replace(axis, name=own_name)
+    axis = Axis.of(array.indexes[name]) if name in array.indexes else Axis(range(array.sizes[name]))
+    if isinstance(axis.name, list):
+        return axis
+    # A dimension that is not itself a time, or only numbers the scans, may have one beside it.
+    for key, coordinate in array.coords.items() if not names_a_time(name) else ():
+        if name in coordinate.dims and names_a_time(key):
+            values = coordinate.transpose(name, ...).to_numpy()
+            labels = Axis.of(values if values.ndim == 1 else map(tuple, values)).values
+            axis = dataclasses.replace(axis, times=Axis(labels, key))
+    return dataclasses.replace(axis, name=own_name)
+
+
+def names_a_time(name: Any) -> bool:
+    """Whether the name is that of a time, rather than of the scans' numbers or anything else."""
+    return bool(TIME_NAMES.search(re.sub("(?i)scan", "", str(name))))
 
 
 def places_among(

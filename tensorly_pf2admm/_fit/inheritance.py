@@ -7,6 +7,7 @@ slice reaches only its *member*: the new slice that has its label, or the very s
 from __future__ import annotations
 
 import collections
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 from typing import Any
@@ -16,17 +17,21 @@ import scipy.sparse
 
 from .._arrays.findings import Finding, note
 from .._arrays.labels import Labels, axes_of
-from .._arrays.record import COUNTED, Record
+from .._arrays.record import COUNTED, SECONDS, Record, differ_by_slice
 from .._inputs.containers import dense
 from .._inputs.limits import Limits, limit_matrices
 from .._inputs.reading import Data
 from .._inputs.tables import named_parts
-from .._inputs.times import OTHER_UNITS, SECONDS
+from .._inputs.times import OTHER_UNITS
 from .._inputs.weights import broadcast_matrices
 from .._slices.losses import Censored
 
 Members = Sequence[int | None]
 """For each new slice, the number of the training slice that it is, if any."""
+_ROUNDING = 1e-5
+"""Means under this share of the training means are zero but for rounding, even in float32."""
+_SAME_STEP = 0.1
+"""Two sets of times are sampled alike if their usual steps differ by less than this share."""
 
 
 def digests(data: Data) -> list[str]:
@@ -59,37 +64,90 @@ def members_of(new: Data, training: Labels, known: Sequence[str] | None) -> list
     return [None if member < 0 else member for member in members.tolist()]
 
 
-def differ_by_slice(arrays: Sequence[np.ndarray] | None) -> bool:
-    return not all(np.array_equal(each, arrays[0], True) for each in arrays) if arrays else False
+def read_like_init(data: Data, init: Labels, has_fixed_loadings: bool) -> Data:
+    """The data with the times and the centring of the model that a fit starts from."""
+    # Times that the user gave to that fit still hold for the same slices, if these bring none.
+    # Times that differ from slice to slice need the slices' names to show that they are the same.
+    record = init.record
+    is_same = init.describes(data.labels) and (
+        init.slices.holds(data.labels.slices) or not differ_by_slice(record.times)
+    )
+    if record.is_settled and is_same and data.labels.record.unit is None:
+        timed = data.labels.record.timed_as(record)
+        data = data._replace(labels=dataclasses.replace(data.labels, record=timed))
+    # Fixed loadings need the centring that they had. Free ones can follow the data's own.
+    if has_fixed_loadings:
+        return centred_like(data, record.means)
+    if (
+        data.values.means is None
+        and (data := centred_like(data, record.means)).values.means is not None
+    ):
+        text = (
+            f"init was fitted to centred data, so its means are subtracted from {data.name} too. "
+            "Pass split_slices(..., center=True) if that is meant, or else start without init."
+        )
+        note(Finding("centred_like_init", text, is_warning=True))
+    return data
 
 
 def centred_like(data: Data, means: np.ndarray | None) -> Data:
-    """The data less a model's means, unless its owner seems to have subtracted them already.
+    """The data less a model's means ``(columns,)``, unless its owner has subtracted them already.
 
-    The data's own means tell which it is. But a blank looks like centred data, so a doubt is named.
+    The data's own means, before any centring by `split_slices`, tell which it is:
+
+    ==============================  ==========================  =====================
+    The data's own means are        From `split_slices`         Any other container
+    ==============================  ==========================  =====================
+    Zero but for rounding           Left                        Left
+    Much nearer to zero             Centred, with a doubt       Left, with a doubt
+    In between                      Centred (*)                 Centred, with a doubt
+    Much nearer to the model's      Centred                     Centred
+    ==============================  ==========================  =====================
+
+    (*) With a doubt unless ``center=True`` says that centring is wanted. The second row is in doubt
+    since a blank looks like centred data. Means that `center` was given as an array end all doubt.
     """
     if means is None or len(means) != len(data.labels.columns):
         return data
-    if data.values.means is None:
-        own, size = data.column_means(), np.linalg.norm(means)
-        from_zero, from_means = np.linalg.norm(own), np.linalg.norm(own - means)
-        is_centred = 0 < from_zero < 1e-5 * size
-        is_left = is_centred or (from_zero < from_means / 2 and not data.values.has_own_means)
-        if not is_centred and from_means > from_zero / 2 and size > from_zero / 10:
-            action = "It is taken to be" if is_left else "The model's means are subtracted from it"
-            text = (
-                f"The model's data was centred, and it is not clear whether {data.name} is. "
-                f"{action}. To leave no doubt, pass the data as it was measured, through "
-                "split_slices(..., center=True)."
-            )
-            note(Finding("centring_in_doubt", text, True))
-        if is_left:
-            return data._replace(labels=data.labels.recording(means=means))
+    is_split, asks_for_centring = data.values.has_own_means, data.values.means is not None
+    if asks_for_centring and not is_split:
+        return data.centred(means)
+    own = data.values.means if data.values.means is not None else data.column_means()
+    size, from_zero, from_means = map(np.linalg.norm, (means, own, own - means))
+    is_zero, is_near_zero = 0 < from_zero < _ROUNDING * size, from_zero < from_means / 2
+    is_left = is_zero or (is_near_zero and not is_split)
+    is_unclear = is_near_zero if asks_for_centring else from_means > from_zero / 2
+    # If the model's means are small beside the data's, it hardly matters which is taken.
+    if is_unclear and not is_zero and size > from_zero / 10:
+        action = "It is taken to be" if is_left else "The model's means are subtracted from it"
+        text = (
+            f"The model's data was centred, and it is not clear whether {data.name} is. "
+            f"{action}. To leave no doubt, pass the data as it was measured, through "
+            "split_slices(..., center=means) with the means of the training table."
+        )
+        note(Finding("centring_in_doubt", text, is_warning=True))
+    if is_left:
+        return data._replace(labels=data.labels.recording(means=means))
     return data.centred(means)
 
 
 def timed_like(new: Labels, training: Record, members: Members) -> Labels:
-    """The new slices with times that can be compared with the training times, or with a doubt."""
+    """The new slices with times that can be compared with the training times, or with a doubt.
+
+    The first row that applies decides:
+
+    ==========  =========================================  ===============================
+    Training    New slices                                 Outcome
+    ==========  =========================================  ===============================
+    No times    `times` is given                           Refused
+    No times    Anything else                              Their rows are counted
+    Times       Times that are not in doubt (see below)    Converted to the training unit
+    Times       `times=False`                              Counted, with `times_lacking`
+    One vector  As many rows as that vector                They get that vector
+    Times       All are members, with their old lengths    They get their training times
+    Times       Anything else                              Counted, with `times_lacking`
+    ==========  =========================================  ===============================
+    """
     record, lengths = new.record, list(map(len, new.rows))
     if training.times is None:
         if record.times is not None and record.is_settled:
@@ -101,11 +159,13 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
         return (
             new.recording(times=None, unit=COUNTED, is_settled=True, doubts=()) if is_told else new
         )
-    # Labels that the user overrode in training, or that step by 1, may be no more than row numbers.
-    is_suspect = not (record.is_settled or record.unit) and (
-        training.is_settled or record.step == 1
-    )
-    if record.times is not None and not (is_suspect and abs(record.step / training.step - 1) > 0.1):
+    # Labels that are bare numbers may only number the rows. That is likely if they step by 1, or
+    # if the user passed `times` to the fit rather than rely on such labels. They then count as
+    # times only if they step as the training times did.
+    are_bare_numbers = not record.is_settled and not record.unit
+    may_number_rows = are_bare_numbers and (record.step == 1 or training.is_settled)
+    is_in_doubt = may_number_rows and abs(record.step / training.step - 1) > _SAME_STEP
+    if record.times is not None and not is_in_doubt:
         factor = time_factor((record.unit, record.step), (training.unit, training.step))
         times = [factor * each for each in record.times]
         return new.recording(times=times, unit=training.unit, is_settled=True)
@@ -118,7 +178,8 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
         "The training slices had times, but the new ones have none, so their areas are in other "
         "units. Index them alike, or pass times to transform."
     )
-    return new.recording(times=None, unit=COUNTED, doubts=(Finding("times_lacking", text, True),))
+    doubt = Finding("times_lacking", text, is_warning=True)
+    return new.recording(times=None, unit=COUNTED, doubts=(*record.doubts, doubt))
 
 
 def time_factor(new: tuple[Any, float], training: tuple[Any, float]) -> float:

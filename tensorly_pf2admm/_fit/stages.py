@@ -1,11 +1,24 @@
-"""A fit from end to end. Data passes through its five stages once, in one direction.
+"""A fit from end to end: A, the B_i and C that minimise the loss of ``X_i ≈ B_i diag(a_i) Cᵀ``.
+
+Data passes through five stages once, in one direction.
 
 1. Read (`read`) lines the arguments up by their labels, and puts the data on its device.
 2. Reduce (`reducing.py`) poses the solver's problem, as small and as well scaled as it can be.
-3. Search (`searching.py`) makes the starts, and picks the minimum that the first one heads for.
+3. Search (`searching.py`) makes a first start, and races others against it if its fit is in doubt.
 4. Refine (`refining.py`) converges: first the starts, and then the best under the model of mode 1.
 5. Report (`reporting.py`) judges the model and puts it in the user's terms. It takes no step.
 
+A *default fit* starts in Search, from a guess at C that a small, whitened copy of the data gives.
+It converges in Refine, by the paper's AO-ADMM. It stops when the objective's relative change has
+been under `tol`, and every feasibility gap under `feasibility_tol`, for three steps in a row, and
+a Gauss-Newton correction finds nothing more to gain (`_solver/aoadmm/stopping.py`).
+
+A *shape fit* is first such a default fit, with at most half of `n_iter_max`. Refine then starts
+the shapes as Gaussians at that fit's peaks (`couplings/shape.py`), and converges them by
+Levenberg-Marquardt steps. It stops when the gaps are under `feasibility_tol`, and the steps gain
+next to nothing (`_shapes/fitting.py`).
+
+Either fit also stops at `n_iter_max`, or when the user's callback says so.
 With `SideData`, the slices first pass through the last four stages alone: see `side_data/`.
 """
 
@@ -28,7 +41,7 @@ from .._search.strategy import Strategy
 from .._solver.method import Method
 from .couplings import Coupling, coupling_for
 from .given import Learnt
-from .inheritance import centred_like, differ_by_slice
+from .inheritance import read_like_init
 from .reducing import reduce
 from .refining import refine
 from .reporting import Fit, report
@@ -45,17 +58,8 @@ def read(
     data = read_data(tensor_slices, mask, entry_weights, times, model=options.init_labels)
     data = with_common_rows(data)
     options = options.matched_to(data.labels)
-    # A given model goes on with its `times`, and fixed loadings need the centring they had.
-    if init := options.init_labels:
-        are_its_own = init.slices.holds(data.labels.slices) or not differ_by_slice(
-            init.record.times
-        )
-        may_pass = init.record.is_settled and are_its_own and init.describes(data.labels)
-        if may_pass and data.labels.record.unit is None:
-            record = data.labels.record.timed_as(init.record)
-            data = data._replace(labels=dataclasses.replace(data.labels, record=record))
-        if 2 in options.fixed_modes:
-            data = centred_like(data, init.record.means)
+    if options.init_labels:
+        data = read_like_init(data, options.init_labels, 2 in options.fixed_modes)
     data = inspected(data, Limits.of(options.loss, data.labels))
     return data, arrange(data, options.rank), options
 
@@ -113,6 +117,7 @@ def _stages(
     method: Method,
     strategy: Strategy,
 ) -> Fit:
+    """Reduce, Search, Refine and Report. `renewed` does nothing without side data."""
     with watching(options) as display:
         with collecting() as of_data:
             note(*noted)

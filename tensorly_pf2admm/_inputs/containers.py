@@ -178,7 +178,11 @@ def _open_list(
     matrices, axes, usual = [], [], dimensions and dimensions[1:]
     for key, item in zip(names.values, items, strict=True):
         where, item_axes = f"{name}[{key!r}]", axes_of(item)
-        is_plain_matrix = item_axes is None and len(getattr(item, "shape", ())) == 2
+        item, times = (
+            item.X if hasattr(item, "var_names") and item_axes else item,
+            getattr(item, "_times", None),
+        )
+        is_plain_matrix = not axes_of(item) and len(getattr(item, "shape", ())) == 2
         if is_plain_matrix and (sparse := sparse_matrices(item)):
             item = sparse[0]
         matrix = item if scipy.sparse.issparse(item) or is_on_disk(item) else _as_array(item, where)
@@ -190,7 +194,10 @@ def _open_list(
                 f"{cause}. The input must be 3-way."
                 + (_advice_for((1, *matrix.shape)) if matrix.ndim > 2 else "")
             )
-        item_axes = item_axes or list(map(Axis.numbered, matrix.shape))
+        item_axes = item_axes or [
+            Axis(range(matrix.shape[0]), times=times),
+            Axis.numbered(matrix.shape[1]),
+        ]
         if usual and places_among(item_axes, usual, by_labels=False) == [1, 0]:
             matrix, item_axes = matrix.T, item_axes[::-1]
         usual = usual or (item_axes if any(axis.name is not None for axis in item_axes) else None)

@@ -1,4 +1,7 @@
-"""The slices with their mask and weights, checked for shape and lined up by their labels."""
+"""Open the slices X_i, the mask and the weights, check their shapes, and line them up by label.
+
+The result's labels hold the `Record` of the times and the centring. No entry is changed here.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ import scipy.sparse
 
 from .._arrays.findings import Finding, note
 from .._arrays.labels import Axis, Labels, Matcher, taken
+from .._arrays.record import differ_by_slice
 from .._backend import device_of
 from .companions import Companion
 from .containers import Opened, dense, open_slices
@@ -24,6 +28,7 @@ class Data(NamedTuple):
     values: Opened
     mask: Opened | None
     weights: list[np.ndarray] | None
+    """For each slice, a matrix that broadcasts against its ``(rows, columns)``."""
     labels: Labels
     name: str
     """The name of the argument that held the slices, for errors."""
@@ -49,7 +54,7 @@ class Data(NamedTuple):
 
 
 def column_means(matrices: Iterable[Any]) -> np.ndarray:
-    """The means of the observed entries of dense or CSR matrices."""
+    """The means ``(columns,)`` of the observed entries of dense or CSR matrices."""
     sums: Any = 0
     counts: Any = 0
     for matrix in matrices:
@@ -124,6 +129,7 @@ def read_data(
     data = Data(values.reordered(orders, axis=-1), mask, entry_weights, labels, name)
     if (means := data.values.means) is None:
         return data
+    # The means of center=True were taken before the mask was known, so they are taken again.
     hides = mask is not None or not all(matrix.all() for matrix in entry_weights or ())
     return data.centred(data.column_means() if values.has_own_means and hides else means)
 
@@ -147,10 +153,13 @@ def with_common_rows(data: Data, preferred: Sequence[Axis] = ()) -> Data:
         return data
     ordered_rows = list(map(Axis.taken, rows, orders))
     record = data.labels.record
-    are_shared = record.times and all(np.array_equal(t, record.times[0]) for t in record.times)
+    are_shared = record.times and not differ_by_slice(record.times)
     if are_shared and not all(np.array_equal(order, orders[0]) for order in orders):  # type: ignore[arg-type]
-        text = "The slices list their rows in different orders. times is taken to be in that of "
-        note(Finding("matched_by_position", f"{text}{list(ordered_rows[0].values[:3])}...", True))
+        text = (
+            "The slices list their rows in different orders. times is taken to be in that of "
+            f"{list(ordered_rows[0].values[:3])}... If it is not, pass a Series with these labels."
+        )
+        note(Finding("matched_by_position", text, is_warning=True))
         record = record.taken(rows=orders).timed_as(record)
     else:
         record = record.taken(rows=orders)

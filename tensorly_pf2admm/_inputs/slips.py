@@ -1,32 +1,43 @@
-"""Everyday slips in preparing data, sought among all its entries, before any centring."""
+"""Everyday slips in preparing data, sought among all its entries, before any centring.
+
+They are: a placeholder such as −999 for missing entries, a column that holds times or names, a
+mask that is inverted, values that a detector has clipped, and limits that do not suit the data.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
 
 from .._arrays.findings import Finding, note
+from .._arrays.record import TIME_NAMES
 from .._backend import is_sharded
 from .limits import Limits
 from .reading import Data
 from .survey import Slices, Survey, dense_columns, stored
-from .times import TIME_NAMES
 
 _FEWEST = 8
 """In fewer rows a measurement may rise evenly by chance, and fewer values make no plateau."""
-_EVEN, _JITTER = 1e-3, 0.5
-"""A counter's steps differ by less than the first share, or the second if it is named like one."""
-_MOST_CODES = 3
+_EVEN = 1e-3
+"""A column counts the rows if its steps differ by less than this share, which is only rounding."""
+_JITTER = 0.5
+"""The steps may differ by this share if the column is also named like a time or a row number."""
+_MOST_PLACEHOLDERS = 3
+"""So many of the lowest and of the highest values are tested for being placeholders."""
 _FAR = 3
-"""A code lies further from all usual values than this many times their range."""
-_NEAR, _BELOW = 0.02, 0.12
-"""Values pile up if twice as many lie within the first share of a limit as from there to the
-second. For smooth peaks of any height, the ratio is at most 0.7."""
+"""A placeholder lies further from all usual values than this many times their range."""
+_NEAR = 0.02
+"""A noisy plateau lies within this share of its limit."""
+_BELOW = 0.12
+"""Values pile up if twice as many lie within `_NEAR` of a limit as from there to this share. For
+smooth peaks of any height, the ratio is at most 0.7."""
+_MOST_CENSORED = {"lower": 0.99, "upper": 0.5}
+"""A limit that censors a larger share of the non-zero entries is likely to be in another unit."""
 _LEAST_KEPT = 0.1
 """A mask that keeps a smaller share of the measured entries is likely to be inverted."""
 
@@ -36,41 +47,44 @@ def inspected(data: Data, limits: Limits | None, is_training: bool = True) -> Da
     data = data._replace(labels=data.labels.recording(limits=limits and tuple(limits)))
     if data.values.origin is not None and is_sharded(data.values.origin):
         return data
-    # A code may hide another in its rows, so the data is looked over again without those found.
-    survey, observed, codes = Survey.of(data), data.observed, list[float]()
+    # One placeholder may hide another in its rows, so the data is surveyed again without it.
+    survey, observed, known = Survey.of(data), data.observed, list[float]()
     n_kept, n_measured = survey.mask_counts
-    while found := dict(_codes(data, survey)):
+    while found := dict(_placeholders(data, survey)):
         note(*found.values())
-        codes += found
-        survey = Survey.of_slices(functools.partial(_without, codes, observed), data.labels)
+        known += found
+        survey = Survey.of_slices(functools.partial(_without, known, observed), data.labels)
     note(*_counters(data, survey.steady_columns))
     if n_kept < _LEAST_KEPT * n_measured:
         text = (
             f"mask keeps only {n_kept / n_measured:.0%} of the entries. It must be True where an "
             "entry is observed: if it is True for those to leave out, invert it with ~."
         )
-        note(Finding("inverted_mask", text, True))
-    extremes, values = survey.extremes, survey.values
-    empty = [_empty_rows(np.abs(both).max(axis=0)) for both in extremes]
+        note(Finding("inverted_mask", text, is_warning=True))
+    empty = [_empty_rows(np.abs(both).max(axis=0)) for both in survey.extremes]
     labels = data.labels.recording(empty_rows=empty if any(map(np.any, empty)) else None)
+    has_plateau = _has_plateau(observed, survey)
     if limits:
-        count = _n_censored(
-            data, observed, limits, np.ptp(values) if values.size else 0, is_training
-        )
+        count = _n_censored(data, limits, survey, has_plateau, is_training)
         labels = labels.recording(n_censored=count)
-    else:
-        note(*_plateau(extremes, values))
+    if has_plateau and not (limits and any(np.isfinite(side).any() for side in limits.upper)):
+        text = (
+            f"The largest values pile up near {survey.values[-1]:.4g}, as when a detector "
+            "saturates, and that makes amounts too low. If so, pass loss=Censored(upper=...) with "
+            "the lowest value of that plateau."
+        )
+        note(Finding("saturated", text))
     return data._replace(labels=labels)
 
 
-def _without(codes: list[float], slices: Slices, i: int) -> Any:
+def _without(placeholders: list[float], slices: Slices, i: int) -> Any:
     entries = stored(matrix := slices(i).astype(float))
-    entries[np.isin(entries, codes)] = np.nan
+    entries[np.isin(entries, placeholders)] = np.nan
     return matrix
 
 
 def _counters(data: Data, columns: np.ndarray) -> Iterator[Finding]:
-    """Of the columns that never turn, those that count the rows or repeat the slice's name."""
+    """Of the columns that only rise, fall or stay, those that count the rows or name slices."""
     names = data.labels.slices
     if len(names) < 2 or not columns.size:
         return
@@ -84,42 +98,44 @@ def _counters(data: Data, columns: np.ndarray) -> Iterator[Finding]:
             text = (
                 f"Column {name!r} only repeats each slice's name, and is fitted as data. Drop it."
             )
-            yield Finding("label_column", text, True, columns=(name,))
+            yield Finding("label_column", text, is_warning=True, columns=(name,))
         elif len(own) >= _FEWEST and np.abs(own - np.median(own)).sum() < spread:
             text = (
                 f"Column {name!r} only counts the rows, like a time or a row number, and is fitted "
                 "as data. Drop it, or make it the index."
             )
-            yield Finding("counter_column", text, True, columns=(name,))
+            yield Finding("counter_column", text, is_warning=True, columns=(name,))
 
 
-def _codes(data: Data, survey: Survey) -> Iterator[tuple[float, Finding]]:
-    """Among only a few distinct values, whose range says nothing, only nines count as a code."""
-    values = survey.values
-    ends = np.unique([*values[:_MOST_CODES], *values[-_MOST_CODES:]])
-    nines = [code for code in ends if re.fullmatch(r"-?9{2,}(\.9+)?", f"{code:.7g}")]
-    usual, others = values[_MOST_CODES:-_MOST_CODES], values[~np.isin(values, nines)]
-    for code in ends[ends != 0].tolist():
-        is_far = len(usual) >= _FEWEST and np.abs(usual - code).min() > _FAR * np.ptp(usual)
-        is_alone = code in nines and others.size and np.abs(others - code).min() > abs(code) / 2
-        if not (is_far or is_alone):
-            continue
-        labels, places = data.labels, []
-        for matrix in map(data.observed, range(len(labels.rows))):
-            places.append(np.ravel((matrix == matrix.dtype.type(code)).sum(axis=0)))
-        counts: Any = np.array(places)
-        if counts.sum() > 1:
+def _placeholders(data: Data, survey: Survey) -> Iterator[tuple[float, Finding]]:
+    """The repeated values that lie far from all others, each with its finding."""
+    values, labels, most = survey.values, data.labels, _MOST_PLACEHOLDERS
+    ends = np.unique([*values[:most], *values[-most:]])
+    # The range of only a few distinct values says nothing, so among those only nines are suspect.
+    nines = [end for end in ends if re.fullmatch(r"-?9{2,}(\.9+)?", f"{end:.7g}")]
+    usual, others = values[most:-most], values[~np.isin(values, nines)]
+    for end in ends[ends != 0].tolist():
+        is_far = len(usual) >= _FEWEST and np.abs(usual - end).min() > _FAR * np.ptp(usual)
+        is_alone = end in nines and others.size and np.abs(others - end).min() > abs(end) / 2
+        if (is_far or is_alone) and (counts := _counts(data.observed, labels.rows, end)).sum() > 1:
             text = (
-                f"The value {code:g} is repeated, far from all others, and is fitted as data. If "
+                f"The value {end:g} is repeated, far from all others, and is fitted as data. If "
                 "it stands for a missing entry, replace it by NaN."
             )
             names = tuple(itertools.compress(labels.slices.values, counts.any(axis=1)))
             columns = tuple(itertools.compress(labels.columns.values, counts.any(axis=0)))
-            yield code, Finding("missing_code", text, True, (), names, columns)
+            yield end, Finding("missing_code", text, is_warning=True, slices=names, columns=columns)
+
+
+def _counts(slices: Slices, each: Sized, value: float) -> Any:
+    """How many entries equal the value, ``(slices, columns)``."""
+    matrices = map(slices, range(len(each)))
+    return np.array([np.ravel((m == m.dtype.type(value)).sum(axis=0)) for m in matrices])
 
 
 def _empty_rows(sizes: np.ndarray) -> np.ndarray:
     """Rows between others that are missing whole, or are zero amid a signal of many values."""
+    # `sizes` has each row's largest absolute entry. A zero is suspect between two large rows.
     used = np.flatnonzero(sizes > 0)
     if len(used) in (0, len(sizes)):
         return np.zeros(len(sizes), bool)
@@ -137,40 +153,57 @@ def _piles_up(shortfalls: np.ndarray) -> bool:
     return n_near >= _FEWEST and n_near > 2 * (n_below - n_near)
 
 
-def _plateau(extremes: list[np.ndarray], values: np.ndarray) -> Iterator[Finding]:
-    # Counts pile up at their largest value anyway, and so does a column at its set point.
-    if len(values) < 10 * _FEWEST or (top := values[-1]) <= 0:
-        return
-    highs = np.concatenate([both[1] for both in extremes if (both[1] > top / 2).any()])
+def _has_plateau(slices: Slices, survey: Survey) -> bool:
+    """Whether the largest values pile up. A few distinct values, such as counts, do so anyway."""
+    if len(survey.values) < 10 * _FEWEST or (top := survey.values[-1]) <= 0:
+        return False
+    # A plateau may be noisy. Then it must be brief, or it is rather a column at its set point.
+    highs = np.concatenate([both[1] for both in survey.extremes if (both[1] > top / 2).any()])
     if np.mean(highs > top / 2) < 1 / 2 and _piles_up(1 - highs / top):
-        text = (
-            f"The largest values pile up near {top:.4g}, as when a detector saturates, and that "
-            "makes amounts too low. If so, pass loss=Censored(upper=...) with the plateau's lowest."
-        )
-        yield Finding("saturated", text)
+        return True
+    if np.sum(highs == top) < 2:
+        return False
+    # Clipping repeats the very same value in several columns, and far more often than the next.
+    at_top, at_next = (_counts(slices, survey.extremes, value) for value in survey.values[:-3:-1])
+    return at_top.sum() >= _FEWEST * max(at_next.sum(), 1) and at_top.any(axis=0).sum() > 1
 
 
 def _n_censored(
-    data: Data, slices: Slices, limits: Limits, spread: float, is_training: bool
+    data: Data, limits: Limits, survey: Survey, has_plateau: bool, is_training: bool
 ) -> int:
-    count, inside = 0, []
+    """Count the entries at or beyond a limit, and note the limits that do not suit the data."""
     if data.values.means is not None and any(m.shape[1] > 1 for side in limits for m in side):
-        text = "Censored's limits are taken as those of the measured values, before the centring."
-        note(Finding("limits_before_centring", text, True))
-    for matrix, bounds in limits.inner.beside(slices):
-        is_inside = (matrix > bounds[0]) & (matrix < bounds[1])
-        count += int(np.sum(~is_inside & ~np.isnan(matrix)))
+        text = (
+            "Censored's limits are taken as those of the measured values, before the centring. "
+            "Do not subtract the means from them."
+        )
+        note(Finding("limits_before_centring", text, is_warning=True))
+    spread = np.ptp(survey.values) if survey.values.size else 0
+    counts, n_non_zero, shortfalls = np.zeros((2, 2), int), 0, []
+    for matrix, (low, high) in limits.inner.beside(data.observed):
+        # For each side, the censored entries are counted, and those of them that are not zero.
+        counts += [
+            (at.sum(), np.count_nonzero(matrix[at])) for at in (matrix <= low, matrix >= high)
+        ]
+        n_non_zero += np.count_nonzero(np.nan_to_num(matrix))
         with np.errstate(all="ignore"):
-            shares = (abs(matrix - bound) / np.minimum(abs(bound), spread) for bound in bounds)
-            inside.append([each[is_inside & (each < _BELOW)] for each in shares])
-    for side, shortfalls in zip(("lower", "upper"), zip(*inside, strict=True), strict=True):
-        if _piles_up(np.concatenate(shortfalls)):
+            shares = (abs(matrix - bound) / np.minimum(abs(bound), spread) for bound in (low, high))
+            shortfalls.append([s[(matrix > low) & (matrix < high) & (s < _BELOW)] for s in shares])
+    is_missed = has_plateau and not counts[1, 0] and any(np.isfinite(m).any() for m in limits.upper)
+    for k, (side, most) in enumerate(_MOST_CENSORED.items()):
+        if _piles_up(np.concatenate([both[k] for both in shortfalls])) or (k == 1 and is_missed):
             text = (
-                f"Values pile up just inside Censored's {side} limit, where they count as exact. "
+                f"Values pile up inside Censored's {side} limit, where they count as exact. "
                 "Move the limit inwards, so that the whole plateau lies beyond it."
             )
-            note(Finding("plateau_inside_limit", text, True))
-    if is_training and not count:
+            note(Finding("plateau_inside_limit", text, is_warning=True))
+        if is_training and counts[k, 1] > most * n_non_zero:
+            text = (
+                f"Censored's {side} limit censors {counts[k, 1] / n_non_zero:.1%} of the non-zero "
+                "entries, which leaves little to fit. Check the limit, and its unit."
+            )
+            note(Finding("mostly_censored", text, is_warning=True))
+    if is_training and not counts.any():
         text = "No entry reaches a limit of Censored. Check the limits, and their units."
-        note(Finding("nothing_censored", text, True))
-    return count
+        note(Finding("nothing_censored", text, is_warning=True))
+    return int(counts[:, 0].sum())

@@ -4,36 +4,50 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._arrays.findings import Finding, note
-from .._arrays.labels import Axis, Matcher, axes_of, taken
+from .._arrays.labels import Axis, Labels, Matcher, axes_of, taken
 from .._arrays.public import PickledByPublicName
-from .containers import Opened, as_numbers, working_dtype
+from .containers import Opened, as_numbers, dense, working_dtype
 from .init import read_model
 from .lazy import LazyTable
 from .reading import column_means, read_data
 from .sparse import row_range, sparse_matrices
 from .tables import as_labels, named_parts, without_columns
+from .times import given_rows, read_times
 
 
-class _Means(np.ndarray):
-    """An array that knows its columns' labels, so that `center` can match it to another table's."""
+class _Labelled(np.ndarray):
+    """Means that know their columns' labels, or a slice that knows its rows' times."""
 
     axis: Axis | None = None
+    _times: Axis | None = None
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # Arithmetic on each entry keeps the times. Any other result is a plain array.
+        is_alike = self._times is not None and array.shape == self.shape
+        return _with_times(array, self._times) if is_alike else np.asarray(array)[()]
 
     def __reduce__(self) -> Any:
         return np.asarray(self).__reduce__()
 
 
+def _with_times(matrix: Any, times: Axis | None) -> Any:
+    matrix = matrix if scipy.sparse.issparse(matrix) else matrix.view(_Labelled)
+    matrix._times = times
+    return matrix
+
+
 class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     """The result of `split_slices`: a mapping from each label to its slice.
 
-    Looking up a slice gives a plain matrix, without labels or times, and makes it dense if it is
-    centred. A fit does not. To leave slices out, split the table again without their rows.
+    Looking up a slice gives a matrix, which is dense if it is centred. A dict or list of such
+    matrices still has their times, but neither the rows' and columns' labels nor the means.
 
     Attributes
     ----------
@@ -70,10 +84,13 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         self._axes = labels.name, rows.stored, columns.stored
         self.__setstate__({})
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_time_labels"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if self.means is not None and (columns := Axis(*self._axes[2])).is_header:
-            self.means = self.means.view(_Means)
+            self.means = self.means.view(_Labelled)
             self.means.axis = columns
 
     def __len__(self) -> int:
@@ -83,11 +100,10 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         return iter(self._numbers)
 
     def __getitem__(self, label: Any) -> Any:
-        matrix = self._raw(self._numbers[label])
-        if self.means is None:
-            return matrix
-        dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-        return dense - np.asarray(self.means, working_dtype([dense.dtype]))
+        matrix = self._raw(i := self._numbers[label])
+        if self.means is not None:
+            matrix = dense(matrix) - np.asarray(self.means, working_dtype([matrix.dtype]))
+        return _with_times(matrix, self._time_labels[i]) if self._time_labels else matrix
 
     def __repr__(self) -> str:
         kind = "sparse" if scipy.sparse.issparse(self._matrix) else "dense"
@@ -127,13 +143,23 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
             return self._matrix[rows]
         return _rows(self._matrix, int(rows[0]), int(rows[-1]) + 1)
 
-    def _opened(self) -> Opened:
-        name, all_rows, columns = self._axes[0], Axis(*self._axes[1]), Axis(*self._axes[2])
+    def _labels_and_times(self) -> tuple[Labels, Any]:
+        name, table, columns = self._axes[0], Axis(*self._axes[1]), Axis(*self._axes[2])
         numbered = {length: Axis.numbered(length) for length in set(self.lengths.tolist())}
-        axes = [
-            (all_rows.taken(rows) if all_rows.is_labelled else numbered[len(rows)], columns)
-            for rows in self.rows
-        ]
+        rows = [table.taken(own) if table.is_labelled else numbered[len(own)] for own in self.rows]
+        named = self._time_name and [Axis(at, self._time_name) for at in self._times]
+        return Labels(Axis(tuple(self), name), rows, columns), named or self._times
+
+    @cached_property
+    def _time_labels(self) -> list[Axis]:
+        """For each slice, the labels that tell its times. It is empty if the rows are counted."""
+        labels, times = self._labels_and_times()
+        if times is None or times is False:
+            return labels.rows if times is None and read_times(labels).unit is not None else []
+        return [Axis(at.values, f"time {at.name}") for at in given_rows(times, labels)]
+
+    def _opened(self) -> Opened:
+        labels, times = self._labels_and_times()
         is_scattered = any(rows[-1] - rows[0] >= len(rows) for rows in self.rows)
         if self._firsts is None and is_scattered and scipy.sparse.issparse(self._matrix):
             # The slices must be copied, and a fit can use this one copy as it is.
@@ -143,11 +169,9 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
         else:
             matrices = list(map(self._raw, range(len(self))))
         dtype = working_dtype([self._matrix.dtype])
-        names, means = Axis(tuple(self), name), None if self.means is None else np.array(self.means)
-        times = (
-            [Axis(at, self._time_name) for at in self._times] if self._time_name else self._times
-        )
-        return Opened(matrices, dtype, None, names, axes, means, self._has_own_means, times)
+        axes = [(rows, labels.columns) for rows in labels.rows]
+        means = None if self.means is None else np.array(self.means)
+        return Opened(matrices, dtype, None, labels.slices, axes, means, self._has_own_means, times)
 
 
 def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) -> SplitSlices:
@@ -188,12 +212,8 @@ def split_slices(data: Any, by: Any, *, center: Any = False, times: Any = None) 
     if has_times:
         times, also = _column(table, times, "times")
         taken_out += also
-    if is_annotated:
-        axes, matrix = [Axis.of(data.obs_names), Axis.of(data.var_names, is_header=True)], data.X
-    else:
-        matrix = without_columns(data, taken_out) if taken_out else data
-        axes = axes_of(matrix) or []
-    matrix = _as_matrix(matrix)
+    data = without_columns(data, taken_out) if taken_out and not is_annotated else data
+    axes, matrix = axes_of(data), _as_matrix(data.X if is_annotated else data)
     rows, columns = axes or map(Axis.numbered, matrix.shape)
     labels = _for_each_row(by, rows, "by")
     if None in labels.values:

@@ -1,4 +1,8 @@
-"""One pass over all entries, which tells where a slip could be. Only that is then read again."""
+"""One pass over all entries, which tells `slips.py` where a slip could be.
+
+It keeps each row's extremes, a sample of the other values, and the columns that might count the
+rows. Only the slices or columns that these point to are then read again.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,10 @@ from .reading import Data
 _SAMPLE_ENTRIES = 2**13
 """So many entries, spread over the data, join the rows' extremes to show which values are usual."""
 _FIRST_ROWS = 16
-"""Nearly every measured column turns within so many rows, and need not be read further."""
+"""Nearly every measured column both rises and falls within so many rows, and is read no further."""
 
 Slices = Callable[[int], Any]
+"""Gives slice i on the host, dense or CSR, with NaN where it is hidden."""
 
 
 class Survey(NamedTuple):
@@ -30,7 +35,7 @@ class Survey(NamedTuple):
     steady_columns: np.ndarray
     """The numbers of the columns that within each slice only rise, only fall, or stay."""
     mask_counts: tuple[int, int] = (0, 0)
-    """How many entries a mask keeps, and how many were measured."""
+    """How many numbers a mask keeps, and how many it keeps or hides, not counting hidden zeros."""
 
     @classmethod
     def of(cls, data: Data) -> Survey:
@@ -49,10 +54,9 @@ class Survey(NamedTuple):
             return cls(list(extremes), distinct, np.flatnonzero(is_steady), tuple(counts))
         counts = np.zeros(2, int)
         for i in range(len(data.labels.rows) if data.mask else 0):
-            is_kept, matrix = (
-                np.nan_to_num(dense(x.matrix(i))) != 0 for x in (data.mask, data.values) if x
-            )
-            counts += is_kept.sum(), np.sum(is_kept | matrix)
+            matrix, flags = (dense(x.matrix(i)) for x in (data.values, data.mask) if x)
+            is_kept = (np.nan_to_num(flags) != 0) & ~np.isnan(matrix)
+            counts += is_kept.sum(), np.sum(is_kept | (np.nan_to_num(matrix) != 0))
         return cls.of_slices(data.observed, data.labels)._replace(mask_counts=tuple(counts))
 
     @classmethod
@@ -66,14 +70,16 @@ class Survey(NamedTuple):
                 elif (is_used := np.diff(matrix.indptr) > 0).any():
                     ends[is_used] = extreme.reduceat(entries, matrix.indptr[:-1][is_used])
             extremes.append(both)
+            # An odd stride keeps the sample from falling into the same few columns.
             sample.append(entries.flat[:: entries.size * count // _SAMPLE_ENTRIES | 1])
             # A steady column of a sparse slice has an entry in all its rows but one.
             if scipy.sparse.issparse(matrix) and columns.size:
                 filled = np.bincount(matrix.indices, minlength=matrix.shape[1])
                 columns = columns[filled[columns] >= matrix.shape[0] - 1]
             for rows in (matrix[:_FIRST_ROWS], matrix) if columns.size else ():
-                steps = np.diff(dense_columns(rows, columns), axis=0)
-                columns = columns[~((steps < 0).any(axis=0) & (steps > 0).any(axis=0))]
+                part = dense_columns(rows, columns)
+                falls, rises = part[1:] < part[:-1], part[1:] > part[:-1]
+                columns = columns[~(falls.any(axis=0) & rises.any(axis=0))]
         return cls(extremes, _distinct([*extremes, *sample]), columns)
 
 
@@ -92,6 +98,7 @@ def _distinct(parts: list[np.ndarray]) -> np.ndarray:
 
 @compiled
 def _on_device(values: Tensor, mask: Tensor) -> tuple[Tensor, ...]:
+    """The parts of a `Survey`, for values and a mask of shape ``(slices, rows, columns)``."""
     is_kept, nothing = values == values, tl.zeros_like(values[:1, :1, :1])
     is_measured = is_kept & (values != 0)
     if mask is not None:

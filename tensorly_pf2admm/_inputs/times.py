@@ -1,11 +1,13 @@
 """When each row was measured: as `times` says, or else as its label does if that plainly is a time.
 
-Dates, durations, periods and clock times are read in seconds.
+Dates, durations, periods and clock times are read in seconds. Where labels could mean two things,
+the rows are counted, and the record holds a doubt. Only what uses the times warns of that doubt.
 """
 
 from __future__ import annotations
 
 import datetime
+import itertools
 import numbers
 import re
 from typing import Any
@@ -13,22 +15,22 @@ from typing import Any
 import numpy as np
 
 from .._arrays.findings import Finding, listed
-from .._arrays.labels import Axis, Labels, Matcher, axes_of
-from .._arrays.record import COUNTED, Record, usual_step
+from .._arrays.labels import Axis, Labels, Matcher, axes_of, names_a_time
+from .._arrays.record import COUNTED, TIME_NAMES, Record, unit_in, usual_step
 from .tables import as_labels, named_parts
 
 OTHER_UNITS = 20
-"""Steps that differ by this factor are likely to be in different units."""
-SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
-TIME_NAMES = re.compile(
-    r"time|second|minute|hour|day|scan|^(t|rt|m?s|sec|min|h|date)(?![a-z])", re.I
-)
-_UNIT = re.compile(
-    r"(?<![a-z])(?:(ms|min)(?:ute)?s?|(s)(?:ec(?:ond)?s?)?|(h)(?:ours?)?|(d)ays?)\W*$"
-)
-_NUMBER = re.compile(r"\s*([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*([a-zµ]*)\s*")
+"""Steps that differ by this factor are likely to be in different units, or to hold a mistake."""
+_MOST_ROWS = 1e8
+"""No table has so many rows, so larger whole numbers may be times, such as seconds since 1970."""
+_SELDOM = 0.1
+"""Shuffled rows go back in time at half their steps. Under this share, the time was reset."""
+_CLOCK_PERIODS = 24 * 60, 60 * 60, 24 * 60 * 60
+"""The readings at which clocks of the forms hh:mm, mm:ss and hh:mm:ss start again."""
+_NUMBER = re.compile(r"\s*(?![1-9]\d*,\d{3}\b)([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*([a-zµμ]*)\s*")
+"""A number with any unit. It excludes "1,000", which may be one or a thousand."""
 _CLOCK = re.compile(r"\s*\d+(:\d\d){1,2}(\.\d+)?\s*")
-_LIKE_A_TIME = re.compile(r"\d[:.,/]\d")
+_LIKE_A_TIME = re.compile(r"\d[:.,/]\d|^\d+ ?([mµμ]?s|sec|min|h)\b")
 
 
 def read_times(labels: Labels, times: Any = None) -> Record:
@@ -36,21 +38,17 @@ def read_times(labels: Labels, times: Any = None) -> Record:
     if times is False:
         return Record(unit=COUNTED, is_settled=True)
     names, is_given = labels.slices.values, times is not None
-    rows = _given_rows(times, labels) if is_given else _time_levels(labels.rows)
-    # Beside a frame that has lost a row, the others' default index counts as whole numbers too.
-    if all(isinstance(axis.values[0], int) for axis in rows) and any(a.is_labelled for a in rows):
-        rows = [Axis(tuple(axis.values)) if axis.is_default else axis for axis in rows]
+    rows = given_rows(times, labels) if is_given else _time_labels(labels.rows)
     read = {axis: _times_of(axis) for axis in dict.fromkeys(rows)}
     found, units = zip(*[read[axis] for axis in rows], strict=True)
-    usual = max(set(units) - {None}, key=units.count, default=None)
+    usual = max(dict.fromkeys(u for u in units if u is not None), key=units.count, default=None)
     if lacking := [name for name, u in zip(names, units, strict=True) if u is None or u != usual]:
         cause = "are no numbers, dates or durations that vary, in one unit for all slices"
         if is_given:
             raise ValueError(f"The times of slice {listed(lacking)} {cause}.")
-        firsts = (label for axis in read if len(set(axis.values)) > 1 for label in axis.values[:1])
-        if usual is None and not any(_LIKE_A_TIME.search(str(label)) for label in firsts):
+        if usual is None and not any(map(_may_be_times, read)):
             return Record()
-        return _counted(f"The row labels of slice {listed(lacking)} {cause}", lacking)
+        return _counted(cause, lacking)
 
     joined, name = np.concatenate(found), str(rows[0].name or "")
     if usual == "" and not (is_given or TIME_NAMES.search(name) or (joined % 1).any()):
@@ -58,31 +56,62 @@ def read_times(labels: Labels, times: Any = None) -> Record:
         if all(sorted(each) == list(range(len(each))) for each, _ in read.values()):
             return Record()
         if len(rows) > 1 and len(np.unique(joined)) == len(joined):
-            is_plain = np.ptp(joined) < len(joined) or (not name and joined.max() < 1e8)
-            return Record() if is_plain else _counted("The row labels may be times or numbers", [])
+            if np.ptp(joined) < len(joined):
+                return Record()
+            if name or joined.max() > _MOST_ROWS:
+                return _counted("may be times or row numbers", names)
+            # The table has lost rows, which matters if an evenly numbered slice skips some.
+            steps = (np.diff(np.unique(each)) for each in found)
+            skip = [each.size and np.median(each) == each.min() < each.max() for each in steps]
+            skipping = list(itertools.compress(names, skip))
+            return (
+                _counted("skip numbers, as if rows were dropped", skipping)
+                if skipping
+                else Record()
+            )
+    if not is_given and (leaping := list(itertools.compress(names, map(_leaps, found)))):
+        return _counted("leap or start again, as by a wrong time or a 12-hour clock", leaping)
 
-    steps = np.array([(usual_step(each), np.nanmax(each) - np.nanmin(each)) for each in found])
-    ratios = np.abs(np.log((steps + 1e-300) / (np.median(steps, axis=0) + 1e-300)))
-    is_odd, doubts = (steps.min(axis=1) > 0) & (ratios.min(axis=1) > np.log(OTHER_UNITS)), []
-    if odd := tuple(names[i] for i in np.flatnonzero(is_odd).tolist()):
+    # A slice is in other units if both its step and its span are far from the usual ones.
+    sizes = np.array([(usual_step(each), np.nanmax(each) - np.nanmin(each)) for each in found])
+    ratios = np.abs(np.log((sizes + 1e-300) / (np.median(sizes, axis=0) + 1e-300)))
+    is_odd, doubts = (sizes.min(axis=1) > 0) & (ratios.min(axis=1) > np.log(OTHER_UNITS)), []
+    if odd := tuple(itertools.compress(names, is_odd)):
         text = (
-            f"The times of slice {listed(odd)} step by {steps[is_odd][0, 0]:.3g}, and the others' "
-            f"by about {np.median(steps[:, 0]):.3g}. If their units differ, so do the areas'."
+            f"The times of slice {listed(odd)} step by {sizes[is_odd][0, 0]:.3g}, and the others' "
+            f"by about {np.median(sizes[:, 0]):.3g}. If their units differ, convert them to one."
         )
-        doubts = [Finding("time_units", text, True, slices=odd)]
-    return Record(list(found), usual or _unit_in(name), is_given, tuple(doubts))
+        doubts = [Finding("time_units", text, is_warning=True, slices=odd)]
+    return Record(list(found), usual or unit_in(name), is_given, tuple(doubts))
 
 
-def _counted(cause: str, slices: list[Any]) -> Record:
-    text = f"{cause}, so all rows count as evenly spaced. Pass times, or times=False if that is so."
-    return Record(None, COUNTED, False, (Finding("unreadable_times", text, True, (), (*slices,)),))
+def _counted(cause: str, slices: Any) -> Record:
+    text = (
+        f"The row labels of slice {listed(slices)} {cause}, so all rows count as evenly spaced. "
+        "Pass times, or times=False if they are evenly spaced."
+    )
+    doubt = Finding("unreadable_times", text, is_warning=True, slices=tuple(slices))
+    return Record(unit=COUNTED, doubts=(doubt,))
 
 
-def _unit_in(text: str) -> str:
-    return "".join(match.groups("")) if (match := _UNIT.search(text.lower())) else ""
+def _leaps(times: np.ndarray) -> bool:
+    """Whether one step is out of all proportion, or a few go against the order of the others."""
+    steps = np.diff(known := times[~np.isnan(times)])
+    if 0 < min(np.mean(steps < 0), np.mean(steps > 0)) < _SELDOM if steps.size else False:
+        return True
+    gaps = np.sort(np.diff(np.unique(known)))
+    return gaps.size > 2 and gaps[-1] > max(gaps.sum() / 2, OTHER_UNITS * gaps[-2])
 
 
-def _given_rows(times: Any, labels: Labels) -> list[Axis]:
+def _may_be_times(axis: Axis) -> bool:
+    """Whether labels that could not be read still vary, and are named or written like times."""
+    texts = map(str, [*axis.values[:1], *axis.values[-1:]])
+    names = axis.name if isinstance(axis.name, list) else [axis.name]
+    is_like = any(map(names_a_time, names)) or any(map(_LIKE_A_TIME.search, texts))
+    return is_like and axis.is_labelled and len(set(axis.values)) > 1
+
+
+def given_rows(times: Any, labels: Labels) -> list[Axis]:
     """Each slice's times as labels, in the order of its rows."""
     if isinstance(times, str) or not hasattr(times, "__len__") or not len(times):
         raise TypeError(
@@ -118,23 +147,27 @@ def _given_rows(times: Any, labels: Labels) -> list[Axis]:
     return found
 
 
-def _time_levels(rows: list[Axis]) -> list[Axis]:
-    """Of a MultiIndex, the only level that holds times, or else the only one that is named so."""
+def _time_labels(rows: list[Axis]) -> list[Axis]:
+    """The labels to read. Of a MultiIndex they are the one level that can be meant as the time."""
+    rows = [axis.times or axis for axis in rows]
+    # Beside a frame that has lost a row, the others' default index counts as whole numbers too.
+    if all(isinstance(axis.values[0], int) for axis in rows) and any(a.is_labelled for a in rows):
+        return [Axis(tuple(axis.values)) if axis.is_default else axis for axis in rows]
     if not all(isinstance(axis.name, list) and axis.name == rows[0].name for axis in rows):
         return rows
     levels = [
         [Axis(tuple(label[k] for label in axis.values), name) for axis in rows]
         for k, name in enumerate(rows[0].name)
     ]
-    timed = [level for level in levels if _times_of(max(level, key=len))[1] is not None]
-    named = [level for level in timed if TIME_NAMES.search(str(level[0].name))]
-    # A level that numbers the scans gives way to one that has their times.
-    rest = [level for level in named if "scan" not in str(level[0].name).lower()]
-    return next((each[0] for each in (timed, named, rest) if len(each) == 1), rows)
+    varying = [level for level in levels if any(len(set(axis.values)) > 1 for axis in level)]
+    timed = [level for level in varying if _times_of(max(level, key=len))[1] is not None]
+    named = [level for level in varying if names_a_time(level[0].name)]
+    # Several such levels, as minutes and seconds, are left as they are, and so are not readable.
+    return chosen[0] if len(chosen := named or timed or varying) == 1 else rows
 
 
 def _times_of(axis: Axis) -> tuple[Any, str | None]:
-    """The times and their unit, which is None if the labels are none, or mostly repeat."""
+    """The times ``(rows,)`` and their unit. Both are None if the labels are no times."""
     if not axis.is_labelled or (axis.values[0] is not None and not _time_of(axis.values[0])):
         return None, None
     read: list[Any] = [(np.nan, None) if x is None else _time_of(x) for x in axis.values]
@@ -142,40 +175,34 @@ def _times_of(axis: Axis) -> tuple[Any, str | None]:
         return None, None
     times, (unit,) = np.array([time for time, _ in read], float), units
     known = np.unique(times[np.isfinite(times)])
+    # Labels that mostly repeat are names, such as those of samples.
     if 2 * len(known) <= np.sum(~np.isnan(times)) or np.isinf(times).any():
         return None, None
-    if isinstance(unit, int) and (np.diff(times) < 0).any():
-        # A clock starts again at midnight, which lies in the longest pause between its readings.
-        # Readings beyond 24:00 are of minutes, and start again after an hour, or else never.
-        period = unit if known[-1] < unit else 3600 if known[-1] < 3600 else 4 * known[-1]
-        pauses = np.diff(known, prepend=known[0])
+    if unit == "clock" and (np.diff(times) < 0).any():
+        period = next((period for period in _CLOCK_PERIODS if known[-1] < period), 4 * known[-1])
         if (np.diff(unwrapped := np.unwrap(times, period=period)) >= 0).all():
             times = unwrapped
-        elif pauses.max() > period / 2:
-            times = np.where(times < known[pauses.argmax()], times + period, times)
-    return times, "s" if isinstance(unit, int) else _unit_in(unit) or unit
+    return times, "s" if unit == "clock" else unit
 
 
-def _time_of(label: Any) -> tuple[float, str | int] | None:
-    """A label's time with its unit, or for a clock the reading at which it starts again."""
-    label = getattr(label, "start_time", label)  # That of a period.
+def _time_of(label: Any) -> tuple[float, str] | None:
+    """A label's time and its unit, which is "clock" for seconds that may start again at 0."""
+    label = getattr(label, "start_time", label)  # A period counts from its start.
     if isinstance(label, numbers.Real):
         return None if isinstance(label, bool) else (float(label), "")
     if isinstance(label, datetime.datetime):
         label -= datetime.datetime(1970, 1, 1, tzinfo=label.tzinfo and datetime.timezone.utc)
+    elif isinstance(label, datetime.date):
+        label -= datetime.date(1970, 1, 1)
     if isinstance(label, datetime.timedelta):
         return label.total_seconds(), "s"
-    if isinstance(label, datetime.date):
-        return label.toordinal() * 86400.0, "s"
-    if not isinstance(
-        label := label.isoformat() if isinstance(label, datetime.time) else label, str
-    ):
+    label = label.isoformat() if isinstance(label, datetime.time) else label
+    if not isinstance(label, str):
         return None
     if number := _NUMBER.fullmatch(label):
-        return float(number[1].replace(",", ".")), number[2]
+        return float(number[1].replace(",", ".")), number[2] and (unit_in(number[2]) or number[2])
     if _CLOCK.fullmatch(label):
-        parts = label.split(":")[::-1]
-        return sum(float(part) * 60**k for k, part in enumerate(parts)), 24 * 60 ** (len(parts) - 1)
+        return sum(float(part) * 60**k for k, part in enumerate(label.split(":")[::-1])), "clock"
     try:
         return _time_of(datetime.datetime.fromisoformat(label))
     except ValueError:

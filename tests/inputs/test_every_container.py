@@ -70,7 +70,7 @@ def answers(data, names, estimator, **times):
     model = pf.parafac2_aoadmm(data, 3, NN, random_state=0, **times)
     new = estimator.transform(data, **times)
     order = [list(pf.to_frames(new)[0].index).index(name) for name in names]
-    calibration = pf.calibrate(model, dict(zip(names[:6], amounts_for(8)[:6, 0], strict=True)))
+    calibration = pf.calibrate(model, dict(zip(names, amounts_for(8)[:, 0], strict=True)))
     return {
         "fit": np.sort(pf.profile_areas(model, total=True, as_table=True).loc[names], axis=1),
         "transform": pf.profile_areas(new, as_table=True).loc[names],
