@@ -9,14 +9,12 @@ import numpy as np
 
 from .._arrays.checks import check_flag
 from .._arrays.findings import Finding, listed, note
-from .._arrays.record import usual_step
+from .._arrays.record import SKIPPED, usual_step
 from .._fit.comparison import read_labelled
 from .._fit.tables import as_frame
 from .._inputs.init import HostModel
 from .._inputs.times import OTHER_UNITS
 
-_GAP = 1.75
-"""In evenly spaced rows, a step of this many times the usual one has skipped a row."""
 _IN_A_PEAK = 0.1
 """A gap matters where a profile has this share of its height, or of its area."""
 _FEWEST_STEPS = 16
@@ -125,7 +123,7 @@ def _gaps(times: np.ndarray, is_kept: np.ndarray) -> list[tuple[float, float]]:
     steps, step = np.diff(times), usual_step(times)
     is_even = len(steps) >= _FEWEST_STEPS and np.mean(np.abs(steps - step) < step / 4) > 0.8
     kept = np.flatnonzero(is_kept)
-    longest = _GAP * step if is_even else OTHER_UNITS * np.quantile(np.r_[steps, step], 0.75)
+    longest = SKIPPED * step if is_even else OTHER_UNITS * np.quantile(np.r_[steps, step], 0.75)
     is_gap = (np.diff(kept) > 1) | (np.diff(times[kept]) > longest)
     return list(zip(times[kept[:-1][is_gap]], times[kept[1:][is_gap]], strict=True))
 
@@ -144,7 +142,7 @@ def _gaps_in_peaks(
             heights = [
                 sizes[(times >= start) & (times <= end)].max(axis=0, initial=0)
                 / (sizes.max(axis=0, initial=0) + 1e-300)
-                for times, sizes in (own, *others)
+                for times, sizes in (own, *(_beside(own[0], *other) for other in others))
             ]
             is_high = np.maximum(heights[0], np.median(heights[1:], axis=0)) > _IN_A_PEAK
             found |= is_high & (end - start > widths / 8)
@@ -165,3 +163,9 @@ def _gaps_in_peaks(
             components=tuple(sorted(components)),
             slices=tuple(names),
         )
+
+
+def _beside(own: np.ndarray, times: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Another slice's profiles. If it was measured before or after, both start at the same time."""
+    is_apart = len(times) and (times[0] > own[-1] or times[-1] < own[0])
+    return times - times[0] + own[0] if is_apart else times, sizes

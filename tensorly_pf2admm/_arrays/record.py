@@ -15,6 +15,8 @@ COUNTED = "rows"
 """The unit of a record whose rows are counted although they have labels, or by the user's wish."""
 SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86400}
 """The length in seconds of each unit that can be converted."""
+SKIPPED = 1.75
+"""In evenly spaced rows, a step of this many times the usual one has skipped a row."""
 TIME_NAMES = re.compile(
     r"(?<![a-z])(time|scan|(second|minute|hour|day|week|month|year)s?(?![a-z]))"
     r"|times?(?![a-z])|^(t|rt|[mµμ]?s|sec|min|h|date)(?![a-z])",
@@ -96,10 +98,8 @@ class Record:
 def unit_in(text: str) -> str:
     """The unit of `SECONDS` that is the last word of a text such as "Time (mins)", or else ""."""
     word = ["", *re.findall(r"[^\W\d_]+", text.lower())][-1]
-    units = (
-        _UNIT_WORDS.get(form, form) for form in (word, word[:-1] if word[2:][-1:] == "s" else "")
-    )
-    return next((unit for unit in units if unit in SECONDS), "")
+    word = word.removesuffix("s") if len(word) > 2 else word
+    return unit if (unit := _UNIT_WORDS.get(word, word)) in SECONDS else ""
 
 
 def differ_by_slice(arrays: Sequence[np.ndarray] | None) -> bool:

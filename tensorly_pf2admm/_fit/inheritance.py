@@ -9,15 +9,15 @@ from __future__ import annotations
 import collections
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._arrays.findings import Finding, note
+from .._arrays.findings import Finding, listed, note
 from .._arrays.labels import Labels, axes_of
-from .._arrays.record import COUNTED, SECONDS, Record, differ_by_slice
+from .._arrays.record import COUNTED, SECONDS, SKIPPED, Record, differ_by_slice, usual_step
 from .._inputs.containers import dense
 from .._inputs.limits import Limits, limit_matrices
 from .._inputs.reading import Data
@@ -75,13 +75,13 @@ def read_like_init(data: Data, init: Labels, has_fixed_loadings: bool) -> Data:
     if record.is_settled and is_same and data.labels.record.unit is None:
         timed = data.labels.record.timed_as(record)
         data = data._replace(labels=dataclasses.replace(data.labels, record=timed))
-    # Fixed loadings need the centring that they had. Free ones can follow the data's own.
+    # Fixed loadings need the centring that they had. Free ones may follow the data's own, if any.
     if has_fixed_loadings:
         return centred_like(data, record.means)
-    if (
-        data.values.means is None
-        and (data := centred_like(data, record.means)).values.means is not None
-    ):
+    if data.values.means is not None:
+        return data
+    data = centred_like(data, record.means)
+    if data.values.means is not None:
         text = (
             f"init was fitted to centred data, so its means are subtracted from {data.name} too. "
             "Pass split_slices(..., center=True) if that is meant, or else start without init."
@@ -140,13 +140,17 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
     Training    New slices                                 Outcome
     ==========  =========================================  ===============================
     No times    `times` is given                           Refused
-    No times    Anything else                              Their rows are counted
+    No times    Labels that are uneven or in doubt         Counted, with a doubt (*)
+    No times    Anything else                              Counted
     Times       Times that are not in doubt (see below)    Converted to the training unit
     Times       `times=False`                              Counted, with `times_lacking`
     One vector  As many rows as that vector                They get that vector
     Times       All are members, with their old lengths    They get their training times
+    Steps of 1  Frames with pandas' default index          That index is their times
     Times       Anything else                              Counted, with `times_lacking`
     ==========  =========================================  ===============================
+
+    (*) There is no doubt if the training fit had ``times=False``.
     """
     record, lengths = new.record, list(map(len, new.rows))
     if training.times is None:
@@ -155,10 +159,10 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
                 "The new slices have times, but the rows of the training slices were counted. Pass "
                 "times to both, or to neither."
             )
-        is_told = record.unit is not None
-        return (
-            new.recording(times=None, unit=COUNTED, is_settled=True, doubts=()) if is_told else new
-        )
+        if record.unit is None:
+            return new
+        doubts = () if training.is_settled else (*record.doubts, *_uneven(new))
+        return new.recording(times=None, unit=COUNTED, is_settled=True, doubts=doubts)
     # Labels that are bare numbers may only number the rows. That is likely if they step by 1, or
     # if the user passed `times` to the fit rather than rely on such labels. They then count as
     # times only if they step as the training times did.
@@ -174,12 +178,30 @@ def timed_like(new: Labels, training: Record, members: Members) -> Labels:
     times = [training.times[member] for member in members if member is not None]
     if list(map(len, times)) == lengths and not record.is_settled:
         return new.recording(times=times, unit=training.unit, is_settled=True, doubts=())
+    # Training frames that had lost rows were timed by what was left of their default index.
+    is_numbered = not (training.is_settled or training.unit) and training.step == 1
+    if is_numbered and record.unit is None and all(rows.is_default for rows in new.rows):
+        times = [np.arange(float(length)) for length in lengths]
+        return new.recording(times=times, unit="", is_settled=True)
     text = (
         "The training slices had times, but the new ones have none, so their areas are in other "
         "units. Index them alike, or pass times to transform."
     )
     doubt = Finding("times_lacking", text, is_warning=True)
     return new.recording(times=None, unit=COUNTED, doubts=(*record.doubts, doubt))
+
+
+def _uneven(new: Labels) -> Iterator[Finding]:
+    """The doubt about new slices whose rows are counted, although their labels step unevenly."""
+    pairs = zip(new.slices.values, new.record.times or (), strict=False)
+    steps = ((name, np.diff(np.sort(times)), usual_step(times)) for name, times in pairs)
+    if names := [name for name, own, usual in steps if (own > SKIPPED * usual).any()]:
+        text = (
+            f"The row labels of slice {listed(names)} step unevenly, as if rows were dropped, but "
+            "its rows count as evenly spaced, as the training slices' did. Keep such rows as NaN, "
+            "or pass times to both fit and transform."
+        )
+        yield Finding("unreadable_times", text, is_warning=True, slices=tuple(names))
 
 
 def time_factor(new: tuple[Any, float], training: tuple[Any, float]) -> float:

@@ -1,4 +1,9 @@
-"""One order and one choice of signs, so that two fits can be compared by eye."""
+"""One order and one choice of signs, so that two fits can be compared by eye.
+
+``B_i diag(a_i) Cᵀ`` stays the same if the components are permuted, if a component changes its sign
+in two modes, if a slice changes its sign in both ``a_i`` and ``P_i``, or if B is rotated against
+the ``P_i``. This module makes those choices, as far as the constraints leave them open.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +24,7 @@ def in_order(problem: Problem, model: Model) -> Model:
     Where signs are free, C's and then A's columns have their larger lobe positive, and each
     slice's amounts lean the way of the others'.
     """
+    # A constraint on chosen components, such as `Known`, has already put each in its place.
     if problem.has_places:
         return model
     first, second, _ = problem.modes
@@ -28,6 +34,7 @@ def in_order(problem: Problem, model: Model) -> Model:
     if is_separable and _is_sign_free(first) and _is_sign_free(second):
         slice_signs = _signs(np.linalg.svd(a, full_matrices=False)[2][0])
 
+    # The last mode whose sign is free makes up for the flips of the others.
     signs = np.ones((3, problem.rank))
     skews = {2: np.sum(c**3, axis=1), 0: np.sum((a * slice_signs) ** 3, axis=1)}
     free = [mode for mode in (2, 0, 1) if _is_sign_free(problem.modes[mode])]
@@ -44,6 +51,7 @@ def in_order(problem: Problem, model: Model) -> Model:
 
 
 def permuted(problem: Problem, model: Model, order: np.ndarray) -> Model:
+    """The same model with its components in this order, and no other change."""
     like, identity = problem.like, np.eye(problem.rank)
     moves = place(np.tile(identity[order], (3, 1, 1, 1, 1)), like)
     flips = place(np.ones((1, 1, 1, len(problem.data.layout.lengths))), like, slice_axis=3)
@@ -60,7 +68,11 @@ def _signs(values: np.ndarray) -> np.ndarray:
 
 @compiled
 def _moved(problem: Problem, model: Model, moves: Tensor, flips: Tensor, turn: Tensor) -> Model:
-    """Apply each mode's signed permutation, each slice's sign, and a rotation of B's rows."""
+    """Apply each mode's signed permutation, each slice's sign, and a rotation of B's rows.
+
+    They are `moves` ``(3, 1, 1, rank, rank)``, `flips` ``(1, 1, 1, slices)`` and `turn`
+    ``(rank, rank)``.
+    """
     signs = flips, problem.data.layout.spread(flips), flips[..., :1] * flips[..., :1]
 
     def moved(mode: int, variables: Variables) -> Variables:

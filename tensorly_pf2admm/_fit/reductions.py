@@ -46,7 +46,7 @@ class RowCompression(NamedTuple):
 
     reduced: Problem
     bases: Stack
-    """Each slice's orthonormal Q, as columns."""
+    """Each slice's orthonormal Q, as columns ``(slices, 1, rows of the triangle, rows)``."""
 
     @classmethod
     def of(cls, problem: Problem) -> RowCompression | None:

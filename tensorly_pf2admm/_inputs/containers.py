@@ -178,10 +178,10 @@ def _open_list(
     matrices, axes, usual = [], [], dimensions and dimensions[1:]
     for key, item in zip(names.values, items, strict=True):
         where, item_axes = f"{name}[{key!r}]", axes_of(item)
-        item, times = (
-            item.X if hasattr(item, "var_names") and item_axes else item,
-            getattr(item, "_times", None),
-        )
+        # A matrix that was taken out of a `SplitSlices` has its times, unless it was transposed.
+        times = getattr(item, "_times", None)
+        times = times if isinstance(times, Axis) and len(times) == item.shape[0] else None
+        item = item.X if hasattr(item, "var_names") and item_axes else item
         is_plain_matrix = not axes_of(item) and len(getattr(item, "shape", ())) == 2
         if is_plain_matrix and (sparse := sparse_matrices(item)):
             item = sparse[0]

@@ -16,9 +16,10 @@ from .._slices.losses import Loss
 from .arrangement import Arranged, refuse_infinities, squared_norm
 from .weights import Factored, in_buckets
 
-# Sizes of data whose powers are safe in the solver, and sizes that can still be squared.
 _MODERATE = {"float32": 1e6, "float64": 1e30}
+"""Entries between this size and its inverse have powers that are safe in the solver."""
 _POSSIBLE = {"float32": 1e15, "float64": 1e70}
+"""Entries between this size and its inverse can still be squared and summed."""
 
 
 class AllZeroError(ValueError):

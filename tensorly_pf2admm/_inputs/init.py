@@ -25,6 +25,7 @@ UNSETTLED = "_pf2admm_unsettled"
 PROFILES = "_pf2admm_profiles"
 """Likewise for `HostModel.profiles`, if the model has them."""
 _NEARLY_ORTHONORMAL = 1e-3
+"""The most by which an entry of ``P PᵀP`` may miss that of P. It allows for rounded files."""
 
 
 class HostModel(NamedTuple):

@@ -28,10 +28,25 @@ class _Labelled(np.ndarray):
     axis: Axis | None = None
     _times: Axis | None = None
 
+    def __array_finalize__(self, source: Any) -> None:
+        # A copy keeps the times.
+        if getattr(source, "shape", None) == self.shape:
+            self._times = getattr(source, "_times", None)
+
+    def __getitem__(self, key: Any) -> Any:
+        part = np.asarray(self)[key]
+        if self._times is None or part.ndim != 2:
+            return part
+        rows = np.arange(len(self))[key[:1] if isinstance(key, tuple) else key].ravel()
+        return _with_times(part, self._times.taken(rows)) if len(rows) == len(part) else part
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         # Arithmetic on each entry keeps the times. Any other result is a plain array.
         is_alike = self._times is not None and array.shape == self.shape
         return _with_times(array, self._times) if is_alike else np.asarray(array)[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
 
     def __reduce__(self) -> Any:
         return np.asarray(self).__reduce__()
@@ -47,7 +62,8 @@ class SplitSlices(Mapping[Any, Any], metaclass=PickledByPublicName):
     """The result of `split_slices`: a mapping from each label to its slice.
 
     Looking up a slice gives a matrix, which is dense if it is centred. A dict or list of such
-    matrices still has their times, but neither the rows' and columns' labels nor the means.
+    matrices still has their times, but neither the rows' and columns' labels nor the means. A dense
+    matrix also keeps its times when rows or columns are picked from it.
 
     Attributes
     ----------
@@ -261,7 +277,7 @@ def _column(table: Any, value: Any, argument: str) -> tuple[Any, list[Any]]:
             f"{argument} has pandas' default index, and is matched to data's rows by those "
             "numbers. To match it by position, pass its values."
         )
-        note(Finding("matched_by_number", text, True))
+        note(Finding("matched_by_number", text, is_warning=True))
     return value, [name] * (is_own or name in levels)
 
 

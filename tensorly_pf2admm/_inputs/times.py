@@ -10,6 +10,7 @@ import datetime
 import itertools
 import numbers
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,13 @@ _MOST_ROWS = 1e8
 """No table has so many rows, so larger whole numbers may be times, such as seconds since 1970."""
 _SELDOM = 0.1
 """Shuffled rows go back in time at half their steps. Under this share, the time was reset."""
-_CLOCK_PERIODS = 24 * 60, 60 * 60, 24 * 60 * 60
-"""The readings at which clocks of the forms hh:mm, mm:ss and hh:mm:ss start again."""
+_DIALS = (60, 13 * 60), (0, 24 * 60), (0, 3600), (3600, 13 * 3600), (0, 24 * 3600)
+"""The ranges of a clock's readings: hh:mm of 12 and 24 hours, mm:ss, and hh:mm:ss of 12 and 24."""
 _NUMBER = re.compile(r"\s*(?![1-9]\d*,\d{3}\b)([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?)\s*([a-zµμ]*)\s*")
 """A number with any unit. It excludes "1,000", which may be one or a thousand."""
 _CLOCK = re.compile(r"\s*\d+(:\d\d){1,2}(\.\d+)?\s*")
 _LIKE_A_TIME = re.compile(r"\d[:.,/]\d|^\d+ ?([mµμ]?s|sec|min|h)\b")
+"""Text that may be meant as a time, although it cannot be read as one."""
 
 
 def read_times(labels: Labels, times: Any = None) -> Record:
@@ -60,15 +62,9 @@ def read_times(labels: Labels, times: Any = None) -> Record:
                 return Record()
             if name or joined.max() > _MOST_ROWS:
                 return _counted("may be times or row numbers", names)
-            # The table has lost rows, which matters if an evenly numbered slice skips some.
-            steps = (np.diff(np.unique(each)) for each in found)
-            skip = [each.size and np.median(each) == each.min() < each.max() for each in steps]
-            skipping = list(itertools.compress(names, skip))
-            return (
-                _counted("skip numbers, as if rows were dropped", skipping)
-                if skipping
-                else Record()
-            )
+            skipping = list(itertools.compress(names, _skip_rows(found)))
+            cause = "skip numbers, as if rows were dropped"
+            return _counted(cause, skipping) if skipping else Record()
     if not is_given and (leaping := list(itertools.compress(names, map(_leaps, found)))):
         return _counted("leap or start again, as by a wrong time or a 12-hour clock", leaping)
 
@@ -94,10 +90,18 @@ def _counted(cause: str, slices: Any) -> Record:
     return Record(unit=COUNTED, doubts=(doubt,))
 
 
+def _skip_rows(numbers: Sequence[np.ndarray]) -> list[bool]:
+    """Which slices have lost rows, by their rows' numbers in a table that has lost some."""
+    # If the slices' rows are mixed at random, as cells are, uneven steps show nothing.
+    is_sorted = sum(map(np.ptp, numbers)) < np.ptp(np.concatenate(numbers))
+    steps = [np.diff(np.sort(each)) for each in numbers]
+    return [np.ptp(each) > 0 and (is_sorted or np.median(each) == each.min()) for each in steps]
+
+
 def _leaps(times: np.ndarray) -> bool:
     """Whether one step is out of all proportion, or a few go against the order of the others."""
     steps = np.diff(known := times[~np.isnan(times)])
-    if 0 < min(np.mean(steps < 0), np.mean(steps > 0)) < _SELDOM if steps.size else False:
+    if 0 < min(np.sum(steps < 0), np.sum(steps > 0)) < _SELDOM * steps.size:
         return True
     gaps = np.sort(np.diff(np.unique(known)))
     return gaps.size > 2 and gaps[-1] > max(gaps.sum() / 2, OTHER_UNITS * gaps[-2])
@@ -179,9 +183,10 @@ def _times_of(axis: Axis) -> tuple[Any, str | None]:
     if 2 * len(known) <= np.sum(~np.isnan(times)) or np.isinf(times).any():
         return None, None
     if unit == "clock" and (np.diff(times) < 0).any():
-        period = next((period for period in _CLOCK_PERIODS if known[-1] < period), 4 * known[-1])
-        if (np.diff(unwrapped := np.unwrap(times, period=period)) >= 0).all():
-            times = unwrapped
+        # The clock has gone round if, on some dial that has its readings, it only runs forwards.
+        periods = (end - first for first, end in _DIALS if first <= known[0] and known[-1] < end)
+        unwrapped = (np.unwrap(times, period=period) for period in periods)
+        times = next((each for each in unwrapped if (np.diff(each) >= 0).all()), times)
     return times, "s" if unit == "clock" else unit
 
 

@@ -126,12 +126,11 @@ class ShapeSteps:
         if self.equations is None:
             peaks = run.clock, run.shapes, run.placements
             self.equations = equations_at(run.problem, run.state.model, *peaks)
+            strengths = np.reshape(strength, (-1, 1))
             # A slice's unknowns 1 and 2, after its amounts, are its centres and its log stretches.
             for kind, deviations, form in zip((1, 2), *run.strays(), strict=True):
-                self.equations.local[:, :, kind, :, kind] += np.reshape(strength, (-1, 1, 1)) * form
-                self.equations.local_sides[:, :, kind] -= (
-                    np.reshape(strength, (-1, 1)) * deviations @ form
-                )
+                self.equations.local[:, :, kind, :, kind] += strengths[..., None] * form
+                self.equations.local_sides[:, :, kind] -= strengths * deviations @ form
 
         trial_with = functools.partial(_trial, run, self.equations, strength)
         damping = np.minimum(self.damping, _MOST_DAMPING)
@@ -182,9 +181,8 @@ def _trial(run: ShapeRun, equations: Equations, strength: Any, damping: np.ndarr
     amounts = place(step.amounts[:, None, :, None], like, slice_axis=0)
     profiles, mixing = run.clock.profiles(shapes, placements), place(step.mixing[None, None], like)
     state = _moved(run.problem, run.state, profiles, amounts, mixing)
-    run = dataclasses.replace(
-        run.with_state(state), shapes=shapes, placements=placements
-    ).after_sweeps()
+    run = dataclasses.replace(run.with_state(state), shapes=shapes, placements=placements)
+    run = run.after_sweeps()
     if not math.isfinite(merit := run.merit(strength)):
         raise np.linalg.LinAlgError("The step leads to no finite objective.")
     return _Trial(run, merit, step.gain)

@@ -159,3 +159,24 @@ def test_a_series_goes_by_its_index_as_in_a_groupby():
     np.testing.assert_array_equal(pf.split_slices(moved, table["run"])["a"], [[1, 1], [0, 1]])
     with pytest.warns(UserWarning, match="by those numbers"):
         assert pf.split_slices(moved[["x"]], table["run"])["a"].sum() == 1
+
+
+@pytest.mark.filterwarnings("ignore:PARAFAC2 itself")
+def test_nothing_is_centred_twice():
+    table, by = np.concatenate(SLICES) + 3, np.arange(12).repeat(48)
+    split, centred = pf.split_slices(table, by, center=True), table - table.mean(axis=0)
+    estimator = trained(split, {0: NN})
+    model = estimator.decomposition_
+    for data in (
+        dict(split),
+        pf.split_slices(centred, by),
+        pf.split_slices(centred, by, center=True),
+        pf.split_slices(table, by, center=split.means),
+    ):
+        np.testing.assert_allclose(estimator.transform(data).factors[0], model.factors[0], 1e-2)
+        assert pf.slice_explained_variance(data, model).min() > 0.9
+    with pytest.warns(UserWarning, match="not clear whether"):
+        estimator.transform(pf.split_slices(centred[:96], by[:96], center=True))
+    with pytest.warns(UserWarning, match="init was fitted to centred data"):
+        again = fit(pf.split_slices(table, by), 3, {0: NN}, init=model)[1]
+    assert again.objective == pytest.approx(estimator.diagnostics_.objective, rel=1e-3)

@@ -173,3 +173,28 @@ def test_a_limit_may_have_been_rounded():
     printed = np.vectorize(lambda x: float(f"{x:.6g}"))(data - 2e-6)
     found = fit(printed, 3, NN, loss=pf.Censored(upper=np.pi / 3), **SHORT)[1]
     assert found.n_censored == np.sum(data == np.pi / 3) > 0
+
+
+@pytest.mark.parametrize("share", [0.1, 0.9])
+def test_plain_clipping_is_named_however_much_it_cuts(share):
+    data = np.array(runs())
+    found = fit(np.minimum(data, share * data.max()), 3, NN, **SHORT)[1].findings
+    assert "saturated" in [finding.code for finding in found]
+
+
+@pytest.mark.parametrize(
+    ("limits", "code"),
+    [
+        ({"upper": 1e-3}, "mostly_censored"),
+        ({"lower": 0.0, "upper": 2e3}, "plateau_inside_limit"),
+        ({"lower": 2e3}, "mostly_censored"),
+    ],
+)
+def test_limits_in_another_unit_are_named(limits, code):
+    data, loss = np.clip(runs(), 0, 2), pf.Censored(**limits)
+    assert code in codes_of(lambda: fit(data, 3, NN, loss=loss, **SHORT))
+
+
+def test_a_lower_limit_alone_does_not_hide_a_plateau():
+    found = fit(np.clip(runs(), 0, 2), 3, NN, loss=pf.Censored(lower=0), **SHORT)[1].findings
+    assert "saturated" in [finding.code for finding in found]

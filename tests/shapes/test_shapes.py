@@ -281,3 +281,31 @@ def test_a_weak_batch_gets_its_areas_and_a_blind_slice_is_named():
 def test_a_penalty_neither_drifts_into_the_shapes_nor_is_blamed_on_them(rules):
     found = shaped(drifting().slices, dict.fromkeys(range(3), NN) | rules, n_iter_max=300)[1]
     assert (found.converged, codes(found)) == (True, [])
+
+
+def narrow_and_alike(seed):
+    """Skewed peaks of a few rows, with alike spectra and amounts of any size, as in GC-MS."""
+    rng, t = np.random.default_rng(seed), np.arange(30.0)[:, None]
+    z = (t - [11, 14, 17] - rng.normal(0, 1.5, (8, 1, 3))) / rng.uniform(0.8, 1.6, (8, 1, 3))
+    shapes = np.exp(-0.5 * (z / np.where(z < 0, 1, rng.uniform(1, 2, (8, 1, 3)))) ** 2)
+    spectra = bells(range(24), [10, 12, 13], 3.5)
+    return rng.normal(shapes * rng.lognormal(0, 1, (8, 1, 3)) @ spectra.T, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_training_slices_keep_their_fit_together_or_alone():
+    slices = narrow_and_alike(0)
+    estimator = pf.Parafac2AOADMM(3, NN, coupling="shape", init="svd", n_iter_max=80).fit(slices)
+    losses = pf.slice_residuals(slices, estimator.decomposition_)
+    for some in slice(None), slice(3, 4):
+        again = pf.slice_residuals(slices[some], estimator.transform(slices[some]))
+        assert (again < 1.02 * losses[some]).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_spikes_under_hubers_loss_do_not_hide_that_shapes_do_not_hold(rng):
+    t = np.arange(50.0)[:, None] - [20, 28]
+    z = t / np.where(t < 0, 3, rng.uniform(2, 7, (8, 1, 2)))
+    slices = rng.normal(np.exp(-0.5 * z**2) @ SPECTRA[:, :2].T, 1e-3)
+    slices += 3 * (rng.random(slices.shape) < 0.01)
+    assert "shapes_do_not_hold" in codes(shaped(slices, rank=2, loss="huber", init="svd")[1])
