@@ -24,7 +24,7 @@ def in_order(problem: Problem, model: Model) -> Model:
     Where signs are free, C's and then A's columns have their larger lobe positive, and each
     slice's amounts lean the way of the others'.
     """
-    # A constraint on chosen components, such as `Known`, has already put each in its place.
+    # A constraint that tells the components apart, such as `Known`, has already ordered them.
     if problem.has_places:
         return model
     first, second, _ = problem.modes
