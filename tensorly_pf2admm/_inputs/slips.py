@@ -185,7 +185,7 @@ def _n_censored(
         counts += [
             (at.sum(), np.count_nonzero(matrix[at])) for at in (matrix <= low, matrix >= high)
         ]
-        n_non_zero += np.count_nonzero(np.nan_to_num(matrix))
+        n_non_zero += int(np.count_nonzero(np.nan_to_num(matrix)))
         with np.errstate(all="ignore"):
             shares = (abs(matrix - bound) / np.minimum(abs(bound), spread) for bound in (low, high))
             shortfalls.append([s[(matrix > low) & (matrix < high) & (s < _BELOW)] for s in shares])

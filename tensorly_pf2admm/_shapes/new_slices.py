@@ -115,7 +115,7 @@ def best_patterns(
     members = [learnt.members[i] for i in misfits.clock.layout.members]
     if is_member := [i for i, member in enumerate(members) if member is not None]:
         own, costs = found.copy(), np.full(len(found), np.inf)
-        own[is_member] = learnt.patterns[[members[i] for i in is_member]]
+        own[is_member] = learnt.patterns[[member for member in members if member is not None]]
         costs[is_member] = cost(own)[is_member] / _OWN_MARGIN
         best = cheapest((own, costs), best)
     return best[0]
