@@ -150,7 +150,7 @@ def describe_components(
         comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
         description = description_of(comparison)
     for group in description.twins:
-        text = f"{subject(group)} parts of one thing, so add their areas, as calibrate does."
+        text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
         noted.append(Finding("twins", text, components=group))
     warn_of(noted)
     return dataclasses.replace(description, findings=tuple(noted))

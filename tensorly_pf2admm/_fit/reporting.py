@@ -101,7 +101,7 @@ def report(
         evolving_factors=result.evolving_factors,
         components=components,
         rivalry=refined.rivalry,
-        has_init=any(task.given),
+        has_init=task.given.has_model,
         has_padding=has_padding and not original.padding,
     )
     side_data, of_tables = side_fits(tables, result, original.labels, last.objective * unit)

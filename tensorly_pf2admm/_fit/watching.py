@@ -87,4 +87,6 @@ def watching(options: Options) -> Iterator[Display]:
                 interruption.decomposition = _model(*display.best)
             raise interruption from None
         if bar is not None:
+            # The last figures may be those of a start that lost, and would mislead.
             bar.total = bar.n
+            bar.set_postfix_str("done", refresh=False)

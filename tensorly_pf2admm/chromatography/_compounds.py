@@ -174,8 +174,8 @@ def _unresolved(fit: Fit, groups: list[list[int]], ratios: np.ndarray) -> np.nda
     are_mixable |= (_cosines(spectra) > _ONE_SPECTRUM) & (overlaps > _TOUCHING)
     for r, s in zip(*np.nonzero(overlaps > _SAME_TIME), strict=True):
         # This is the share of r's spectrum that could be s's, with a fifth of s's ions excepted.
-        ratios = spectra[:, r] / np.maximum(spectra[:, s], 1e-300)
-        held = np.quantile(ratios, 0.2, weights=spectra[:, s], method="inverted_cdf")
+        shares = spectra[:, r] / np.maximum(spectra[:, s], 1e-300)
+        held = np.quantile(shares, 0.2, weights=spectra[:, s], method="inverted_cdf")
         are_mixable[r, s] |= held > _SHARED_IONS or not are_lines(spectra[:, [r, s]]).all()
 
     # Band spectra have no columns of their own, so only the shapes keep two close peaks from

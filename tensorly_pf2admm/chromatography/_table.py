@@ -132,8 +132,8 @@ class PeakTable:
 
     @property
     def message(self) -> str:
-        """The texts of all the findings."""
-        return " ".join(finding.text for finding in self.findings)
+        """The texts of all the findings, with the warnings first."""
+        return " ".join(own.text for own in sorted(self.findings, key=lambda f: not f.is_warning))
 
     def to_frame(self, values: str = "areas") -> Any:
         """Return a part of the table as a DataFrame.
