@@ -60,18 +60,26 @@ def test_constraints_three_to_a_fit(device, names):
     assert_fits_as_numpy_does(device, CUBE, constraints)
 
 
-def test_the_catalogue_lacks_only_the_constraint_that_is_tested_below():
+def test_the_catalogue_lacks_only_the_constraints_that_are_tested_below():
     public = [getattr(pf, name) for name in pf.__all__]
     classes = {
         kind for kind in public if isinstance(kind, type) and issubclass(kind, pf.Constraint)
     }
     lacking = classes - {type(case.constraint) for case in cases(SIZE).values()}
-    assert lacking == {pf.Constraint, pf.TemporalSmoothness}
+    assert lacking == {pf.Constraint, pf.SideData, pf.TemporalSmoothness}
 
 
 def test_fused_constraints_and_those_that_couple_slices(device):
     constraints = {0: [NN, "unimodal"], 1: pf.TemporalSmoothness(0.1), 2: [NN, pf.L2Ball(1)]}
     assert_fits_as_numpy_does(device, CUBE, constraints)
+
+
+def test_side_data_as_a_matrix_and_as_a_three_way_array(device, rng):
+    values = rng.uniform(size=(SIZE, 4, 3))
+    values[1, 2, 0] = np.nan
+    matrix = pf.SideData(values[..., 0], weight=2, offset=True, extra_rank=1)
+    three_way = pf.SideData(values, weight=2, constraints={1: NN})
+    assert_fits_as_numpy_does(device, CUBE, {0: [NN, matrix], 2: three_way})
 
 
 def test_ragged_slices_and_the_operators_for_long_columns(device, monkeypatch):
