@@ -118,7 +118,7 @@ def _stages(
             note(*noted)
             task = reduce(data, options, coupling, learnt, method)
         if fusion.alone and fusion.penalties and options.init == "auto":
-            task, strategy = started_from(fusion.alone, task, strategy)
+            task, strategy = started_from(fusion, task, strategy)
         found = search(task, coupling, strategy, display)
         refined = refine(task, coupling, found, display)
         tables, refined = renewed(task, fusion, refined, display)
