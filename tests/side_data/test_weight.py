@@ -126,6 +126,14 @@ def test_the_fit_finds_the_component_that_a_table_shares(component):
     assert diagnostics.side_data[0].components == (1,)
 
 
+def test_a_precise_table_gets_its_two_components_out_of_five():
+    data = study(seed=2, n_slices=20, rank=5, noise=0.05)
+    side = pf.OnComponents(pf.SideData(data.table(0, 5, noise=0.03, components=[4, 2])), [0, 1])
+    model, diagnostics = fit(data.slices, 5, {0: [NN, side]}, tol=1e-6)
+    assert not codes(diagnostics)
+    assert column_error(model.factors[0][:, :2], data.factor(0)[:, [4, 2]]) < 0.05
+
+
 def test_a_component_takes_the_sign_that_its_table_needs():
     data = study()
     values = data.table(2, 6)

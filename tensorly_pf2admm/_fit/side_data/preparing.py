@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ..._inputs.arrangement import Arranged
 from ..._inputs.options import Options
 from ..._inputs.padding import Padding
 from ..._inspection.components import Components, unit_rows
-from ..._inspection.table_noise import table_noise
+from ..._inspection.table_noise import Regression, table_noise, with_level
 from ..._search.starts import Starts
 from ..._search.strategy import Strategy
 from ..._solver.regression import Guess
@@ -42,6 +43,8 @@ class Alone(NamedTuple):
     """The loss for each degree of freedom, which for the squared error is the noise's variance."""
     errors: dict[int, tuple[np.ndarray, np.ndarray]]
     """For modes 0 and 2, the covariance of a row's error, and what multiplies it for each row."""
+    has_places: bool
+    """Whether constraints other than the tables tell the components apart."""
 
     @classmethod
     def of(cls, task: Task, result: Result) -> Alone:
@@ -66,9 +69,8 @@ class Alone(NamedTuple):
             inverse = np.linalg.pinv(cosines[1] * cosines[2 - mode], hermitian=True)
             covariance = noise / low_rank.unit_weight * inverse * np.outer(sizes, sizes)
             errors[mode] = covariance, 1 / roots**2
-        return cls(
-            factors, max(run.solution.measures.objective, floor) * unit, noise * unit, errors
-        )
+        objective = max(run.solution.measures.objective, floor)
+        return cls(factors, objective * unit, noise * unit, errors, task.problem.has_places)
 
 
 class SideTable(NamedTuple):
@@ -156,19 +158,64 @@ def options_for_slices_alone(options: Options) -> Options:
     )
 
 
-def started_from(alone: Alone, task: Task, strategy: Strategy) -> tuple[Task, Strategy]:
-    """The search begins at the slices' own model, which also spares it most other starts."""
-    amounts, blueprint, loadings = alone.factors
+def started_from(fusion: Fusion, task: Task, strategy: Strategy) -> tuple[Task, Strategy]:
+    """Make the model of the slices alone the search's first start, which spares most others."""
+    assert fusion.alone is not None
+    # The search would choose the components' places at a rough start, where a precise table cannot
+    # tell them apart. So they are chosen here, unless other constraints or signs have a say too.
+    tables = [table for table in fusion.tables if table.has_a_say]
+    is_up_to_tables = not fusion.alone.has_places and not any(
+        table.given._traits.has_places
+        or (table.given._traits.signed and not task.problem.modes[table.mode].is_non_negative)
+        for table in tables
+    )
+    order = _best_order(tables, fusion.alone.factors) if is_up_to_tables else slice(None)
+    amounts, blueprint, loadings = (factor[:, order] for factor in fusion.alone.factors)
+
+    # The solver's C is transposed, and includes any weights of whole columns.
     loadings = unit_rows(loadings.T * task.original.scales.of_rows.get(2, 1))
     if not loadings.any(axis=1).all():
+        # A component has vanished, so the usual starts are better.
         return task, strategy
+    # A sign of 0 tells the start that all of a component's amounts must be positive.
     signs = np.where(amounts.sum(axis=0) < 0, -1, 1) * (not task.problem.modes[0].is_non_negative)
     first_source, *other_sources = strategy.fresh
 
     def source(starts: Starts) -> Iterator[Guess]:
-        yield Guess(loadings, unit_rows(blueprint.T), signs)
+        yield Guess(loadings, unit_rows(blueprint.T), signs, may_move=not is_up_to_tables)
         yield from first_source(starts)
 
     options = dataclasses.replace(task.options, related=loadings)
     strategy = dataclasses.replace(strategy, fresh=(source, *other_sources))
     return dataclasses.replace(task, options=options), strategy
+
+
+def _best_order(tables: list[SideTable], factors: list[np.ndarray]) -> np.ndarray:
+    """The order of the components, ``(rank,)``, that gives each table those that explain it best.
+
+    Two components are exchanged for as long as that lowers the tables' weighted squared error, in
+    free regressions on the components that they share.
+    """
+    rank = factors[0].shape[1]
+    order, partial = np.arange(rank), [t for t in tables if len(t.components) < rank]
+
+    def error(order: np.ndarray) -> float:
+        total = 0.0
+        for table in partial:
+            # Sorting keeps an exchange within one table's components from gaining by rounding.
+            host, chosen = table.on_host, np.sort(order[list(table.components)])
+            scores = factors[table.mode][:, chosen] * host.row_scales[:, None]
+            design = with_level(scores, host.has_offsets)
+            squares = Regression.of(host.means - host.centres, host.weights, design).squares
+            total += host.weight * squares.sum()
+        return total
+
+    while partial:
+        trials = [order]
+        for first, second in itertools.combinations(range(rank), 2):
+            trials.append(order.copy())
+            trials[-1][[first, second]] = order[[second, first]]
+        if (best := min(trials, key=error)) is order:
+            break
+        order = best
+    return order
