@@ -173,6 +173,8 @@ callback
             self._learnt["predictors"] = [
                 new_rows.predictors_for(t, alone, lengths) for t in tables
             ]
+            fused = read_model(self.decomposition_, "model")
+            self._learnt["shifts"] = new_rows.usual_shifts(tables, fused, alone)
         warn_of(found.diagnostics.findings)
         return self
 
@@ -238,7 +240,12 @@ callback
             table that `set_output` asks for.
         """
         data, members = self._read(new_slices, mask, entry_weights, times)
-        return self._as_output(self._transformed(data, members, side_data))
+        result = self._transformed(data, members, side_data)
+        if side_data is not None and "shifts" in self._learnt:
+            alone = read_model(self._transformed(data, members, is_quiet=True), "model")
+            fused = read_model(result, "model")
+            warn_of(new_rows.contradictions(self._learnt["shifts"], fused, alone))
+        return self._as_output(result)
 
     def predict_side_data(
         self,
