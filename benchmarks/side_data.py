@@ -218,7 +218,7 @@ def real(folder, study):
                 "weight": f"auto: {found.weight:.2g}" if weight else "0",
                 "slices' error": diagnostics.errors[-1],
                 "change of A": column_error(model.factors[0], plain.factors[0]),
-                "mean explained": found.explained_by_column.mean(),
+                "mean explained": np.nanmean(found.explained_by_column),
                 "mean held out": shares.mean(),
                 "best column held out": shares.max(),
                 "findings on it": ", ".join(
