@@ -63,7 +63,9 @@ def plot_side_data(side_data: Any) -> Figure:
         title = f"{fit.explained:.1%} explained"
         if len(fit.scales) > len(fit.components):
             title += f", {fit.explained_by_shared:.1%} by shared components"
-        panel.set(title=title, ylabel="Explained, %", ylim=(min(shares.min(), 0), 102))
+        panel.set(
+            title=title, ylabel="Explained, %", ylim=(np.nan_to_num(shares).min(initial=0), 102)
+        )
         for unused in panels[n_own + 1 :]:
             unused.set_visible(False)
     return figure

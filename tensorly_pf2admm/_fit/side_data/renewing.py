@@ -15,13 +15,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..._arrays.findings import Finding
 from ..._backend import Tensor, all_to_host, compiled, place, read
 from ..._inspection.table_noise import Regression, with_level
 from ..._solver.acceleration.corrector import least_gains_of
 from ..._solver.driver import advance
 from ..._solver.run import Run, Status
-from ...constraints._side_data.model import Fitted, Table, converged
+from ...constraints._side_data.model import Fitted, Table, converged, unconverged
 from ..refining import Refined
 from ..task import Task
 from ..watching import Display
@@ -30,7 +29,9 @@ from .preparing import Fusion, SideTable
 _MOST_RENEWALS = 20
 """Each renewal usually closes most of what is left, so only a degenerate table needs more."""
 _MOST_SWEEPS = 200
-"""For the own factors in one renewal. The next goes on from where they are."""
+"""The limit on the sweeps over the own factors in one renewal. The next goes on from its end."""
+_MOST_SWEEPS_AT_ONCE = 1000
+"""The same for a table that is not renewed. It equals five renewals, which is more than usual."""
 _TOLERATED_MISFIT = 3
 """An automatic weight is lowered if the table's model misses this many times what noise would."""
 
@@ -43,6 +44,9 @@ class Converged(NamedTuple):
     loss_in_run: float
     """The table's part of the run's objective."""
     loss: float
+    """The same with the own factors at their minimum. Both are 0 for a table without a say."""
+    has_settled: bool
+    """False if the own factors ran out of sweeps."""
 
 
 class Renewed(NamedTuple):
@@ -58,7 +62,7 @@ def renewed(
     if not (fusion.tables and math.isfinite(refined.run.measures.objective)):
         return Renewed(Fusion(), []), refined
     run, coupling, options = refined.run, refined.coupling, task.options
-    tables, unconverged = list(fusion.tables), []
+    tables, is_unconverged = list(fusion.tables), False
     for renewal in range(_MOST_RENEWALS + 1):
         ends = [_converged(table, run) for table in tables]
         if run.status is not Status.CONVERGED:
@@ -69,13 +73,11 @@ def renewed(
         ]
         gain = sum(abs(end.loss_in_run - end.loss) for end in ends)
         if max(misfits) == 1 and gain <= read([least_gains_of(run.problem, run.state)])[0]:
+            # The run has nothing to gain from a table without a say, but its factors are reported.
+            is_unconverged = not all(end.has_settled for end in ends)
             break
         if renewal == _MOST_RENEWALS:
-            text = (
-                "The own factors of the side data have not converged, as when two of its "
-                "components cancel each other. Lower extra_rank, or give it constraints."
-            )
-            unconverged.append(Finding("side_data_unconverged", text, True))
+            is_unconverged = True
             break
         for k, (table, end, misfit) in enumerate(zip(tables, ends, misfits, strict=True)):
             weight = table.on_host.weight / misfit
@@ -96,7 +98,9 @@ def renewed(
     if run is not refined.run:
         has_ended = run.status not in (Status.STOPPED, Status.DIVERGED)
         doubts = list(coupling.doubts(task, run)) if has_ended else []
-    return Renewed(fusion, ends), refined._replace(run=run, doubts=[*doubts, *unconverged])
+    if is_unconverged:
+        doubts = [*doubts, unconverged("The fit of the side data's own factors")]
+    return Renewed(fusion, ends), refined._replace(run=run, doubts=doubts)
 
 
 def _converged(table: SideTable, run: Run) -> Converged:
@@ -107,8 +111,13 @@ def _converged(table: SideTable, run: Run) -> Converged:
         on_device = dataclasses.replace(on_device, weight=place(1, like))
     choice = place(np.eye(rank)[list(table.components)], like)
     columns = _chosen(choice, run.state.model.modes[table.mode].value.blocks[0])
-    model, *losses = converged(on_device, columns, _MOST_SWEEPS)
-    return Converged(on_device, model, *(each * table.has_a_say for each in losses))
+    # No renewal follows for a table without a say, so it gets more sweeps at once. But if it has so
+    # few rows that many factors fit it alike, there is no one minimum to wait for.
+    has_a_minimum = table.on_host.overdetermined(len(table.components)).any()
+    most_sweeps = _MOST_SWEEPS_AT_ONCE if has_a_minimum and not table.has_a_say else _MOST_SWEEPS
+    end = converged(on_device, columns, most_sweeps)
+    losses = (end.loss_in_run, end.loss) if table.has_a_say else (0.0, 0.0)
+    return Converged(on_device, end.model, *losses, end.has_settled or not has_a_minimum)
 
 
 @compiled

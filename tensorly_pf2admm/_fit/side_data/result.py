@@ -47,7 +47,8 @@ class SideDataFit(metaclass=PickledByPublicName):
     explained_by_shared : float
         The same for what the shared components predict, without those of `extra_rank`.
     explained_by_column : ndarray
-        Like `explained`, for each column of the table.
+        Like `explained`, for each column of the table. It is NaN where there is nothing to
+        explain: in a column that is empty or constant, or so short that any factor would fit it.
 
     Examples
     --------
@@ -78,6 +79,11 @@ class SideDataFit(metaclass=PickledByPublicName):
     _has_row: np.ndarray
     """For each row of the first factor, whether the table had any entry there."""
     _is_per_row: bool
+    _ridges: np.ndarray | None = None
+    """``(components,)``: the ridge on each column of scores that a penalty on the own factors
+    amounts to, relative to `weight`. None if they have no constraints."""
+    _is_learnt: np.ndarray | bool = True
+    """``(P,)``: False for a column that had too few entries, and so cannot count for new slices."""
 
     @property
     def fitted(self) -> np.ndarray:
@@ -140,9 +146,12 @@ class SideDataFit(metaclass=PickledByPublicName):
     def _explained_along(self, axis: int) -> np.ndarray:
         """The explained share for each index of an axis beyond the first."""
         others = tuple(k for k in range(self._totals.ndim) if k != axis - 1)
-        totals = self._totals.sum(axis=others)
-        explained = np.sum(self._totals * self.explained_by_column, axis=others)
-        return np.divide(explained, totals, out=np.ones(len(totals)), where=totals > 0)
+        if not others:
+            return self.explained_by_column
+        totals = np.where(np.isnan(self.explained_by_column), 0, self._totals)
+        explained = np.nansum(totals * self.explained_by_column, axis=others)
+        totals = totals.sum(axis=others)
+        return np.divide(explained, totals, out=np.full(len(totals), np.nan), where=totals > 0)
 
     def _table_for(self, scores: np.ndarray) -> np.ndarray:
         return np.reshape(scores @ self._loadings.T, (-1, *self.offsets.shape)) + self.offsets

@@ -14,6 +14,7 @@ from ..._arrays.checks import (
     check_integer,
     check_non_negative,
 )
+from ..._arrays.findings import note
 from ..._arrays.labels import KINDS, Axis, Labels, Matcher, axes_of, taken
 from ..._arrays.layout import Rows
 from ..._arrays.linalg import eps, run_sum, tiny, transposed
@@ -21,14 +22,14 @@ from ..._backend import Tensor, compiled, numerical_context, place, read, to_hos
 from .._base import Constraint, Traits, _penalty_of, as_written
 from .._components import OnComponents
 from .._resolve import PerMode, parse_list
-from .model import Fitted, Table, converged
+from .model import Fitted, Table, converged, unconverged
 from .penalty import HostTable, newton_step
-from .reading import merged_rows, open_table, owners_of_rows
+from .reading import merged_rows, open_table, owners_of_rows, shared_axis, with_axes_like
 
 _MOST_SWEEPS = 1000
-"""For the table's own factors, in a call of `penalty`."""
+"""The limit on the sweeps over the own factors in a call of `penalty`. Tens usually suffice."""
 _MOST_NEWTON_STEPS = 500
-"""In a call of `prox`. Each goes on from the own factors of the last."""
+"""The limit on the steps in a call of `prox`. They converge linearly, usually within a hundred."""
 
 
 class SideData(Constraint):
@@ -41,9 +42,10 @@ class SideData(Constraint):
     Parameters
     ----------
     values : vector, matrix, three-way array, or dict of rows
-        The first axis belongs to the mode. Its labels are matched to the data's, and a slice or
-        column may have no row, or several. Without labels, there must be one row for each, in
-        order. NaN is missing. Three-way values get a CP model, with a factor for each other axis.
+        The first axis belongs to the mode, unless another dimension of a DataArray has the mode's
+        name or labels. Its labels are matched to the data's, and a slice or column may have no
+        row, or several. Without labels, there must be one row for each, in order. NaN is missing.
+        Three-way values get a CP model, with a factor for each other axis.
     weight : "auto", float or array, default "auto"
         "auto" is the slices' noise variance over the table's, so the table's units do not matter.
         Columns whose noise clearly differs get a weight each, and a table that is unrelated to the
@@ -61,7 +63,7 @@ class SideData(Constraint):
         rows. Use it if slices differ in length, and the table follows the level of their signal.
     labels : sequence, optional
         The slice or column that each row belongs to, in place of the labels of `values`. If the
-        data has no labels, give their numbers.
+        data has no labels, give their numbers, counted from 0.
 
     References
     ----------
@@ -84,6 +86,8 @@ class SideData(Constraint):
     """Once the table is matched to the data: for each of its rows, the factor's row."""
     _length: int = 0
     """Likewise, the number of the factor's rows."""
+    _are_labels_explicit: bool = False
+    """Whether the rows' labels came from the argument `labels`."""
 
     def __init__(
         self,
@@ -100,6 +104,8 @@ class SideData(Constraint):
         if not np.nan_to_num(self.values).any():
             raise ValueError("values has nothing but zeros and NaN, so there is nothing to fit.")
         self._labels = tuple(axis.stored for axis in axes)
+        if labels is not None:
+            self._are_labels_explicit = True
         self.weight = _checked_weight(weight, axes[1:])
         self.constraints = _checked_constraints(constraints, self.values.ndim)
         self.extra_rank = check_integer("extra_rank", extra_rank, 0, MOST_COMPONENTS)
@@ -158,10 +164,24 @@ class SideData(Constraint):
         wanted = data.axes[mode]
         if self._owners is not None and self._length == len(wanted):
             return self
-        is_blank = np.isnan(self.values).reshape(len(self.values), -1).all(axis=1)
         argument = f"SideData on mode {mode}"
-        owners = owners_of_rows(self._axes, is_blank, wanted, KINDS[mode], argument)
+        if not self._are_labels_explicit and (axis := shared_axis(self._axes, wanted)):
+            return self._with_axis_first(axis, argument)._matched_to(data, mode)
+        is_blank = np.isnan(self.values).reshape(len(self.values), -1).all(axis=1)
+        owners = owners_of_rows(
+            self._axes, is_blank, wanted, KINDS[mode], argument, self._are_labels_explicit
+        )
         return self._with_rows(np.flatnonzero(owners >= 0), owners[owners >= 0], len(wanted))
+
+    def _with_axis_first(self, axis: int, argument: str) -> SideData:
+        """The table with this axis moved to the front, and the others in their order."""
+        if np.ndim(self.weight) or isinstance(self.constraints, dict):
+            raise ValueError(
+                f"{argument} shares axis {axis} of its values, but an array of weights or a dict "
+                "of constraints needs the shared axis to be the first. Transpose the values."
+            )
+        labels = self._labels[axis], *self._labels[:axis], *self._labels[axis + 1 :]
+        return self._with({"values": np.moveaxis(self.values, axis, 0), "_labels": labels})
 
     def _with_rows(self, rows: np.ndarray, owners: np.ndarray, length: int) -> SideData:
         """Only these rows of the table, which belong to these rows of a factor."""
@@ -219,14 +239,22 @@ class SideData(Constraint):
         table, target = site.tensors, transposed(matrix)[None, None]
         with numerical_context(matrix):
             if function is _penalty_of:
-                return place(converged(table, target, _MOST_SWEEPS)[2], matrix)
+                end = converged(table, target, _MOST_SWEEPS)
+                if not end.has_settled:
+                    note(unconverged("The penalty of SideData"))
+                return place(end.loss, matrix)
             columns = target
             for _ in range(_MOST_NEWTON_STEPS):
-                model = converged(table, columns, 0)[0]
+                # Each step spends one batch of sweeps on the own factors, and the next goes on.
+                model = converged(table, columns, 0).model
                 table = dataclasses.replace(table, anchor=model.own)
                 columns, change = _towards_prox(table, model, columns, target, *args)
-                if read([change])[0] <= eps(matrix) ** 1.5:
+                # The change is squared, so this asks for three quarters of the dtype's digits.
+                if (last_change := read([change])[0]) <= eps(matrix) ** 1.5:
                     break
+            # Rounding may keep the last of those digits from settling, but not half of all.
+            if not last_change <= eps(matrix):
+                note(unconverged("The prox of SideData"))
             return transposed(columns[0, 0])
 
 
@@ -255,6 +283,7 @@ def _checked_weight(weight: Any, axes: list[Axis]) -> Any:
     if not isinstance(weight, list | tuple) and len(getattr(weight, "shape", ())) == 0:
         return as_written(weight, check_non_negative("weight", weight))
     array, shape = to_host(weight), tuple(map(len, axes))
+    array, own_axes = with_axes_like(array, axes_of(weight) or [], axes)
     if array.shape != shape or array.dtype.kind not in "biuf":
         raise ValueError(
             f"weight must have a number for each column of values, in shape {shape}, got shape "
@@ -263,7 +292,7 @@ def _checked_weight(weight: Any, axes: list[Axis]) -> Any:
     if not (np.isfinite(array) & (array >= 0)).all():
         raise ValueError("weight must be finite and non-negative.")
     matcher = Matcher("SideData's weight", "its values")
-    for k, (given, wanted) in enumerate(zip(axes_of(weight) or [], axes, strict=False)):
+    for k, (given, wanted) in enumerate(zip(own_axes, axes, strict=False)):
         array = taken(array, matcher.order(given, wanted, "column"), k)
     return array.astype(float)
 

@@ -23,6 +23,7 @@ import numpy as np
 import tensorly as tl
 
 from ..._arrays import rowwise
+from ..._arrays.findings import Finding
 from ..._arrays.layout import Rows
 from ..._arrays.linalg import SOLVABLE, absolute_sums, eps, run_sum, squared_norms, tiny, transposed
 from ..._backend import (
@@ -56,6 +57,9 @@ _SWEEPS_BETWEEN_TESTS = 10
 """A fit to convergence shows the host its loss after every so many sweeps."""
 _ROUNDING = 16
 """In units of eps: a smaller relative change of the loss is rounding."""
+_SETTLED = 1e-5
+"""Own factors that run out of sweeps are warned of if the last batch of sweeps still changed the
+loss by this share. Slower progress than that hardly shows in the factors."""
 _FIRM_RHO = 4
 """ADMM cycles on a non-convex set unless its rho is several times the curvature."""
 
@@ -193,7 +197,9 @@ class Table:
     def unit_columns(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The columns at unit norm, and centred if there are offsets. Also their norms before."""
         if self.has_offsets:
-            means = column_dot(columns, self.has_row + 0 * columns) / tl.sum(self.has_row)
+            # A part of the slices, such as a half or a resample, may have no row at all.
+            count = tl.sum(self.has_row)
+            means = column_dot(columns, self.has_row + 0 * columns) / (count + tiny(count))
             columns = columns - means * self.has_row
         return _normalised(columns)
 
@@ -289,19 +295,42 @@ def loss(table: Table, model: Fitted) -> Tensor:
     return table.weight * result
 
 
-def converged(table: Table, columns: Tensor, most_sweeps: int) -> tuple[Fitted, float, float]:
-    """One run's own factors at their minimum, and the loss within an iteration and at the end.
+class Minimum(NamedTuple):
+    """The own factors at their minimum, for the shared factor of one run."""
+
+    model: Fitted
+    loss_in_run: float
+    """The table's `loss` after only the few sweeps that an iteration of the solver spends."""
+    loss: float
+    """The same at the minimum."""
+    has_settled: bool
+    """False if the sweeps ran out while the loss was still changing."""
+
+
+def converged(table: Table, columns: Tensor, most_sweeps: int) -> Minimum:
+    """Sweep until the loss stops changing: one batch of sweeps, and at most `most_sweeps` more.
 
     The host waits for the loss, so this has no place within an iteration.
     """
     model, last = _swept(table, columns)
-    first, last = read([_loss_at(table, columns), last])
+    first, last, total = read([_loss_at(table, columns), last, _loss_of_zeros(table)])
+    change = 0.0
     for _ in range(0 if table.has_closed_form else most_sweeps // _SWEEPS_BETWEEN_TESTS):
         model, lower = _swept(dataclasses.replace(table, anchor=model.own), columns)
         before, (last,) = last, read([lower])
-        if abs(before - last) <= _ROUNDING * eps(columns) * last:
+        if (change := abs(before - last)) <= _ROUNDING * eps(columns) * last:
             break
-    return model, first, last
+    # The loss of an exact table falls towards 0, so its changes are set against the table's size.
+    return Minimum(model, first, last, change <= _SETTLED * last + eps(columns) * total)
+
+
+def unconverged(subject: str) -> Finding:
+    """The warning that a table's own factors, or what rests on them, ran out of steps."""
+    text = (
+        f"{subject} has not converged, as when two of the table's components cancel each other. "
+        "Lower extra_rank, or change the table's constraints."
+    )
+    return Finding("side_data_unconverged", text, is_warning=True)
 
 
 @compiled
@@ -313,6 +342,11 @@ def _swept(table: Table, columns: Tensor) -> tuple[Fitted, Tensor]:
 @compiled
 def _loss_at(table: Table, columns: Tensor) -> Tensor:
     return loss(table, fitted(table, columns))
+
+
+@compiled
+def _loss_of_zeros(table: Table) -> Tensor:
+    return table.weight * tl.sum(table.weights * table.values * table.values)
 
 
 def _normalised(columns: Tensor) -> tuple[Tensor, Tensor]:

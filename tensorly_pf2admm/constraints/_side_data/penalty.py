@@ -55,6 +55,11 @@ class HostTable:
         return self.weights.sum(axis=1) > 0
 
     @property
+    def is_free_matrix(self) -> bool:
+        """Whether the table is a matrix whose V has no constraint."""
+        return len(self.own_lengths) == 1 and not self.constraints[0]
+
+    @property
     def centres(self) -> np.ndarray:
         """Each column's mean if the table has offsets, and otherwise 0."""
         sums = np.sum(self.counts * self.means, axis=0) * self.has_offsets
@@ -66,8 +71,7 @@ class HostTable:
 
     def has_a_say(self, n_shared: int) -> bool:
         """Whether its penalty depends on the shared factor. A free V can fit a few rows to any."""
-        is_free = len(self.own_lengths) == 1 and not self.constraints[0]
-        has_enough = self.overdetermined(n_shared) if is_free else self.has_row
+        has_enough = self.overdetermined(n_shared) if self.is_free_matrix else self.has_row
         return bool(self.weight and has_enough.any())
 
     def placed(self, n_shared: int, like: Tensor) -> Table:

@@ -1,21 +1,28 @@
-"""Opening a table, and matching its rows to those of a factor."""
+"""Read a table of side data into an array, and find the slice or column that each row belongs to.
+
+`open_table` takes any container. `owners_of_rows` matches the rows' labels to the data's. The
+*owner* of a row is the number of its slice on mode 0, or of its column on mode 2, and so a row of
+the shared factor. `merged_rows` then averages the rows that have the same owner.
+"""
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..._arrays.findings import listed
-from ..._arrays.labels import Axis, Matcher, axes_of, differ_in_type, taken
+from ..._arrays.findings import Finding, listed, note
+from ..._arrays.labels import Axis, Matcher, axes_of, differ_in_type, places_among, taken
 from ..._backend import to_host
 
 
 def open_table(values: Any, labels: Any, name: str = "values") -> tuple[np.ndarray, list[Axis]]:
     """A float64 array with two or three axes and NaN in its gaps, and the labels of each axis."""
+    if hasattr(values, "data_vars"):
+        raise TypeError(f"{name} is a Dataset. Pass one of its variables, or its to_dataarray().")
     if isinstance(values, Mapping):
         array, axes = _from_rows(values, name)
     else:
@@ -47,6 +54,7 @@ def _from_rows(rows: Mapping[Any, Any], name: str) -> tuple[np.ndarray, list[Axi
         array = _as_numbers(row, f"{name}[{label!r}]")
         axes = axes_of(row) or list(map(Axis.numbered, array.shape))
         wanted = wanted if arrays else axes
+        array, axes = with_axes_like(array, axes, wanted)
         if array.shape != tuple(map(len, wanted)):
             raise ValueError(
                 f"{name}[{label!r}] has shape {array.shape}, but the first item has "
@@ -74,18 +82,48 @@ def _as_numbers(values: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} must be an array, but its rows differ in length.") from error
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+        raise TypeError(
+            f"{name} must hold real numbers, with NaN for what is missing, got dtype {array.dtype}."
+        )
     array = array.astype(float)
     return np.where(values.mask, np.nan, array) if np.ma.isMaskedArray(values) else array
 
 
+def with_axes_like(
+    array: np.ndarray, axes: list[Axis], wanted: Sequence[Axis]
+) -> tuple[np.ndarray, list[Axis]]:
+    """The array and its axes, transposed so that their names or labels line up with `wanted`."""
+    if len(axes) != len(wanted):
+        return array, axes
+    # A DataFrame's axes have fixed roles, which only their names can overrule.
+    by_labels = not any(axis.is_header for axis in axes)
+    order = np.argsort(places_among(axes, wanted, by_labels))
+    return array.transpose(order), [axes[k] for k in order]
+
+
+def shared_axis(axes: list[Axis], wanted: Axis) -> int:
+    """The table's axis that runs along `wanted`. It is the first, unless dimensions say otherwise."""
+    names = [axis.name for axis in axes]
+    if wanted.name is not None and wanted.name in names:
+        return names.index(wanted.name)
+    matching = [k for k, axis in enumerate(axes) if not axis.is_header and wanted.holds(axis)]
+    return matching[0] if matching else 0
+
+
 def owners_of_rows(
-    axes: list[Axis], is_blank: np.ndarray, wanted: Axis, kind: str, argument: str
+    axes: list[Axis],
+    is_blank: np.ndarray,
+    wanted: Axis,
+    kind: str,
+    argument: str,
+    are_labels_explicit: bool = False,
 ) -> np.ndarray:
-    """For each row of a table, the row of the factor that it belongs to.
+    """For each row of a table, the row of the factor that it belongs to, ``(table's rows,)``.
 
     `wanted` labels the factor's rows, which are the data's slices or columns, as `kind` says. A row
-    that `is_blank` need not belong to any, and then gets -1.
+    that `is_blank` need not belong to any, and then gets -1. `argument` names the table in
+    messages. `are_labels_explicit` says that the labels came from the argument `labels`, and not
+    from an index, which may be there for other reasons.
     """
     given, count = axes[0], len(wanted)
     if given.is_labelled and isinstance(given.values[0], tuple) and not _has_tuples(wanted):
@@ -94,12 +132,13 @@ def owners_of_rows(
         level = names.index(wanted.name) if wanted.name is not None and wanted.name in names else 0
         given = Axis(tuple(label[level] for label in given.values))
 
-    # Slices or columns without labels go by their numbers, as they do in every result. Numbers that
-    # cannot be those, such as wavelengths, are labels like any other.
+    # Slices or columns without labels go by their numbers, as they do in every result. But one row
+    # for each, under other numbers such as wavelengths or IDs, is taken in the order that it has.
     are_numbers = all(isinstance(label, numbers.Real) for label in given.values)
     labels = set(given.values)
-    are_foreign = are_numbers and len(labels) == len(given) == count and labels != set(range(count))
-    if not given.is_labelled or not (wanted.is_labelled or (are_numbers and not are_foreign)):
+    has_other_numbers = len(labels) == len(given) == count and labels != set(range(count))
+    goes_by_number = not wanted.is_labelled and are_numbers and not has_other_numbers
+    if not (given.is_labelled and (wanted.is_labelled or goes_by_number)):
         if len(given) != count:
             raise ValueError(
                 f"{argument} has {len(given)} rows, but the data has {count} {kind}s. To give some "
@@ -113,6 +152,12 @@ def owners_of_rows(
                 kind,
                 f"{argument} has pandas' default index, so its rows are matched to the {kind}s by "
                 "position. To match them by label, use set_index.",
+            )
+        elif labels == set(range(1, count + 1)) and list(given.values) != sorted(labels):
+            matcher.warn_once(
+                kind,
+                f"{argument} has the labels 1 to {count} in another order, but the {kind}s have "
+                f"none, so its rows are matched by position. Sort the rows, or label the {kind}s.",
             )
         return np.arange(count)
     if given.values == wanted.values:
@@ -130,6 +175,15 @@ def owners_of_rows(
             f"data's {kind}s are {known}{differ_in_type(strays, wanted.values)}. Correct those "
             f"labels, or drop the rows.{_hint_on_axes(axes, wanted, kind)}"
         )
+    if goes_by_number and not (labels & {0} or are_labels_explicit):
+        first = min(labels)
+        text = (
+            f"The {kind}s have no labels, so the labels of {argument} are taken as their numbers, "
+            f"counted from 0: label {first} goes to the {kind} at index {first}. If they count "
+            f"from 1, every row is off by one, so subtract 1. If they do count from 0, pass them "
+            f"to SideData as labels, or label the {kind}s."
+        )
+        note(Finding("matched_by_number", text, is_warning=True))
     return owners
 
 
@@ -155,10 +209,8 @@ def merged_rows(
     mean, plus their scatter about it. The results are the means and the numbers, both
     ``(length, columns)`` and 0 in the gaps, and each column's scatter.
     """
-    values, owners = (
-        np.reshape(values, (len(values), np.prod(values.shape[1:]))),
-        np.asarray(owners),
-    )
+    # The width is spelt out, as -1 is ambiguous for a table that has no rows left.
+    values = values.reshape(len(values), np.prod(values.shape[1:]))
     is_seen = ~np.isnan(values)
     sums, counts = np.zeros((2, length, values.shape[1]))
     np.add.at(sums, owners, np.where(is_seen, values, 0))
