@@ -1,4 +1,4 @@
-"""Tables that were prepared wrongly or hold little, and new rows that disagree with their slices."""
+"""Tables that were prepared wrongly or hold little, and new rows that contradict their slices."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -57,7 +57,7 @@ def test_lists_of_new_rows(estimator):
     np.testing.assert_array_equal(amounts([None]), amounts(None))
     np.testing.assert_array_equal(amounts([dict(enumerate(TABLE[18:20]))]), amounts(TABLE[18:20]))
     for wrong in ([TABLE[18], None], [TABLE[18:20], TABLE[18:20]]):
-        with pytest.raises(ValueError, match="1 table on mode 0.*row of NaN"):
+        with pytest.raises(ValueError, match=r"1 table on mode 0.*row of NaN"):
             amounts(wrong)
 
 

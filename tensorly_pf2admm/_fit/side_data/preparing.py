@@ -1,4 +1,9 @@
-"""From the user's tables to penalties, by way of a fit of the slices alone."""
+"""Find each table's weight and penalty, and a start for the fused fit.
+
+`stages.weighed` first gathers the tables in a `Fusion`. It then fits the slices without them, and
+sums that fit up as an `Alone`. From it, `Fusion.weighed_against` finds the automatic weights, and
+`started_from` makes the first start of the fused search.
+"""
 
 from __future__ import annotations
 
@@ -27,22 +32,26 @@ from ..result import Result
 from ..task import Task
 
 _ROUGH_TOL = 1e-6
+"""The least `tol` for the slices alone. They give only a weight and a start, which need few digits.
+"""
 _ROUGH_FEASIBILITY_TOL = 1e-4
-"""The slices alone give only a weight and a start, which need few digits."""
+"""Their least `feasibility_tol`, for the same reason."""
 _LEAST_FREEDOM = 0.1
-"""The share of the entries that are taken to be left for the noise, however large the model."""
+"""The noise has at least this share of the entries as its degrees of freedom. Without a floor, a
+model with about as many parameters as entries would get an infinite or negative variance."""
 
 
 class Alone(NamedTuple):
     """The fit of the slices without their tables, in the user's units."""
 
     factors: list[np.ndarray]
-    """A, B and C."""
+    """A ``(slices, rank)``, B ``(rank, rank)`` and C ``(columns, rank)``."""
     objective: float
     noise: float
     """The loss for each degree of freedom, which for the squared error is the noise's variance."""
     errors: dict[int, tuple[np.ndarray, np.ndarray]]
-    """For modes 0 and 2, the covariance of a row's error, and what multiplies it for each row."""
+    """For modes 0 and 2, the error of that factor: a covariance ``(rank, rank)`` and multipliers
+    ``(rows,)``. Row i has that covariance times multiplier i, which is less if it weighs more."""
     has_places: bool
     """Whether constraints other than the tables tell the components apart."""
 
@@ -57,7 +66,9 @@ class Alone(NamedTuple):
         n_free = max(low_rank.n_observed - n_parameters, _LEAST_FREEDOM * low_rank.n_observed)
         noise = max(loss, floor) / n_free
 
-        # A row's covariance is the noise over the Gram matrix of its update.
+        # A row of A or C is a regression on the other two modes, so its covariance is the noise
+        # times the inverse of their Gram matrix. At unit columns, that matrix is the product of
+        # their cosines. `sizes` then brings each component to the scale of the user's factor.
         factors, errors = [to_host(factor).astype(float) for factor in result.factors], {}
         components = Components.of(run.problem, run.solution.model.factors)
         cosines = [components.congruences(components, mode) for mode in range(3)]
@@ -77,13 +88,16 @@ class SideTable(NamedTuple):
     """One table within a fit."""
 
     given: SideData
+    """The user's constraint, matched to the data."""
     mode: int
     components: tuple[int, ...]
+    """The model's components that it shares."""
     on_host: HostTable
+    """Its numbers, with the weight that it has at present."""
     is_related: bool = True
-    """False if the slices' own factor explains it no better than chance would."""
+    """False if the factor of the slices alone explains it no better than chance would."""
     misfit: float = 1.0
-    """What its automatic weight has been divided by, as its model does not hold."""
+    """What its automatic weight has been divided by for lack of fit: see `renewing._misfit`."""
 
     @property
     def has_a_say(self) -> bool:
@@ -95,7 +109,9 @@ class Fusion(NamedTuple):
 
     tables: tuple[SideTable, ...] = ()
     alone: Alone | None = None
+    """None until the slices have been fitted alone."""
     slice_lengths: np.ndarray | None = None
+    """``(slices,)``, for `per_row`."""
 
     @classmethod
     def of(cls, data: Arranged, options: Options) -> Fusion:
@@ -113,11 +129,19 @@ class Fusion(NamedTuple):
         return cls(tuple(tables), None, lengths)
 
     def needs_slices_alone(self, options: Options) -> bool:
-        """With ``tol=0`` the user counts the iterations, and gets no more than a weight needs."""
+        """Whether to fit the slices alone first.
+
+        That fit gives the automatic weights, a start, and a yardstick for the findings. With
+        ``tol=0`` the user asks for an exact number of iterations, so only a weight justifies it.
+        """
         return any(options.tol or table.given._is_automatic for table in self.tables)
 
     def weighed_against(self, alone: Alone) -> Fusion:
-        """The tables with their automatic weights, which shrink to 0 as chance explains more."""
+        """The tables with their automatic weights.
+
+        A column's weight is the slices' noise variance over its own, times the table's reliability.
+        That is the share of what the factor explains beyond chance, and 0 for an unrelated table.
+        """
         tables = []
         for table in self.tables:
             on_host = table.on_host
@@ -146,7 +170,11 @@ def measured_lengths(data: Arranged) -> np.ndarray:
 
 
 def options_for_slices_alone(options: Options) -> Options:
-    """Its random numbers are a copy, so that the fit proper gets the starts that it would have."""
+    """The options of the rough fit without the tables.
+
+    It draws from a copy of the generator. So if no table has a say, the fit proper has the same
+    starts, and the same result, as a call without tables.
+    """
     return dataclasses.replace(
         options,
         tol=options.tol and max(options.tol, _ROUGH_TOL),

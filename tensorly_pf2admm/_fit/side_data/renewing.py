@@ -1,9 +1,11 @@
-"""Converging the tables' own factors along with the model.
+"""Converge the tables' own factors along with the model, after the run has ended.
 
 An iteration keeps no memory of a table's own factors, and spends only a few sweeps on them. That is
-exact for a matrix with a free V. For any other table they are converged here, once the run has
-ended, and become the anchor from which those sweeps start. The run then converges again, until the
-sweeps within an iteration leave nothing to gain.
+exact for a free matrix without extra scores. Any other table needs *renewals*. A renewal converges
+the own factors, makes them the *anchor* from which an iteration's sweeps start, and lets the run
+converge again. That repeats until those few sweeps reach the loss of the converged factors.
+
+The first renewal also lowers the automatic weight of a table whose model does not hold.
 """
 
 from __future__ import annotations
@@ -27,13 +29,15 @@ from ..watching import Display
 from .preparing import Fusion, SideTable
 
 _MOST_RENEWALS = 20
-"""Each renewal usually closes most of what is left, so only a degenerate table needs more."""
+"""The limit on renewals. Each usually gains most of what is left, so only a degenerate table needs
+more."""
 _MOST_SWEEPS = 200
 """The limit on the sweeps over the own factors in one renewal. The next goes on from its end."""
 _MOST_SWEEPS_AT_ONCE = 1000
 """The same for a table that is not renewed. It equals five renewals, which is more than usual."""
 _TOLERATED_MISFIT = 3
-"""An automatic weight is lowered if the table's model misses this many times what noise would."""
+"""An automatic weight is lowered once the F ratio for lack of fit exceeds this. Noise alone gives
+about 1, and the margin allows for the error of the estimated noise."""
 
 
 class Converged(NamedTuple):
@@ -53,12 +57,13 @@ class Renewed(NamedTuple):
     fusion: Fusion
     """The tables with their final weights."""
     ends: list[Converged]
+    """For each of them."""
 
 
 def renewed(
     task: Task, fusion: Fusion, refined: Refined, display: Display
 ) -> tuple[Renewed, Refined]:
-    """The tables and the run, once neither has anything left to gain."""
+    """Renew the tables and the run until neither gains. A run that has not converged is left so."""
     if not (fusion.tables and math.isfinite(refined.run.measures.objective)):
         return Renewed(Fusion(), []), refined
     run, coupling, options = refined.run, refined.coupling, task.options
@@ -85,7 +90,8 @@ def renewed(
             tables[k] = table._replace(on_host=on_host, misfit=table.misfit * misfit)
         fusion = fusion._replace(tables=tuple(tables))
 
-        # The shape model holds mode 1 in its own way, so only the other two are built again.
+        # Modes 0 and 2 are built again, with the new penalties. Mode 1 has no table, and under
+        # coupling="shape" it is not the mode that `applied` would build, so it is kept.
         problem = run.problem
         layouts = [mode.layout for mode in task.problem.modes]
         applied = task.applied.with_tables(fusion.penalties)
@@ -94,6 +100,7 @@ def renewed(
         observer = display.observer(task, coupling)
         (run,) = advance([run], options.n_iter_max, observer, algorithm=coupling.stepper)
 
+    # The doubts about mode 1's model were those of the earlier run, if a renewal has replaced it.
     doubts = refined.doubts
     if run is not refined.run:
         has_ended = run.status not in (Status.STOPPED, Status.DIVERGED)
@@ -104,10 +111,11 @@ def renewed(
 
 
 def _converged(table: SideTable, run: Run) -> Converged:
+    """The table's own factors at their minimum, for the run's present factor."""
     like, rank = run.problem.like, run.problem.rank
     on_device = table.on_host.placed(len(table.components), like)
     if not table.has_a_say:
-        # The table still has factors to report, whose convergence is judged by its loss.
+        # Its factors are still reported. A weight of 0 would hide whether their loss still falls.
         on_device = dataclasses.replace(on_device, weight=place(1, like))
     choice = place(np.eye(rank)[list(table.components)], like)
     columns = _chosen(choice, run.state.model.modes[table.mode].value.blocks[0])
@@ -122,6 +130,7 @@ def _converged(table: SideTable, run: Run) -> Converged:
 
 @compiled
 def _chosen(choice: Tensor, columns: Tensor) -> Tensor:
+    """The shared columns. `choice`, ``(shared, rank)``, has rows of the identity."""
     return tl.matmul(choice, columns)
 
 
@@ -141,6 +150,8 @@ def _misfit(table: SideTable, end: Converged, run: Run, fusion: Fusion) -> float
     factor, scores, residuals = (part[0, 0].astype(float) for part in parts[:3])
     scores = np.vstack([factor * on_host.row_scales, scores[len(table.components) :]]).T
     residuals, weights = residuals * float(parts[3]), on_host.weights
+    # What a free regression on all the scores explains of the residuals is what the model missed.
+    # Noise alone would give one variance for each coefficient of that regression.
     free = Regression.of(residuals, weights, with_level(scores, on_host.has_offsets))
     missed = on_host.weight * (np.sum(weights * residuals**2) - free.squares.sum())
     ratio = missed / (fusion.alone.noise * np.count_nonzero(weights.any(axis=0)) * len(scores.T))

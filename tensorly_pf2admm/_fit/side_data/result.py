@@ -1,4 +1,4 @@
-"""A table's part of the result."""
+"""`SideDataFit`: one table's factors, weights and explained shares, as the user gets them."""
 
 from __future__ import annotations
 
@@ -75,9 +75,9 @@ class SideDataFit(metaclass=PickledByPublicName):
     _labels: tuple[Any, ...]
     """The labels of each factor's rows, in plain containers."""
     _totals: np.ndarray
-    """Each column's weighted sum of squares, of which `explained_by_column` is a share."""
+    """Each column's weighted sum of squares, in the shape of `explained_by_column`."""
     _has_row: np.ndarray
-    """For each row of the first factor, whether the table had any entry there."""
+    """``(rows,)``: for each row of the first factor, whether the table had any entry there."""
     _is_per_row: bool
     _ridges: np.ndarray | None = None
     """``(components,)``: the ridge on each column of scores that a penalty on the own factors
@@ -154,9 +154,10 @@ class SideDataFit(metaclass=PickledByPublicName):
         return np.divide(explained, totals, out=np.full(len(totals), np.nan), where=totals > 0)
 
     def _table_for(self, scores: np.ndarray) -> np.ndarray:
+        """The table's model, in its own shape, for scores ``(rows, components)``."""
         return np.reshape(scores @ self._loadings.T, (-1, *self.offsets.shape)) + self.offsets
 
 
 def unfolded(factors: Sequence[np.ndarray]) -> np.ndarray:
-    """The Khatri-Rao product of the factors."""
+    """The Khatri-Rao product ``(P, components)`` of factors that are ``(length, components)``."""
     return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)

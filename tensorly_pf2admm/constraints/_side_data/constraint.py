@@ -1,4 +1,9 @@
-"""The constraint `SideData`: a table as the user gives it, and once it is matched to the data."""
+"""The constraint `SideData`: a table as the user gives it, and once it is matched to the data.
+
+Matching gives a copy in which each row knows its owner: the slice or column that it belongs to.
+That copy takes no part in the solver, since its weight may depend on the data. A fit turns it into
+numbers with `_on_host`, finds the weight, and adds a `TablePenalty` beside it.
+"""
 
 from __future__ import annotations
 
@@ -126,7 +131,7 @@ class SideData(Constraint):
 
     @property
     def _own_constraints(self) -> tuple[tuple[Constraint, ...], ...]:
-        """For each axis but the first, in the order of that axis's labels."""
+        """The constraints of each own axis, with any labels of theirs matched to that axis's."""
         found = []
         for k, axis in enumerate(self._axes[1:], 1):
             given = self.constraints
@@ -142,7 +147,8 @@ class SideData(Constraint):
             hard=False,
             convex=False,
             columnwise=False,
-            # Any own factor that may change its sign can undo a change of F's.
+            # An own factor whose sign is free can undo a change of F's sign. So F's sign matters
+            # only if every own axis has a constraint that minds signs.
             signed=all(any(t.signed or t.non_negative for t in group) for group in own),
             ties_rows=True,
             has_places=any(t.has_places for group in own for t in group),
@@ -184,12 +190,13 @@ class SideData(Constraint):
         return self._with({"values": np.moveaxis(self.values, axis, 0), "_labels": labels})
 
     def _with_rows(self, rows: np.ndarray, owners: np.ndarray, length: int) -> SideData:
-        """Only these rows of the table, which belong to these rows of a factor."""
+        """A matched copy with these rows, whose owners are rows of a factor of this `length`."""
         labels = Axis(tuple(owners.tolist())).stored, *self._labels[1:]
         changes = {"values": self.values[rows], "_owners": owners, "_length": length}
         return self._with(changes | {"_labels": labels})
 
     def _for_slices(self, mode: int, members: Sequence[int] | None) -> Constraint | None:
+        """The table for a half or a resample of the slices. It may be left with no row."""
         if members is None or self._owners is None:
             return None
         # A slice that is drawn twice brings its rows twice.
@@ -218,7 +225,7 @@ class SideData(Constraint):
 
     @property
     def _is_idle(self) -> bool:
-        """A fit puts a `TablePenalty` in the place of each table, once it knows the weight."""
+        """The solver skips this constraint, and gets a `TablePenalty` once the weight is known."""
         return True
 
     # What follows serves the public `prox` and `penalty`, which run to convergence.
@@ -236,6 +243,7 @@ class SideData(Constraint):
         return self._on_host().placed(rank, like)
 
     def _call(self, function: Any, site: Any, matrix: Tensor, *args: Tensor) -> Tensor:
+        """The penalty or the prox, as `function` says. The prox has its step in `args`."""
         table, target = site.tensors, transposed(matrix)[None, None]
         with numerical_context(matrix):
             if function is _penalty_of:
@@ -276,6 +284,7 @@ def split_weights(weights: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _checked_weight(weight: Any, axes: list[Axis]) -> Any:
+    """The word "auto", a number, or an array in the shape and the order of the own `axes`."""
     if isinstance(weight, str):
         if weight != "auto":
             raise ValueError(f"weight must be 'auto', a number or an array, got {weight!r}.")
@@ -322,7 +331,10 @@ def _traits_within(constraint: Constraint) -> Traits:
 def tables_in(
     constraints: Sequence[Constraint], components: Sequence[int] | None = None
 ) -> Iterator[tuple[SideData, Sequence[int] | None]]:
-    """Each table among one mode's constraints, and which of these components it shares."""
+    """Each table among one mode's constraints, with those of `components` that it shares.
+
+    A table within `OnComponents` shares only some. If `components` is None, so is each answer.
+    """
     for constraint in constraints:
         if isinstance(constraint, SideData):
             yield constraint, components
@@ -334,6 +346,8 @@ def tables_in(
 
 
 def without_tables(constraints: PerMode) -> PerMode:
+    """The constraints without any `SideData`, even within `OnComponents`."""
+
     def stripped(constraint: Constraint) -> Constraint | None:
         if isinstance(constraint, OnComponents) and any(tables_in([constraint])):
             members = list(filter(None, map(stripped, constraint._members)))

@@ -1,13 +1,15 @@
-"""The best own factors of a table, for a given shared factor.
+"""Fit a table's own factors to a given shared factor. The terms are those of `__init__.py`.
 
-With its other axes unfolded into P columns, the table is ``Y ≈ [F, E] Lᵀ + 1 μᵀ``. F is the shared
-factor, and E holds the scores of the table's own components. The loadings L are the factor V of a
-matrix, or the Khatri-Rao product of the factors of a CP model. The offsets μ are optional.
+With its own axes unfolded into P columns, the table is ``Y ≈ [F, E] Lᵀ + 1 μᵀ``, for the shared
+factor F, the extra scores E, the loadings L and the optional offsets μ. F and E enter with unit
+columns, so that no penalty on V can be evaded by rescaling F.
 
-F and E enter with unit columns, so that no penalty on V can be evaded by rescaling F. The fit is by
-alternating least squares, with ADMM for a constrained factor. All factors are columns, ``(1, runs,
-components, length)``, and every column of the table has normal equations of its own, as each has
-its own gaps.
+The fit is by alternating least squares. A *sweep* updates E, and then the factor of each own axis,
+by ADMM if that has constraints. Each of the P columns has normal equations of its own, as each has
+its own gaps. `fitted` takes a fixed number of sweeps, and so suits an iteration of the solver.
+`converged` sweeps until the loss stops changing.
+
+As in the solver, a factor is stored transposed: ``(1, runs, components, length)``.
 """
 
 from __future__ import annotations
@@ -46,32 +48,36 @@ from .._norms import L2Ball
 from .._partition import splits_for
 
 _SWEEPS = 2
-"""Sweeps over the own factors within an iteration. What they leave is made up for by renewals."""
+"""The sweeps within an iteration of the solver. A few suffice, as `_fit/side_data/renewing.py`
+converges the own factors after the run, and then lets the run go on from there."""
 _SWEEPS_WITH_EXTRA = 6
-"""Own scores settle slowly unless V is free, and with fewer sweeps the renewals would crawl."""
+"""The same for a table that has extra scores and is no free matrix. Those scores settle slowly, and
+with fewer sweeps the run would have to be renewed many times."""
 _ADMM_ITERATIONS = 4
-"""For a constrained factor in each sweep, which is about what the solver's own modes get."""
+"""The iterations for a constrained factor in each sweep. The solver's modes get about as many."""
 _POWER_STEPS = 2
-"""Steps of the power method, for a start that makes each component's loadings an outer product."""
+"""The steps of the power method that starts a three-way table. The sweeps do the fine work."""
 _SWEEPS_BETWEEN_TESTS = 10
-"""A fit to convergence shows the host its loss after every so many sweeps."""
+"""The sweeps in a batch of `converged`. Each test after a batch makes the host wait."""
 _ROUNDING = 16
 """In units of eps: a smaller relative change of the loss is rounding."""
 _SETTLED = 1e-5
 """Own factors that run out of sweeps are warned of if the last batch of sweeps still changed the
 loss by this share. Slower progress than that hardly shows in the factors."""
 _FIRM_RHO = 4
-"""ADMM cycles on a non-convex set unless its rho is several times the curvature."""
+"""The multiple of the curvature that rho is on a non-convex set. With less, ADMM cycles there."""
 
 
 @tree
 @dataclasses.dataclass(frozen=True)
 class Split:
-    """Constraints on one of the own factors that share a prox."""
+    """Constraints on one own factor that have a joint prox, and so one auxiliary copy in ADMM."""
 
     site: Site
     numbers: tuple[dict[str, Tensor], ...]
+    """Their strengths and bounds, which are kept apart so that JAX compiles once for all values."""
     form: Fused = dataclasses.field(metadata=STATIC)
+    """The constraints without those numbers."""
 
     @functools.cached_property
     def fused(self) -> Fused:
@@ -81,21 +87,22 @@ class Split:
 @tree
 @dataclasses.dataclass(frozen=True)
 class OwnAxis:
-    """An axis of the table that it does not share."""
+    """An own axis: its constraints, and how its indices are laid out among the P columns."""
 
     splits: tuple[Split, ...]
     ones: Tensor
-    """``(before, 1, after)``, for the numbers of entries along the axes before and after it."""
+    """``(before, 1, after)``. The P columns are a grid ``(before, length, after)``, in which the
+    first and last are the products of the lengths of the earlier and the later own axes."""
     start: Tensor
-    """A fixed positive vector, from which the power method starts."""
+    """``(length,)``: a fixed positive vector, from which the power method starts."""
 
     def spread(self, factor: Tensor) -> Tensor:
-        """The factor's entry for each of the table's P columns."""
+        """``(..., length)`` to ``(..., P)``: each column gets the entry for its index."""
         entries = tl.reshape(factor, (-1, 1, factor.shape[-1], 1)) * self.ones
         return tl.reshape(entries, (*factor.shape[:-1], -1))
 
     def summed(self, by_column: Tensor) -> Tensor:
-        """For each index of this axis, the sum over the table's columns that have it."""
+        """``(..., P)`` to ``(..., length)``: each index gets the sum over its columns."""
         shape = -1, self.ones.shape[0], self.start.shape[-1], self.ones.shape[2]
         sums = sum_over(tl.reshape(by_column, shape), (1, 3))
         return tl.reshape(sums, (*by_column.shape[:-1], -1))
@@ -104,10 +111,10 @@ class OwnAxis:
 def own_axes(
     constraints: Sequence[Sequence[Constraint]], lengths: Sequence[int], rank: int, like: Tensor
 ) -> tuple[tuple[OwnAxis, ...], tuple[int, ...], bool]:
-    """The axes, their order from the one that carries the scale, and whether penalties see it.
+    """Set up the own axes, whose factors have `rank` columns.
 
-    The scale rule holds here too: beside a penalised factor, a free one gets a ball. And if hard
-    constraints bound every factor, an axis of length 1 is added, which takes the scale.
+    The results are the axes, their order from the least constrained to the most, and whether any
+    has a penalty. The first in that order carries the size of each component.
     """
     lengths, placed = list(lengths), []
     for on_axis, length in zip(constraints, lengths, strict=True):
@@ -124,10 +131,13 @@ def own_axes(
     is_bounded = [
         any(t.hard and (t.limits_scale or t.degree != 0) for t in group) for group in traits
     ]
+    # As in the solver's scale rule, a free factor beside a penalised one gets a ball. Otherwise it
+    # would grow without end, so that the other could shrink and escape its penalty.
     for k, parts in enumerate(placed):
         if any(is_penalised) and not (is_penalised[k] or is_bounded[k]):
             parts.append(Placed(L2Ball(1), tuple(range(rank))))
             is_bounded[k] = True
+    # If hard constraints bound every factor, an added axis of length 1 carries the sizes.
     if all(is_bounded) and not any(is_penalised):
         lengths, placed, is_bounded = [*lengths, 1], [*placed, []], [*is_bounded, False]
 
@@ -146,16 +156,17 @@ def own_axes(
 
 
 class OwnFactor(NamedTuple):
-    """The factor of an axis, and ADMM's copy of it and multiplier for each split."""
+    """The factor of an own axis, with ADMM's variables for each split. All have one shape."""
 
     value: Tensor
+    """``(1, runs, components, length)``."""
     auxiliaries: tuple[Tensor, ...]
     multipliers: tuple[Tensor, ...]
 
 
 class OwnFactors(NamedTuple):
     extra_scores: Tensor | None
-    """E, with unit columns, or None if the table has no components of its own."""
+    """E with unit columns, ``(1, runs, extra_rank, rows)``, or None if `extra_rank` is 0."""
     factors: tuple[OwnFactor, ...]
 
 
@@ -169,20 +180,26 @@ class Table:
     weights: Tensor
     """``(rows, P)``: the number of observations of each entry, times its column's weight."""
     scatter: Tensor
-    """The weighted squared distance of rows that were merged from their mean."""
+    """A scalar: the weighted squared distance of merged rows from their means. No model changes
+    this part of the loss."""
     weight: Tensor
-    """What the table's loss is multiplied by in the objective."""
+    """A scalar: what the table's loss is multiplied by in the objective. It includes ``unit²``."""
     unit: Tensor
+    """A scalar: what the user's values were divided by, to keep their squares within float32."""
     row_scales: Tensor
     """``(rows,)``: what F's rows are multiplied by, which is 0 where the table has none."""
     has_row: Tensor
+    """``(rows,)``: 1 where the table has any entry, and otherwise 0."""
     is_overdetermined: Tensor
     """``(P,)``: 1 for a column with more observed rows than it has loadings and offsets."""
     axes: tuple[OwnAxis, ...]
     first_extra_scores: Tensor | None
+    """``(1, 1, extra_rank, rows)``: the start of E while there is no anchor."""
     anchor: OwnFactors | None
-    """Converged factors for an F near the present one, from which the sweeps go on."""
+    """Own factors that were converged for an earlier F. If there are any, the sweeps start there,
+    and otherwise at a free regression on the scores."""
     order: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    """The own axes from the least constrained, which carries the components' sizes, to the most."""
     has_offsets: bool = dataclasses.field(metadata=STATIC)
 
     @property
@@ -192,6 +209,7 @@ class Table:
 
     @property
     def has_closed_form(self) -> bool:
+        """Whether one regression gives the best own factors, so that no sweep is needed."""
         return self.is_free_matrix and self.first_extra_scores is None
 
     def unit_columns(self, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -209,21 +227,24 @@ class Fitted(NamedTuple):
 
     own: OwnFactors
     scores: Tensor
-    """``[F, E]`` with unit columns."""
+    """``(1, runs, components, rows)``: ``[F, E]`` with unit columns."""
     norms: Tensor
-    """What F's columns were divided by."""
+    """``(1, runs, shared, 1)``: what F's columns were divided by."""
     loadings: Tensor
+    """``(1, runs, components, P)``."""
     residuals: Tensor
-    """``(1, runs, rows, P)``."""
+    """``(1, runs, rows, P)``. Those in the gaps mean nothing, and have a weight of 0."""
 
 
 class _Equations(NamedTuple):
     """The normal equations of each column's loadings, with its offset eliminated."""
 
     grams: Tensor
+    """``(1, runs, components, components, P)``."""
     rhs: Tensor
+    """``(1, runs, components, P)``."""
     means: Tensor | None
-    """The scores' mean over the rows in which each column is observed, if there are offsets."""
+    """Like `rhs`: the scores' means over each column's observed rows. None without offsets."""
 
     @classmethod
     def of(cls, table: Table, scores: Tensor) -> _Equations:
@@ -231,7 +252,8 @@ class _Equations(NamedTuple):
         if table.has_offsets:
             totals = tl.sum(table.weights, axis=0)
             means = scores @ table.weights / (totals + tiny(totals))
-            # A column with a single observation would be left with rounding errors alone.
+            # Eliminating an offset centres the scores. Slightly less than the whole mean is taken
+            # out, as a column with one observation would be left with only rounding errors.
             sums = sums - (1 - SOLVABLE * eps(sums)) * totals * rowwise.pairs(means, means)
         rhs = scores @ (table.weights * table.values)
         return cls(rowwise.from_pairs(sums, scores.shape[2]), rhs, means)
@@ -247,8 +269,9 @@ class _Equations(NamedTuple):
 
 
 def fitted(table: Table, columns: Tensor, n_sweeps: int | None = None) -> Fitted:
-    """The own factors for the shared `columns`, after a fixed number of sweeps."""
+    """The model for F as `columns`, ``(1, runs, shared, rows)``, after a fixed number of sweeps."""
     shared, norms = table.unit_columns(columns * table.row_scales)
+    # Adding these zeros repeats a start, which all runs share, along the axis of the runs.
     for_each_run = 0 * norms[:, :, :1]
 
     def scores_with(extra: Tensor | None) -> Tensor:
@@ -261,6 +284,7 @@ def fitted(table: Table, columns: Tensor, n_sweeps: int | None = None) -> Fitted
             residuals = equations.residuals(table, scores_with(extra), loadings)
             extra = _better_scores(table, extra, loadings[:, :, shared.shape[2] :], residuals)
             equations = _Equations.of(table, scores_with(extra))
+        # The least constrained factor comes last, so that it can make up for the others' changes.
         for k in reversed(table.order):
             factors = (
                 *factors[:k],
@@ -350,6 +374,7 @@ def _loss_of_zeros(table: Table) -> Tensor:
 
 
 def _normalised(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Unit columns and their former norms. A column of zeros stays so, with a norm of 1."""
     squares = squared_norms(columns)
     norms = tl.sqrt(tl.where(squares > tiny(squares), squares, 1.0))
     return columns / norms, norms
@@ -371,10 +396,11 @@ def _product(table: Table, values: Sequence[Tensor], without: int | None = None)
 
 
 def _first_factors(table: Table, loadings: Tensor) -> tuple[OwnFactor, ...]:
-    """Factors whose product is near the unconstrained loadings.
+    """A start: factors whose product is near the free `loadings`, ``(1, runs, components, P)``.
 
-    The power method starts from positive vectors, which leaves any negative sign to the freest
-    factor.
+    For a three-way table, the power method makes each component's loadings an outer product. It
+    starts from positive vectors, so any negative sign goes to the *carrier*: the least constrained
+    factor, which also takes the size.
     """
     values, carrier = [loadings], table.order[0]
     if len(table.axes) > 1:
@@ -393,7 +419,9 @@ def _first_factors(table: Table, loadings: Tensor) -> tuple[OwnFactor, ...]:
 
 
 def _sized_for(axis: OwnAxis, value: Tensor) -> Tensor:
-    """The columns at the size of their nearest ones within a bounded set, such as a simplex."""
+    """The columns, rescaled to the L1 norm of their projection if a set such as a simplex bounds
+    them. A start of another size would be distorted by its first projection.
+    """
     traits = [traits_of(split.fused.core) for split in axis.splits]
     bounds = [s for s, t in zip(axis.splits, traits, strict=True) if t.hard and t.limits_scale]
     if not bounds:
@@ -405,9 +433,10 @@ def _sized_for(axis: OwnAxis, value: Tensor) -> Tensor:
 def _better_factor(
     table: Table, k: int, factors: Sequence[OwnFactor], equations: _Equations
 ) -> OwnFactor:
-    """Axis k's factor with the others held: its least squares, or some steps of ADMM."""
+    """Update own axis k's factor with the others held: by least squares, or some steps of ADMM."""
     axis, (grams, rhs, _) = table.axes[k], equations
     if len(factors) > 1:
+        # A row of this factor serves all the columns with its index, so their equations add up.
         others = _product(table, [factor.value for factor in factors], k)
         grams = axis.summed(grams * others[:, :, :, None] * others[:, :, None])
         rhs = axis.summed(rhs * others)
@@ -430,12 +459,14 @@ def _better_factor(
     inverses = rowwise.inverses(rowwise.with_diagonal(2 * grams, len(axis.splits) * rho))
 
     def primal_of(factor: OwnFactor) -> Tensor:
+        """Solve ``(2 G + Σ ρ) v = 2 rhs + Σ (ρ z − y)``, with sums over the splits."""
         pulls = [rho * z - y for z, y in zip(factor.auxiliaries, factor.multipliers, strict=True)]
         return rowwise.applied(inverses, sum(pulls, 2 * rhs))
 
     start = factors[k]
 
     def first_call(s: int) -> tuple[Tensor, Any]:
+        """Where split s's prox is first called, and its last result, for a prox that prepares."""
         return primal_of(start) + start.multipliers[s] / rho, start.auxiliaries[s]
 
     proxes = [
@@ -454,16 +485,21 @@ def _better_factor(
 
 
 def row_grams(table: Table, loadings: Tensor) -> Tensor:
-    """The Gram matrix of each row's regression on the loadings."""
+    """The Gram matrix of each row's regression on r loadings, ``(1, runs, r, r, rows)``."""
     sums = rowwise.pairs(loadings, loadings) @ transposed(table.weights)
     return rowwise.from_pairs(sums, loadings.shape[2])
 
 
 def _better_scores(table: Table, scores: Tensor, loadings: Tensor, residuals: Tensor) -> Tensor:
-    """A Newton step of the table's own scores, along the sphere of unit columns."""
+    """A Newton step of the extra scores that keeps their columns at unit norm.
+
+    `scores` and `loadings` are those of the extra components alone.
+    """
     descent, grams = loadings @ transposed(table.weights * residuals), row_grams(table, loadings)
+    # The descent's part along each column is the Lagrange multiplier of its norm. It is taken out
+    # of the step, and adds to the curvature.
     outwards = column_dot(descent, scores)
-    # The second term holds a row that has fewer entries than there are own components.
+    # A row with fewer entries than extra components has a singular matrix, and needs this ridge.
     least = eps(grams) ** 0.5 * max_over(rowwise.diagonals(grams), (3,))
     inverses = rowwise.inverses(rowwise.with_diagonal(grams, positive_part(outwards) + least))
     return table.unit_columns(scores + rowwise.applied(inverses, descent - outwards * scores))[0]

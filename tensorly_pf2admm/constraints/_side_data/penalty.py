@@ -1,10 +1,12 @@
-"""A table as the solver sees it: the penalty ``g(F) = weight · min ‖Y − [F, E] Lᵀ‖²``.
+"""The penalty of a table on the shared factor, and its prox. The terms are those of `__init__.py`.
 
-The minimum is over the table's own factors, which `model.py` finds. So g does not change if F's
-columns are rescaled, nor, for a matrix with a free V, if they are mixed.
-
-The prox of g is a small factorisation in itself, with no formula. The operator here is its
+In a fit, `TablePenalty` is ``g(F) = weight · min ‖Y − [F, E] Lᵀ‖²``. The minimum is over the own
+factors, which `model.py` finds. So g does not change if F's columns are rescaled, nor, for a free
+matrix, if they are mixed. The prox of g has no formula. `newton_step` stands in for it with one
 Gauss-Newton step from the previous result, which is exact once the fit has come to rest.
+
+For new slices the loadings are known, and `KnownLoadings` is a quadratic with an exact prox.
+`HostTable` holds a table's numbers between runs, and puts them on the device.
 """
 
 from __future__ import annotations
@@ -29,29 +31,33 @@ class HostTable:
     """A table in the user's units, with one row for each of the factor's, and P columns."""
 
     means: np.ndarray
+    """``(rows, P)``: the mean of each entry's observations, or 0 if it has none."""
     counts: np.ndarray
-    """How often each entry was observed. Like `means`, it is ``(rows, P)``."""
+    """``(rows, P)``: how often each entry was observed."""
     scatter: np.ndarray
-    """For each column, the squared distance of its observations from those means."""
+    """``(P,)``: the squared distance of each column's observations from those means."""
     own_lengths: tuple[int, ...]
-    """The lengths of the axes that were unfolded into the columns."""
+    """The lengths of the own axes, whose product is P."""
     constraints: tuple[tuple[Constraint, ...], ...]
-    """For each of those axes."""
+    """For each own axis."""
     extra_rank: int
     has_offsets: bool
     weight: float
     column_weights: np.ndarray
     """``(P,)``, relative to `weight`."""
     row_scales: np.ndarray
-    """``(rows,)``: what the table multiplies the factor's rows by."""
+    """``(rows,)``: what F's rows are multiplied by. It is 1, or ``1 / √length`` under `per_row`."""
     anchor: OwnFactors | None = None
+    """As in `Table`."""
 
     @property
     def weights(self) -> np.ndarray:
+        """``(rows, P)``: each entry's weight, relative to `weight`."""
         return self.counts * self.column_weights
 
     @property
     def has_row(self) -> np.ndarray:
+        """``(rows,)``: whether a row has any entry that counts."""
         return self.weights.sum(axis=1) > 0
 
     @property
@@ -75,21 +81,24 @@ class HostTable:
         return bool(self.weight and has_enough.any())
 
     def placed(self, n_shared: int, like: Tensor) -> Table:
+        """The table on the device and in the dtype of `like`."""
         rank = n_shared + self.extra_rank
         axes, order, is_penalised = own_axes(self.constraints, self.own_lengths, rank, like)
         values, weights = (self.means - self.centres) * (self.weights > 0), self.weights
-        # The table's units must not overflow float32, but strengths are given in those units.
+        # The values are scaled so that their squares cannot overflow float32. A penalised table
+        # keeps its units, since the strength was given in those.
         unit = 1.0 if is_penalised else float(np.abs(values * np.sqrt(weights)).max()) or 1.0
         extra_scores = None
         if self.extra_rank:
-            # The own components start as the table's directions after the leading, shared ones.
-            directions = np.linalg.svd(values * np.sqrt(weights), full_matrices=False)[0].T
+            # The leading singular vectors are taken to be the shared components', so the extra
+            # scores start at the next ones. Random numbers fill in if the table has too few.
+            weighted = values * np.sqrt(weights)
+            directions = np.linalg.svd(weighted, full_matrices=False)[0].T
             start = np.random.RandomState(0).standard_normal((self.extra_rank, len(values)))
             chosen = directions[:rank][-self.extra_rank :]
             start[: len(chosen)] = chosen
-            start *= np.where(np.sum(start @ (values * np.sqrt(weights)), axis=1) < 0, -1, 1)[
-                :, None
-            ]
+            # Each gets the sign at which its loadings are mostly positive, as they may have to be.
+            start *= np.where(np.sum(start @ weighted, axis=1, keepdims=True) < 0, -1, 1)
             extra_scores = place((start * self.has_row)[None, None], like)
         return Table(
             values=place(values / unit, like),
@@ -109,7 +118,11 @@ class HostTable:
 
 
 class TablePenalty(Constraint):
-    """The penalty of one table, on the columns that it shares."""
+    """The penalty of one table, on the columns that it shares.
+
+    The solver passes columns as ``(runs, shared, rows)``, to which `model.py` needs a first axis
+    added. `table` is None in the form that JAX compiles, which gets the table through its site.
+    """
 
     def __init__(self, table: HostTable | None, traits: Traits) -> None:
         self.table, self.traits = table, traits
@@ -129,6 +142,7 @@ class TablePenalty(Constraint):
         return loss(site.tensors, fitted(site.tensors, columns[None]))[0]
 
     def _operator(self, site: Site, step: Tensor, first: FirstCall) -> Operator:
+        # The second item is the result of the previous iteration's prox.
         previous = first()[1][None]
         newton = newton_step(site.tensors, fitted(site.tensors, previous), previous, step[None])
 
@@ -146,6 +160,11 @@ def newton_step(
     With the own factors held, each row of F is a ridge regression. But that would also resist the
     changes of F which the own factors can undo, and a strong table would make the fit crawl along
     them. So those changes are let through whole, and the regression acts on the rest.
+
+    `previous` and the prox's argument are ``(1, runs, shared, rows)``. For the change d from
+    `previous`, its free part f and the Gauss-Newton matrix H, each row solves
+    ``(H + I / step) x = (d − f) / step − gradient``. The result is ``previous + f + x``, less the
+    free part of x.
     """
     n_shared = previous.shape[2]
     shared, ones = model.scores[:, :, :n_shared], 0 * model.scores + 1
@@ -158,11 +177,13 @@ def newton_step(
     descent = 2 * table.weight * slopes * descent
     descent = descent - free_part(descent)
 
-    # The own scores follow F in each row, so they join its equations, but nothing pulls at them.
+    # The extra scores adapt to F in each row, so they are unknowns of its equations too. They have
+    # no term in 1 / step, and taking F's block of the inverse eliminates them.
     pull = ones[:, :, :n_shared] / step
     slopes = tl.concatenate([slopes, ones[:, :, n_shared:]], axis=2)
     pulls = tl.concatenate([pull, 0 * ones[:, :, n_shared:]], axis=2)
-    # A free V fits a short column exactly whatever F is, and its loadings there may be huge.
+    # A free V fits a column with few rows exactly, whatever F is. Such a column does not resist F,
+    # and its loadings may be huge, so it is left out of H.
     loadings = model.loadings * table.is_overdetermined if table.is_free_matrix else model.loadings
     hessians = row_grams(table, loadings) * slopes[:, :, :, None] * slopes[:, :, None]
     inverses = rowwise.inverses(rowwise.with_diagonal(2 * table.weight * hessians, pulls))
@@ -180,9 +201,11 @@ def newton_step(
 def _free_changes(table: Table, scores: Tensor, n_shared: int) -> Callable[[Tensor], Tensor]:
     """The projection of a change of F onto those that leave the penalty as it is.
 
-    Any column may be rescaled, and shifted if the table has offsets. If V is free, it may also take
-    up any of the other scores.
+    Any column may be rescaled, and shifted if the table has offsets. For a free matrix, any of the
+    other scores may be added to it too. Each column of the change is regressed on the vectors that
+    it may gain in these ways.
     """
+    # The basis, ``(1, runs, vectors, rows)``, has the scores and last a constant, in F's own units.
     level = [0 * scores[:, :, :1] + table.has_row] * table.has_offsets
     inverse_scales = table.has_row / (table.row_scales + 1 - table.has_row)
     basis = tl.concatenate([scores, *level], axis=2) * inverse_scales
@@ -190,6 +213,8 @@ def _free_changes(table: Table, scores: Tensor, n_shared: int) -> Callable[[Tens
     unit = identity(basis.shape[2], basis)
     mask = unit[:, :n_shared] + unit[:, -1:] if table.has_offsets else unit[:, :n_shared]
     mask = 0 * mask + 1 if table.is_free_matrix else mask
+    # Each column of F has its own Gram matrix. A masked vector gets a 1 on its diagonal and a
+    # right-hand side of 0, and so a coefficient of 0.
     grams = cross(basis, basis)[..., None] * mask[:, None] * mask
     inverses = rowwise.inverses(rowwise.with_diagonal(grams, 1 - mask[None, None]))
 
@@ -203,7 +228,8 @@ class KnownLoadings(Constraint):
     """A table whose loadings are known, as for new slices. It is ``Σ_i ‖t_i − D_i f_i‖²``.
 
     Each row f_i of the factor has a small least squares problem of its own, which is held as a
-    square design D_i and its targets t_i.
+    square design D_i and its targets t_i. `designs` is ``(rows, shared, shared)``, and `targets`
+    is ``(rows, shared)``.
     """
 
     _traits = Traits(
@@ -217,10 +243,10 @@ class KnownLoadings(Constraint):
     def of(
         cls, values: np.ndarray, weights: np.ndarray, loadings: np.ndarray, scales: np.ndarray
     ) -> KnownLoadings:
-        """From ``(rows, P)`` values and weights, and loadings whose shared columns come first.
+        """Reduce each row's regression of `values` on the loadings to a square one.
 
-        The table sees the factor times `scales`. Its own scores are free in each row, so their
-        loadings are projected out. What no factor could explain is left out too, as a constant.
+        `values` and `weights` are ``(rows, P)``. `loadings` is ``(P, components)``, with the shared
+        ones first. The table sees the factor times `scales`, ``(rows, shared)``.
         """
         roots, n_shared = np.sqrt(weights)[..., None], scales.shape[1]
         shared, own = (
@@ -229,7 +255,10 @@ class KnownLoadings(Constraint):
         )
         joined = np.concatenate([shared, roots * values[..., None]], axis=-1)
         if own.size:
+            # The extra scores are free in each row, so their loadings are projected out.
             joined = joined - own @ (np.linalg.pinv(own) @ joined)
+        # The QR factorisation of [design, values] has the square design and its targets in its
+        # first rows. The rest is a constant of the loss. Zeros fill in if P is too small.
         joined = np.pad(joined, ((0, 0), (0, max(n_shared - values.shape[1], 0)), (0, 0)))
         triangles = np.linalg.qr(joined)[1][:, :n_shared]
         return cls(triangles[..., :-1], triangles[..., -1])

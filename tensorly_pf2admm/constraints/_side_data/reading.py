@@ -20,7 +20,10 @@ from ..._backend import to_host
 
 
 def open_table(values: Any, labels: Any, name: str = "values") -> tuple[np.ndarray, list[Axis]]:
-    """A float64 array with two or three axes and NaN in its gaps, and the labels of each axis."""
+    """A float64 array with two or three axes and NaN in its gaps, and the labels of each axis.
+
+    `labels`, unless None, replace those of the first axis. `name` is the argument's, for errors.
+    """
     if hasattr(values, "data_vars"):
         raise TypeError(f"{name} is a Dataset. Pass one of its variables, or its to_dataarray().")
     if isinstance(values, Mapping):
@@ -47,7 +50,7 @@ def open_table(values: Any, labels: Any, name: str = "values") -> tuple[np.ndarr
 
 
 def _from_rows(rows: Mapping[Any, Any], name: str) -> tuple[np.ndarray, list[Axis]]:
-    """A dict from each label to its row, all of which are put in the order of the first."""
+    """Stack a dict from labels to rows. Each row's columns are put in the first row's order."""
     arrays: list[np.ndarray] = []
     wanted: list[Axis] = []
     for label, row in rows.items():
@@ -102,7 +105,7 @@ def with_axes_like(
 
 
 def shared_axis(axes: list[Axis], wanted: Axis) -> int:
-    """The table's axis that runs along `wanted`. It is the first, unless dimensions say otherwise."""
+    """The table's axis that runs along `wanted`: the one with its name or labels, or the first."""
     names = [axis.name for axis in axes]
     if wanted.name is not None and wanted.name in names:
         return names.index(wanted.name)
@@ -207,7 +210,7 @@ def merged_rows(
 
     Rows with one owner have one model, so their squared error is their number times that of their
     mean, plus their scatter about it. The results are the means and the numbers, both
-    ``(length, columns)`` and 0 in the gaps, and each column's scatter.
+    ``(length, P)`` and 0 in the gaps, and each column's scatter, ``(P,)``.
     """
     # The width is spelt out, as -1 is ambiguous for a table that has no rows left.
     values = values.reshape(len(values), np.prod(values.shape[1:]))
