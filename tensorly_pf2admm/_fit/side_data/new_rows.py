@@ -7,6 +7,7 @@ come without, `predicted` gives the rows by a regression that `predictors_for` l
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -65,7 +66,7 @@ def _is_table(item: Any, fit: SideDataFit) -> bool:
         return True
     shape = item.shape if hasattr(item, "shape") else np.array(item, object).shape
     # A table of one column may come as a vector, which is longer than any of its rows.
-    return len(shape) >= len(fit.factors) or (fit.offsets.size == 1 and np.prod(shape) > 1)
+    return len(shape) >= len(fit.factors) or (fit.offsets.size == 1 and math.prod(shape) > 1)
 
 
 def penalty_for(
