@@ -89,6 +89,9 @@ def test_placeholders_are_found_in_columns_of_any_unit(estimator, rng):
     with pf.withhold_warnings() as found:
         estimator.transform(DATA.slices[3:4], side_data=values[3:4] / [1, 1, 1e4, 1])
     assert "missing_code" in [each.code for each in found]
+    # A rare category lies far from a model that hardly explains it.
+    rare, model = np.ones((3, 1)), rng.uniform(0, 0.1, (20, 1))
+    assert not list(placeholders("new rows", rare, [Axis.numbered(1)], model))
     clean = np.hstack([rng.lognormal(0, 1.5, (20, 50)), rng.poisson([0.3, 1, 5] * 10, (20, 30))])
     assert not list(placeholders("the table", clean, [Axis.numbered(80)]))
 

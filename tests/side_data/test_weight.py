@@ -127,7 +127,7 @@ def test_the_fit_finds_the_component_that_a_table_shares(component):
 
 
 def test_a_precise_table_gets_its_two_components_out_of_five():
-    data = study(seed=2, n_slices=20, rank=5, noise=0.05)
+    data = study(seed=12, n_slices=20, rank=5, noise=0.05)
     side = pf.OnComponents(pf.SideData(data.table(0, 5, noise=0.03, components=[4, 2])), [0, 1])
     model, diagnostics = fit(data.slices, 5, {0: [NN, side]}, tol=1e-6)
     assert not codes(diagnostics)

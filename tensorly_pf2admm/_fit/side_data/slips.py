@@ -27,15 +27,17 @@ def placeholders(
     """Whether the table holds values that stand for missing entries.
 
     `values` has the table's own shape, and `axes` are those after its first. Each column is
-    inspected by itself, as their units may differ. `usual` may hold more rows, which show what is
-    normal beside only a few new ones.
+    inspected by itself, as their units may differ. A few new rows do not show what is normal, so
+    `usual` may hold the fitted table's model. That varies less than measurements do, and so only
+    values of nines are reported beside it.
     """
     context = values if usual is None else np.concatenate([values, usual])
     columns = context.reshape(len(context), np.prod(context.shape[1:])).T
     found: dict[float, list[Any]] = {}
     for label, column in zip(_column_labels(axes), columns, strict=True):
         for value in set(_suspects(column[~np.isnan(column)])) & set(column[: len(values)]):
-            found.setdefault(value, []).append(label)
+            if usual is None or _NINES.fullmatch(f"{value:.7g}"):
+                found.setdefault(value, []).append(label)
     for value, labels in sorted(found.items()):
         text = (
             f"The value {value:g} in column {listed(labels)} of {name} lies far from all others, "
