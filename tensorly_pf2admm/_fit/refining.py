@@ -89,6 +89,7 @@ def refine(task: Task, asked_for: Coupling, found: Found, display: Display) -> R
         elif follows_search:
             # Here "auto" gives way to the model that it chooses.
             coupling, run = asked_for.start(task, run)
+        # An exact fit under a fixed loss has converged by now, and takes no further step here.
         run = converged(run, coupling)
 
     # Each other start becomes a rival under the winner's model and threshold.

@@ -39,6 +39,8 @@ def result_of(task: Task, coupling: Coupling, run: Run) -> Result:
     run = coupling.tidied(task, run)
     labels, layout, is_measured, _, padding, scales, compression = task.original
     model = scales.lift(run.problem, run.solution.model)
+    # The user's evolving factors are those of mode 1's first split, which meet its constraint
+    # exactly. Without a split they are the B_i themselves.
     stacks = run.solution.projections, (*model.modes[1].auxiliaries, model.modes[1].value)[0]
     if compression:
         stacks = compression.in_rows(stacks[0]), compression.in_rows(stacks[1])

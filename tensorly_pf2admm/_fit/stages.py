@@ -11,7 +11,7 @@ Data passes through five stages once, in one direction.
 A *default fit* starts in Search, from a guess at C that a small, whitened copy of the data gives.
 It converges in Refine, by the paper's AO-ADMM. It stops when the objective's relative change has
 been under `tol`, and every feasibility gap under `feasibility_tol`, for three steps in a row, and
-a Gauss-Newton correction finds nothing more to gain (`_solver/aoadmm/stopping.py`).
+a Gauss-Newton correction finds no gain that lasts (`_solver/aoadmm/stopping.py`).
 
 A *shape fit* is first such a default fit, with at most half of `n_iter_max`. Refine then starts
 the shapes as Gaussians at that fit's peaks (`couplings/shape.py`), and converges them by

@@ -126,7 +126,9 @@ class AOADMM:
 
     def step(self, runs: list[Run], most: int) -> tuple[list[Run], int]:
         """The steps end early if a correction is due, or if all runs pass the stopping test."""
-        runs, most = in_one_batch(runs), min(most, self.corrector.steps_to_go)
+        runs = in_one_batch(runs)
+        if self.corrector.is_active:
+            most = min(most, self.corrector.steps_to_go)
         take_steps = _compiled_steps if compiles() else _eager_steps
         batch, table = take_steps(self.problem, runs[0].batch, most)
         _check_sign(self.problem, table)

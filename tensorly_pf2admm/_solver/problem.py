@@ -33,6 +33,8 @@ _EXACT_ERROR = 1e-7
 """The relative error under which a fit counts as exact, unless `tol` asks for a smaller one."""
 _EXACT_ROUNDING = 30
 """In units of eps, the relative error that rounding alone leaves in an exact fit."""
+_SUM_ROUNDING = 10
+"""In units of eps, the rounding error of a squared relative error from inner products."""
 _DEFAULT_TOL = 1e-8
 """The default of `tol`, a relative change of the objective."""
 
@@ -154,8 +156,8 @@ class Scaling(NamedTuple):
     """
 
     is_pinned: bool
-    """Whether the scale may not be moved, as the mode is fixed or the cost of moving it is unknown.
-    """
+    """Whether rebalancing may not move the scale, as the mode is fixed or the cost of moving it is
+    unknown. Only the start may set it."""
     is_bounded: bool
     """Whether it may be scaled only up to a bound."""
     is_penalised: bool
@@ -318,7 +320,7 @@ class Settings(NamedTuple):
         tol = tol and max(tol, precision**2)
         exact_error = max(min(10 * tol, _EXACT_ERROR), _EXACT_ROUNDING * precision)
         # A fit with no tolerance still measures its error as finely as the default would.
-        resolved_error = 10 * precision / (tol or _DEFAULT_TOL)
+        resolved_error = _SUM_ROUNDING * precision / (tol or _DEFAULT_TOL)
         numbers = (
             tol,
             max(feasibility_tol, SOLVABLE * precision),

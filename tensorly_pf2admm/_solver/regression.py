@@ -148,6 +148,7 @@ def _from_loadings(
         for _ in range(4):
             links = normalised(tl.matmul(links, links))
         pattern = tl.where(links[..., :1] < 0, -1.0, tl.zeros_like(links[..., :1]) + 1)
+        # An eigenvector has no sign of its own, so it is flipped if it opposes the usual signs.
         pattern = pattern * sum_over(pattern * norms * usual_signs, (2,))
     signs = tl.where((pattern < 0) & (usual_signs != 0), -1.0, tl.zeros_like(norms) + 1)
 
@@ -176,6 +177,8 @@ def worst_rows(problem: Problem, factors: Factors, direction: Tensor, is_chosen:
     for _ in range(3):
         rows = rows.scaled(1 / tl.sqrt(component_sizes(rows) + tiny(direction)))
         rows = rows.map(lambda block: block * block)
+    # `rows` now weights the data's rows, and the result is their weighted sum, ``Xᵀ rows``. The
+    # data term has no such product, so it is taken as the model's part plus the residual's.
     fitted = tl.matmul(total(rows.per_matrix(cross, product.scores)), factors.loadings)
     # The normal equations' residual is the weighted residual's transpose, times these rows.
     equations = data.near(product).loading_equations(product, rows)

@@ -119,5 +119,5 @@ def step(problem: Problem, state: State, plan: Plan) -> State:
 
 
 def misfit_of(problem: Problem, objective: Tensor) -> Tensor:
-    """The square root of the objective over the data's norm, which estimates the relative noise."""
+    """``√(objective / ‖X‖²)``, which estimates the noise relative to the data."""
     return tl.sqrt(at_most(objective / problem.data.energy, _LARGEST_MISFIT**2))

@@ -35,8 +35,10 @@ REASONS = {
 
 _DOUBT = 0.1
 """An area that may be off by this share earns a flag."""
+_MAJOR = 0.1
+"""A compound is judged by the runs that have at least this share of its largest area."""
 _CLEAR = 10
-"""A run clearly has a compound from so many standard errors, and a tenth of the largest area."""
+"""Such a run clearly has the compound from so many standard errors."""
 _AT_EDGE = 0.05
 """A peak is cut if it has this share of its height in the first or the last row."""
 _BROAD = 2.5
@@ -55,10 +57,11 @@ _SURE = 2
 """An area is taken to lie within so many standard errors."""
 _SHARED_IONS = 0.02
 """A line spectrum may be a mixture if it holds this share of a coeluting neighbour's spectrum."""
-_EDGE, _SHORT_OF = 2, 0.5
-"""A run has measured a peak if its rows come within the second number of deviations of the apex.
-An apex within the first number of the window's end counts as lying that far inside, since every
-run's rows stop at that end."""
+_SHORT_OF = 0.5
+"""A run has measured a peak if its rows come within so many deviations of the apex."""
+_EDGE = 2
+"""For that test an apex is moved so many deviations inside the window, at whose ends all runs stop.
+"""
 _LONG_STEP = 1.75
 """A step in time of over so many usual steps has skipped a row."""
 
@@ -75,7 +78,7 @@ class Compound(NamedTuple):
     widths: np.ndarray
     signal_to_noise: np.ndarray
     is_reached: np.ndarray
-    """Whether the run has rows on both sides of the apex."""
+    """Whether the run's rows reach the apex. The run with most of the compound always counts."""
     reasons: tuple[str, ...]
 
 
@@ -107,10 +110,11 @@ def compounds_of(fit: Fit, plateau: float) -> list[Compound]:
             ]
         )
         position, start, end = np.quantile(places, 0.5, 0, weights=own, method="inverted_cdf")
-        is_clear = (own >= _DOUBT * own.max()) & (ratios[:, g] >= min(_CLEAR, ratios[:, g].max()))
+        is_major = own >= _MAJOR * own.max()
+        is_clear = is_major & (ratios[:, g] >= min(_CLEAR, ratios[:, g].max()))
         outlines = zip(apexes, widths, strict=True)
         doubts = {
-            "weak": np.median(ratios[own >= _DOUBT * own.max(), g]) < 1 / _DOUBT,
+            "weak": np.median(ratios[is_major, g]) < 1 / _DOUBT,
             "misfit": np.any(misfits[is_clear, g] > _DOUBT),
             "unresolved": is_unresolved[g],
             "broad": end - start > _BROAD * FWHM or description.kinds[main] == "several peaks",
@@ -144,6 +148,7 @@ def with_isomers_parted(fit: Fit) -> Fit:
         (members,) = np.nonzero(families == family)
         apexes, widths = fit.diagnostics.shifts[:, members], fit.diagnostics.stretches[:, members]
         for piece, scores, at, own in zip(fit.cut.pieces, parted, apexes, widths, strict=True):
+            # A shoulder makes a fitted peak too wide, so all the Gaussians get the least width.
             distances = np.abs(piece.times[:, None] - at) * FWHM / own.min()
             # Far from all the apexes, the nearest one takes the signal.
             bells = np.exp(-0.5 * distances**2) + 1e-4 / (1 + distances**4)
@@ -179,9 +184,10 @@ def _unresolved(fit: Fit, groups: list[list[int]], ratios: np.ndarray) -> np.nda
         are_mixable[r, s] |= held > _SHARED_IONS or not are_lines(spectra[:, [r, s]]).all()
 
     # Band spectra have no columns of their own, so only the shapes keep two close peaks from
-    # mixing. A peak's height, shift and width can mimic all of a Gaussian neighbour but the share
-    # `unlike` of its squares, and its shape can mimic that too if their amounts are alike. The
-    # last factor allows for spectra that can stand in for each other.
+    # mixing. A change of a peak's height, shift and width adds its first three Hermite functions.
+    # Those hold all of a Gaussian neighbour's squares but the share `unlike`, which is the tail of
+    # a Poisson distribution with the mean -2 log(overlap). The shape can mimic that rest too, if
+    # the amounts are alike. The last factor allows for spectra that can stand in for each other.
     unlike = scipy.special.gammainc(3, -2 * np.log(np.clip(overlaps, 1e-300, 1)))
     distinct = np.maximum(unlike * (1 - _cosines(sizes) ** 2) * (1 - _cosines(spectra) ** 2), 0)
     is_vague = np.linalg.norm(ratios, axis=0) * np.sqrt(distinct) < _SURE / _DOUBT

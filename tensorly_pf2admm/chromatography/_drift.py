@@ -4,6 +4,8 @@ Each run is compared with a template, at every point and for every lag. A point 
 have an apex, with the same spectrum. Dynamic programming finds the smooth path of lags with the
 best score. The template starts as the richest run, and gains each run once that is aligned, so a
 compound that few runs have still helps to align those.
+
+Lags are in *deviations*, the standard deviations in time of a usual peak.
 """
 
 from __future__ import annotations
@@ -30,6 +32,8 @@ _RESTING = 1e-3
 """The cost of a lag in each block, for each deviation of it. It decides where nothing matches."""
 _MATCHED = 0.05
 """A block that scores less than this has no match."""
+_APEX_REACH = 1.5
+"""An apex is the highest point within so many deviations."""
 _SHARPNESS = 6
 """Salience falls with this power of a point's height over the nearest apex's, so that a match
 scores only within about half a deviation of both apexes."""
@@ -47,9 +51,9 @@ class Features(NamedTuple):
 
     @classmethod
     def of(cls, excess: np.ndarray) -> Features:
-        """`excess` is the signal above the noise, in its standard deviations."""
+        """`excess` is ``(points, columns)``: the height of a peak there over its noise."""
         sizes = np.linalg.norm(excess, axis=1)
-        nearby = scipy.ndimage.maximum_filter1d(sizes, round(3 / GRID_STEP) + 1)
+        nearby = scipy.ndimage.maximum_filter1d(sizes, round(2 * _APEX_REACH / GRID_STEP) + 1)
         salience = (
             (sizes / np.maximum(nearby, 1e-300)) ** _SHARPNESS * sizes / (sizes + _HALF_CLEAR)
         )

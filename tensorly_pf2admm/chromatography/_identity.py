@@ -15,12 +15,14 @@ from ._table import PeakTable
 
 _ONE_SPECTRUM = 0.98
 """Two rows may be one compound if their spectra have this cosine."""
-_CLEAR, _TRACE = 10, 0.1
-"""A run clearly has a peak from so many standard errors. Of two peaks, it has only the larger one
-if the other has under this share of that area."""
-_ASTRAY, _BENDING = 0.75, 0.3
-"""A peak's shift may differ from its neighbours' by the first number of widths at half height, and
-by the second number times their own shift, since drift changes along a run."""
+_CLEAR = 10
+"""A run clearly has a peak from so many standard errors."""
+_TRACE = 0.1
+"""An area counts as nothing beside another if it is under this share of it."""
+_ASTRAY = 0.75
+"""A peak's shift may differ from its neighbours' by so many widths at half height."""
+_BENDING = 0.3
+"""It may also differ by this share of their own shift, since drift changes along a run."""
 _ALONE = 3
 """In a run with no other peak, a shift of up to so many widths is taken as drift."""
 
@@ -48,8 +50,8 @@ def have_moved(table: PeakTable) -> np.ndarray:
         if len(shifts) < 2:
             has_moved[own] |= np.abs(shifts) > _ALONE * widths
             continue
-        # The first and the last peak have only one neighbour, which then counts twice.
-        padded = np.pad(shifts, 1, "reflect")
+        # The first peak is compared with the next two, and the last with the two before it.
+        padded = np.r_[shifts[:3][-1], shifts, shifts[-3:][0]]
         low, high = np.sort([padded[:-2], padded[2:]], axis=0)
         allowed = _ASTRAY * widths + _BENDING * np.maximum(-low, high)
         has_moved[own] |= np.abs(shifts - np.clip(shifts, low, high)) > allowed

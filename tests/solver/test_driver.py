@@ -69,3 +69,13 @@ def test_a_penalty_that_makes_the_objective_negative_is_named(components, resume
     init = fit(SLICES, tol=0, n_iter_max=3, init="svd")[0] if resumes else "auto"
     with pytest.raises(ValueError, match="add a constant"):
         fit(SLICES, 2, {2: own}, init=init)
+
+
+def test_a_batch_goes_on_when_its_corrections_end_before_the_next_is_due():
+    def without_further_corrections(runs):
+        stepper = driver.AOADMM(runs)
+        stepper.corrector.is_active = False
+        return stepper
+
+    runs = driver.advance(random_runs(2), 40, algorithm=without_further_corrections)
+    assert [len(run.history) for run in runs] == [40, 40]

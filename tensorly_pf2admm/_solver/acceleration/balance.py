@@ -51,7 +51,8 @@ def rescaled(model: Model, scales: Mapping[int, Tensor]) -> Model:
     """Multiply the columns of each given mode by its ``(1, runs, rank, 1)`` scales."""
     for mode, scale in scales.items():
         variables = model.modes[mode].moved(functools.partial(Stack.scaled, weights=scale))
-        # The multiplier, which is rho times the scaled dual, is a gradient and scales inversely.
+        # The Lagrange multiplier, which is rho times the scaled dual, is a gradient and must scale
+        # inversely. The scaled dual stays as it is, so rho takes that change until its next update.
         model = model.with_mode(mode, variables._replace(rho=variables.rho / scale))
     return model._replace(blueprint=model.blueprint * scales[1]) if 1 in scales else model
 

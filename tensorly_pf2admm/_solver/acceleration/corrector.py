@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import sys
 
 import numpy as np
 import tensorly as tl
@@ -31,24 +30,32 @@ _INTERVAL = 16
 """The fewest steps between two corrections. The duals need about so many to catch up with one."""
 _LEAST_GAIN = 100
 """The least relative gain, in units of `tol`, for which a correction is kept."""
-_MOST_LAST_FAILURES = 3
-"""Corrections end after so many have failed in a row on runs that had passed the test. One would be
-too few, since a failed correction still improves the duals for the next.
+_MOST_FAILURES_AFTER_PASSING = 3
+"""A batch's corrections end after so many have failed in a row on runs that had passed the test.
+One would be too few, since a failed correction still improves the duals for the next.
 """
+_OVER_ROUNDING = 4
+"""A gain counts only from so many times the rounding error of the objective."""
 _FAST_DECAY = 0.25
 """A run needs no correction if its last 4 steps gained under this share of what the 4 before did.
 """
 
 
 class Corrector:
-    """The schedule of one batch's corrections."""
+    """The schedule of one batch's corrections, which all its runs share.
+
+    `steps_to_go` counts down to the next correction, and then starts again from `_interval`. A
+    failure on a run that had passed the stopping test counts towards ending the corrections, which
+    clears `is_active`. A failure on all runs at once puts the next correction off, each time for
+    twice as long.
+    """
 
     def __init__(self, runs: list[Run]) -> None:
         self.problem, self.is_active = runs[0].problem, runs[0].problem.method.corrections
-        self._interval = _INTERVAL if self.is_active else sys.maxsize
+        self._interval = _INTERVAL
         # A run that was dropped, and is now taken further, keeps its place in the schedule.
         self.steps_to_go = max(self._interval - min(run.age for run in runs), 1)
-        self._n_failures = self._n_last_failures = 0
+        self._n_postponements = self._n_failures_after_passing = 0
 
     def is_due(self, runs: list[Run]) -> bool:
         return self.steps_to_go <= 0 or all(map(_has_passed, runs))
@@ -76,8 +83,9 @@ class Corrector:
                 has_failed = not gain >= promised / DOMINANCE
                 have_failed.append(has_failed)
                 if _has_passed(before):
-                    self._n_last_failures = self._n_last_failures + 1 if has_failed else 0
-                    self.is_active &= self._n_last_failures < _MOST_LAST_FAILURES
+                    in_a_row = self._n_failures_after_passing + 1 if has_failed else 0
+                    self._n_failures_after_passing = in_a_row
+                    self.is_active &= in_a_row < _MOST_FAILURES_AFTER_PASSING
                 run = dataclasses.replace(run, last_correction=None)
                 run = run if gain >= 0 else run.continued_from(before)
                 if has_failed:
@@ -85,8 +93,8 @@ class Corrector:
             reviewed.append(run)
             is_wanted.append(_has_passed(run) or not (has_failed or _is_converging_fast(run)))
         if have_failed and all(have_failed):
-            self._n_failures += 1
-            self.steps_to_go = _INTERVAL * 2**self._n_failures if self.is_active else sys.maxsize
+            self._n_postponements += 1
+            self.steps_to_go = _INTERVAL * 2**self._n_postponements
             is_wanted = list(map(_has_passed, reviewed))
         return reviewed, is_wanted
 
@@ -141,7 +149,7 @@ def least_gains_of(problem: Problem, state: State) -> Tensor:
     objective = state.measures.objective
     by_tol = _LEAST_GAIN * problem.settings.tol * objective
     noise = problem.data.resolution(objective, lambda: problem.product(state.model))
-    least = tl.maximum(by_tol, 4 * noise)
+    least = tl.maximum(by_tol, _OVER_ROUNDING * noise)
     return tl.where(objective > problem.exact_objective, least, math.inf)
 
 

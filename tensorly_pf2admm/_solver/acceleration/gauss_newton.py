@@ -222,7 +222,13 @@ def _normal_blocks(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """``JᵀJ`` for a few slices at a time: their own block, its links to the shared, and the shared.
 
-    The shared unknowns end with a multiplier for each column of the forces' `rank_one`.
+    `turns` is ``(runs, angles, rank²)``: the change of B that each angle makes. With ``local`` =
+    angles + rank, and ``shared`` = rank² + rank · width + rank, the three results are ``(runs,
+    slices, local, local)``, ``(runs, slices, local, shared)`` and ``(runs, shared, shared)``.
+
+    A term ``h hᵀ`` in the amounts' Hessian would link every slice with every other. So it gets a
+    shared unknown of its own, the *multiplier* ``t = hᵀ δa``, with the equations ``[[H, h], [hᵀ,
+    −1]]``. Eliminating t from those gives ``H + h hᵀ``.
     """
     amounts, b, c, _ = point
     n_runs, rank, width = c.shape
@@ -230,6 +236,8 @@ def _normal_blocks(
     b_gram, c_gram = b @ b.mT, c @ c.mT
     # Scale can move between modes for free, which would make the matrix singular. So a change of a
     # held column's norm is charged what it would cost if the other modes did not make up for it.
+    # That charge is ``h hᵀ`` for each column h of `holds`, which are ``(runs, rank, length)``. In
+    # mode 0 it takes the place of the forces' own such term, which only resists a change of norm.
     norms = np.sqrt(np.sum(amounts**2, axis=1) * np.diagonal(b_gram * c_gram, 0, 1, 2))[..., None]
     holds = [norms * f / (np.vecdot(f, f)[..., None] + _TINY) for f in (amounts.mT, b, c)]
     rank_one = holds[0].mT if 0 in held else forces.rank_one
@@ -237,6 +245,8 @@ def _normal_blocks(
         (mode in held) * holds[mode][..., None] * holds[mode][:, :, None] for mode in (1, 2)
     )
     of_c = of_c + forces.loadings.hessian[:, 0]
+    # These are the blocks of B with a and with C, less the amounts. They are ``(runs, r, entry of
+    # b_r, s)`` and ``(runs, r, entry of b_r, s, entry of c_s)``.
     b_by_a = c_gram[:, :, None] * b.mT[:, None]
     b_by_c = b.mT[:, None, :, :, None] * c[:, :, None, None]
 
@@ -265,6 +275,7 @@ def _normal_blocks(
         cc = (pairs.sum(1) * b_gram)[:, :, None, :, None] * np.eye(width)[:, None]
         shared = np.zeros((n_runs, links.shape[-1], links.shape[-1]))
         if first == 0:
+            # The chunks' shared blocks are added up, so what belongs to no slice enters only once.
             bb[:, columns, :, columns] += of_b.swapaxes(0, 1)
             cc[:, columns, :, columns] += of_c.swapaxes(0, 1)
             shared[:, -rank:, -rank:] = -identity

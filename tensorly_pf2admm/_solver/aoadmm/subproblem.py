@@ -83,8 +83,8 @@ class Subproblem(NamedTuple):
 
         `parafac2` is the split of PARAFAC2 itself and its hint, if mode 1 needs one. It comes first
         among the splits. A constraint on single entries takes a ρ for each entry, which is the
-        column's ρ times that entry's stiffness, here called its *share*. Between calls, all duals
-        are scaled by the column's ρ.
+        column's ρ times that entry's `stiffness`, its share of the column's curvature. Between
+        calls, all duals are scaled by the column's ρ.
         """
         mode, variables, stiffness = self.mode, self.variables, self.stiffness
         if stiffness is not None and parafac2 is not None:
