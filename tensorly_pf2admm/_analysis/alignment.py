@@ -120,6 +120,14 @@ def paired(
     return pairs[1], cosines[pairs]
 
 
+def has_shapes(model: HostModel) -> bool:
+    """Whether `model.profiles` holds the shapes of ``coupling="shape"``.
+
+    Other fits keep there only how they ended, which names no coupling and no component.
+    """
+    return model.profiles is not None and model.profiles[0]["model"] == "shape"
+
+
 def _mean_profiles(model: HostModel, length: int) -> np.ndarray:
     """Where along the rows each component lies, ``(rank, length)``, as a mean over the slices."""
     total = np.zeros((length, len(model.weights)))

@@ -36,7 +36,7 @@ from .._inputs.options import Options
 from .._inspection.components import unit_rows
 from ..constraints._fusion import traits_of
 from ..constraints._resolve import PerMode, for_some_slices, matched_to, parse_constraints
-from .alignment import paired
+from .alignment import has_shapes, paired
 from .batch import Study, run_jobs
 from .refits import Refit, read_like_model
 from .replicas import noise_scale
@@ -270,8 +270,8 @@ def bootstrap(
 
 def _study(data: OnHost, model: HostModel, constraints: PerMode, options: dict[str, Any]) -> Study:
     """What all the refits have in common, once the arguments are known to allow resampling."""
-    if model.profiles and options.get("coupling") is None:
-        options["coupling"] = model.profiles[0]["model"]
+    if has_shapes(model) and options.get("coupling") is None:
+        options["coupling"] = "shape"
     if options.get("coupling") is None and not model.is_orthonormal:
         raise ValueError(
             "decomposition was fitted with a coupling, as its projections are not orthonormal. "
