@@ -102,7 +102,35 @@ def test_an_intercept_is_named_and_no_peak_is_never_detected(offset, rng):
 )
 def test_only_few_levels_warn(levels, warns, rng):
     areas = pd.DataFrame(rng.normal(levels, 0.05))
-    assert ("few_levels" in codes_of(lambda: pf.calibrate(areas, list(levels)))[1]) == warns
+    findings = codes_of(lambda: pf.calibrate(areas, list(levels)))[0].findings
+    # Five standards get a remark.
+    wanted = [warns] * (warns or len(levels) == 5)
+    assert [each.is_warning for each in findings if each.code == "few_levels"] == wanted
+
+
+@pytest.mark.parametrize("pair", [(0, 1), (1, 2), (1, 4), (4, 5), (0, 5)])
+@pytest.mark.parametrize("levels", [[1, 2, 5, 10, 20, 50], [0, 2, 4, 6, 8, 10] * 2])
+def test_two_swapped_standards_are_named(levels, pair, rng):
+    areas = rng.normal(levels, 0.02 * np.hypot(1, levels))
+    areas[list(pair)] = areas[list(pair[::-1])]
+    codes = codes_of(lambda: pf.calibrate(pd.DataFrame(areas), levels, components=0))[1]
+    assert codes == {"swapped_standards": pair}
+
+
+def test_a_falling_line_is_named_but_negative_areas_are_not(rng):
+    areas = pd.DataFrame(rng.normal([10 - LEVELS, LEVELS[::-1], -LEVELS], 0.02).T)
+    codes = [codes_of(lambda k=k: pf.calibrate(areas, LEVELS, components=k))[1] for k in range(3)]
+    assert codes == [{"falling_line": ()}] * 2 + [{}]
+
+
+def test_a_label_that_is_repeated_is_refused_only_if_a_standard_has_it():
+    areas, known = pd.DataFrame({"x": [*LEVELS, 7, 3]}), pd.Series(LEVELS, list("abcdefgh"))
+    with pytest.raises(ValueError, match="'c', but several slices"):
+        pf.calibrate(areas.set_axis(list("abcdefghci")), known)
+    with pytest.raises(ValueError, match="several columns for analyte 'x'"):
+        pf.calibrate(areas, pd.DataFrame(np.c_[LEVELS, LEVELS], columns=["x", "x"]))
+    found = pf.calibrate(areas.set_axis(list("abcdefghii")), known)
+    np.testing.assert_allclose(found.amounts[8:, 0], [7, 3])
 
 
 @pytest.mark.parametrize("place", range(5))
@@ -245,6 +273,29 @@ def test_twins_are_added_up_and_an_internal_standard_divides(rng):
     found = pf.calibrate(model, with_unknowns(LEVELS, 1), internal_standard=2)
     assert found.components == [(0, 1)]
     np.testing.assert_allclose(found.amounts[:, 0], truth, atol=1e-9)
+    assert [(each.code, each.is_warning) for each in found.findings] == [("twins", False)]
+    options = {"internal_standard": 2, "components": 0}
+    part = codes_of(lambda: pf.calibrate(model, with_unknowns(LEVELS, 1), **options))[0]
+    assert ("twins", True) in [(each.code, each.is_warning) for each in part.findings]
+
+
+def test_twins_in_another_ratio_than_in_the_standards_are_in_doubt(rng):
+    truth = np.r_[LEVELS, 3, 3]
+    areas = rng.normal(np.c_[truth, truth * np.r_[np.full(9, 0.2), 1]], 0.01)
+    model, known = model_with(areas, SPECTRA[:, [0, 0]], (20, 22)), with_unknowns(LEVELS, 2)
+    found, codes = codes_of(lambda: pf.calibrate(model, known))
+    assert codes == {"twins": (9,)} == codes_of(lambda: found.predict(model))[1]
+    assert pf.calibrate(model, known, components=0).amounts[9] == pytest.approx(3, rel=0.02)
+
+
+def test_isomers_are_named_whether_they_have_a_component_or_share_the_analytes(rng):
+    areas = np.c_[np.r_[LEVELS, 3, 3], np.r_[np.zeros(9), 1.5]]
+    model, known = model_with(areas, SPECTRA[:, [0, 0]], (14, 32)), with_unknowns(LEVELS, 2)
+    findings = pf.calibrate(model, known).findings
+    assert [(each.code, each.is_warning) for each in findings] == [("isomers", False)]
+    slices = rng.normal(np.einsum("ir,jr,kr->ijk", *model[1]), 1e-3)
+    with pytest.warns(UserWarning, match="slice 9 may be too high"):
+        pf.calibrate(fit(slices, 1, NN)[0], known)
 
 
 @pytest.mark.parametrize("code", ["curved", "outside_range", "unsettled", "ambiguous_analyte"])

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..._arrays.checks import check_level
 from ..._arrays.findings import Finding, collecting, listed, note
+from .compounds import doubts_of_components, pattern_of
 from .doubts import doubts_of_line
 from .line import Line
 from .matching import matched, unsettled
 from .peaks import Group, Peaks
-from .result import Calibration, evaluated, relative_divisor, usual_divisor
+from .result import Calibration, areas_of_divisor, evaluated, usual_divisor
 from .standards import read_standards
 
 _FEWEST_STANDARDS = 3
@@ -62,8 +63,9 @@ def calibrate(
     Warns
     -----
     UserWarning
-        If the standards are too few, or one is far off the line, or a curve is not straight. Also
-        if an amount is far above the standards, or the data does not settle an analyte's component.
+        If the standards are too few, one is far off the line, or two are swapped. If a curve bends
+        or falls, or an amount is far above the standards. If the data does not settle an analyte's
+        component, or a sample seems to have another compound in it.
 
     Examples
     --------
@@ -82,16 +84,17 @@ def calibrate(
         _check_counts(analytes, known)
         divisors = [_divisor(peaks, internal_standard, analytes, each) for each in analytes]
 
+    # Each analyte's areas are divided by those of its internal standard, its *divisor*. These are
+    # (slices,) for each analyte: ones if it has none, and NaN in a slice where it is absent.
+    is_standard = ~np.isnan(known)
+    usual = [usual_divisor(peaks, *each) for each in zip(divisors, is_standard.T, strict=True)]
+    divisor_areas = [areas_of_divisor(peaks, *each) for each in zip(divisors, usual, strict=True)]
     # A standard that lacks its internal standard gives no point on the line.
-    is_standard, usual, areas_below = ~np.isnan(known), [], []
-    for rows, group in zip(is_standard.T, divisors, strict=True):
-        usual.append(usual_divisor(peaks, group, rows))
-        areas_below.append(usual[-1] * relative_divisor(peaks, group, usual[-1]))
-    known = np.where(np.isnan(areas_below).T, np.nan, known)
+    known = np.where(np.isnan(divisor_areas).T, np.nan, known)
     _check_counts(analytes, known)
 
     if components is None:
-        chosen, doubts = _found(peaks, analytes, known, divisors, areas_below)
+        chosen, doubts = _found(peaks, analytes, known, divisors, divisor_areas)
     else:
         chosen, doubts = _given(peaks, components, analytes), []
     for analyte, group, divisor in zip(analytes, chosen, divisors, strict=True):
@@ -100,25 +103,28 @@ def calibrate(
                 f"internal_standard is {listed(divisor)}, which is analyte {analyte!r} itself."
             )
 
-    signals = [
-        peaks.signal(group) / below for group, below in zip(chosen, areas_below, strict=True)
-    ]
+    signals = [peaks.signal(group) / divisor_areas[k] for k, group in enumerate(chosen)]
+    # Nor does a standard whose area is missing from a table.
     known = np.where(np.isnan(signals).T, np.nan, known)
     _check_counts(analytes, known)
     doubts += [*unsettled(peaks, analytes, chosen), *peaks.doubts([*chosen, *divisors])]
-    points = []
-    for analyte, group, amounts, own in zip(analytes, chosen, known.T, signals, strict=True):
+    points, patterns = [], {}
+    for k, (analyte, group) in enumerate(zip(analytes, chosen, strict=True)):
+        amounts, own = known[:, k], signals[k]
         (rows,) = np.nonzero(~np.isnan(amounts))
         if not np.ptp(own[rows]):
             raise ValueError(f"Component {listed(group)} has the same area in all the standards.")
         points.append((amounts[rows], own[rows]))
         names, line = [peaks.slices.values[i] for i in rows.tolist()], Line.through(*points[-1])
         doubts += doubts_of_line(analyte, group, names, points[-1], line, level)
+        doubts += doubts_of_components(peaks, analyte, group, amounts, divisor_areas[k])
+        patterns[k] = pattern_of(peaks, group, amounts, divisor_areas[k])
     curves = {
         "analytes": analytes,
         "components": chosen,
         "divisors": list(zip(divisors, usual, strict=True)),
         "standards": points,
+        "patterns": patterns,
         "level": level,
         "findings": doubts,
     }
@@ -161,7 +167,7 @@ def _found(
     analytes: list[Any],
     known: np.ndarray,
     divisors: list[Group],
-    areas_below: list[np.ndarray],
+    divisor_areas: list[np.ndarray],
 ) -> tuple[list[Group], list[Finding]]:
     """Each analyte's namesake in a table, or else the free peak that follows its standards best."""
     chosen: dict[int, Group] = {
@@ -174,10 +180,8 @@ def _found(
         used = set().union(*divisors, *chosen.values())
         free = [group for group in peaks.groups if not used & set(group)]
         areas = np.reshape(list(map(peaks.signal, free)), (len(free), len(known))).T
-        signals, names = (
-            [areas / areas_below[k][:, None] for k in rest],
-            [analytes[k] for k in rest],
-        )
+        signals = [areas / divisor_areas[k][:, None] for k in rest]
+        names = [analytes[k] for k in rest]
         groups, doubts = matched(names, known[:, rest], free, signals, bool(peaks.identity))
         chosen.update(zip(rest, groups, strict=True))
     return [chosen[k] for k in range(len(analytes))], doubts

@@ -12,13 +12,13 @@ from ..._arrays.findings import Finding, listed
 from ..._inspection.components import unit_rows
 from .peaks import Group, Peaks
 
-_LEAST_CORRELATION = 0.9
+LEAST_CORRELATION = 0.9
 """A peak whose areas follow the standards less closely is not that analyte."""
 _LEAST_WITHOUT_ONE = 0.98
 """The same once the worst standard is left out. It is stricter, as any one may be chosen."""
 _FEWEST_TO_SPARE_ONE = 5
 """With fewer standards, any peak would follow all but one of them too often by chance."""
-_AS_CLOSE = 5
+AS_CLOSE = 5
 """Another peak suits the standards as well if it leaves at most so many times the variance."""
 _NEGLIGIBLE = 0.05
 """A component under this share of another that follows the same standards is only its trace."""
@@ -46,10 +46,12 @@ def matched(
     is_trace = np.zeros(correlations.shape, bool)
     for row, traces, amounts, areas in zip(correlations, is_trace, known.T, signals, strict=True):
         x, y = amounts[~np.isnan(amounts)], np.nan_to_num(areas[~np.isnan(amounts)])
-        row[:] = _correlations(x, y)
+        row[:] = correlations_with(x, y)
         # One standard that was made wrongly may hide the match. It is named later.
-        if row.max() < _LEAST_CORRELATION and len(x) >= _FEWEST_TO_SPARE_ONE:
-            without = [_correlations(np.delete(x, i), np.delete(y, i, 0)) for i in range(len(x))]
+        if row.max() < LEAST_CORRELATION and len(x) >= _FEWEST_TO_SPARE_ONE:
+            without = [
+                correlations_with(np.delete(x, i), np.delete(y, i, 0)) for i in range(len(x))
+            ]
             if np.max(without) > _LEAST_WITHOUT_ONE:
                 row[:] = max(without, key=np.max)
         # In a table, peaks of any size are compounds, so a small one may be the analyte.
@@ -57,16 +59,16 @@ def matched(
         traces[:] = sizes < _NEGLIGIBLE * sizes[_are_close(row, row.max())].max(initial=0)
     # Each pair costs the variance that its line leaves. A trace counts as the poorest match that is
     # accepted, so an analyte gets one only if other analytes have taken the larger components.
-    credited = np.where(is_trace, np.minimum(correlations, _LEAST_CORRELATION), correlations)
+    credited = np.where(is_trace, np.minimum(correlations, LEAST_CORRELATION), correlations)
     left = np.maximum(1 - np.maximum(credited, 0) ** 2, 1e-12)
     chosen, doubts = scipy.optimize.linear_sum_assignment(np.log(left))[1], []
     for k, (analyte, best) in enumerate(zip(analytes, chosen, strict=True)):
-        if correlations[k, best] < _LEAST_CORRELATION:
+        if correlations[k, best] < LEAST_CORRELATION:
             raise ValueError(
                 f"No component matches the standards of analyte {analyte!r}: the best that is free "
                 f"has a correlation of {correlations[k, best]:.2f} with them. Check the amounts "
                 "and their labels, or raise the rank. If you know the component, pass components: "
-                "a single standard that was made wrongly is then named."
+                "a standard that was made wrongly, or two that were swapped, are then named."
             )
         is_close = _are_close(correlations[k], correlations[k, best])
         is_close &= ~is_trace[k] | is_trace[k, best]
@@ -80,15 +82,16 @@ def matched(
     return [groups[g] for g in chosen], doubts
 
 
-def _correlations(amounts: np.ndarray, areas: np.ndarray) -> np.ndarray:
+def correlations_with(amounts: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """How well each column of `areas` ``(standards, peaks)`` grows with the amounts, up to 1."""
     found = unit_rows((areas - areas.mean(axis=0)).T) @ unit_rows(amounts - amounts.mean())
     # A profile that is free in sign may come out negative throughout.
     return found * np.where(areas.sum(axis=0) < 0, -1, 1)
 
 
 def _are_close(correlations: np.ndarray, best: float) -> np.ndarray:
-    is_near = 1 - correlations**2 < _AS_CLOSE * max(1 - best**2, 1e-4)
-    return is_near & (correlations > _LEAST_CORRELATION)
+    is_near = 1 - correlations**2 < AS_CLOSE * max(1 - best**2, 1e-4)
+    return is_near & (correlations > LEAST_CORRELATION)
 
 
 def unsettled(peaks: Peaks, analytes: list[Any], chosen: list[Group]) -> Iterator[Finding]:

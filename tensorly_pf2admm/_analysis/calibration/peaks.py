@@ -13,9 +13,10 @@ from ..._arrays.labels import Axis, Matcher, axes_of, taken
 from ..._fit.comparison import read_labelled
 from ..._fit.inheritance import time_factor
 from ..._inputs.containers import as_numbers
-from ..._inputs.init import UNSETTLED
+from ..._inputs.init import UNSETTLED, HostModel
 from ..._inspection.components import unit_rows
 from ..areas import areas_of
+from ..profiles import Outlines, outlines_of
 from ..twins import twins_of
 
 Group = tuple[Any, ...]
@@ -34,6 +35,9 @@ class Peaks(NamedTuple):
     unsettled: Group
     flags: tuple[str, ...] = ()
     """For a `PeakTable`, its doubts about each peak."""
+    model: HostModel | None = None
+    outlines: Outlines | None = None
+    """For a model, where and how wide its profiles are."""
 
     @classmethod
     def read(cls, source: Any, tensor_slices: Any) -> Peaks:
@@ -61,7 +65,8 @@ class Peaks(NamedTuple):
             "times": (record.unit, record.step) if record.times else None,
         }
         numbers, unsettled = list(range(len(model.weights))), getattr(source, UNSETTLED, ())
-        return cls(areas_of(model), labels.slices, numbers, identity, twins_of(model), unsettled)
+        peaks = cls(areas_of(model), labels.slices, numbers, identity, twins_of(model), unsettled)
+        return peaks._replace(model=model, outlines=outlines_of(model))
 
     @property
     def groups(self) -> list[Group]:

@@ -11,6 +11,7 @@ from ..._arrays.findings import Finding, collecting, listed, message_of, warn_of
 from ..._arrays.labels import Axis
 from ..._arrays.public import PickledByPublicName
 from ..._fit.tables import as_table, text_table
+from .compounds import unlike_standards
 from .line import Line
 from .peaks import Group, Peaks
 
@@ -140,13 +141,12 @@ def usual_divisor(peaks: Peaks, group: Group, is_standard: np.ndarray) -> float:
     return usual
 
 
-def relative_divisor(peaks: Peaks, group: Group, usual: float | None) -> np.ndarray:
-    """An internal standard's area over its usual one, or NaN where it is absent."""
+def areas_of_divisor(peaks: Peaks, group: Group, usual: float) -> np.ndarray:
+    """An internal standard's area in each slice, with NaN where it is absent. Ones, without one."""
     if not group:
         return np.ones(len(peaks.areas))
     areas = peaks.signal(group)
-    shares = areas / (np.nanmedian(areas) if usual is None else usual)
-    return np.where(shares > _ABSENT, shares, np.nan)
+    return np.where(areas / usual > _ABSENT, areas, np.nan)
 
 
 def evaluated(
@@ -159,28 +159,26 @@ def evaluated(
         analyte, group, (known, _) = (
             curves[key][k] for key in ("analytes", "components", "standards")
         )
-        line, shares = (
-            Line.through(*curves["standards"][k]),
-            relative_divisor(peaks, divisor, usual),
-        )
-        signals = peaks.signal(group)
-        if divisor:
-            signals = signals / np.where(np.isnan(shares), np.nan, peaks.signal(divisor))
+        # A calibration of an earlier release has not kept the internal standard's usual area.
+        usual = usual or (float(np.nanmedian(peaks.signal(divisor))) if divisor else 1.0)
+        divisor_areas = areas_of_divisor(peaks, divisor, usual)
+        line, signals = Line.through(*curves["standards"][k]), peaks.signal(group) / divisor_areas
         amounts, limits, is_sample = line.amounts(signals), line.limits(level), ~is_standard[:, k]
         excess = is_sample * (amounts - known.max()) / np.abs(known).max()
         is_detected = amounts > limits[0]
 
         # A slice gets the first of these flags that applies.
         tests = {
-            "no internal standard": np.isnan(shares),
+            "no internal standard": np.isnan(divisor_areas),
             "no area": np.isnan(signals),
-            "odd internal standard": np.abs(np.log(shares)) > np.log(_ODD),
+            "odd internal standard": np.abs(np.log(divisor_areas / usual)) > np.log(_ODD),
             "not detected": ~is_detected,
             "above range": excess > _FLAGGED,
             "below range": is_sample & (amounts < known.min() - _FLAGGED * abs(known.min())),
         }
         flags = np.select(list(tests.values()), list(tests), "")
-        columns.append((amounts, *line.intervals(signals, level), is_detected, flags, *limits))
+        ends = line.intervals(signals, level)
+        columns.append((amounts, *ends, is_detected, flags, *limits))
 
         outside = f"is outside the standards' range, {known.min():.4g} to {known.max():.4g}"
         problems = {
@@ -199,6 +197,8 @@ def evaluated(
                 "area. Check how it was prepared and injected",
             ),
         }
+        for code, concerns, problem in unlike_standards(peaks, curves, k, divisor_areas, ends):
+            problems[code] = concerns & is_sample & is_detected, problem
         for code, (concerns, problem) in problems.items():
             if slices := tuple(names[i] for i in np.flatnonzero(concerns).tolist()):
                 text = f"The amount of analyte {analyte!r} in slice {listed(slices)} {problem}."

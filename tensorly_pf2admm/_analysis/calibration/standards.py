@@ -12,6 +12,11 @@ from ..._arrays.findings import listed
 from ..._arrays.labels import Axis, Matcher, axes_of, differ_in_type, taken
 from ..._inputs.containers import as_numbers
 
+_CURE_FOR_REPEATS = (
+    "Give each slice a label of its own, or pass standards as an array with a row for each slice, "
+    "and NaN for those that are no standards."
+)
+
 
 def read_standards(standards: Any, slices: Axis) -> tuple[list[Any], np.ndarray]:
     """The analytes' names, and their amounts with NaN where they are unknown."""
@@ -25,6 +30,8 @@ def read_standards(standards: Any, slices: Axis) -> tuple[list[Any], np.ndarray]
         analytes = list(axes[1].values if axes and values.ndim == 2 else range(amounts.shape[1]))
         if values.ndim == 1 and getattr(standards, "name", None) is not None:
             analytes = [standards.name]
+    if repeated := [name for name in dict.fromkeys(analytes) if analytes.count(name) > 1]:
+        raise ValueError(f"standards has several columns for analyte {listed(repeated)}.")
     if np.isinf(amounts).any():
         raise ValueError("standards holds an infinite value. Use NaN for unknown amounts.")
     return analytes, amounts
@@ -70,9 +77,15 @@ def _in_order(values: np.ndarray, rows: Axis | None, slices: Axis) -> np.ndarray
         return taken(values, Matcher("standards").order(rows, slices, "slice")) if rows else values
     found = rows.positions_of(slices)
     if found is None:
-        raise ValueError("standards names a slice twice.")
+        raise ValueError(f"standards names a slice twice. {_CURE_FOR_REPEATS}")
     known = np.flatnonzero(~np.isnan(values).all(axis=1)).tolist()
     if strays := [rows.values[k] for k in known if k not in found]:
         cause = f"which the model lacks{differ_in_type(strays, slices.values)}"
         raise ValueError(f"standards has amounts for {listed(strays)}, {cause}.")
+    # A sample that shares a standard's label would be taken for that standard.
+    if repeated := [rows.values[k] for k in known if np.sum(found == k) > 1]:
+        raise ValueError(
+            f"standards has amounts for {listed(repeated)}, but several slices have that label. "
+            f"{_CURE_FOR_REPEATS}"
+        )
     return np.where(found[:, None] < 0, np.nan, values[found])
