@@ -1,4 +1,27 @@
-"""Slices that the model does not describe, or that it describes by unusual amounts."""
+"""Slices that the model does not describe, or that it describes by unusual amounts.
+
+A call without a reference learns from its own slices what is normal, and keeps that in its result.
+A call with a reference only looks it up there. Either then computes each slice's Q and T², and
+holds them to their limits. See `limits.py` for those, and `freedoms.py` for degrees of freedom.
+
+What is learnt is one plain dict, `normal`. Users' pickles hold it, and those of earlier releases
+lack some of its keys.
+
+=============================================  ================================================
+Keys                                           What they hold
+=============================================  ================================================
+"mean", "whitening", "power", "lengths"        The amounts' distribution: see `normal_amounts`
+"count"                                        The number of slices that it was estimated from
+"losses"                                       The losses' distribution: see `normal_losses`
+"spent_share"                                  How free the profiles are: see `spent_share_of`
+"free_share"                                   The median degrees of freedom for each entry
+"in_loadings"                                  The share of all those that fitting C has used
+"shortest"                                     The number of rows of the shortest normal slice
+"loadings", "columns"                          The model's C, and the labels of its rows
+"is_weighted", "column_weights"                The weights, if they are those of whole columns
+"gram", "new_limits"                           Only in earlier releases: CᵀC, and fixed limits
+=============================================  ================================================
+"""
 
 from __future__ import annotations
 
@@ -31,6 +54,9 @@ _FAR_SHORTER = 0.75
 """A slice with under this share of the rows of the shortest normal slice may be unfinished."""
 _MOST_IN_LOADINGS = 0.5
 """C is taken to use up at most this share of the degrees of freedom, which keeps a limit finite."""
+_DEFAULT_LEVEL = 0.99
+_SAME_LOADINGS = 1e-4
+"""`transform` keeps each column of C to well within this share of its largest entry."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -79,7 +105,7 @@ class Outliers(metaclass=PickledByPublicName):
     names: list[Any]
     loss: Any
     _normal: dict[str, Any]
-    """What `_normal_slices` found, the `gram` matrix of the model's C, and the weights."""
+    """What later slices are held to. The module's docstring lists its keys."""
     # Earlier releases' pickles lack these, and so get the defaults.
     findings: tuple[Finding, ...] = ()
     loss_per_entry: Any = None
@@ -110,7 +136,7 @@ def find_outliers(
     decomposition: Any,
     *,
     reference: Outliers | None = None,
-    level: float = 0.99,
+    level: float | None = None,
     mask: Any = None,
     entry_weights: Any = None,
     loss: Any = None,
@@ -129,11 +155,13 @@ def find_outliers(
     decomposition : Parafac2Tensor
         Their model. With a `reference`, get it from `Parafac2AOADMM.transform`.
     reference : Outliers, optional
-        An earlier result, to whose limits, level, loss and column weights these slices are held.
-    level : float, default 0.99
-        The share of normal slices that each limit should let pass.
+        An earlier result, whose slices say what is normal. Its loss and its column weights apply.
+    level : float, optional
+        The share of normal slices that each limit should let pass. The default is 0.99, or the
+        level of `reference`.
     mask, entry_weights, loss : optional
-        As in `parafac2_aoadmm`. The default loss is the squared one, within any limits of the fit.
+        As in `parafac2_aoadmm`. The default loss is "squared", which allows for any limits of
+        `Censored` that the model remembers.
 
     Returns
     -------
@@ -154,38 +182,42 @@ def find_outliers(
     >>> bool(find_outliers(new, estimator.transform(new), reference=normal).flagged[1])
     True
     """
-    level = check_level(level)
     if not (reference is None or isinstance(reference, Outliers)):
         raise TypeError(f"reference must come from find_outliers, got {type(reference).__name__}.")
-    loss = loss if reference is None else _loss_of(reference, loss, decomposition)
+    if level is None:
+        level = _DEFAULT_LEVEL if reference is None else reference.level
+    level, is_weighted = check_level(level), entry_weights is not None
+    loss = _loss_for(loss, reference, decomposition)
     with collecting() as noted:
         comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
         if reference is not None:
-            comparison = _with_weights_of(reference, comparison, entry_weights is not None)
-    model, rows = comparison.model, observed_by_row(comparison.data)
-    names = list(model.labels.slices.values)
-    counts = np.array([by_row.sum() for by_row in rows])
+            comparison = _held_to(reference._normal, comparison, is_weighted)
+    model, names = comparison.model, list(comparison.model.labels.slices.values)
+
+    # `by_row` has, for each slice, the number of entries that each of its rows observes. A slice's
+    # length runs from its first observed row to its last, and so leaves out any padding.
+    by_row = observed_by_row(comparison.data)
+    counts = np.array([rows.sum() for rows in by_row])
     if not counts.all():
         raise ValueError(f"Slice {np.argmin(counts)} of tensor_slices has nothing observed.")
-    lengths = np.array([np.ptp(np.flatnonzero(by_row)) + 1 for by_row in rows])
-    (losses, totals), gram = comparison.losses(), model.factors[2].T @ model.factors[2]
+    lengths = np.array([np.ptp(np.flatnonzero(rows)) + 1 for rows in by_row])
+    losses, totals = comparison.losses()
     # The loss of an exact fit may be zero, which has no logarithm.
     positive = np.maximum(losses, np.finfo(float).eps ** 2 * totals + np.finfo(float).tiny ** 0.5)
+
     if reference is None:
-        normal, limits = _normal_slices(comparison, rows, positive, lengths, level)
-        normal |= {"gram": gram, **_weights_to_keep(comparison, entry_weights is not None)}
+        normal = _learnt(comparison, by_row, positive, lengths, is_weighted)
+        limits = _limits(normal, level, is_new=False)
     else:
-        normal, level = reference._normal, reference.level
-        # Earlier releases had the limits for new slices as their only ones.
-        limits = normal.get("new_limits", (reference.q_limit, reference.t_squared_limit))
-        _check_same_loadings(gram, normal["gram"])
+        normal, limits = reference._normal, _limits_of_reference(reference, level)
         noted += _short_slices(normal, lengths, names)
 
-    # They also held every slice's loss for each entry to one limit, whatever the slice's size.
-    q, freedoms = losses / counts, counts.astype(float)
     if "losses" in normal:
-        freedoms = degrees_of_freedom(rows, len(gram), normal["spent_share"])
+        freedoms = degrees_of_freedom(by_row, len(model.weights), normal["spent_share"])
         q = normal["free_share"] * usual_variances(normal["losses"], positive / freedoms, freedoms)
+    else:
+        # The limit of an earlier release is for the plain loss per entry, whatever a slice's size.
+        q, freedoms = losses / counts, counts.astype(float)
     t_squared = hotelling(normal, model.scores, lengths)
     warn_of(noted)
     return Outliers(
@@ -204,15 +236,15 @@ def find_outliers(
     )
 
 
-def _normal_slices(
+def _learnt(
     comparison: Comparison,
     by_row: list[np.ndarray],
     losses: np.ndarray,
     lengths: np.ndarray,
-    level: float,
-) -> tuple[dict[str, Any], tuple[float, float]]:
-    """What later slices are to be held to, and the limits of Q and T² for these slices."""
-    amounts, width = comparison.model.scores, len(comparison.model.factors[2])
+    is_weighted: bool,
+) -> dict[str, Any]:
+    """The dict `normal`, from these slices' positive losses and their amounts."""
+    amounts, loadings = comparison.model.scores, comparison.model.factors[2]
     count, rank = amounts.shape
     if count < rank + 2:
         raise ValueError(
@@ -221,28 +253,43 @@ def _normal_slices(
         )
     spent_share = spent_share_of(comparison, by_row, losses)
     freedoms = degrees_of_freedom(by_row, rank, spent_share)
-    of_losses, fit_well = normal_losses(losses / freedoms, freedoms)
-    normal, are_usual = normal_amounts(amounts, lengths)
-
-    # Q is reported for each entry, of which the usual slice has this share left free.
-    free_share = float(np.median(freedoms / list(map(np.sum, by_row))))
-    own, new = (
-        (
-            free_share * variance_limit(of_losses, level, is_new),
-            t_squared_limit(int(are_usual.sum()), normal["whitening"].shape[1], level, is_new),
-        )
-        for is_new in (False, True)
-    )
-    # C has fitted some of these slices' noise, and that same error adds to a new slice's loss.
-    in_loadings = min(rank * max(width - rank, 0) / freedoms.sum(), _MOST_IN_LOADINGS)
-    normal |= {
+    of_losses, has_normal_loss = normal_losses(losses / freedoms, freedoms)
+    of_amounts, has_normal_amounts = normal_amounts(amounts, lengths)
+    n_in_loadings = rank * max(len(loadings) - rank, 0)
+    return of_amounts | {
+        "count": int(has_normal_amounts.sum()),
         "losses": of_losses,
         "spent_share": spent_share,
-        "free_share": free_share,
-        "new_limits": (float(new[0] * (1 + in_loadings) / (1 - in_loadings)), new[1]),
-        "shortest": int(lengths[fit_well & are_usual].min(initial=lengths.max())),
+        "free_share": float(np.median(freedoms / list(map(np.sum, by_row)))),
+        "in_loadings": min(float(n_in_loadings / freedoms.sum()), _MOST_IN_LOADINGS),
+        "shortest": int(lengths[has_normal_loss & has_normal_amounts].min(initial=lengths.max())),
+        "loadings": loadings,
+        "columns": comparison.data.labels.columns.stored,
+        "is_weighted": is_weighted,
+        "column_weights": column_weights(comparison.data.weights) if is_weighted else None,
     }
-    return normal, own
+
+
+def _limits(normal: dict[str, Any], level: float, is_new: bool) -> tuple[float, float]:
+    """The limits of Q and T², for new slices or for those that `normal` was learnt from."""
+    # A variance is the loss for each degree of freedom, while Q is the loss for each entry.
+    q_limit = normal["free_share"] * variance_limit(normal["losses"], level, is_new)
+    if is_new:
+        # C has fitted some of the normal slices' noise. That lowered their losses, and as an error
+        # in C it raises a new slice's loss by as much.
+        q_limit *= (1 + normal["in_loadings"]) / (1 - normal["in_loadings"])
+    return q_limit, t_squared_limit(normal["count"], normal["whitening"].shape[1], level, is_new)
+
+
+def _limits_of_reference(reference: Outliers, level: float) -> tuple[float, float]:
+    if "count" in reference._normal:
+        return _limits(reference._normal, level, is_new=True)
+    if level != reference.level:
+        raise ValueError(
+            f"level is {level:g}, but reference comes from an earlier release, and has limits only "
+            f"at {reference.level:g}. Make it again from the normal slices."
+        )
+    return reference._normal.get("new_limits", (reference.q_limit, reference.t_squared_limit))
 
 
 def _short_slices(normal: dict[str, Any], lengths: np.ndarray, names: list[Any]) -> list[Finding]:
@@ -261,29 +308,34 @@ def _short_slices(normal: dict[str, Any], lengths: np.ndarray, names: list[Any])
     return [Finding("short_slices", text, True, slices=short)]
 
 
-def _weights_to_keep(comparison: Comparison, is_weighted: bool) -> dict[str, Any]:
-    kept = column_weights(comparison.data.weights) if is_weighted else None
-    return {
-        "is_weighted": is_weighted,
-        "column_weights": kept,
-        "columns": comparison.data.labels.columns.stored,
-    }
-
-
-def _with_weights_of(reference: Outliers, comparison: Comparison, is_weighted: bool) -> Comparison:
-    normal, data = reference._normal, comparison.data
-    if not is_weighted and (kept := normal.get("column_weights")) is not None:
+def _held_to(normal: dict[str, Any], comparison: Comparison, is_weighted: bool) -> Comparison:
+    """New slices with the reference's column weights, if they have the reference's components."""
+    data, order = comparison.data, None
+    if "columns" in normal:
         order = Matcher("reference").order(Axis(*normal["columns"]), data.labels.columns, "column")
-        kept = kept if kept.size == 1 else taken(kept, order, axis=1)
-        if kept.shape[1] in (1, len(data.labels.columns)):
-            slices = [
-                m if scipy.sparse.issparse(m) else np.where(kept > 0, m, np.nan)
-                for m in data.slices
-            ]
-            return comparison._replace(
-                data=data._replace(slices=slices, weights=[kept] * len(slices))
-            )
-    elif normal.get("is_weighted", is_weighted) != is_weighted:
+    found = comparison.model.factors[2]
+    if "loadings" in normal:
+        wanted = taken(normal["loadings"], order)
+    else:
+        found, wanted = found.T @ found, normal["gram"]
+    allowed = _SAME_LOADINGS * np.abs(wanted).max(axis=0)
+    if found.shape != wanted.shape or (np.abs(found - wanted) > allowed).any():
+        raise ValueError(
+            "decomposition has other components than the model of reference, or has them in "
+            "another order, so their amounts cannot be compared. Get it from the same estimator's "
+            "transform."
+        )
+
+    if not is_weighted and (weights := normal.get("column_weights")) is not None:
+        weights = weights if weights.size == 1 else taken(weights, order, axis=1)
+        # A column without weight counts as missing.
+        slices = [
+            m if scipy.sparse.issparse(m) else np.where(weights > 0, m, np.nan) for m in data.slices
+        ]
+        return comparison._replace(
+            data=data._replace(slices=slices, weights=[weights] * len(slices))
+        )
+    if normal.get("is_weighted", is_weighted) != is_weighted:
         text = (
             f"The limits of reference were set {'without' if is_weighted else 'with'} "
             "entry_weights, and Q cannot be held to them unless these slices are weighted alike."
@@ -292,23 +344,22 @@ def _with_weights_of(reference: Outliers, comparison: Comparison, is_weighted: b
     return comparison
 
 
-def _loss_of(reference: Outliers, given: Any, decomposition: Any) -> Any:
-    """The reference's loss. Only a detector's limits may differ, as they belong to the slices."""
-    known, loss = parse_loss(reference.loss), parse_loss(given or "squared")
-    if isinstance(known, Censored) and type(loss) in (Loss, Censored):
-        has_limits = read_model(decomposition, "decomposition").labels.record.limits
-        return loss if type(loss) is Censored else None if has_limits else known
-    is_unspecified = type(loss) is Loss or (isinstance(known, type(loss)) and loss._number is None)
-    if loss != known and not is_unspecified:
+def _loss_for(given: Any, reference: Outliers | None, decomposition: Any) -> Loss | None:
+    """The loss in Q. None is the squared loss, within any limits that the model remembers."""
+    loss = parse_loss("squared" if given is None else given)
+    is_default = type(loss) is Loss
+    if reference is None:
+        return None if is_default else loss
+    known = parse_loss(reference.loss)
+    # A detector's limits belong to the slices, so new slices may bring their own.
+    if isinstance(known, Censored) and isinstance(loss, Censored):
+        return loss
+    if is_default and type(known) in (Loss, Censored):
+        return None if read_model(decomposition, "decomposition").labels.record.limits else known
+    # A loss such as "huber" names only the kind, and takes its number from the reference.
+    is_same_kind = isinstance(known, type(loss)) and loss._number is None
+    if not (is_default or is_same_kind or loss == known):
         raise ValueError(
             f"loss is {given!r}, but the limits of reference are for {reference.loss!r}."
         )
     return known
-
-
-def _check_same_loadings(gram: np.ndarray, wanted: np.ndarray) -> None:
-    if gram.shape != wanted.shape or np.abs(gram - wanted).max() > 1e-4 * wanted.max():
-        raise ValueError(
-            "decomposition has other components than the model of reference, so their amounts "
-            "cannot be compared. Get it from the same estimator's transform."
-        )

@@ -42,6 +42,29 @@ def test_the_statistics_and_limits_are_their_definitions():
     later = pf.find_outliers(slices, model, reference=found)
     assert later.t_squared_limit == pytest.approx(2 * 899 / 840 * scipy.stats.f.ppf(0.9, 2, 28))
     assert later.q_limit > found.q_limit
+    strict = pf.find_outliers(slices, model, reference=later, level=0.999)
+    assert strict.t_squared_limit == pytest.approx(2 * 899 / 840 * scipy.stats.f.ppf(0.999, 2, 28))
+    assert (strict.level, strict.q_limit > later.q_limit) == (0.999, True)
+
+
+def test_swapped_components_are_refused_but_reordered_columns_are_not():
+    data = peaks.frames(make_data((16,) * 8)[0])
+    weights, factors, projections = model = fit(data, 2, peaks.NN, normalize_factors=True)[0]
+    reference = pf.find_outliers(data, model)
+    swapped = weights[::-1], [factor[:, ::-1] for factor in factors], projections
+    with pytest.raises(ValueError, match="another order"):
+        pf.find_outliers(data, swapped, reference=reference)
+    backwards = {name: x.iloc[:, ::-1] for name, x in data.items()}
+    np.testing.assert_allclose(
+        pf.find_outliers(backwards, model, reference=reference).q, reference.q
+    )
+
+
+def test_the_squared_loss_allows_for_the_models_limits_whether_it_is_named_or_not():
+    data = np.minimum(make_data((16,) * 8)[0], 0.5)
+    model = fit(data, 2, peaks.NN, loss=pf.Censored(upper=0.5))[0]
+    named, default = pf.find_outliers(data, model, loss="squared"), pf.find_outliers(data, model)
+    np.testing.assert_array_equal(named.q, default.q)
 
 
 def test_each_limit_flags_about_its_share_of_fresh_normal_slices():
