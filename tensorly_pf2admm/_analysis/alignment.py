@@ -20,7 +20,7 @@ from .._arrays.findings import Finding, note, subject
 from .._arrays.labels import Matcher
 from .._backend import place
 from .._fit.result import make_tensor
-from .._inputs.init import UNSETTLED, HostModel, read_model
+from .._inputs.init import PROFILES, UNSETTLED, HostModel, read_model
 from .._inspection.components import unit_rows
 
 _TIE_BREAK = 0.05
@@ -46,7 +46,8 @@ def align_components(reference: Any, decomposition: Any) -> Parafac2Tensor:
     Returns
     -------
     Parafac2Tensor
-        A copy of `decomposition` with its labels, in which each component keeps its scale.
+        A copy of `decomposition` with its labels, in which each component keeps its scale. The
+        fit's `Diagnostics`, with any shifts and factors of side data, stay in the old order.
 
     Warns
     -----
@@ -156,4 +157,23 @@ def _rearranged(
     ]
     if unsettled := getattr(result, UNSETTLED, None):
         setattr(result, UNSETTLED, tuple(np.flatnonzero(np.isin(order, unsettled)).tolist()))
+    if model.profiles and has_shapes(model):
+        setattr(result, PROFILES, _shapes_in_order(*model.profiles, order, signs[1]))
     return result
+
+
+def _shapes_in_order(
+    shared: dict[str, Any], placements: np.ndarray, order: np.ndarray, signs: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray]:
+    """What ``coupling="shape"`` remembers, for profiles in this order and then with these signs.
+
+    The shapes' arrays have the components on their first axis, and all others on their last.
+    """
+    coefficients, *knots = (part[order] for part in shared["shapes"])
+    centres, widths, heights = shared["usual"][:, order]
+    changes = {
+        "shapes": (coefficients * signs[:, None], *knots),
+        "usual": np.array([centres, widths, heights * signs]),
+        "placement": shared["placement"][:, order],
+    }
+    return shared | changes, placements[..., order]

@@ -66,6 +66,15 @@ def test_columns_are_matched_by_label_and_labels_are_kept():
     assert frames[2].index.equals(pd.Index(wanted.index[::-1]))
 
 
+def test_the_shapes_of_an_aligned_model_are_resumed():
+    data, options = peaks.runs(), {"coupling": "shape"}
+    model = fit(data, 3, peaks.NN, **options)[0]
+    aligned = pf.align_components((None, [f[:, ORDER] for f in model.factors], model[2]), model)
+    wanted, found = (fit(data, 3, peaks.NN, init=each, **options)[1] for each in (model, aligned))
+    assert len(found.errors) <= len(wanted.errors) + 1
+    np.testing.assert_allclose(found.shifts, wanted.shifts[:, ORDER], atol=1e-6)
+
+
 def test_extra_components_come_last_and_too_few_or_unlike_ones_are_named():
     weights, factors, projections = truth = make_data(rank=3)[1]
     smaller = None, [np.ones((4, 2)), np.eye(5, 2), factors[2][:, [2, 1]]]
