@@ -24,6 +24,9 @@ _BEYOND_PEAK = 1.5
 """A peak ends so many widths at half height from its apex. A Gaussian one has 0.2% left there."""
 _SECOND_PEAK = 0.1
 """Beyond its peak, a profile has a second one if it reaches this share of its height."""
+_ROUGH = 0.5
+"""If the differences between neighbouring rows hold this share of a profile's sum of squares, it
+has no peaks to speak of, as when the rows are in no order."""
 _OVER_STANDARDS = 3
 """A second peak must be this many times higher than the noise and the tails of the standards."""
 
@@ -67,7 +70,12 @@ def doubts_of_components(
             "different times, and so are different compounds."
         )
         yield Finding("isomers", text, False, (*group, *others))
-    elif several := tuple(r for r in group if peaks.outlines.kinds[r] == "several peaks"):
+        return
+    profiles, kinds = np.vstack(peaks.model.evolving), peaks.outlines.kinds
+    is_smooth = np.sum(np.diff(profiles, axis=0) ** 2, axis=0) < _ROUGH * np.sum(
+        profiles**2, axis=0
+    )
+    if several := tuple(r for r in group if kinds[r] == "several peaks" and is_smooth[r]):
         text = (
             f"Component {listed(several)} has several peaks, and analyte {analyte!r} gets them "
             "all. If they are isomers, its amounts are those of their sum."
@@ -131,9 +139,9 @@ def unlike_standards(
     heights, beyond = _heights(peaks, main)
     share = max(_SECOND_PEAK, _OVER_STANDARDS * pattern["tail"])
     problem = (
-        f"may be too high, as component {main} has a second peak there that the standards lack, "
-        "such as an isomer's. Fit a narrower window, or part the peaks with a higher rank and "
-        "Unimodal on mode 1"
+        f"may be too high, as component {main} has a second peak there, larger than any in the "
+        "standards, such as an isomer's. Fit a narrower window, or part the peaks with a higher "
+        "rank and Unimodal on mode 1"
     )
     yield (
         "isomers",
