@@ -30,33 +30,39 @@ def noise_scale(comparison: Comparison) -> float:
     if not isinstance(comparison.loss, Poisson):
         return float(np.sqrt(sum(map(np.sum, by_row)) / n_free))
     # Intensities that are no raw counts may vary much more or much less than their mean.
-    blocks = [at for i in range(len(by_row)) for _, at in comparison.blocks(i)]
-    squares = sum(np.sum(at.weights * (at.data - at.model) ** 2) for at in blocks)
-    means = sum(np.sum(np.abs(at.model)[at.weights > 0]) for at in blocks)
+    blocks = [block for i in range(len(by_row)) for _, block in comparison.blocks(i)]
+    squares = sum(np.sum(block.weights * (block.data - block.model) ** 2) for block in blocks)
+    means = sum(np.sum(np.abs(block.model)[block.weights > 0]) for block in blocks)
     return float(squares / (means + np.finfo(float).tiny) * sum(map(np.sum, by_row)) / n_free)
 
 
 def replica(comparison: Comparison, scale: float, seed: int, is_opposite: bool) -> list[np.ndarray]:
-    """Dense slices with the data's gaps. Both halves of a pair have the same `seed`."""
+    """Dense slices with the data's gaps. `scale` is from `noise_scale`.
+
+    Each entry is a quantile of its noise's distribution. Both halves of a pair have the same
+    `seed`, and so the same uniform chances u, but the opposite half takes 1 − u.
+    """
     rng, slices = np.random.RandomState(seed), []
     for i in range(len(comparison.data.slices)):
-        at, (measured, _) = comparison.entries(i), dense_rows(comparison.data, i, slice(None))
+        entries, (measured, _) = comparison.entries(i), dense_rows(comparison.data, i, slice(None))
+        fitted, weights = entries.model, entries.weights
         chances = rng.uniform(1e-9, 1 - 1e-9, measured.shape)
         chances = 1 - chances if is_opposite else chances
         if isinstance(comparison.loss, Bernoulli):
-            odds = np.maximum(at.model, 0) + at.number
+            # The odds of a 1 are the model plus the loss's background, which is its number.
+            odds = np.maximum(fitted, 0) + entries.number
             values = 1.0 * (chances < odds / (1 + odds))
         elif isinstance(comparison.loss, Poisson):
-            values = _counts(
-                chances, np.maximum(at.model, 0), scale / np.where(at.weights, at.weights, 1)
-            )
+            values = _counts(chances, np.maximum(fitted, 0), scale / np.where(weights, weights, 1))
         else:
             # Each residual keeps its size and gets a random sign, so uneven noise stays uneven.
-            values = at.model + np.where(chances < 0.5, -scale, scale) * (at.data - at.model)
+            values = fitted + np.where(chances < 0.5, -scale, scale) * (entries.data - fitted)
             if comparison.limits is not None:
-                # An entry at a detector's limit has no residual to tell of its noise.
-                values = np.where(at.number == 0, values, measured)
-        slices.append(np.where(at.weights > 0, values, np.nan))
+                # `Censored` marks each entry that is at a detector's limit by a number other than
+                # 0. Such an entry has no residual to tell of its noise, so it stays as measured.
+                is_censored = entries.number != 0
+                values = np.where(is_censored, measured, values)
+        slices.append(np.where(weights > 0, values, np.nan))
     return slices
 
 

@@ -37,8 +37,8 @@ from .._inspection.components import unit_rows
 from ..constraints._fusion import traits_of
 from ..constraints._resolve import PerMode, for_some_slices, matched_to, parse_constraints
 from .alignment import has_shapes, paired
-from .batch import Study, run_jobs
-from .refits import Refit, read_like_model
+from .batch import Study, job_runner
+from .refits import Refit, read_like_model, steps_needed
 from .replicas import noise_scale
 from .units import Units
 
@@ -49,6 +49,8 @@ _RESAMPLES_FOR_PAIR = 50
 """There is a pair of replicas for every so many resamples, which adds 4% to the work."""
 _MOST_PAIRS = 8
 """More pairs than this would hardly change the estimated bias."""
+_PILOTS = 6
+"""So many resamples are fitted until they converge, to show how many steps the others need."""
 _MOST_DENSE_ENTRIES = 2 * 10**7
 """Sparse slices get replicas up to this many entries, which take 160 MB for each dense copy."""
 _RELIABLY = 0.95
@@ -178,8 +180,8 @@ def bootstrap(
         Whether to draw a progress bar.
     **options
         For `parafac2_aoadmm`, such as `coupling`. Every refit starts from the model, so `init` and
-        `n_init` have no effect. Unless you give `tol` and `feasibility_tol`, a resample converges
-        only until its error is small beside the differences between resamples.
+        `n_init` have no effect. Unless you give `tol` or `feasibility_tol`, a resample stops once
+        its error is small beside the differences between resamples.
 
     Returns
     -------
@@ -211,7 +213,7 @@ def bootstrap(
     draws, rank = [units.drawn(rng) for _ in range(n_resamples)], len(model.weights)
 
     refit = Refit.of(study, data, model, options)
-    jobs = [functools.partial(refit.of_resample, members) for members in draws]
+    replicas = []
     n_entries = sum(length * width for length, width in model.shapes)
     if scipy.sparse.issparse(data.slices[0]) and n_entries > _MOST_DENSE_ENTRIES:
         text = (
@@ -223,8 +225,14 @@ def bootstrap(
         n_pairs = min(-(-n_resamples // _RESAMPLES_FOR_PAIR), _MOST_PAIRS)
         scale = noise_scale(refit.comparison)
         for seed in rng.randint(2**31, size=n_pairs).tolist():
-            jobs += [functools.partial(refit.of_replica, scale, seed, x) for x in (False, True)]
-    refitted, converged = zip(*run_jobs(jobs, n_jobs, verbose, "Resampling"), strict=True)
+            replicas += [functools.partial(refit.of_replica, scale, seed, x) for x in (False, True)]
+    # Tolerances that the user has set hold for every resample.
+    n_pilots = 0 if n_resamples <= _PILOTS or {"tol", "feasibility_tol"} & set(options) else _PILOTS
+    with job_runner(n_resamples + len(replicas), n_jobs, verbose, "Resampling") as run:
+        pilots = run([functools.partial(refit.of_pilot, members) for members in draws[:n_pilots]])
+        refit = refit._replace(fewest_steps=steps_needed(pilots, refit.loadings))
+        resamples = [functools.partial(refit.of_resample, members) for members in draws[n_pilots:]]
+        refitted, converged, _ = zip(*pilots, *run(resamples + replicas), strict=True)
 
     # From here on, loadings are (rank, columns). They are paired in the units in which the fit
     # weighs the columns, or a column with large values would decide alone.
@@ -240,7 +248,8 @@ def bootstrap(
     counts = np.maximum(units.effective_counts(model), 2)
     deviations = np.sqrt(np.mean((samples - loadings) ** 2, axis=0) * counts / (counts - 1))
     half_widths = scipy.special.stdtrit(counts - 1, (1 + level) / 2) * deviations
-    bias = _BIAS_MARGIN * (of_replicas.mean(axis=0) - loadings) if len(of_replicas) else 0
+    # The replicas are made from the refitted model, so its loadings are their truth.
+    bias = _BIAS_MARGIN * (of_replicas.mean(axis=0) - refit.loadings) if len(of_replicas) else 0
     least = np.full((rank, 1), -1.0)
     for constraint, components in all_placed(parsed[2], rank):
         if traits_of(constraint).non_negative:
@@ -292,7 +301,7 @@ def _study(data: OnHost, model: HostModel, constraints: PerMode, options: dict[s
 
 
 def _other_model(refit: Refit, loadings: np.ndarray, half_widths: np.ndarray) -> Iterator[Finding]:
-    moves = np.linalg.norm(unit_rows(refit.model.factors[2].T) - loadings, axis=1)
+    moves = np.linalg.norm(refit.loadings - loadings, axis=1)
     allowed = np.maximum(_SAME_LOADINGS * np.linalg.norm(half_widths, axis=1), _RESOLVED)
     if refit.loss_change > _SAME_LOSS or (moves > allowed).any():
         text = (

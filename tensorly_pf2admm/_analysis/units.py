@@ -16,6 +16,7 @@ from .._inputs.init import HostModel
 from .._inspection.components import unit_rows
 from ..constraints._fusion import traits_of
 from ..constraints._resolve import PerMode
+from ..constraints._side_data.constraint import SideData
 
 _FEWEST_UNITS = 10
 """Under this many slices or groups, the resamples repeat each other too much to be trusted."""
@@ -89,6 +90,8 @@ class Units(NamedTuple):
             )
             yield Finding("few_slices", text, True, columns=names)
         links = [c for c, _ in all_placed(constraints[0], rank) if traits_of(c).ties_rows]
+        # A table's rows are drawn with their slices, so it leaves the slices independent.
+        links = [c for c in links if not isinstance(c, SideData)]
         links += [c for c, _ in all_placed(constraints[1], rank) if traits_of(c).couples_slices]
         if links:
             text = (

@@ -70,6 +70,37 @@ def test_a_sample_is_the_fit_from_scratch_of_its_slices(case, draws, rng):
         assert np.linalg.norm(sample - wanted) < 0.2 * np.linalg.norm(wanted - found.loadings)
 
 
+def test_later_resamples_stop_early_unless_they_are_still_creeping(monkeypatch):
+    model, statuses, advance = fit(SLICES, 2, {0: NN})[0], [], refits.advance
+
+    def watched(*arguments, **options):
+        runs = advance(*arguments, **options)
+        statuses.append(runs[0].status)
+        return runs
+
+    monkeypatch.setattr(refits, "advance", watched)
+    found, codes = resampled(SLICES, model, {0: NN}, n_resamples=16)
+    assert not codes
+    assert set(statuses[6:16]) == {refits.Status.STOPPED, refits.Status.CONVERGED}
+    wanted = resampled(SLICES, model, {0: NN}, n_resamples=16, tol=1e-9)[0].samples
+    errors, moves = (np.linalg.norm(wanted - x, axis=1) for x in (found.samples, found.loadings))
+    assert (errors < 0.2 * moves.mean(axis=0)).all()
+
+
+def test_a_table_of_side_data_does_not_link_the_slices(rng):
+    table = rng.normal(plain_model().factors[0] @ rng.random((2, 4)), 0.01)
+    constraints = {0: [NN, pf.SideData(table)], 1: NN, 2: NN}
+    assert not resampled(SLICES, fit(SLICES, 2, constraints)[0], constraints, n_resamples=2)[1]
+
+
+def test_the_distance_to_the_refitted_model_is_not_taken_for_bias():
+    weights, (amounts, blueprint, loadings), projections = plain_model()
+    tilted = weights, (amounts, blueprint, loadings + 0.05 * np.eye(9, 2)), projections
+    found, codes = resampled(SLICES, tilted, n_resamples=2)
+    assert codes == ["other_model"]
+    assert (found.upper + found.lower)[0, 0] / 2 == pytest.approx(found.loadings[0, 0], abs=0.015)
+
+
 def test_every_backend_gives_the_same_intervals(backend):
     data = np.array(make_data((16,) * 10, noise=0.1)[0])
     model = fit(tensor(data), 2, NN)[0]
