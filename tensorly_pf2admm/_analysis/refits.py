@@ -14,6 +14,7 @@ In this file, *loadings* are the columns of C with unit norm, as ``(rank, column
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -59,6 +60,9 @@ _SHARE_OF_MOVE = 0.1
 """Its feasibility gaps must be under this share of the distance that C is expected to move."""
 _WIDEST_GAP = 1e-3
 """However noisy the data, a gap must also be under this relative distance."""
+_FINER = 0.01
+"""The first correction works to this share of a resample's `tol`. Along a flat valley C moves far
+for little gain, and at the full `tol` that move would be dropped as negligible."""
 _SHARE_LEFT = 0.05
 """A resample may stop once C has under this share of its whole move still to go."""
 _SLOWEST_DECAY = 0.95
@@ -294,7 +298,8 @@ def _first_run(task: Task) -> Run:
         and problem.data.has_shared_equations
         and not problem.modes[1].terms
     ):
-        state = corrected_start(problem, state, 0)
+        settings = problem.settings._replace(tol=_FINER * problem.settings.tol)
+        state = corrected_start(dataclasses.replace(problem, settings=settings), state, 0)
     return Run(problem, state)
 
 

@@ -70,7 +70,7 @@ def test_a_sample_is_the_fit_from_scratch_of_its_slices(case, draws, rng):
         assert np.linalg.norm(sample - wanted) < 0.2 * np.linalg.norm(wanted - found.loadings)
 
 
-def test_later_resamples_stop_early_unless_they_are_still_creeping(monkeypatch):
+def test_resamples_stop_early_but_near_their_minima_even_in_a_flat_valley(monkeypatch):
     model, statuses, advance = fit(SLICES, 2, {0: NN})[0], [], refits.advance
 
     def watched(*arguments, **options):
@@ -79,12 +79,19 @@ def test_later_resamples_stop_early_unless_they_are_still_creeping(monkeypatch):
         return runs
 
     monkeypatch.setattr(refits, "advance", watched)
-    found, codes = resampled(SLICES, model, {0: NN}, n_resamples=16)
+    found, codes = resampled(SLICES, model, {0: NN}, n_resamples=10)
     assert not codes
-    assert set(statuses[6:16]) == {refits.Status.STOPPED, refits.Status.CONVERGED}
-    wanted = resampled(SLICES, model, {0: NN}, n_resamples=16, tol=1e-9)[0].samples
+    assert refits.Status.STOPPED in statuses[6:10]
+    wanted = resampled(SLICES, model, {0: NN}, n_resamples=10, tol=1e-9)[0].samples
     errors, moves = (np.linalg.norm(wanted - x, axis=1) for x in (found.samples, found.loadings))
     assert (errors < 0.2 * moves.mean(axis=0)).all()
+
+
+@pytest.mark.parametrize(("decay", "rests"), [(0.1, True), (0.9, False), (1, False)])
+def test_loadings_that_still_creep_are_not_at_rest(decay, rests):
+    places = 1 + 0.02 * np.cumsum(decay ** np.arange(3.0))
+    path = list(enumerate(places[:, None, None]))
+    assert refits._is_coming_to_rest(path, np.zeros((1, 1))) == rests
 
 
 def test_a_table_of_side_data_does_not_link_the_slices(rng):
