@@ -121,12 +121,12 @@ def paired(
     return pairs[1], cosines[pairs]
 
 
-def has_shapes(model: HostModel) -> bool:
-    """Whether `model.profiles` holds the shapes of ``coupling="shape"``.
+def remembered_coupling(model: HostModel) -> str | None:
+    """The `coupling` that made the model's profiles from parameters, if one did.
 
-    Other fits keep there only how they ended, which names no coupling and no component.
+    Other fits keep in `model.profiles` only how they ended, with no parameters for the slices.
     """
-    return model.profiles is not None and model.profiles[0]["model"] == "shape"
+    return model.profiles[0]["model"] if model.profiles and model.profiles[1].size else None
 
 
 def _mean_profiles(model: HostModel, length: int) -> np.ndarray:
@@ -157,7 +157,7 @@ def _rearranged(
     ]
     if unsettled := getattr(result, UNSETTLED, None):
         setattr(result, UNSETTLED, tuple(np.flatnonzero(np.isin(order, unsettled)).tolist()))
-    if model.profiles and has_shapes(model):
+    if model.profiles and remembered_coupling(model):
         setattr(result, PROFILES, _shapes_in_order(*model.profiles, order, signs[1]))
     return result
 

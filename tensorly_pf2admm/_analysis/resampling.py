@@ -36,7 +36,7 @@ from .._inputs.options import Options
 from .._inspection.components import unit_rows
 from ..constraints._fusion import traits_of
 from ..constraints._resolve import PerMode, for_some_slices, matched_to, parse_constraints
-from .alignment import has_shapes, paired
+from .alignment import paired, remembered_coupling
 from .batch import Study, job_runner
 from .refits import Refit, read_like_model, steps_needed
 from .replicas import noise_scale
@@ -279,9 +279,9 @@ def bootstrap(
 
 def _study(data: OnHost, model: HostModel, constraints: PerMode, options: dict[str, Any]) -> Study:
     """What all the refits have in common, once the arguments are known to allow resampling."""
-    if has_shapes(model) and options.get("coupling") is None:
-        options["coupling"] = "shape"
-    if options.get("coupling") is None and not model.is_orthonormal:
+    if options.get("coupling") is None:
+        options["coupling"] = remembered_coupling(model)
+    if options["coupling"] is None and not model.is_orthonormal:
         raise ValueError(
             "decomposition was fitted with a coupling, as its projections are not orthonormal. "
             "Pass the same one here: the fit's Diagnostics.coupling has it."
