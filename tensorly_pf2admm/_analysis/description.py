@@ -28,8 +28,8 @@ class ComponentDescription(metaclass=PickledByPublicName):
     Attributes
     ----------
     share : ndarray of shape (rank,)
-        Each component's sum of squares over the data's, whatever the loss. Where components overlap, the shares do
-        not add up to the model's.
+        Each component's sum of squares over the data's, whatever the loss. Where components
+        overlap, the shares do not add up to the model's.
     unique_share : ndarray of shape (rank,)
         The part of that which no mixture of the other columns of ``C`` could fit. The columns of
         its `isomers` do not count among those.
@@ -150,7 +150,7 @@ def describe_components(
         comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
         description = description_of(comparison)
     for group in description.twins:
-        text = f"{subject(group)} parts of one thing, so add their areas, as calibrate does."
+        text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
         noted.append(Finding("twins", text, components=group))
     warn_of(noted)
     return dataclasses.replace(description, findings=tuple(noted))

@@ -40,6 +40,7 @@ class Display:
 
     def _see(self, task: Task, coupling: Coupling, run: Run, n_new: int) -> bool:
         options, last, best = self.options, run.measures, self.best and self.best[2]
+        # The best run so far is kept for Ctrl-C.
         # A run on another problem belongs to a later stage.
         is_later = not best or best.problem is not run.problem
         if is_later or (
@@ -86,4 +87,6 @@ def watching(options: Options) -> Iterator[Display]:
                 interruption.decomposition = _model(*display.best)
             raise interruption from None
         if bar is not None:
+            # The last figures may be those of a start that lost, and would mislead.
             bar.total = bar.n
+            bar.set_postfix_str("done", refresh=False)

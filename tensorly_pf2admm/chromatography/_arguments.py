@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 
 from .. import Slices
+from ._drift import MOST_DRIFT
 from ._survey import Survey
 from ._table import Window
+from ._width import Widths
 from ._windows import Span
 
 _FEWEST_ROWS = 16
+"""A shorter run cannot hold both a peak and the baseline around it."""
+_FULL_SCAN = 10
+"""If a run's usual scan has so many ions, a scan of nothing but zeros was not measured."""
 _FEWEST_IN_WINDOW = 8
 """A peak's shape cannot be fitted to fewer rows."""
 
@@ -29,9 +34,8 @@ def check_runs(data: Slices) -> tuple[list[np.ndarray], list[np.ndarray]]:
     for i, (name, signal) in enumerate(zip(data.names, data.matrices, strict=True)):
         own = data.times[i] if data.times else np.arange(float(len(signal)))
         is_kept = ~np.isnan(own) & ~np.isnan(signal).all(axis=1)
-        # A scan that came out empty between two full ones was not measured either.
-        sizes = np.pad(np.count_nonzero(signal, axis=1), 1)
-        is_kept &= (sizes[1:-1] > 0) | (np.median(sizes) < 10)
+        sizes = np.count_nonzero(signal, axis=1)
+        is_kept &= (sizes > 0) | (np.median(sizes) < _FULL_SCAN)
         rows = np.flatnonzero(is_kept)[np.argsort(own[is_kept], kind="stable")]
         if len(rows) < _FEWEST_ROWS:
             raise ValueError(
@@ -63,6 +67,15 @@ def seed_of(random_state: Any) -> int:
     return int(rng.integers(2**31))
 
 
+def most_drift(max_drift: Any, widths: Widths | None) -> float:
+    """The largest lag to try, in deviations."""
+    if max_drift is None:
+        return MOST_DRIFT
+    if not isinstance(max_drift, numbers.Real) or not float(max_drift) >= 0:
+        raise ValueError(f"max_drift must be a time of at least 0, or None, got {max_drift!r}.")
+    return min(float(max_drift) / min(widths.deviations), MOST_DRIFT) if widths else 0
+
+
 def given_spans(windows: Any, survey: Survey) -> list[Span]:
     """The user's windows, in usual positions."""
     if isinstance(windows, Mapping):
@@ -75,7 +88,7 @@ def given_spans(windows: Any, survey: Survey) -> list[Span]:
     for given in windows:
         is_earlier = isinstance(given, Window)
         parts = (
-            [given.start, given.end]
+            [given.start, given.end, given.given_rank]
             if is_earlier
             else np.atleast_1d(np.array(given, object)).tolist()
         )

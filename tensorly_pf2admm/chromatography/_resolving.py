@@ -4,7 +4,8 @@
 2. Survey their noise, baselines and drift (`_survey.py`).
 3. Cut them into windows that follow the drift (`_windows.py`).
 4. Fit each window (`_fitting.py`), and turn its components into compounds (`_compounds.py`).
-5. Keep each compound once (`_merging.py`), and make the table.
+5. Keep each compound once (`_merging.py`), make the table, and check that each of its rows is one
+   compound (`_identity.py`).
 """
 
 from __future__ import annotations
@@ -18,9 +19,10 @@ from typing import Any
 import numpy as np
 
 from .. import Finding, Slices, map_fits, read_slices, withhold_warnings
-from ._arguments import check_runs, given_spans, seed_of
-from ._compounds import REASONS, Compound, compounds_of
+from ._arguments import check_runs, given_spans, most_drift, seed_of
+from ._compounds import REASONS, Compound, compounds_of, with_isomers_parted
 from ._fitting import fit_window
+from ._identity import are_split, have_moved
 from ._merging import chosen
 from ._survey import Survey, survey
 from ._table import PeakTable, Window
@@ -34,6 +36,7 @@ def resolve_peaks(
     times: Any = None,
     windows: Any = None,
     peak_width: float | None = None,
+    max_drift: float | None = None,
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: bool = True,
@@ -58,6 +61,10 @@ def resolve_peaks(
         table. A dict goes from ``(start, end)`` to the rank.
     peak_width : float, optional
         A usual peak's full width at half height, in the runs' times. By default it is measured.
+    max_drift : float, optional
+        How far a run may lie from the others, in the runs' times. The default is also the most, 25
+        peak widths. Pass less than the distance between any two compounds with one spectrum, so
+        that they cannot be mistaken for each other, or 0 for runs that are aligned.
     n_jobs : int, optional
         How many windows joblib fits at once, or -1 for one on each core. It changes no result.
     random_state : int, numpy RandomState or Generator, optional
@@ -88,8 +95,15 @@ def resolve_peaks(
     seed, findings = seed_of(random_state), list(data.findings)
     outcomes: list[tuple[Window, list[Compound]] | None] = []
     spans: list[Span] = []
-    if (widths := find_widths(signals, row_times, peak_width)) is not None:
-        surveyed = survey(signals, row_times, widths)
+    widths = find_widths(signals, row_times, peak_width)
+    most = most_drift(max_drift, widths)
+    if widths is None and windows is not None:
+        raise ValueError(
+            "No peak in the runs is clear enough to measure its width, which windows needs. Pass "
+            "peak_width."
+        )
+    if widths is not None:
+        surveyed = survey(signals, row_times, widths, most)
         spans = find_spans(surveyed) if windows is None else given_spans(windows, surveyed)
         if names := tuple(itertools.compress(data.names, surveyed.n_spikes)):
             text = (
@@ -137,18 +151,21 @@ def _resolved(
 ) -> tuple[Window, list[Compound]] | None:
     """One window with its compounds, or None if it holds none. This is a worker's job."""
     start, end, *core = time_at(np.array([cut.span.start, cut.span.end, *cut.span.core])).tolist()
-    window = functools.partial(Window, start, end, tuple(core), runs=cut.runs)
     times = [piece.times for piece in cut.pieces]
+    window = functools.partial(
+        Window, start, end, tuple(core), runs=cut.runs, times=times, given_rank=cut.span.rank
+    )
     try:
         # The fits' own doubts stay in their diagnostics, and reach the table as flags.
         with withhold_warnings():
             fit = fit_window(cut, seed) if cut.pieces else None
-        compounds = compounds_of(fit, plateau) if fit else []
+        if fit is None:
+            return None
+        parted = with_isomers_parted(fit)
+        compounds = compounds_of(parted, plateau)
     except (ArithmeticError, ValueError, RuntimeError) as error:
         reason = f"{type(error).__name__}: {error}"
-        return window(0, None, None, times=times, baselines=[], residuals=[], error=reason), []
-    if fit is None:
-        return None
+        return window(0, None, None, baselines=[], residuals=[], signals=[], error=reason), []
     baselines, residuals = [], []
     for piece, weights, fitted in zip(
         fit.cut.pieces, fit.weights, fit.peaks.signals(), strict=True
@@ -156,7 +173,8 @@ def _resolved(
         squares = np.ma.masked_invalid(weights * (piece.net - fitted) ** 2)
         residuals.append(np.sqrt(squares.mean(axis=1).filled(np.nan)))
         baselines.append(piece.baseline.sum(axis=1))
-    rows: Any = {"times": times, "baselines": baselines, "residuals": residuals}
+    signals = [own * fit.peaks.spectra.sum(axis=0) for own in parted.peaks.scores]
+    rows: Any = {"baselines": baselines, "residuals": residuals, "signals": signals}
     return window(fit.peaks.rank, fit.model, fit.diagnostics, **rows), compounds
 
 
@@ -174,7 +192,7 @@ def _as_table(
             )
         lacking = ["gap"] * bool(np.isnan(by_run["areas"][:, r]).any())
         flags.append(", ".join(dict.fromkeys([*compound.reasons, *lacking])))
-    return PeakTable(
+    table = PeakTable(
         **by_run,
         spectra=np.reshape([c.spectrum for _, c in peaks], (len(peaks), len(data.columns))).T,
         times=times,
@@ -188,6 +206,10 @@ def _as_table(
         time_unit=data.time_unit,
         findings=(),
     )
+    for reason, check in ("split", are_split), ("moved", have_moved):
+        for r in np.flatnonzero(check(table)):
+            flags[r] = f"{flags[r]}, {reason}" if flags[r] else reason
+    return dataclasses.replace(table, flags=np.array(flags, str))
 
 
 def _names_of(times: np.ndarray, widths: np.ndarray) -> list[str]:
@@ -205,21 +227,23 @@ def _doubts(table: PeakTable) -> Iterator[Finding]:
                 "the table lacks its peaks. Pass other limits or a rank in windows. The error was "
                 f"{window.error}"
             )
-            yield Finding("window_failed", text, True)
+            yield Finding("window_failed", text, is_warning=True)
     if (is_lacking := np.isnan(table.areas)).any():
         runs = tuple(table.names[i] for i in np.flatnonzero(is_lacking.any(axis=1)))
         peaks = tuple(np.flatnonzero(is_lacking.any(axis=0)).tolist())
         named = _some([table.peak_names[r] for r in peaks])
         text = f"Run {_some(runs)} has no rows at peak {named}, so its area there is NaN."
-        yield Finding("run_lacks_peak_time", text, True, peaks, runs)
+        yield Finding("run_lacks_peak_time", text, is_warning=True, components=peaks, slices=runs)
     for reason, meaning in REASONS.items():
         if peaks := tuple(r for r, flags in enumerate(table.flags) if reason in flags.split(", ")):
             named = _some([table.peak_names[r] for r in peaks])
             yield Finding("flagged_peaks", f"Peak {named} {meaning}.", components=peaks)
     if not len(table) and not table.windows:
-        yield Finding(
-            "no_peaks", "Nothing in the runs rises clearly above the noise as a peak does."
+        text = (
+            "Nothing in the runs rises clearly above the noise as a peak does. If they hold faint "
+            "or very narrow peaks, pass peak_width."
         )
+        yield Finding("no_peaks", text)
 
 
 def _some(labels: Any) -> str:

@@ -1,4 +1,8 @@
-"""One look at the whole runs, which gives all that the windows need: noise, baselines and drift."""
+"""One look at the whole runs, which gives all that the windows need: noise, baselines and drift.
+
+A row's *position* is its time in peak widths, as `_matched_filter.py` says. Its *usual position*
+is where that row would lie in a run without drift.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,11 @@ from ._noise import Noise, find_noise, without_spikes
 from ._width import Widths
 
 _CLEAR = 3
-"""A height counts towards drift and windows by what it has over so many standard deviations."""
+"""A height counts towards drift and windows by what it has over so many times its noise."""
 _BROAD = 21
 """A peak is narrower than so many points of the grid."""
+_LEAST_SLOPE = 0.25
+"""Drift may squeeze a stretch of a run to this share of its usual length, and no further."""
 
 
 class Run(NamedTuple):
@@ -42,7 +48,10 @@ class Survey(NamedTuple):
     """For each run, the number of entries that were taken as spikes, and so as missing."""
 
 
-def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -> Survey:
+def survey(
+    signals: list[np.ndarray], times: list[np.ndarray], widths: Widths, most_drift: float
+) -> Survey:
+    """`most_drift` is the largest lag to try, in deviations."""
     positions = list(map(widths.positions, times))
     noise = find_noise(signals, positions)
     cleaned = [without_spikes(*pair, noise) for pair in zip(signals, positions, strict=True)]
@@ -57,7 +66,9 @@ def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -
 
     def scores(i: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A run's heights above its baseline, and their inverse variances."""
-        weights = 1 / noise.variances(smoothed(positions[i], signals[i]))
+        # The allowance for saturation is left out. It would make a spectrum depend on its peak's
+        # height, and runs would then be aligned by which of their peaks are equally high.
+        weights = 1 / noise._replace(highest=np.inf).variances(smoothed(positions[i], signals[i]))
         net = signals[i] - baselines[i].at(positions[i])
         return heights(gaussians(at, positions[i]), net, weights)
 
@@ -76,10 +87,11 @@ def survey(signals: list[np.ndarray], times: list[np.ndarray], widths: Widths) -
         found -= np.maximum(scipy.ndimage.grey_opening(found, (_BROAD, 1), mode="nearest"), 0)
         return np.maximum(found * np.sqrt(precisions) - _CLEAR, 0)
 
-    lags, runs, activity = find_lags(excess, len(signals)), [], np.zeros(len(grid))
-    for i, own in enumerate(lags):
-        # A path may bend back a little, but a run's rows must keep their order.
-        moved = np.maximum.accumulate(grid + own - grid / 4) + grid / 4
+    runs, activity = [], np.zeros(len(grid))
+    for i, own in enumerate(find_lags(excess, len(signals), most_drift)):
+        # `moved` is where this run has each point of the grid. It must rise, so that it can be
+        # inverted and the run's rows keep their order.
+        moved = np.maximum.accumulate(grid + own - _LEAST_SLOPE * grid) + _LEAST_SLOPE * grid
         usual = positions[i] - np.interp(positions[i], moved, moved - grid)
         runs.append(Run(signals[i], times[i], positions[i], usual, baselines[i]))
         activity = np.maximum(activity, np.linalg.norm(excess(i, moved), axis=1))
