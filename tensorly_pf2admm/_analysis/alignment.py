@@ -19,6 +19,7 @@ from tensorly.parafac2_tensor import Parafac2Tensor
 from .._arrays.findings import Finding, note, subject
 from .._arrays.labels import Matcher
 from .._backend import place
+from .._fit.couplings import coupling_for
 from .._fit.result import make_tensor
 from .._inputs.init import PROFILES, UNSETTLED, HostModel, read_model
 from .._inspection.components import unit_rows
@@ -157,23 +158,7 @@ def _rearranged(
     ]
     if unsettled := getattr(result, UNSETTLED, None):
         setattr(result, UNSETTLED, tuple(np.flatnonzero(np.isin(order, unsettled)).tolist()))
-    if model.profiles and remembered_coupling(model):
-        setattr(result, PROFILES, _shapes_in_order(*model.profiles, order, signs[1]))
+    if model.profiles:
+        coupling = coupling_for(remembered_coupling(model))
+        setattr(result, PROFILES, coupling.rearranged(model.profiles, order, signs[1]))
     return result
-
-
-def _shapes_in_order(
-    shared: dict[str, Any], placements: np.ndarray, order: np.ndarray, signs: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
-    """What ``coupling="shape"`` remembers, for profiles in this order and then with these signs.
-
-    The shapes' arrays have the components on their first axis, and all others on their last.
-    """
-    coefficients, *knots = (part[order] for part in shared["shapes"])
-    centres, widths, heights = shared["usual"][:, order]
-    changes = {
-        "shapes": (coefficients * signs[:, None], *knots),
-        "usual": np.array([centres, widths, heights * signs]),
-        "placement": shared["placement"][:, order],
-    }
-    return shared | changes, placements[..., order]

@@ -207,7 +207,7 @@ def _as_table(
         findings=(),
     )
     for reason, check in ("split", are_split), ("moved", have_moved):
-        for r in np.flatnonzero(check(table)):
+        for r in np.flatnonzero(check(table)).tolist():
             flags[r] = f"{flags[r]}, {reason}" if flags[r] else reason
     return dataclasses.replace(table, flags=np.array(flags, str))
 

@@ -91,6 +91,10 @@ class Coupling:
         """
         return memory_of(task, run)
 
+    def rearranged(self, stored: tuple[Any, Any], order: Any, signs: Any) -> tuple[Any, Any]:
+        """`stored_in_result`, once the profiles are in this order and then have these signs."""
+        return stored
+
     def stored_in_estimator(self, task: Task, run: Run) -> dict[str, Any]:
         """What an estimator keeps for `transform`, in plain containers."""
         return {}

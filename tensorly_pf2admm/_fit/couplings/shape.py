@@ -160,6 +160,18 @@ class Shape(Coupling):
         patterns = shared.pop("patterns")
         return shared | {"model": self.value, "exact": _exact_share(run)}, patterns
 
+    def rearranged(self, stored: tuple[Any, Any], order: Any, signs: Any) -> tuple[Any, Any]:
+        """The shapes' arrays have the components on their first axis, and all others last."""
+        shared, placements = stored
+        coefficients, *knots = (part[order] for part in shared["shapes"])
+        centres, widths, heights = shared["usual"][:, order]
+        changes = {
+            "shapes": (coefficients * signs[:, None], *knots),
+            "usual": np.array([centres, widths, heights * signs]),
+            "placement": shared["placement"][:, order],
+        }
+        return shared | changes, placements[..., order]
+
     def stored_in_estimator(self, task: Task, run: Run) -> dict[str, Any]:
         """Users' pickles hold these keys. `LearntShapes` says what each value is."""
         assert isinstance(run, ShapeRun)
