@@ -6,6 +6,8 @@ as the first release wrote them. `stored/format_2.pickle` holds an estimator who
 and losses, a rank selection and a cross-validation. `stored/format_4.pickle` holds what has labels,
 positions, a coupling or the Bernoulli loss, and outliers. `stored/format_5.pickle` holds
 a finding, a censored loss, shapes, a calibration, a description, split slices and a rank selection.
+`stored/format_6.pickle` holds an estimator with side data, a bootstrap, a model to resume,
+the floored Poisson loss, a peak table with its calibration, and slices as they were read.
 Never write any of them again.
 """
 
@@ -20,6 +22,7 @@ import pandas as pd
 import pytest
 
 import tensorly_pf2admm as pf
+from tensorly_pf2admm.chromatography import resolve_peaks, simulate_runs
 
 from .constraints.catalogue import cases
 from .helpers import assert_same_model, make_data
@@ -100,6 +103,25 @@ def test_format_5_opens():
     np.testing.assert_allclose(split["b"], [[0, -1]])
     assert selection.best_rank == 2
     assert list(selection.to_frame().index) == [1, 2]
+
+
+def test_format_6_opens():
+    stored = (Path(__file__).parent / "stored/format_6.pickle").read_bytes()
+    estimator, intervals, model, loss, table, calibration, read = pickle.loads(stored)
+    (side,) = estimator.diagnostics_.side_data
+    assert side.explained_by_column.min() > 0.9
+    expected = estimator.decomposition_.factors[0] @ side.factors[-1].T
+    np.testing.assert_allclose(estimator.predict_side_data(SLICES), expected, 0.05)
+    assert intervals.to_frame().size == 3 * model.factors[2].size
+    again = pf.parafac2_aoadmm(SLICES, 2, "non_negative", init=model, return_diagnostics=True)
+    assert again[1].n_iter <= 10
+    assert loss == pf.FlooredPoisson()
+    chromatograms, areas = simulate_runs(random_state=0)
+    np.testing.assert_allclose(table.to_frame(), areas, 0.05)
+    with pytest.warns(UserWarning, match="3 distinct levels"):
+        np.testing.assert_allclose(calibration.predict(table).amounts[:, 0], areas[:, 0], 0.05)
+    assert len(resolve_peaks(chromatograms, windows=table.windows[:1], verbose=False))
+    np.testing.assert_array_equal(read.matrices[1], SLICES[1])
 
 
 @pytest.mark.parametrize("name", pf.__all__)

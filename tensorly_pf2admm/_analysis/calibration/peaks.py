@@ -87,7 +87,14 @@ class Peaks(NamedTuple):
             # A `PeakTable`'s peaks may also be given by their numbers.
             items = [dict(enumerate(self.labels)).get(item, item) for item in items]
         if strays := [item for item in items if item not in self.labels]:
-            raise ValueError(f"{name} names {listed(strays)}, which the table of areas lacks.")
+            cure = (
+                " A peak's name is its time, which differs from table to table. Resolve all the "
+                "runs in one call, or pass to_frame() with its columns renamed."
+            )
+            raise ValueError(
+                f"{name} names {listed(strays)}, which the table of areas lacks."
+                + cure * bool(self.flags)
+            )
         return tuple(items)
 
     def doubts(self, groups: list[Group]) -> Iterator[Finding]:
