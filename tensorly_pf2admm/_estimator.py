@@ -378,6 +378,8 @@ callback
         elif None in members and "companions" not in self._learnt and labels.describes(data.labels):
             members = list(range(len(members)))
         data = data._replace(labels=inheritance.timed_like(data.labels, labels.record, members))
+        if labels.record.means is None and data.values.means is not None:
+            note(*adapting.needless_centring(read_model(self.decomposition_, "decomposition_")))
         data = inheritance.centred_like(data, labels.record.means)
         limits = inheritance.limits_like(data.labels, labels, self.diagnostics_.loss, members)
         return inspected(data, limits, is_training=False), members
@@ -417,7 +419,16 @@ callback
             if any(to_host(c.prox(zeros[:, : len(components)])).any() for c, components in placed):
                 raise
             return self._for_blanks(zeros, data)
-        warn_of(() if is_quiet else found.diagnostics.findings)
+        doubts = list(found.diagnostics.findings)
+        # Side rows may make up for missing columns, and `sparse_rows` already disowns its slices.
+        has_gaps = found.task.low_rank.n_observed < sum(data.layout.lengths) * data.n_columns
+        if has_gaps and not tables:
+            weights = learnt.get("column_weights")
+            roots = 1 if weights is None else np.sqrt(weights).T
+            disowned = {name for f in doubts if f.code == "sparse_rows" for name in f.slices}
+            unseen = adapting.unseen_components(new, learnt["factors"][2] * roots)
+            doubts += [finding for finding in unseen if set(finding.slices) - disowned]
+        warn_of(() if is_quiet else doubts)
         result = found.decomposition
         if not coupling.is_orthonormal:
             # The new slices have a mean B of their own, but the result is to have the learnt one.

@@ -33,6 +33,7 @@ from .._inputs.slips import inspected
 from .._inspection.components import Components
 from .._search.starts import Starts
 from .._search.strategy import Strategy
+from .._slices.losses import Loss, parse_loss
 from .._solver.driver import advance
 from .._solver.method import Method
 
@@ -146,7 +147,8 @@ def read_for_study(
 ) -> OnHost:
     """The data is read and looked over once, for all the fits."""
     data = with_common_rows(read_data(tensor_slices, mask, entry_weights, times))
-    return on_host(inspected(data, Limits.of(loss, data.labels)))
+    is_squared = type(parse_loss(loss)) is Loss
+    return on_host(inspected(data, Limits.of(loss, data.labels), is_squared=is_squared))
 
 
 def check_ranks(ranks: int | Iterable[int]) -> list[int]:

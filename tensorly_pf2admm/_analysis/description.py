@@ -19,6 +19,8 @@ from .twins import isomers_of, twins_of
 
 PRESENT = 2
 """From this ratio of signal to noise, a component is present. Noise alone gives about 1."""
+_CANCELLED = 2
+"""A component with this many times the data's sum of squares is largely cancelled by others."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -29,7 +31,8 @@ class ComponentDescription(metaclass=PickledByPublicName):
     ----------
     share : ndarray of shape (rank,)
         Each component's sum of squares over the data's, whatever the loss. Where components
-        overlap, the shares do not add up to the model's.
+        overlap, the shares do not add up to the model's. Where they cancel each other, a share may
+        be far over 1.
     unique_share : ndarray of shape (rank,)
         The part of that which no mixture of the other columns of ``C`` could fit. The columns of
         its `isomers` do not count among those.
@@ -47,6 +50,8 @@ class ComponentDescription(metaclass=PickledByPublicName):
     kinds : list of str
         What each component's profile looks like: "peak", "cut peak" if a slice's end cuts it above
         half its height, "several peaks", or "background" if it does not fall to near zero.
+        If the rows have no order, as cells have none, every component is likely to be a
+        "background", which then says nothing against it.
     apexes, widths : ndarray of shape (slices, rank)
         The time of each profile's largest value, and its full width at half height. They are in
         the unit of the rows' times, or else in rows. They mean little for a background, or in a
@@ -112,7 +117,14 @@ class ComponentDescription(metaclass=PickledByPublicName):
     def __repr__(self) -> str:
         present = [[self.names[i] for i in np.flatnonzero(flags)] for flags in self.present.T]
         where = ["all" if len(names) == len(self.names) else listed(names, 3) for names in present]
-        return text_table({"component": range(len(where)), **self._columns(), "present_in": where})
+        table = text_table({"component": range(len(where)), **self._columns(), "present_in": where})
+        notes = [finding.text for finding in self.findings if finding.code == "degenerate"]
+        if set(self.kinds) == {"background"}:
+            notes.append(
+                "No profile is a peak, so none has a time or a width. Unless you expect peaks, "
+                '"background" says nothing against a component.'
+            )
+        return "\n".join([table, *notes])
 
 
 def describe_components(
@@ -149,8 +161,17 @@ def describe_components(
     with collecting() as noted:
         comparison = Comparison.read(tensor_slices, decomposition, mask, entry_weights, loss)
         description = description_of(comparison)
+    if cancelled := tuple(np.flatnonzero(description.share > _CANCELLED).tolist()):
+        text = (
+            f"{subject(cancelled)} far larger than the data, with a share over 1, as components "
+            "cancel each other. Do not interpret them or add them up, even as twins: lower the "
+            "rank, or add non-negativity or a ridge penalty."
+        )
+        noted.append(Finding("degenerate", text, components=cancelled))
     for group in description.twins:
         text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
+        if set(group) & set(cancelled):
+            text = f"{subject(group)} alike, but may only be so in order to cancel each other."
         noted.append(Finding("twins", text, components=group))
     warn_of(noted)
     return dataclasses.replace(description, findings=tuple(noted))

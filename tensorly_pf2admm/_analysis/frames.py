@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from .._arrays.labels import Axis
+from .._arrays.labels import Axis, Labels
 from .._fit.comparison import read_labelled
 from .._fit.diagnostics import Diagnostics
 from .._fit.side_data.result import SideDataFit
@@ -31,7 +31,8 @@ def to_frames(
     A : DataFrame
         With a row for each slice, and the model's weights in it.
     evolving : dict
-        From each slice's name to its ``B_i``.
+        From each slice's name to its ``B_i``. If the fit or `split_slices` was given `times`, they
+        index the rows that would otherwise only be numbered.
     C : DataFrame
         With a row for each column of the data.
     tables : list of tuple of DataFrame
@@ -54,12 +55,21 @@ def to_frames(
             )
         labels = dataclasses.replace(labels, slices=Axis.numbered(len(labels.slices)))
     first = as_frame(model.scores, labels.slices)
-    evolving = dict(zip(first.index, map(as_frame, model.evolving, labels.rows), strict=True))
+    evolving = dict(zip(first.index, map(as_frame, model.evolving, _rows(labels)), strict=True))
     frames = first, evolving, as_frame(model.factors[2], labels.columns)
     if side_data is None:
         return frames
     fits = side_fits_in(side_data)
     return *frames, [tuple(map(fit.to_frame, range(len(fit.factors)))) for fit in fits]
+
+
+def _rows(labels: Labels) -> list[Axis]:
+    """Each slice's row labels, or the times that were given if those labels are bare numbers."""
+    record, rows = labels.record, labels.rows
+    are_numbered = all(axis.name is None and isinstance(axis.values[0], int) for axis in rows)
+    if record.given_times is None or not are_numbered:
+        return rows
+    return [Axis(tuple(times), record.time_name) for times in record.given_times]
 
 
 def side_fits_in(side_data: Any) -> tuple[SideDataFit, ...]:

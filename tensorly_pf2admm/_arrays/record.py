@@ -59,6 +59,9 @@ class Record:
     n_censored: int | None = None
     empty_rows: list[np.ndarray] | None = None
     """For each slice, which rows within it are missing whole, or are scans that came out empty."""
+    given_times: list[np.ndarray] | None = None
+    """The argument `times` as it was written, such as in dates, to label each slice's rows by."""
+    time_name: Any = None
 
     def taken(self, slices: Any = None, rows: Sequence[Any] = (), columns: Any = None) -> Record:
         """The record of these slices, then with each one's rows and the columns in these orders."""
@@ -78,6 +81,7 @@ class Record:
         return dataclasses.replace(
             self,
             times=moved(self.times),
+            given_times=moved(self.given_times),
             means=self.means if self.means is None or columns is None else self.means[columns],
             limits=self.limits and (moved(self.limits[0]), moved(self.limits[1])),
             empty_rows=moved(self.empty_rows),
@@ -85,7 +89,7 @@ class Record:
 
     def timed_as(self, other: Record) -> Record:
         """This record with the other's times."""
-        names = "times", "unit", "is_settled", "doubts"
+        names = "times", "unit", "is_settled", "doubts", "given_times", "time_name"
         return dataclasses.replace(self, **{name: getattr(other, name) for name in names})
 
     @property

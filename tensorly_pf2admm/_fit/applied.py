@@ -198,7 +198,7 @@ def negative_data(data: Arranged, low_rank: LowRank) -> Iterator[Finding]:
         text = (
             "The data is negative by more than its noise, but all modes are non-negative, so the "
             "model cannot follow it. Undo any centring, subtract a negative baseline, or free "
-            "modes 1 and 2."
+            'modes 1 and 2 by constraints={0: "non_negative"}.'
         )
         yield Finding("negative_data", text, is_warning=True)
 

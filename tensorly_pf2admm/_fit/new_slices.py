@@ -5,15 +5,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._arrays.findings import Finding, listed
 from .._arrays.labels import Labels
 from .._inputs.arrangement import OnHost
 from .._inputs.init import HostModel, polar
+from .._inputs.reading import Data
 from ..constraints import Constraint, NonNegative, OnComponents
 from ..constraints._base import Placed
 from ..constraints._fusion import traits_of
@@ -23,6 +25,57 @@ from ..constraints._side_data.constraint import without_tables
 
 _ALIKE = 1e-4
 """Norms that differ by less than this share may be of the same slice, stored with fewer digits."""
+_LEAST_SEEN = 0.1
+"""With under this share of a component's own signal left, its noise more than triples."""
+_RIDGE = 1e-3
+"""This ridge on unit loadings keeps a lost component's faint rest from casting doubt on others."""
+_OFF_CENTRE = 0.1
+"""A model's data was not centred if its mean row is over this share of a usual row's norm."""
+
+
+def unseen_components(data: Data, loadings: np.ndarray) -> Iterator[Finding]:
+    """New slices that lack the columns by which a component is told from the others.
+
+    `loadings` is ``(columns, rank)``, times the roots of any weights of the columns.
+    """
+    norms = np.linalg.norm(loadings, axis=0)
+    live = np.flatnonzero(norms > 0)
+    units = loadings[:, live].astype(float) / norms[live]
+
+    def variances(rows: np.ndarray) -> np.ndarray:
+        # These are the variances of a regression on the loadings.
+        return np.diag(np.linalg.inv(rows.T @ rows + _RIDGE * np.eye(len(live))))
+
+    usual, names, components = variances(units), [], set()
+    for i, name in enumerate(data.labels.slices.values):
+        if scipy.sparse.issparse(matrix := data.observed(i)):
+            continue
+        is_seen = ~np.isnan(matrix).all(axis=0)
+        if not is_seen.all() and (is_lost := usual < _LEAST_SEEN * variances(units[is_seen])).any():
+            names.append(name)
+            components.update(live[is_lost].tolist())
+    if names:
+        lost = tuple(sorted(components))
+        text = (
+            f"Slice {listed(names)} lacks the columns that tell component {listed(lost)} from the "
+            "others, so its amount there is little more than a guess. Do not use that amount."
+        )
+        yield Finding("unseen_component", text, True, components=lost, slices=tuple(names))
+
+
+def needless_centring(model: HostModel) -> Iterator[Finding]:
+    """The doubt about centred new slices, for a model that remembers no means.
+
+    Its training slices may have been centred by hand, which the model's own mean row shows.
+    """
+    scores = np.concatenate(list(map(np.multiply, model.evolving, model.scores)))
+    mean, gram = scores.mean(axis=0), model.factors[2].T @ model.factors[2]
+    if mean @ gram @ mean > _OFF_CENTRE**2 * np.sum(scores @ gram * scores) / len(scores):
+        text = (
+            "new_slices are centred, but the training slices were not, so the amounts are wrong. "
+            "Split the new table without center."
+        )
+        yield Finding("centred_unlike_model", text, is_warning=True)
 
 
 def signatures(data: OnHost) -> np.ndarray:

@@ -38,6 +38,7 @@ from .._inputs.options import Options
 from .._inputs.reading import Data, read_data, with_common_rows
 from .._inputs.slips import inspected
 from .._search.strategy import Strategy
+from .._slices.losses import Loss
 from .._solver.method import Method
 from .couplings import Coupling, coupling_for
 from .given import Learnt
@@ -60,7 +61,8 @@ def read(
     options = options.matched_to(data.labels)
     if options.init_labels:
         data = read_like_init(data, options.init_labels, 2 in options.fixed_modes)
-    data = inspected(data, Limits.of(options.loss, data.labels))
+    is_squared = type(options.loss) is Loss
+    data = inspected(data, Limits.of(options.loss, data.labels), is_squared=is_squared)
     return data, arrange(data, options.rank), options
 
 

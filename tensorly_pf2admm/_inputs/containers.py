@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 import tensorly as tl
 
-from .._arrays.labels import Axis, Labels, Order, axes_of, places_among, taken
+from .._arrays.labels import Axis, Labels, Order, axes_of, names_a_time, places_among, taken
 from .._backend import belongs_to_backend, device_of, host_dtype, is_sharded, nested_parts, to_host
 from .sparse import sparse_matrices
 from .tables import named_parts, names_from_coordinates
@@ -232,6 +232,8 @@ def _as_array(value: Any, where: str) -> np.ndarray:
             _checked_dtype(numbers, where)
         except TypeError as error:
             cure = "Drop it, make it the index, or group by it."
+            if column.dtype.kind in "Mm" or names_a_time(name):
+                cure = f"{cure} If it holds the rows' times, pass times={name!r} to split_slices."
             raise TypeError(f"{error} That is in column {name!r}. {cure}") from None
     # A lazy array, as of dask or netCDF4, would lose its mask in `np.asarray`.
     if hasattr(value, "_meta") or hasattr(value, "set_auto_mask"):

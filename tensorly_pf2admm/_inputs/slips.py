@@ -1,7 +1,8 @@
 """Everyday slips in preparing data, sought among all its entries, before any centring.
 
-They are: a placeholder such as −999 for missing entries, a column that holds times or names, a
-mask that is inverted, values that a detector has clipped, and limits that do not suit the data.
+They are: a placeholder such as −999 for missing entries, a lone wild entry, a column that holds
+times or names, a mask that is inverted, values that a detector has clipped, and limits that do not
+suit the data.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.findings import Finding, note
+from .._arrays.findings import Finding, listed, note
 from .._arrays.record import TIME_NAMES
 from .._backend import is_sharded
+from .containers import dense
 from .limits import Limits
 from .reading import Data
 from .survey import Slices, Survey, dense_columns, stored
@@ -31,6 +33,9 @@ _MOST_PLACEHOLDERS = 3
 """So many of the lowest and of the highest values are tested for being placeholders."""
 _FAR = 3
 """A placeholder lies further from all usual values than this many times their range."""
+_LONE = 10
+"""A wild entry lies this many times their range from the other entries of its row and the next
+rows. The top of a narrow peak, or of a skewed distribution, has larger neighbours than that."""
 _NEAR = 0.02
 """A noisy plateau lies within this share of its limit."""
 _BELOW = 0.12
@@ -42,8 +47,13 @@ _LEAST_KEPT = 0.1
 """A mask that keeps a smaller share of the measured entries is likely to be inverted."""
 
 
-def inspected(data: Data, limits: Limits | None, is_training: bool = True) -> Data:
-    """Note the slips, and record the limits, the number of censored entries, and the empty rows."""
+def inspected(
+    data: Data, limits: Limits | None, is_training: bool = True, is_squared: bool = False
+) -> Data:
+    """Note the slips, and record the limits, the number of censored entries, and the empty rows.
+
+    `is_squared` says that the data is to be fitted by least squares, which one entry can ruin.
+    """
     data = data._replace(labels=data.labels.recording(limits=limits and tuple(limits)))
     if data.values.origin is not None and is_sharded(data.values.origin):
         return data
@@ -54,6 +64,9 @@ def inspected(data: Data, limits: Limits | None, is_training: bool = True) -> Da
         note(*found.values())
         known += found
         survey = Survey.of_slices(functools.partial(_without, known, observed), data.labels)
+    if not known:
+        note(*itertools.islice(_scaled_placeholders(data, survey), 1))
+        note(*_wild_entries(data, survey) if is_squared else ())
     note(*_counters(data, survey.steady_columns))
     if n_kept < _LEAST_KEPT * n_measured:
         text = (
@@ -90,6 +103,7 @@ def _counters(data: Data, columns: np.ndarray) -> Iterator[Finding]:
         return
     parts = [dense_columns(data.observed(i), columns) for i in range(len(names))]
     steps = np.concatenate([np.diff(part, axis=0) for part in parts])
+    constant = []
     for k, own in enumerate(steps.T):
         name, own = data.labels.columns.values[columns[k]], own[np.isfinite(own)]
         is_named = TIME_NAMES.search(str(name)) or re.search("index|unnamed|^row", str(name), re.I)
@@ -102,9 +116,18 @@ def _counters(data: Data, columns: np.ndarray) -> Iterator[Finding]:
         elif len(own) >= _FEWEST and np.abs(own - np.median(own)).sum() < spread:
             text = (
                 f"Column {name!r} only counts the rows, like a time or a row number, and is fitted "
-                "as data. Drop it, or make it the index."
+                f"as data. Drop it, make it the index, or pass times={name!r} to split_slices."
             )
             yield Finding("counter_column", text, is_warning=True, columns=(name,))
+        elif len(own) >= _FEWEST and not own.any():
+            levels = np.array([np.fmax.reduce(part[:, k]) for part in parts])
+            constant += [name] * bool(np.nanmin(levels) < np.nanmax(levels))
+    if constant:
+        text = (
+            f"Column {listed(constant)} is constant within each slice, like an age or a batch, and "
+            "is fitted as data. Drop it, or pass it as SideData on mode 0."
+        )
+        yield Finding("constant_column", text, columns=tuple(constant))
 
 
 def _placeholders(data: Data, survey: Survey) -> Iterator[tuple[float, Finding]]:
@@ -125,6 +148,75 @@ def _placeholders(data: Data, survey: Survey) -> Iterator[tuple[float, Finding]]
             names = tuple(itertools.compress(labels.slices.values, counts.any(axis=1)))
             columns = tuple(itertools.compress(labels.columns.values, counts.any(axis=0)))
             yield end, Finding("missing_code", text, is_warning=True, slices=names, columns=columns)
+
+
+def _is_far(value: float, others: np.ndarray, factor: float = _FAR) -> bool:
+    return bool(np.abs(others - value).min() > factor * np.ptp(others) > 0)
+
+
+def _located(data: Data, survey: Survey, value: float) -> tuple[int, int, int, Any]:
+    """The slice, row and column where a row's extreme first has this value, and that slice."""
+    i = next(i for i, both in enumerate(survey.extremes) if (both == value).any())
+    row, matrix = int((survey.extremes[i] == value).any(axis=0).argmax()), data.observed(i)
+    return i, row, int(np.nanargmin(np.abs(dense(matrix[row : row + 1]) - value))), matrix
+
+
+def _scaled_placeholders(data: Data, survey: Survey) -> Iterator[Finding]:
+    """Placeholders that scaling the columns has turned into another value in each column."""
+    extremes = np.concatenate(survey.extremes, axis=1)
+    values, counts = np.unique(
+        extremes[np.isfinite(extremes) & (extremes != 0)], return_counts=True
+    )
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_PLACEHOLDERS]
+    for value in values[commonest[counts[commonest] > 1]]:
+        _, row, k, matrix = _located(data, survey, value)
+        # One slice clears nearly every value, and so spares a pass over all the others.
+        column = dense_columns(matrix, np.array([k])).ravel()
+        value = column[row]
+        others = column[np.isfinite(column) & (column != value)]
+        if not others.size or not _is_far(value, others):
+            continue
+        slices = map(data.observed, range(len(survey.extremes)))
+        column = np.concatenate([dense_columns(each, np.array([k])).ravel() for each in slices])
+        is_at = column == value
+        others = np.unique(column[np.isfinite(column) & ~is_at])
+        # A sensor that rests at one value does so for many rows on end, whereas gaps are scattered.
+        is_scattered = 2 * np.sum(is_at[1:] & is_at[:-1]) < is_at.sum()
+        is_dense = 2 * np.count_nonzero(np.nan_to_num(column)) > np.isfinite(column).sum()
+        if is_scattered and is_dense and len(others) >= _FEWEST and _is_far(value, others):
+            name = data.labels.columns.values[k]
+            text = (
+                f"The value {value:g} is repeated in column {name!r}, far from all its others, and "
+                "is fitted as data. If it stood for a missing entry before the columns were "
+                "scaled, write NaN for it in every column, and then scale them."
+            )
+            yield Finding("missing_code", text, is_warning=True, columns=(name,))
+
+
+def _wild_entries(data: Data, survey: Survey) -> Iterator[Finding]:
+    """Lone entries that lie far from all the usual values, as after a typing error."""
+    values, most = survey.values, _MOST_PLACEHOLDERS
+    if len(usual := values[most:-most]) < 10 * _FEWEST:
+        return
+    for value in sorted([*values[:most], *values[-most:]], key=abs, reverse=True):
+        is_extreme = _is_far(value, usual) and any((b == value).any() for b in survey.extremes)
+        if not value or not is_extreme:
+            continue
+        i, row, k, matrix = _located(data, survey, value)
+        # A real signal also lifts the rest of its row, or the next rows. Where much is zero, as
+        # in counts and mass spectra, a real signal may well stand alone.
+        around = dense(matrix[max(row - 1, 0) : row + 2]).astype(float)
+        around[min(row, 1), k] = np.nan
+        around = around[np.isfinite(around)]
+        if 2 * np.count_nonzero(around) > around.size and _is_far(value, around, _LONE):
+            labels = data.labels
+            name, column = labels.slices.values[i], labels.columns.values[k]
+            text = (
+                f"The entry {value:g} in slice {name!r}, row {labels.rows[i].values[row]!r}, "
+                f"column {column!r} lies far from all others, and may take a component for itself. "
+                "Correct it or write NaN. If such entries are to be expected, pass loss='huber'."
+            )
+            yield Finding("wild_entry", text, is_warning=True, slices=(name,), columns=(column,))
 
 
 def _counts(slices: Slices, each: Sized, value: float) -> Any:

@@ -6,6 +6,7 @@ the rows are counted, and the record holds a doubt. Only what uses the times war
 
 from __future__ import annotations
 
+import dataclasses
 import datetime
 import itertools
 import numbers
@@ -78,7 +79,12 @@ def read_times(labels: Labels, times: Any = None) -> Record:
             f"by about {np.median(sizes[:, 0]):.3g}. If their units differ, convert them to one."
         )
         doubts = [Finding("time_units", text, is_warning=True, slices=odd)]
-    return Record(list(found), usual or unit_in(name), is_given, tuple(doubts))
+    record = Record(list(found), usual or unit_in(name), is_given, tuple(doubts))
+    if not is_given:
+        return record
+    written = {axis: np.fromiter(axis.values, object) for axis in read}
+    given = [written[axis] for axis in rows]
+    return dataclasses.replace(record, given_times=given, time_name=rows[0].name)
 
 
 def _counted(cause: str, slices: Any) -> Record:

@@ -164,8 +164,9 @@ def _unsettled(fit: Evidence) -> Iterator[Finding]:
         f"{subject(loose)} not settled by the data: other mixtures of the columns of C fit as "
         f"well, within the noise. That happens when the amounts keep one ratio, {example}, or "
         "when one component is very weak beside another. The fitted slices are not affected, but "
-        "do not interpret such a component alone. To settle it, add slices with other ratios, or "
-        f"give {knowledge} by Known or Support on mode 2."
+        "do not interpret such a component alone. To settle it, add slices with other ratios, "
+        f"give {knowledge} by Known or Support on mode 2, or add other hard constraints that hold "
+        "on modes 1 and 2, or SideData on mode 2. If it is only noise, lower the rank."
     )
     is_warning = bool(is_grave.any()) and fit.status is Status.CONVERGED
     yield Finding("unsettled", text, is_warning, components=loose)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._arrays.labels import KINDS
 from .._arrays.linalg import is_single
 from .._backend import read
 from .._solver.run import Status
@@ -11,6 +12,8 @@ from .identifiability import noise_energy
 
 _MANY_MISSING = 0.1
 """The share of missing entries from which they are a likely cause of a slow fit."""
+_DOMINANT = 0.95
+"""A column or slice with this share of the model's energy is likely to be in another unit."""
 _LIKE_NOISE = 2
 """A direction is like noise if it has less than this many times the energy of pure noise."""
 _LAST_STEPS = 3
@@ -54,7 +57,7 @@ def explain_ending(fit: Evidence) -> str:
         failures.append(
             f"the objective has not settled (relative change {change:.1e}, tol={tol:g})"
         )
-        advice += _why_slow(fit)
+        advice += _dominant_part(fit) + _why_slow(fit)
     if last.gap > feasibility_tol:
         failures.append(
             f"the constraints are not met (feasibility gap {last.gap:.1e}, "
@@ -62,6 +65,18 @@ def explain_ending(fit: Evidence) -> str:
         )
         advice += " If the gap stays, check that the constraints can all hold together."
     return f"Not converged after {count} iterations: {', and '.join(failures)}. {advice}"
+
+
+def _dominant_part(fit: Evidence) -> str:
+    """A sentence on a column or slice that dwarfs the rest, after a space, or else nothing."""
+    for mode, axis in (2, fit.labels.columns), (0, fit.labels.slices):
+        sizes = fit.components.energies @ fit.components.columns[mode] ** 2
+        if len(sizes) > 2 and sizes.max() > _DOMINANT * sizes.sum():
+            return (
+                f" The {KINDS[mode]} {axis.values[int(sizes.argmax())]!r} is far larger than the "
+                "rest, which slows the fit and decides it. If its unit differs, scale it first."
+            )
+    return ""
 
 
 def _why_slow(fit: Evidence) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..._fit.comparison import Comparison, observed_counts
-from .axes import label_axis, rows_in_time, subplots
+from .axes import coordinates, label_axis, rows_in_time, subplots
 from .names import short_names
 
 if TYPE_CHECKING:
@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 80
 """A panel shows about so many columns of the data at a visible thickness."""
+_MOST_NAMES = 20
+"""The panels grow so that each of up to so many named columns has room for its name."""
+_INCHES_PER_NAME = 0.2
 
 
 def plot_fit(
@@ -58,7 +61,10 @@ def plot_fit(
     shown = {order[len(order) // 2]: "median"} | worst
     ranked = sorted(shown, key=order.index)
 
-    figure, axes = subplots(1 + len(shown), 3, (11, 2.2 + 2.3 * len(shown)))
+    height = 2.3
+    if coordinates(labels.columns) is None and len(labels.columns) <= _MOST_NAMES:
+        height = max(height, 1.1 + _INCHES_PER_NAME * len(labels.columns))
+    figure, axes = subplots(1 + len(shown), 3, (11, 2.2 + height * len(shown)))
     grid = axes[0, 0].get_gridspec()
     for axis in axes[0]:
         axis.remove()

@@ -74,7 +74,12 @@ class Exact(Coupling):
                 "the profiles overlap differently from slice to slice",
                 "Try coupling='auto'.",
             )
-            if _are_peaks(run.factors):
+            if task.original.labels.record.means is not None:
+                advice = (
+                    "Centring can cause that, as it adds a constant to each profile. Fit the data "
+                    "without centring, or with one more component, before you try coupling='auto'."
+                )
+            elif _are_peaks(run.factors):
                 cause = "peaks shift apart or change their width"
                 advice = (
                     "The profiles are single peaks, so try coupling='shape', or coupling='auto' if "
