@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._arrays.findings import Finding, listed, note
 from .._arrays.record import TIME_NAMES
@@ -64,7 +65,8 @@ def inspected(
         note(*found.values())
         known += found
         survey = Survey.of_slices(functools.partial(_without, known, observed), data.labels)
-    if not known:
+    # In sparse data, any entry may be far from its neighbours.
+    if not known and (data.values.is_on_device or not scipy.sparse.issparse(observed(0))):
         note(*itertools.islice(_scaled_placeholders(data, survey), 1))
         note(*_wild_entries(data, survey) if is_squared else ())
     note(*_counters(data, survey.steady_columns))
