@@ -120,7 +120,8 @@ def test_format_6_opens():
     np.testing.assert_allclose(table.to_frame(), areas, 0.05)
     with pytest.warns(UserWarning, match="3 distinct levels"):
         np.testing.assert_allclose(calibration.predict(table).amounts[:, 0], areas[:, 0], 0.05)
-    assert len(resolve_peaks(chromatograms, windows=table.windows[:1], verbose=False))
+    refitted = resolve_peaks(chromatograms, windows=table.windows, verbose=False)
+    np.testing.assert_allclose(refitted.areas, table.areas, 0.02)
     np.testing.assert_array_equal(read.matrices[1], SLICES[1])
 
 
