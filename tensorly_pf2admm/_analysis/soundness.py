@@ -172,8 +172,9 @@ def better_ranks(
         else:
             continue
         text = (
-            f"Rank {ranks[k]} fits clearly better than rank {ranks[best]} ({explained[k]:.1%} "
-            f"explained against {explained[best]:.1%}), but {failure}. More slices or more "
+            f"Rank {ranks[k]} fits clearly better than rank {ranks[best]} (it leaves "
+            f"{100 - 100 * explained[k]:.3g}% unexplained, against "
+            f"{100 - 100 * explained[best]:.3g}%), but {failure}. More slices or more "
             "constraints may make its components sound."
         )
         yield Finding("maybe_too_low", text)
