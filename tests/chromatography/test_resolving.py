@@ -60,7 +60,9 @@ def test_isomers_stay_apart(seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_equal_heights_do_not_align_homologues(seed):
     rng = np.random.default_rng(seed)
-    areas, spectra = rng.uniform(1e4, 4e4, (6, 4)), line_spectra(1, rng)[:, [0] * 4]
+    # The heights alternate along each run, and from run to run.
+    areas = 1e4 * (1 + 3 * (np.add.outer(range(6), range(4)) % 2))
+    spectra = line_spectra(1, rng)[:, [0] * 4]
     runs = rng.normal(clean([[30, 60, 90, 120]] * 6, areas, spectra, 150))
     assert_areas(table := resolve(runs), areas)
     assert not any(table.flags)
@@ -86,10 +88,10 @@ def test_isomers_that_no_run_shares_are_flagged_and_max_drift_parts_them(rng):
 
 
 def test_few_counts_have_the_error_of_counting(rng):
-    areas = np.full((8, 2), 400.0)
+    areas = np.full((8, 2), 150.0)
     table = resolve(rng.poisson(clean([[30, 70]] * 8, areas, line_spectra(2, rng), 100) + 0.02))
     main = np.argsort(table.areas.sum(axis=0))[-2:]
-    assert np.median(table.signal_to_noise[:, main]) == pytest.approx(np.sqrt(400), rel=0.35)
+    assert np.median(table.signal_to_noise[:, main]) == pytest.approx(np.sqrt(150), rel=0.35)
 
 
 def test_a_skewed_spectrum_is_one_compound(rng):

@@ -74,7 +74,7 @@ def test_a_penalty_that_makes_the_objective_negative_is_named(components, resume
 def test_a_batch_goes_on_when_its_corrections_end_before_the_next_is_due():
     def without_further_corrections(runs):
         stepper = driver.AOADMM(runs)
-        stepper.corrector.is_active = False
+        stepper.corrector.is_active, stepper.corrector.steps_to_go = False, 5
         return stepper
 
     runs = driver.advance(random_runs(2), 40, algorithm=without_further_corrections)
