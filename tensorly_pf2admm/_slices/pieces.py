@@ -144,7 +144,8 @@ class SparsePieces:
         """The entries of the piece with this index, ``(slices, rows, columns)``."""
         (piece, shape), values = self.shapes[index], self.values[index]
         zeros = tl.zeros((shape[0] * shape[1] * shape[2],), **tl.context(values))
-        entries = tl.reshape(tl.index_update(zeros, self.places[index], values), shape)
+        # The index is a tuple, because one of TensorLy's backends takes a bare tensor as a mask.
+        entries = tl.reshape(tl.index_update(zeros, (self.places[index],), values), shape)
         if self.offsets is None:
             return entries
         offsets, real = piece.of_entries(self.offsets), self.layout.buckets[piece.bucket].real
