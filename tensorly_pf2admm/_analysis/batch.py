@@ -20,11 +20,12 @@ from .._arrays.findings import Finding, collecting
 from .._arrays.labels import Labels
 from .._backend import Tensor, as_working_tensor, host_dtype, numerical_context, with_active_backend
 from .._estimator import Parafac2AOADMM
-from .._fit.couplings import coupling_for
+from .._fit.couplings import Coupling, coupling_for
 from .._fit.progress_bar import progress_bar
 from .._fit.reducing import reduce
 from .._fit.reporting import Fit
 from .._fit.stages import fit, weighed
+from .._fit.task import Task
 from .._inputs.arrangement import Arranged, OnHost, arrange, on_host
 from .._inputs.limits import Limits
 from .._inputs.options import Options
@@ -123,13 +124,22 @@ class Study(NamedTuple):
             related = found.components.columns[2]
             yield found
 
-    def loadings_from_each_start(self, **changes: Any) -> list[np.ndarray]:
-        """The columns of C at which each of `n_init` random starts converges, with no search."""
-        options, found = Options.check(**self.options | changes), []
+    @contextlib.contextmanager
+    def posed(self, **changes: Any) -> Iterator[tuple[Task, Coupling]]:
+        """The solver's problem, for runs that need no search and no report.
+
+        Step them within this block, which has the solver's numerical settings and drops any notes.
+        """
+        options = Options.check(**self.options | changes)
         data = self._arranged(read_data(self.slices, None, self.weights), options)
         with np.errstate(all="ignore"), numerical_context(data.like), collecting():
             _, options, coupling = weighed(data, options, coupling_for(options.coupling))
-            task = reduce(data, options, coupling, None, Method())
+            yield reduce(data, options, coupling, None, Method()), coupling
+
+    def loadings_from_each_start(self, **changes: Any) -> list[np.ndarray]:
+        """The columns of C at which each of `n_init` random starts converges, with no search."""
+        with self.posed(**changes) as (task, _):
+            options, found = task.options, []
             starts = Starts(task.searched, task.low_rank, options.rng)
             for first in range(0, options.n_init, starts.width):
                 runs = starts.at_random(min(starts.width, options.n_init - first))

@@ -169,12 +169,16 @@ def describe_components(
         )
         noted.append(Finding("degenerate", text, components=cancelled))
     for group in description.twins:
-        text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
-        if set(group) & set(cancelled):
-            text = f"{subject(group)} alike, but may only be so in order to cancel each other."
-        noted.append(Finding("twins", text, components=group))
+        noted.append(remark_on_twins(group, may_cancel=bool(set(group) & set(cancelled))))
     warn_of(noted)
     return dataclasses.replace(description, findings=tuple(noted))
+
+
+def remark_on_twins(group: tuple[int, ...], may_cancel: bool = False) -> Finding:
+    text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
+    if may_cancel:
+        text = f"{subject(group)} alike, but may only be so in order to cancel each other."
+    return Finding("twins", text, components=group)
 
 
 def description_of(comparison: Comparison) -> ComponentDescription:

@@ -13,13 +13,12 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-import scipy.sparse
 from tensorly.parafac2_tensor import Parafac2Tensor
 
 from .._backend import to_host
+from .._fit.comparison import seen_columns
 from .._inspection.components import unit_rows
 from .._search.peaks import best_in_each_slice
 from .._search.strategy import Strategy
@@ -48,7 +47,7 @@ def drawn_halves(
     instead = "so replicability is only the agreement between starts, which favours high ranks."
     if count < 2 * _FEWEST_IN_HALF:
         return [], f"There are too few slices to halve, {instead}"
-    seen = np.array(list(map(_seen_columns, study.slices, study.weights or [np.ones(1)] * count)))
+    seen = np.array(list(map(seen_columns, study.slices, study.weights or [np.ones(1)] * count)))
     parsed = parse_constraints(study.options["constraints"])
     for _ in range(n_splits):
         draws = (np.array_split(rng.permutation(count), 2) for _ in range(_DRAWS))
@@ -60,14 +59,6 @@ def drawn_halves(
                 return [], f"A constraint needs all the slices, {instead}"
             halves.append(study.part(members).with_options(constraints=constraints))
     return halves, ""
-
-
-def _seen_columns(matrix: Any, weights: Any) -> np.ndarray:
-    """Which columns are observed, and last whether any entry is more than zero."""
-    if scipy.sparse.issparse(matrix):
-        seen = np.broadcast_to(np.atleast_2d(weights).any(axis=0), matrix.shape[1])
-        return np.append(seen, matrix.data.any())
-    return np.append(~np.isnan(matrix).all(axis=0), np.nan_to_num(matrix).any())
 
 
 def loadings_of_halves(

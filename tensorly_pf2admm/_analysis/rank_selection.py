@@ -40,7 +40,7 @@ from .._inspection.peaks import are_peaks
 from .._slices.losses import Loss, parse_loss
 from ..constraints._resolve import matched_to, parse_constraints
 from .batch import Study, check_ranks, job_runner, read_for_study, remark_on_edge, unconverged
-from .description import ComponentDescription, description_of
+from .description import ComponentDescription, description_of, remark_on_twins
 from .halves import (
     ROUGH_TOLERANCES,
     drawn_halves,
@@ -374,6 +374,4 @@ def _on_components(
                 )
                 yield Finding("rare_at_higher_rank", text, slices=slices)
             named.add(slices)
-    for group in description.twins:
-        text = f"{subject(group)} parts of one thing, so add their amounts, as calibrate does."
-        yield Finding("twins", text, components=group)
+    yield from map(remark_on_twins, description.twins)

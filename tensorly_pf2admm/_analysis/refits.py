@@ -21,22 +21,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from tensorly.parafac2_tensor import Parafac2Tensor
 
-from .._arrays.findings import Finding, collecting
+from .._arrays.findings import Finding
 from .._arrays.linalg import SOLVABLE, eps
-from .._backend import compiles, numerical_context
+from .._backend import compiles
 from .._fit.comparison import Comparison, for_data, model_of
-from .._fit.couplings import coupling_for
 from .._fit.inheritance import centred_like
-from .._fit.reducing import reduce
 from .._fit.reporting import Fit
 from .._fit.result import make_tensor
-from .._fit.stages import weighed
 from .._fit.task import Task
 from .._inputs.arrangement import OnHost, on_host
 from .._inputs.containers import Opened
 from .._inputs.init import HostModel, read_model
 from .._inputs.limits import Limits
-from .._inputs.options import Options
 from .._inputs.reading import read_data, with_common_rows
 from .._inputs.slips import inspected
 from .._inspection.components import Components, unit_rows
@@ -44,7 +40,6 @@ from .._slices.losses import Censored, Loss, parse_loss
 from .._solver.acceleration.corrector import corrected_start
 from .._solver.driver import Observer, advance
 from .._solver.initialisation import state_from_model
-from .._solver.method import Method
 from .._solver.run import Run, Status
 from .._solver.state import Factors
 from .._solver.work import size_factor
@@ -225,22 +220,17 @@ class Refit(NamedTuple):
         Of a fit's five stages this takes only Reduce and the steps of Refine, since there is
         nothing to search for, and nothing to report.
         """
-        start = _start_for(self.model, members)
-        options = Options.check(**study.options | {"init": start, "random_state": 0})
-        data = study._arranged(read_data(study.slices, None, study.weights), options)
 
         def may_stop(run: Run, _: int) -> bool:
             path.append((len(run.history), _loadings_of(task, run.factors)))
             is_late = fewest_steps is not None and len(run.history) >= fewest_steps
             return is_late and _is_coming_to_rest(path, self.loadings)
 
-        with np.errstate(all="ignore"), numerical_context(data.like), collecting():
-            _, options, coupling = weighed(data, options, coupling_for(options.coupling))
-            task = reduce(data, options, coupling, None, Method())
+        with study.posed(init=_start_for(self.model, members), random_state=0) as (task, coupling):
             run = coupling.resumed(task) or _first_run(task)
             path = [(0, _loadings_of(task, run.factors))]
             observer = Observer(may_stop, interval=1) if keeps_path or fewest_steps else None
-            (run,) = advance([run], options.n_iter_max, observer, algorithm=coupling.stepper)
+            (run,) = advance([run], task.options.n_iter_max, observer, algorithm=coupling.stepper)
             loadings = _loadings_of(task, run.solution.model.factors)
         is_complete = run.status in (Status.CONVERGED, Status.STOPPED)
         return Outcome(loadings, is_complete, path if keeps_path else ())

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays.findings import Finding, listed
 from .._arrays.labels import Axis, Matcher, axes_of
+from .._fit.comparison import seen_columns
 from .._fit.new_slices import all_placed
 from .._inputs.arrangement import OnHost
 from .._inputs.init import HostModel
@@ -36,18 +36,10 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, data: OnHost, groups: Any) -> Units:
-        members, is_seen, has_signal = _members(groups, data.labels.slices), [], []
-        for matrix, weights in zip(data.slices, data.weights, strict=True):
-            if scipy.sparse.issparse(matrix):
-                is_seen.append(np.broadcast_to(weights.any(axis=0), matrix.shape[1]))
-                has_signal.append(matrix.data.any())
-            else:
-                is_seen.append(~np.isnan(matrix).all(axis=0))
-                has_signal.append(np.nan_to_num(matrix).any())
-        by_slice = np.array(is_seen), np.array(has_signal)
-        return cls(
-            members, *(np.array([x[unit].any(axis=0) for unit in members]) for x in by_slice)
-        )
+        members = _members(groups, data.labels.slices)
+        by_slice = np.array(list(map(seen_columns, data.slices, data.weights)))
+        seen = np.array([by_slice[unit].any(axis=0) for unit in members])
+        return cls(members, seen[:, :-1], seen[:, -1])
 
     def drawn(self, rng: np.random.RandomState) -> np.ndarray:
         """The slices of one resample that can be fitted, in the data's order."""

@@ -172,7 +172,7 @@ rows_times = _of_active(Backend.rows_times)
 rows_combined = _of_active(Backend.rows_combined)
 take = _of_active(Backend.take)
 take_runs = _of_active(Backend.take_runs)
-runs_from = _of_active(Backend.segments_from)
+segments_from = _of_active(Backend.segments_from)
 place_sparse = _of_active(Backend.place_sparse)
 sparse_matmul = _of_active(Backend.sparse_matmul)
 

@@ -179,6 +179,17 @@ def observed_by_row(data: OnHost) -> list[np.ndarray]:
     ]
 
 
+def seen_columns(matrix: Any, weights: np.ndarray) -> np.ndarray:
+    """Which columns a slice observes, and last whether any of its entries is not zero.
+
+    A set of slices can be fitted like the whole only if it has each of the whole's flags.
+    """
+    if scipy.sparse.issparse(matrix):
+        seen = np.broadcast_to(np.atleast_2d(weights).any(axis=0), matrix.shape[1])
+        return np.append(seen, matrix.data.any())
+    return np.append(~np.isnan(matrix).all(axis=0), np.nan_to_num(matrix).any())
+
+
 def observed_counts(data: OnHost) -> np.ndarray:
     return np.array([counts.sum() for counts in observed_by_row(data)])
 

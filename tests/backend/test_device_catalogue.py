@@ -9,7 +9,7 @@ import scipy.sparse
 import tensorly as tl
 
 import tensorly_pf2admm as pf
-from tensorly_pf2admm._backend import runs_from
+from tensorly_pf2admm._backend import segments_from
 from tensorly_pf2admm.constraints import _smoothness
 
 from ..constraints.catalogue import NAMES, cases
@@ -139,6 +139,6 @@ def test_the_imitation_of_mps_refuses_what_mps_lacks(mps):
 def test_runs_stay_on_a_device_that_pytorch_itself_calls_mps():
     tl.set_backend("pytorch")
     with torch._subclasses.FakeTensorMode():
-        runs = runs_from(torch.ones(2, 8, dtype=torch.bool, device="mps"))
+        runs = segments_from(torch.ones(2, 8, dtype=torch.bool, device="mps"))
         assert type(runs).__name__ == "SegmentsByDoubling"
         assert runs.mean(torch.ones(2, 8, device="mps")).device.type == "mps"

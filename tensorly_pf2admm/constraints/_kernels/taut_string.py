@@ -26,7 +26,7 @@ from ..._backend import (
     kernel,
     loop_by_column,
     positions,
-    runs_from,
+    segments_from,
 )
 
 
@@ -69,7 +69,7 @@ def total_variation(
         solution = fast(columns, ends.lengths, weight)
         return solution, lambda values: means(values, ends.lengths, solution)
     solution = _taut_string(columns, ends.cuts, guess, weight)
-    return solution, runs_from(_preceding((_following(solution) != solution) | ends.cuts)).mean
+    return solution, segments_from(_preceding((_following(solution) != solution) | ends.cuts)).mean
 
 
 def _taut_string(values: Tensor, cuts: Tensor, guess: Tensor, weight: Tensor | None) -> Tensor:
@@ -111,7 +111,7 @@ def _solve(
     signs: Tensor, round: Any, values: Tensor, cuts: Tensor, weight: Tensor | None, bound: Tensor
 ) -> _Trial:
     ends = (signs != 0) | cuts
-    runs = runs_from(_preceding(ends))
+    runs = segments_from(_preceding(ends))
     pulled = values
     if weight is not None:
         pulled = weight * as_float(signs - _preceding(signs), values)
@@ -134,7 +134,7 @@ def _exchange(trial: _Trial) -> Tensor:
 def _with_worst(trial: _Trial, signs: Tensor, ends: Tensor) -> Tensor:
     """Add a jump at the worst violator of each run."""
     sizes = tl.abs(trial.dual) * as_float(trial.violated, trial.dual)
-    worst = trial.violated & (sizes == runs_from(_preceding(ends)).max(sizes))
+    worst = trial.violated & (sizes == segments_from(_preceding(ends)).max(sizes))
     return signs + as_signs(worst & (trial.dual > 0)) - as_signs(worst & (trial.dual < 0))
 
 
